@@ -1,0 +1,43 @@
+"""Fit the rules for lam and eta in wtv_torch/methods.py, on validation images of three kinds."""
+
+import argparse
+
+import torch
+
+from benchmarks.datasets import scan, validation_images
+from wtv_torch import METHODS, Measurement
+from wtv_torch.calibration import survey
+from wtv_torch.methods import RULES
+
+VIEWS = (45, 24, 90, 30, 140, 60, 36, 45)
+NOISE = (0.0015, 0.06)
+
+
+def mixed_scans(count: int) -> list[Measurement]:
+    """Batches of eight chest slices, five COULE images and three phantoms, each at its own noise level."""
+    parts = [validation_images(name, share * len(VIEWS)).split(share) for name, share in (("chest", 8), ("coule", 5), ("phantom", 3))]
+    generator = torch.Generator().manual_seed(0)
+    scans = []
+    for turn, views in enumerate(VIEWS[:count]):
+        noise = NOISE[0] * (NOISE[1] / NOISE[0]) ** torch.rand(16, generator=generator)
+        scans.append(scan(torch.cat([part[turn] for part in parts]), views, noise, seed=turn))
+    return scans
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("methods", nargs="*", default=list(RULES))
+    parser.add_argument("--batches", type=int, default=len(VIEWS))
+    parser.add_argument("--grid", type=int, nargs=2, default=(5, 3), metavar=("LAMS", "ETAS"))
+    options = parser.parse_args()
+    scans = mixed_scans(options.batches)
+    for name in options.methods:
+        found = survey(scans, METHODS[name], *options.grid, texture=True)
+        torch.save(found, f"/tmp/x/survey-{name}.pt")
+        rule = found.best_rule()
+        excess = found.errors_of(rule) / found.errors.amin((1, 2)) - 1
+        print(f'"{name}": Rule({rule.lam}, {rule.eta}),  # over the best of the grid: {excess.mean():.1%}', flush=True)
+
+
+if __name__ == "__main__":
+    main()

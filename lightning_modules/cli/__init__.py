@@ -1,0 +1,4 @@
+import sys
+def main():
+    from lightning_modules.cli.fit import run
+    run(sys.argv[2:])

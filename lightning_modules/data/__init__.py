@@ -1,0 +1,1 @@
+"""Where training and validation scans come from."""

@@ -1,0 +1,81 @@
+"""What the data modules share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, WeightedRandomSampler
+
+from wtv_torch import Measurement
+from wtv_torch.validation import whole_number
+
+LazyBatch = Callable[[], Measurement]
+"""A batch is made when it is called, so a training step that reuses earlier scans pays for no new one."""
+
+
+class ScanDataModule(lightning.LightningDataModule, ABC):
+    """The loaders hand out indices, and `measure` turns them into scans on the training device."""
+
+    training_indices: list[int]
+    validation_indices: list[int]
+
+    def __init__(self, batch_size: int, steps_per_epoch: int | None, seed: int) -> None:
+        super().__init__()
+        self.batch_size = whole_number("batch_size", batch_size)
+        self.steps_per_epoch = None if steps_per_epoch is None else whole_number("steps_per_epoch", steps_per_epoch)
+        self.seed = whole_number("seed", seed, 0)
+
+    @abstractmethod
+    def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
+        """Scans with references. The protocol is drawn at random, or for validation is the one whose `turn` it is."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The data and the protocol, for the model file: plain values, and no paths or identifiers."""
+
+    def sampling_weights(self) -> list[float]:
+        return [1.0] * len(self.training_indices)
+
+    def train_dataloader(self) -> DataLoader:
+        indices: Any = self.training_indices
+        if self.steps_per_epoch is None:
+            return DataLoader(indices, self.batch_size, shuffle=True)
+        sampler = WeightedRandomSampler(self.sampling_weights(), self.steps_per_epoch * self.batch_size)
+        return DataLoader(indices, self.batch_size, sampler=sampler)
+
+    def val_dataloader(self) -> DataLoader:
+        turns: Any = range(-(-len(self.validation_indices) // self.batch_size))
+        return DataLoader(turns, batch_size=None)
+
+    test_dataloader = predict_dataloader = val_dataloader
+
+    def transfer_batch_to_device(self, batch: Tensor | int, device: torch.device, dataloader_idx: int) -> LazyBatch:
+        if isinstance(batch, int):
+            return partial(self.validation_batch, batch, device)
+        return partial(self.measure, batch.tolist(), device, None)
+
+    def validation_batch(self, turn: int, device: torch.device) -> Measurement:
+        """The same scans on every call. Turns past the last batch go round again, with other protocols and noise."""
+        first = turn % -(-len(self.validation_indices) // self.batch_size) * self.batch_size
+        with _seeded(self.seed + turn, device):
+            return self.measure(self.validation_indices[first : first + self.batch_size], device, turn)
+
+
+def choose(options: list[Any], turn: int | None) -> Any:
+    return options[int(torch.randint(len(options), ())) if turn is None else turn % len(options)]
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.manual_seed(seed)
+        yield

@@ -1,0 +1,157 @@
+"""Simulated scans of a folder of images, or of generated phantoms."""
+
+import math
+import os
+import random
+from collections import Counter
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_modules.data.augmentation import AUGMENTATIONS
+from lightning_modules.data.base import ScanDataModule, as_list, choose
+from wtv_torch import FanBeamGeometry, InputError, Measurement, Projector, add_noise
+from wtv_torch.errors import unknown_name
+from wtv_torch.io.geometry_file import read_geometry
+from wtv_torch.io.images import find_images, stack_images
+from wtv_torch.io.pictures import ImageSource
+from wtv_torch.phantoms import random_phantom
+from wtv_torch.projector import full_precision
+from wtv_torch.validation import whole_number
+
+
+class ImageDataModule(ScanDataModule):
+    """Augments true images, projects them and adds fresh noise, all on the training device.
+
+    Args:
+        images: A folder of PNG, TIFF, .npy or DICOM files; environment variables in it are expanded. Left out,
+            phantoms are generated.
+        phantoms: How many phantoms to train on.
+        size: The side that images are resized to.
+        views: The number of views, or a list to draw from.
+        arc_deg: The arc, or a list to draw from.
+        noise: The noise level, or [lowest, highest] to draw from on a log scale.
+        geometry: A geometry file, which takes the place of size, views and arc_deg.
+        augmentation: "flips", "anatomy" (also poses, sharpness and grain) or "none".
+        validation_fraction: The share of the patients that is kept for validation.
+        validation_images: How many scans to validate on; the validation images are thinned or repeated to match.
+        batch_size: Images a step.
+        steps_per_epoch: Left out, an epoch is one pass. Otherwise images are drawn so that no patient dominates.
+        seed: Fixes the split, the phantoms and the validation scans.
+        credit: The source of the images, for the model file.
+    """
+
+    def __init__(
+        self,
+        images: str | None = None,
+        phantoms: int = 100_000,
+        size: int = 256,
+        views: int | list[int] = 45,
+        arc_deg: float | list[float] = 180.0,
+        noise: float | list[float] = 0.01,
+        geometry: str | None = None,
+        augmentation: Literal["none", "flips", "anatomy"] = "flips",
+        validation_fraction: float = 0.15,
+        validation_images: int = 32,
+        batch_size: int = 16,
+        steps_per_epoch: int | None = None,
+        seed: int = 0,
+        credit: str = "",
+    ) -> None:
+        super().__init__(batch_size, steps_per_epoch, seed)
+        self.folder = None if images is None else Path(os.path.expandvars(images)).expanduser()
+        self.phantoms = whole_number("phantoms", phantoms)
+        self.views, self.arcs, self.noise = as_list(views), as_list(arc_deg), as_list(noise)
+        if not (self.views and self.arcs):
+            raise InputError("views and arc_deg need at least one value each")
+        if len(self.noise) not in (1, 2) or min(self.noise) < 0 or (len(self.noise) == 2 and min(self.noise) == 0):
+            raise InputError(f"noise must be a level of at least 0, or a positive [lowest, highest]; got {noise}")
+        if not 0 < validation_fraction < 1:
+            raise InputError(f"validation_fraction must lie between 0 and 1, got {validation_fraction}")
+        if augmentation not in AUGMENTATIONS:
+            raise unknown_name("augmentation", augmentation, AUGMENTATIONS)
+        self.geometry = None if geometry is None else read_geometry(geometry)
+        self.shape = self.geometry.image_shape if self.geometry else (whole_number("size", size),) * 2
+        if self.folder is None and self.shape[0] != self.shape[1]:
+            raise InputError(f"phantoms are square, but the geometry's image_shape is {self.shape}")
+        self.augmentation, self._augment = augmentation, AUGMENTATIONS[augmentation]()
+        self.validation_fraction = validation_fraction
+        self.validation_images = whole_number("validation_images", validation_images)
+        self.credit = credit
+        self.patients: list[str] = []
+        self._images: Tensor | None = None
+
+    def setup(self, stage: str | None = None) -> None:
+        if self.folder is None:
+            self.validation_indices = list(range(self.validation_images))
+            self.training_indices = list(range(self.validation_images, self.validation_images + self.phantoms))
+        elif self._images is None:
+            self._images, self.patients = _load_distinct(self.folder, self.shape)
+            self._split()
+
+    def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
+        if self._images is None:
+            images = torch.stack([random_phantom(self.shape[0], self.seed, index) for index in indices]).to(device)
+        else:
+            images = self._images[indices].to(device)
+        geometry = self.geometry or FanBeamGeometry.standard(self.shape, choose(self.views, turn), choose(self.arcs, turn))
+        projector = _projector(geometry)
+        level: Any = self.noise[0]
+        if len(self.noise) == 2:
+            level = level * (self.noise[1] / level) ** torch.rand(len(images), device=device)
+        with full_precision(images):
+            images = self._augment(images)
+            return Measurement(projector, add_noise(projector(images), level), reference=images)
+
+    def sampling_weights(self) -> list[float]:
+        if not self.patients:
+            return super().sampling_weights()
+        slices = Counter(self.patients)
+        return [1 / math.sqrt(slices[self.patients[index]]) for index in self.training_indices]
+
+    def describe(self) -> dict[str, Any]:
+        protocol = {"geometry": self.geometry.as_dict()} if self.geometry else {"views": self.views, "arc_deg": self.arcs}
+        return protocol | {
+            "data": self.credit or ("generated phantoms" if self.folder is None else "a folder of images"),
+            "training_images": len(self.training_indices),
+            "image_shape": self.shape,
+            "noise": self.noise,
+            "augmentation": self.augmentation,
+        }
+
+    def _split(self) -> None:
+        order = list(dict.fromkeys(self.patients))
+        if len(order) < 2:
+            raise InputError(f"{self.folder}: it holds one patient or image, and validation needs another")
+        random.Random(self.seed).shuffle(order)
+        held_out = order[: min(max(1, round(self.validation_fraction * len(order))), len(order) - 1)]
+        self.training_indices = [index for index, patient in enumerate(self.patients) if patient not in held_out]
+        # Patients take turns, so that a long series does not fill the validation set.
+        series = [[index for index, patient in enumerate(self.patients) if patient == name] for name in held_out]
+        for slices in series:
+            random.Random(self.seed).shuffle(slices)
+        self.validation_indices = [
+            (slices := series[turn % len(series)])[turn // len(series) % len(slices)]
+            for turn in range(self.validation_images)
+        ]
+
+
+@lru_cache(maxsize=32)
+def _projector(geometry: FanBeamGeometry) -> Projector:
+    return Projector(geometry)
+
+
+def _load_distinct(folder: Path, shape: tuple[int, int]) -> tuple[Tensor, list[str]]:
+    """The images and their patients. Copies are dropped, since one on each side of the split would leak."""
+    sources = find_images(folder)
+    images = stack_images(sources, shape)[:]
+    distinct = sorted({hash(image.tobytes()): index for index, image in reversed(list(enumerate(images)))}.values())
+    nested = len({source.path.parent for source in sources}) > 1
+
+    def patient(source: ImageSource) -> str:
+        return source.patient or str(source.path.parent if nested else source.path)
+
+    return torch.from_numpy(images[distinct]), [patient(sources[index]) for index in distinct]

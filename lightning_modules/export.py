@@ -1,0 +1,61 @@
+"""From a finished training run to a model file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import lightning
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+
+from lightning_modules.data.base import ScanDataModule
+from wtv_torch import Measurement
+from wtv_torch.calibration import survey
+from wtv_torch.networks import Model, save_model
+from wtv_torch.reconstruct import resolve_method
+
+
+class ExportModel(lightning.Callback):
+    """When training ends, tunes lam and eta on validation images and writes the model file.
+
+    Args:
+        path: The file to write; left out, model.safetensors in the trainer's default_root_dir.
+        methods: The methods to tune. The one with the least validation error becomes the model's default.
+        tuning_batches: How many validation batches to tune on; with 0 the methods keep their general rules.
+    """
+
+    def __init__(self, path: str | None = None, methods: tuple[str, ...] = ("net-wl1",), tuning_batches: int = 2) -> None:
+        self.path = path
+        self.methods = methods
+        self.tuning_batches = tuning_batches
+
+    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        if not trainer.is_global_zero or trainer.fast_dev_run:
+            return
+        model, data = pl_module.model, getattr(trainer, "datamodule", None)
+        assert isinstance(model, Model)
+        assert isinstance(data, ScanDataModule)
+        path = Path(self.path or Path(trainer.default_root_dir) / "model.safetensors")
+        training = data.describe() | {"steps": trainer.global_step, "batch_size": data.batch_size}
+        model.info = replace(model.info, training=training)
+        # Saved before tuning too, so that an interruption loses no training.
+        save_model(model, path)
+        if self.tuning_batches:
+            rank_zero_info("Tuning lam and eta on validation images")
+            batches = [data.validation_batch(turn, pl_module.device) for turn in range(self.tuning_batches)]
+            calibrate_model(model, batches, self.methods)
+            save_model(model, path)
+        rank_zero_info(f"Wrote {path}")
+
+
+@torch.no_grad()
+def calibrate_model(model: Model, measurements: list[Measurement], methods: tuple[str, ...]) -> None:
+    """Fit the model's rule for each method, and make the best method its default."""
+    errors = {}
+    for name in methods:
+        # A wide grid on one batch finds the region, and a narrow one on all of them settles the slopes.
+        for batches, lams, etas in (measurements[:1], 5, 3), (measurements, 3, 3):
+            found = survey(batches, resolve_method(name, model), lams, etas)
+            model.info = replace(model.info, rules=model.info.rules | {name: found.best_rule()})
+        errors[name] = float(found.errors_of(model.info.rules[name]).mean())
+        rank_zero_info(f"{name}: validation RE {errors[name]:.4f}")
+    model.info = replace(model.info, method=min(errors, key=errors.__getitem__))

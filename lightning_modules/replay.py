@@ -1,0 +1,30 @@
+"""A pool of recent training pairs, so that one simulated scan serves several steps."""
+
+from collections import deque
+
+import torch
+from torch import Tensor
+
+
+class ReplayPool:
+    """Holds the last `capacity` stacks of shape (channels, rows, columns), each with a weight."""
+
+    def __init__(self, capacity: int) -> None:
+        self._pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=capacity)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def add(self, stacks: Tensor, weights: Tensor) -> None:
+        self._pairs.extend(zip(stacks, weights, strict=True))
+
+    def draw(self, count: int, crop_size: int | None) -> tuple[Tensor, Tensor]:
+        drawn = [self._pairs[index] for index in torch.randperm(len(self))[:count].tolist()]
+        return torch.stack([random_crop(stack, crop_size) for stack, _ in drawn]), torch.stack([w for _, w in drawn])
+
+
+def random_crop(stack: Tensor, size: int | None) -> Tensor:
+    if size is None:
+        return stack
+    top, left = (int(torch.randint(max(side - size, 0) + 1, ())) for side in stack.shape[-2:])
+    return stack[..., top : top + size, left : left + size]

@@ -1,0 +1,120 @@
+"""Training the network that makes the guess."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import lightning
+import torch
+from torch import Tensor
+
+from lightning_modules.data.base import LazyBatch
+from lightning_modules.metrics import SliceMetrics
+from lightning_modules.muon import Muon
+from lightning_modules.replay import ReplayPool, random_crop
+from wtv_torch import InputError, Measurement, gradient_magnitude, load_model, relative_error
+from wtv_torch.errors import unknown_name
+from wtv_torch.networks import Model, ModelInfo
+from wtv_torch.networks.losses import LOSSES
+from wtv_torch.scales import image_level
+from wtv_torch.validation import whole_number
+
+POOL_SIZE = 256
+
+
+class TrainingModule(lightning.LightningModule):
+    """Trains a Net, a GNet, or a network on both losses.
+
+    Args:
+        loss: "image" (Net), "gradient" (GNet) or "combined".
+        inputs: "fbp", as in the paper, or "tv": an early-stopped TV image and the FBP of what it leaves unexplained.
+        channels: The width of each level of the U-Net.
+        batch_norm: Whether each convolution has batch normalisation.
+        optimizer: "adam" at a constant rate, as in the paper, or "muon" with warm-up and decay.
+        learning_rate: The rate, or its peak.
+        crop_size: Train on random crops of this side; left out, on whole images.
+        reuse: Simulate a new batch every this many steps, and draw from a pool of recent scans in between.
+        initial_model: A model whose weights to start from.
+    """
+
+    def __init__(
+        self,
+        loss: Literal["image", "gradient", "combined"] = "image",
+        inputs: Literal["fbp", "tv"] = "fbp",
+        channels: Sequence[int] = (16, 32, 64, 64),
+        batch_norm: bool = False,
+        optimizer: Literal["adam", "muon"] = "adam",
+        learning_rate: float = 1e-3,
+        crop_size: int | None = None,
+        reuse: int = 1,
+        initial_model: str | None = None,
+    ) -> None:
+        super().__init__()
+        if loss not in LOSSES:
+            raise unknown_name("loss", loss, LOSSES)
+        if optimizer not in ("adam", "muon"):
+            raise unknown_name("optimizer", optimizer, ("adam", "muon"))
+        # Checkpoints load with weights_only, so these must be plain values.
+        self.save_hyperparameters(ignore="initial_model", logger=False)
+        self.hparams["channels"] = list(channels)
+        self.crop_size = None if crop_size is None else whole_number("crop_size", crop_size)
+        self.reuse = whole_number("reuse", reuse)
+        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss))
+        if initial_model is not None:
+            initial = load_model(initial_model)
+            theirs = initial.info.channels, initial.info.batch_norm, initial.info.inputs
+            if theirs != (tuple(channels), batch_norm, inputs):
+                raise InputError(f"{initial_model}: set channels, batch_norm and inputs to its own, {theirs}")
+            self.model.load_state_dict(initial.state_dict())
+        self.metrics = SliceMetrics()
+        self._pool = ReplayPool(POOL_SIZE)
+        self._batch_size = 0
+
+    def forward(self, measurement: Measurement) -> Tensor:
+        return self.model(measurement)
+
+    def training_step(self, batch: LazyBatch, batch_index: int) -> Tensor:
+        if self.reuse == 1:
+            stacks, weights = self._pairs(batch())
+            stacks = torch.stack([random_crop(stack, self.crop_size) for stack in stacks])
+        else:
+            # The pool fills faster at first, so that early steps do not see one protocol alone.
+            if self.global_step % self.reuse == 0 or len(self._pool) < min(4 * self._batch_size + 1, POOL_SIZE):
+                stacks, weights = self._pairs(batch())
+                self._pool.add(stacks, weights)
+                self._batch_size = max(self._batch_size, len(stacks))
+            stacks, weights = self._pool.draw(self._batch_size, self.crop_size)
+        output = self.model.network(stacks[:, :-1], level=1.0)
+        loss = LOSSES[self.model.info.loss](weights * output, weights * stacks[:, -1:])
+        self.log("train_loss", loss, prog_bar=True, batch_size=len(stacks))
+        return loss
+
+    def validation_step(self, batch: LazyBatch, batch_index: int) -> None:
+        measurement = batch()
+        guess, truth = self.model.guess(measurement), measurement.reference
+        assert truth is not None
+        edges = relative_error(gradient_magnitude(guess), gradient_magnitude(truth)).mean()
+        self.log("val_gradient_re", edges, prog_bar=True, batch_size=len(truth), sync_dist=True)
+        self.log_dict(self.metrics(guess, truth, "val"), prog_bar=True, batch_size=len(truth))
+
+    def configure_optimizers(self) -> Any:
+        rate = self.hparams["learning_rate"]
+        if self.hparams["optimizer"] == "adam":
+            return torch.optim.Adam(self.parameters(), rate)
+        optimizer = Muon(self.parameters(), rate)
+        total = self.trainer.estimated_stepping_batches
+        warm_up = min(50, total / 10)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min((step + 1) / warm_up, 1, max(1.25 * (1 - step / total), 0))
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    @torch.no_grad()
+    def _pairs(self, measurement: Measurement) -> tuple[Tensor, Tensor]:
+        """The inputs with the truth as a last channel, over each image's level; and each pair's weight in the loss."""
+        assert measurement.reference is not None
+        inputs = self.model.inputs(measurement)
+        level = image_level(inputs[:, :1])
+        stacks = torch.cat([inputs, measurement.reference[:, None]], dim=1) / level.masked_fill(level == 0, 1)
+        # Errors count against the input's own, or the hardest protocols of a mixture would drown the rest.
+        error = (stacks[:, :1] - stacks[:, -1:]).square().mean((-2, -1), keepdim=True).sqrt()
+        return stacks, 1 / error.clamp(min=0.01)

@@ -1,0 +1,16 @@
+"""Few-view fan-beam CT with network-guided weighted total variation: tensors in, tensors out."""
+
+from wtv_torch.errors import BackendError, BackendWarning, InputError, ScanWarning
+from wtv_torch.fbp import fbp
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.gradient import gradient, gradient_adjoint, gradient_magnitude
+from wtv_torch.measurement import Measurement
+from wtv_torch.methods import METHODS, Method
+from wtv_torch.metrics import psnr, relative_error, ssim
+from wtv_torch.networks import load_model
+from wtv_torch.noise import add_noise, add_photon_noise
+from wtv_torch.phantoms import random_phantoms, synthetic_image
+from wtv_torch.projector import Projector
+from wtv_torch.reconstruct import Reconstruction, reconstruct
+from wtv_torch.solver.solve import Progress, Solution, solve
+from wtv_torch.weights import weight_map

@@ -1,0 +1,1 @@
+"""Matrix-free C kernels for the CPU, compiled on first use."""

@@ -1,0 +1,28 @@
+"""What wtv raises and warns of."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The caller's data, file or option is wrong; the message names the cause."""
+
+
+class BackendError(RuntimeError):
+    """A projector backend cannot run here; the message says why."""
+
+
+class ScanWarning(UserWarning):
+    """The scan can be reconstructed, but lacks something that a good image needs."""
+
+
+class BackendWarning(UserWarning):
+    """A fast backend failed, and a slower one stands in."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    hint = f"did you mean '{nearest[0]}'? " if nearest else ""
+    return InputError(f"unknown {kind} '{name}': {hint}(choose from {', '.join(choices)})")

@@ -1,0 +1,105 @@
+"""Geometry files, as people type them: YAML or JSON, in any Unicode encoding."""
+
+import codecs
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from wtv_torch import limits
+from wtv_torch.errors import InputError, unknown_name
+from wtv_torch.geometry import FanBeamGeometry, even_angles
+from wtv_torch.io.files import PathLike, reading
+
+REQUIRED = ("image_shape", "detector_count", "detector_spacing", "source_distance", "detector_distance")
+KEYS = (*REQUIRED, "pixel_size", "detector_offset", "angles", "angles_deg", "views", "arc_deg")
+
+
+def read_geometry(path: PathLike, angles_deg: np.ndarray | None = None) -> FanBeamGeometry:
+    """The geometry in a file. `angles_deg` are a scan's own angles, which serve if the file gives none."""
+    with reading(path, "geometry file"):
+        settings = _parse(read_text(path))
+        for key in settings:
+            if key not in KEYS:
+                raise unknown_name("key", key, KEYS)
+        if missing := [key for key in REQUIRED if key not in settings]:
+            raise InputError(f"it lacks {', '.join(missing)}")
+        values = {key: _numbers(key, value) for key, value in settings.items()}
+        angles = _angles(values, angles_deg)
+        shape = values["image_shape"]
+        values["image_shape"] = shape if isinstance(shape, list) else (shape, shape)
+        return FanBeamGeometry(angles=angles, **{key: values[key] for key in KEYS[:7] if key in values})
+
+
+def read_text(path: PathLike) -> str:
+    """A typed file's text, whichever encoding its editor chose."""
+    limits.check_limit("its size in bytes", Path(path).stat().st_size, limits.MAX_TEXT_BYTES)
+    raw = Path(path).read_bytes()
+    try:
+        # JSON's detection reads byte-order marks, and the zero bytes of UTF-16 that has none.
+        text = codecs.decode(raw, json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")  # Keys and numbers are ASCII, so a code page can only garble comments.
+    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x2212: "-", 9: "  "})
+
+
+def looks_like_radians(degrees: np.ndarray) -> bool:
+    return len(degrees) > 1 and 0 < np.abs(degrees).max() <= 2 * math.pi + 1e-3
+
+
+def _parse(text: str) -> dict[str, Any]:
+    # Plain strings, read as numbers below: YAML's own rules make text of 1e3, and 8 of 010.
+    try:
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise InputError(f"{line}not valid YAML or JSON ({error.problem})") from error
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError("expected one `key: value` a line, such as `detector_count: 512`")
+    settings: dict[str, Any] = {}
+    for key, value in root.value:
+        name = str(key.value).strip()
+        if name in settings:
+            raise InputError(f"line {key.start_mark.line + 1}: '{name}' is given twice; keep one")
+        settings[name] = [item.value for item in value.value] if isinstance(value, yaml.SequenceNode) else value.value
+    return settings
+
+
+def _numbers(key: str, value: Any) -> Any:
+    def number(text: Any) -> float:
+        try:
+            return float(text)
+        except (TypeError, ValueError):
+            shown = repr(text) if isinstance(text, str) else "a nested entry"
+            raise InputError(f"{key} holds {shown}; write a plain number, with a decimal point and no unit") from None
+
+    return [number(item) for item in value] if isinstance(value, list) else number(value)
+
+
+def _angles(values: dict[str, Any], scan_angles_deg: np.ndarray | None) -> np.ndarray:
+    given = [key for key in ("angles", "angles_deg", "arc_deg") if key in values]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} both give the angles; keep one")
+    if given == ["arc_deg"] and "views" in values:
+        angles = even_angles(values["views"], values["arc_deg"])
+    elif given == ["angles"]:
+        angles = np.atleast_1d(values["angles"])
+        if np.ptp(angles) > 4 * math.pi + 1e-3:
+            raise InputError(f"angles is in radians, but spans {np.ptp(angles):g}; for degrees, name it angles_deg")
+    elif given == ["angles_deg"]:
+        angles = np.deg2rad(np.atleast_1d(values["angles_deg"]))
+    elif not given and scan_angles_deg is not None:
+        angles = np.deg2rad(scan_angles_deg)
+    else:
+        raise InputError("it lacks the angles: give angles_deg, or both views and arc_deg")
+    if given != ["angles"] and looks_like_radians(np.rad2deg(angles)):
+        raise InputError(
+            f"the angles reach only {np.abs(np.rad2deg(angles)).max():.3g} degrees, which looks like radians; "
+            "give degrees, or list radians under the key `angles`"
+        )
+    if values.get("views", len(angles)) != len(angles):
+        raise InputError(f"views is {values['views']}, but there are {len(angles)} angles")
+    return angles

@@ -1,0 +1,89 @@
+"""Images from files and folders of any supported format."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from wtv_torch import limits
+from wtv_torch.errors import InputError
+from wtv_torch.io import dicom, pictures, tiff
+from wtv_torch.io.files import PathLike, files_in, reading
+from wtv_torch.io.numpy_files import open_npy
+from wtv_torch.io.pictures import ImageSource
+from wtv_torch.io.stack import Stack
+
+ENDINGS = (*pictures.ENDINGS, *tiff.ENDINGS, ".npy")
+
+
+def open_images(path: PathLike, shape: tuple[int, int] | None = None) -> Stack:
+    """The images in a file or under a folder, resized to `shape` if that is given.
+
+    Unsigned 8- and 16-bit pictures are divided by their type's maximum, DICOM has air at 0 and water at 0.5, and
+    all other values are kept.
+    """
+    return stack_images(find_images(path), shape)
+
+
+def find_images(path: PathLike) -> list[ImageSource]:
+    path = Path(path)
+    with reading(path, "set of images"):
+        sources: list[ImageSource] = []
+        dicom_files = []
+        for file in files_in(path) if path.is_dir() else [path]:
+            if file.suffix.lower() in ENDINGS:
+                sources += _sources_in(file)
+            elif (file.stat().st_size or file.suffix.lower() == ".dcm") and dicom.is_dicom(file):
+                dicom_files.append(file)
+        sources += dicom.dicom_sources(dicom_files)
+        if not sources:
+            raise InputError("no images found; wtv reads PNG, TIFF, .npy and DICOM")
+        return sources
+
+
+def stack_images(sources: list[ImageSource], shape: tuple[int, int] | None = None) -> Stack:
+    if shape is None:
+        shape = sources[0].shape
+        if odd := next((source for source in sources if source.shape != shape), None):
+            raise InputError(f"{odd.path}: its shape is {odd.shape}, but {sources[0].path.name} is {shape}; use --size")
+    return Stack.of_slices(shape, [partial(_load, source, shape) for source in sources])
+
+
+def resize(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Fit an image into `shape`, padding it with air to keep its proportions. Whole factors average areas."""
+    if image.shape == shape:
+        return image
+    factor = max(image.shape[0] / shape[0], image.shape[1] / shape[1])
+    rows, columns = (max(1, round(side / factor)) for side in image.shape)
+    tensor = torch.from_numpy(image)[None, None]
+    if image.shape[0] % rows == 0 and image.shape[1] % columns == 0:
+        tensor = torch.nn.functional.adaptive_avg_pool2d(tensor, (rows, columns))
+    else:
+        import kornia  # Slow to import, and seldom needed.
+
+        tensor = kornia.geometry.resize(tensor, (rows, columns), align_corners=False, antialias=True)
+    spare = shape[0] - rows, shape[1] - columns
+    return np.pad(tensor[0, 0].numpy(), [(extra // 2, extra - extra // 2) for extra in spare])
+
+
+def _load(source: ImageSource, shape: tuple[int, int]) -> np.ndarray:
+    image = np.array(source.read(), dtype=np.float32)
+    if not np.isfinite(image).all():
+        raise InputError(f"{source.path}: it holds NaN or infinite values; replace them")
+    return resize(image, shape)
+
+
+def _sources_in(path: Path) -> list[ImageSource]:
+    if path.suffix.lower() in pictures.ENDINGS:
+        return [pictures.picture_source(path)]
+    is_tiff = path.suffix.lower() in tiff.ENDINGS
+    with reading(path, "set of images"):
+        stack = (tiff.open_tiff(path) if is_tiff else open_npy(path)).stack()
+        limits.check_limit("the image's side", max(stack.shape[1:]), limits.MAX_IMAGE_SIDE)
+
+    def read(index: int) -> np.ndarray:
+        values = stack.read(index, index + 1)[0]
+        return pictures.unit_range(values) if is_tiff else values
+
+    return [ImageSource(path, stack.shape[1:], partial(read, index)) for index in range(len(stack))]

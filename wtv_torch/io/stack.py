@@ -1,0 +1,83 @@
+"""A stack of slices that stays on disk until it is asked for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wtv_torch import limits
+from wtv_torch.errors import InputError
+from wtv_torch.io.files import PathLike, reading
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`stack[a:b]` reads those slices as a float32 array of shape (slices, height, width)."""
+
+    shape: tuple[int, int, int]
+    read: Callable[[int, int], np.ndarray]
+    """From the first slice and the end to their values, in any numeric type."""
+
+    def __post_init__(self) -> None:
+        if 0 in self.shape:
+            raise InputError(f"it holds no data: its shape is {self.shape}")
+        limits.check_limit("the number of slices", self.shape[0], limits.MAX_SLICES)
+        limits.check_limit("the size of a slice", self.shape[1] * self.shape[2], limits.MAX_RAYS)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, slices: slice) -> np.ndarray:
+        first, end, step = slices.indices(len(self))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.array(self.read(first, end)[::step], dtype=np.float32, order="C")
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray], shape: Sequence[int] | None = None) -> "Stack":
+        """This stack with a function applied to whatever is read; `shape` is that of the new slices."""
+        height, width = shape or self.shape[1:]
+        return Stack((len(self), height, width), lambda first, end: function(self[first:end]))
+
+    @classmethod
+    def of_slices(cls, shape: Sequence[int], readers: Sequence[Callable[[], np.ndarray]]) -> "Stack":
+        height, width = shape
+        return cls((len(readers), height, width), lambda first, end: np.stack([read() for read in readers[first:end]]))
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array in a file, with its axes as they are stored. It holds no open handle."""
+
+    path: PathLike
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[tuple[slice, ...]], np.ndarray]
+
+    def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
+        with reading(self.path, "whole array"):
+            return self.fetch(region)
+
+    @classmethod
+    def in_memory(cls, path: PathLike, array: np.ndarray) -> "StoredArray":
+        return cls(path, array.shape, array.dtype, array.__getitem__)
+
+    def stack(self, order: Sequence[int] | None = None) -> Stack:
+        """Slices along the stored axis `order[0]`, with `order[1:]` as their height and width."""
+        if self.dtype.kind not in "fiub":
+            raise InputError(f"it holds {self.dtype} values, not real numbers")
+        if len(self.shape) not in (2, 3):
+            raise InputError(f"it has shape {self.shape}, but slices need two or three axes")
+        axes = list(order or range(len(self.shape)))
+        shape: Any = tuple(self.shape[axis] for axis in axes)
+        if len(axes) == 2:
+            return Stack((1, *shape), lambda first, end: self[slice(None), slice(None)].transpose(axes)[None][first:end])
+
+        def read(first: int, end: int) -> np.ndarray:
+            return self[tuple(slice(first, end) if axis == axes[0] else slice(None) for axis in range(3))].transpose(axes)
+
+        return Stack(shape, read)
+
+
+def is_slices(shape: Sequence[int], dtype: np.dtype) -> bool:
+    """Whether an array could be sinograms or images, and not a vector or a number that is stored as a matrix."""
+    return dtype.kind in "fiub" and len(shape) in (2, 3) and sum(side > 1 for side in shape) >= 2

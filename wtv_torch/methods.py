@@ -1,0 +1,96 @@
+"""The table of named methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from wtv_torch.errors import InputError
+from wtv_torch.measurement import Measurement, Reconstructor
+from wtv_torch.parameters import Rule
+from wtv_torch.weights import DEFAULT_P, gaussian_weights, power_weights
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The `weights` and `anchor` arguments of `solve`."""
+
+    weights: Tensor | Callable[[Tensor], Tensor] | None = None
+    anchor: Tensor | None = None
+
+
+def unweighted(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty()
+
+
+def fixed_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(power_weights(guess, eta, p))
+
+
+def anchored_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(power_weights(guess, eta, p), anchor=guess)
+
+
+def power_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(lambda image: power_weights(image, eta, p))
+
+
+def gaussian_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(lambda image: gaussian_weights(image, eta))
+
+
+@dataclass(frozen=True)
+class Method:
+    """A guess, and the penalty that is made from it."""
+
+    guess: Reconstructor | Literal["model"]
+    penalty: Callable[[Tensor, Tensor, float], Penalty] | None = fixed_weights
+    """From the guess, eta of shape (slices, 1, 1) and p. With None the guess is the result."""
+    rule: Rule = Rule((1.0, 0.0, 0.0, 0.0), (-2.5, 0.0, 0.0, 0.0))
+    p: float = DEFAULT_P
+    max_iterations: int = 1000
+
+    @property
+    def uses_eta(self) -> bool:
+        return self.penalty not in (None, unweighted)
+
+
+def _pilot(measurement: Measurement) -> Tensor:
+    return measurement.pilot
+
+
+def _clamped_fbp(measurement: Measurement) -> Tensor:
+    return measurement.fbp().clamp(min=0)
+
+
+def _truth(measurement: Measurement) -> Tensor:
+    if measurement.reference is None:
+        raise InputError("gt-wl1 needs the true images: pass reference=, or use a scan made by `wtv simulate`")
+    return measurement.reference
+
+
+DEFAULT_METHOD = "tv-wl1"
+
+# The rules are those that `python -m benchmarks.calibrate` prints.
+RULES: dict[str, Rule] = {
+    "tv": Rule(),
+    "tv-wl1": Rule((0.7, 0.0, 0.0, 0.0), (-2.3, 0.0, 0.0, 0.0)),
+    "fbp-wl1": Rule((1.0, 0.0, 0.0, 0.0), (-1.5, 0.5, 0.0, 0.0)),
+    "gt-wl1": Rule((2.0, 0.0, 0.0, 0.0), (-4.0, 0.0, 0.0, 0.0)),
+    "irl1-a": Rule((0.7, 0.0, 0.0, 0.0), (-1.2, 0.0, 0.0, 0.0)),
+    "irl1-b": Rule((0.3, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0)),
+}
+
+METHODS: dict[str, Method] = {
+    "fbp": Method(Measurement.fbp, None),
+    "tv": Method(_pilot, unweighted, RULES["tv"]),
+    "fbp-wl1": Method(_clamped_fbp, fixed_weights, RULES["fbp-wl1"]),
+    "tv-wl1": Method(_pilot, fixed_weights, RULES["tv-wl1"]),
+    "gt-wl1": Method(_truth, fixed_weights, RULES["gt-wl1"]),
+    "net": Method("model", None),
+    "net-wl1": Method("model", fixed_weights),
+    "net-anchored": Method("model", anchored_weights, Rule((1.0, 0.0, 0.0, 0.0), (-2.0, 0.0, 0.0, 0.0))),
+    "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=300),
+    "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=300),
+}

@@ -1,0 +1,54 @@
+"""Model files: safetensors, with a `ModelInfo` as JSON in the metadata."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+
+from wtv_torch.errors import InputError
+from wtv_torch.io.files import atomic_write, check_version, reading
+from wtv_torch.networks.model import Model, ModelInfo
+from wtv_torch.parameters import Rule
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).parent / "shipped"
+
+
+def shipped_models() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write a model file, whole or not at all."""
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.network.state_dict().items()}
+    metadata = {"format": "wtv-model", "version": str(FORMAT_VERSION), "info": json.dumps(asdict(model.info))}
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load_model(name_or_path: str | os.PathLike[str]) -> Model:
+    """A shipped model by its name, or a model file; on the CPU, in eval mode."""
+    path = SHIPPED / f"{name_or_path}.safetensors" if name_or_path in shipped_models() else Path(name_or_path)
+    if not path.is_file():
+        raise InputError(f"{path}: no such model file; the shipped models are {', '.join(shipped_models())}")
+    if path.suffix == ".ckpt":
+        raise InputError(f"{path}: a checkpoint is for resuming; use the model.safetensors that `wtv fit` writes")
+    with reading(path, "model file"), safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata() or {}
+        if metadata.get("format") != "wtv-model":
+            raise InputError("not a wtv model; make one with `wtv fit`")
+        check_version(int(metadata["version"]), FORMAT_VERSION)
+        info = json.loads(metadata["info"])
+        rules = {name: Rule(tuple(rule["lam"]), tuple(rule["eta"])) for name, rule in info["rules"].items()}
+        # On the meta device, a file cannot make us allocate more than it holds.
+        with torch.device("meta"):
+            model = Model(ModelInfo(**info | {"channels": tuple(info["channels"]), "rules": rules}))
+        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118, not a dict
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise InputError("its weights hold NaN or infinite values; train it again")
+        model.network.load_state_dict(tensors, assign=True)
+    return model.to(memory_format=torch.channels_last).eval()  # type: ignore[call-overload]

@@ -1,0 +1,57 @@
+"""lam and eta from the data."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.gradient import gradient_magnitude
+from wtv_torch.scales import Scales
+
+Coefficients = tuple[float, float, float, float]
+
+
+def noise_rule(scales: Scales) -> Tensor:
+    """A lam for global TV in proportion to the back-projected noise. It needs no look at the image."""
+    return 0.5 * scales.stiffness * scales.level * scales.noise.clamp(min=5e-3)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """lam = noise_rule * exp(lam . f) and eta = level * exp(eta . f), where f is what `features` returns.
+
+    The coefficients are fitted on validation images; see `wtv_torch.calibration`.
+    """
+
+    lam: Coefficients = (0.0, 0.0, 0.0, 0.0)
+    eta: Coefficients = (0.0, 0.0, 0.0, 0.0)
+
+    @property
+    def needs_texture(self) -> bool:
+        return bool(self.lam[-1] or self.eta[-1])
+
+    def __call__(self, scales: Scales, features: Tensor) -> tuple[Tensor, Tensor]:
+        lam, eta = (
+            torch.stack([weight * feature for weight, feature in zip(row, features.unbind(-1), strict=True)]).sum(0)
+            for row in (self.lam, self.eta)
+        )
+        return noise_rule(scales) * lam.exp(), scales.level * eta.exp()
+
+
+def features(geometry: FanBeamGeometry, scales: Scales, pilot: Tensor | None) -> Tensor:
+    """(slices, 4) unit-free numbers: 1, the noise, the density of views, and the texture of a first reconstruction.
+
+    Each is near 0 for a typical scan, and is held within the range that the rules were fitted on.
+    """
+    noise = (scales.noise / 0.2).clamp(0.1, 10).log()
+    density = torch.full_like(noise, geometry.views / max(geometry.image_shape) / 0.25).clamp(0.3, 3).log()
+    texture = torch.zeros_like(noise) if pilot is None else _texture(pilot, scales.level)
+    return torch.stack([torch.ones_like(noise), noise, density, texture], dim=-1)
+
+
+def _texture(image: Tensor, level: Tensor) -> Tensor:
+    """From about -1 where the image changes in sharp steps, to 1 where it changes by degrees."""
+    steps = gradient_magnitude(image) / level[:, None, None]
+    gentle = (steps / (1 + (steps / 0.3) ** 2)).sum((-2, -1))
+    return (4 * (gentle / steps.sum((-2, -1)).clamp(min=1e-12) - 0.5)).clamp(-1.5, 1.5)

@@ -1,0 +1,49 @@
+"""The operator norms that bound the step sizes."""
+
+import torch
+from torch import Tensor
+
+from wtv_torch.backends.base import Backend
+from wtv_torch.backends.layout import lanes_last, pack, unpack
+from wtv_torch.solver.preconditioner import DetectorFilter
+
+LANCZOS_STEPS = 16
+MARGIN = 1.05
+"""Lanczos approaches the largest eigenvalue from below."""
+
+
+@torch.no_grad()
+def squared_norm(backend: Backend, detector_filter: DetectorFilter, ray_scales: Tensor | None = None) -> Tensor:
+    """An estimate from above of |K^T S H S K|, with S the (slices, views, cells) ray scales; shape (slices, 1, 1)."""
+    if ray_scales is not None:
+        scales = pack(ray_scales, backend.lanes(len(ray_scales)))
+        return unpack(_largest_eigenvalue(backend, detector_filter, scales), len(ray_scales))
+    if detector_filter not in backend.constants:
+        with torch.inference_mode(False):
+            ones = torch.ones(1, 1, 1, 1, dtype=backend.dtype, device=backend.device)
+            backend.constants[detector_filter] = _largest_eigenvalue(backend, detector_filter, ones)[0]
+    return backend.constants[detector_filter]
+
+
+def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scales: Tensor) -> Tensor:
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum((-2, -1), keepdim=True)
+
+    # Working in pixels keeps squares of squares within float32, whatever the unit of length.
+    scales = scales / backend.geometry.pixel_size
+    shape = backend.geometry.image_shape
+    noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu") + 0.1
+    vector = (noise / noise.norm()).to(scales).expand(*scales.shape[:2], *shape)
+    previous, coupling = torch.zeros_like(vector), scales.new_zeros(*scales.shape[:2], 1, 1)
+    diagonal, off_diagonal = [], []
+    for _ in range(min(LANCZOS_STEPS, noise.numel())):
+        filtered = scales * detector_filter(scales * backend.apply(lanes_last(vector), adjoint=False))
+        product = backend.apply(lanes_last(filtered), adjoint=True) - coupling * previous
+        diagonal.append(dot(product, vector))
+        product = product - diagonal[-1] * vector
+        coupling = dot(product, product).sqrt()
+        off_diagonal.append(coupling)
+        previous, vector = vector, product / coupling.clamp(min=1e-20)
+    lower = torch.diag_embed(torch.cat(off_diagonal, -1)[..., :-1], offset=-1)
+    largest = torch.linalg.eigvalsh(torch.diag_embed(torch.cat(diagonal, -1)) + lower)[..., -1:]
+    return MARGIN * largest.clamp(min=1e-6) * backend.geometry.pixel_size**2

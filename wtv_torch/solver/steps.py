@@ -1,0 +1,58 @@
+"""Step sizes, derived from the problem."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from wtv_torch.backends.base import Backend
+from wtv_torch.scales import Scales
+from wtv_torch.solver.norm import squared_norm
+from wtv_torch.solver.preconditioner import DetectorFilter
+
+GRADIENT_NORM_SQUARED = 8
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Steps of shape (slices, 1, 1) that meet the convergence condition primal * |K^T S K + dual * D^T D| < 1."""
+
+    primal: Tensor
+    data: Tensor
+    """The data dual's step S is at most this times the filter."""
+    dual: Tensor
+    filter: DetectorFilter
+    relaxation: float
+    slowness: Tensor
+    """How many times smaller the primal step is than the regulariser calls for. Slow is not converged."""
+
+
+def preconditioned_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: Tensor | None) -> Steps:
+    """The data and the gradient get half of the step budget each, and the data's half is shaped like a ramp."""
+    ramp = DetectorFilter.ramp(backend.geometry)
+    primal, slowness = _balanced_step(scales, bounds)
+    data = 0.5 / (primal * squared_norm(backend, ramp, ray_scales))
+    return Steps(primal, data, 0.5 / (primal * GRADIENT_NORM_SQUARED), ramp, 1.8, slowness)
+
+
+def textbook_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: Tensor | None) -> Steps:
+    """tau = sigma = 1 / |[K; D]|, with no relaxation."""
+    identity = DetectorFilter.identity()
+    step = (squared_norm(backend, identity, ray_scales) + GRADIENT_NORM_SQUARED).rsqrt().expand(len(bounds), 1, 1)
+    balanced, slowness = _balanced_step(scales, bounds)
+    return Steps(step, step, step, identity, 1.0, slowness * (balanced / step).clamp(min=1))
+
+
+STEP_RULES = {"preconditioned": preconditioned_steps, "textbook": textbook_steps}
+
+
+def _balanced_step(scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """The primal step that matches the size of the image to the size of the duals, and its slowness.
+
+    The duals are about as large as the bounds, or as the back-projected noise if the bounds are far below that.
+    The constants suit phantoms and chest slices alike, over four decades of lam.
+    """
+    strength = bounds.mean((-2, -1)) / (scales.stiffness * scales.level)
+    felt = strength + 0.05 * scales.noise + 1e-3
+    slowness = torch.where(strength > 0, felt / strength.clamp(min=1e-12), 1).clamp(max=1000)
+    return (0.04 * felt**-0.75 / scales.stiffness)[:, None, None], slowness[:, None, None]
