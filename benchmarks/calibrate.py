@@ -15,7 +15,10 @@ NOISE = (0.0015, 0.06)
 
 def mixed_scans(count: int) -> list[Measurement]:
     """Batches of eight chest slices, five COULE images and three phantoms, each at its own noise level."""
-    parts = [validation_images(name, share * len(VIEWS)).split(share) for name, share in (("chest", 8), ("coule", 5), ("phantom", 3))]
+    parts = [
+        validation_images(name, share * len(VIEWS)).split(share)
+        for name, share in (("chest", 8), ("coule", 5), ("phantom", 3))
+    ]
     generator = torch.Generator().manual_seed(0)
     scans = []
     for turn, views in enumerate(VIEWS[:count]):

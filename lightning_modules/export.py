@@ -23,7 +23,9 @@ class ExportModel(lightning.Callback):
         tuning_batches: How many validation batches to tune on; with 0 the methods keep their general rules.
     """
 
-    def __init__(self, path: str | None = None, methods: tuple[str, ...] = ("net-wl1",), tuning_batches: int = 2) -> None:
+    def __init__(
+        self, path: str | None = None, methods: tuple[str, ...] = ("net-wl1",), tuning_batches: int = 2
+    ) -> None:
         self.path = path
         self.methods = methods
         self.tuning_batches = tuning_batches

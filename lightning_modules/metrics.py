@@ -9,7 +9,9 @@ from wtv_torch.metrics import scores
 class SliceMetrics(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.means = nn.ModuleDict({name: torchmetrics.MeanMetric(nan_strategy="ignore") for name in ("re", "psnr", "ssim")})
+        self.means = nn.ModuleDict(
+            {name: torchmetrics.MeanMetric(nan_strategy="ignore") for name in ("re", "psnr", "ssim")}
+        )
 
     def forward(self, image: Tensor, reference: Tensor, prefix: str) -> dict[str, torchmetrics.Metric]:
         """Add these slices, and return the metrics under the names to log them by."""

@@ -11,6 +11,9 @@ from wtv_torch.measurement import Measurement, Reconstructor
 from wtv_torch.parameters import Rule
 from wtv_torch.weights import DEFAULT_P, gaussian_weights, power_weights
 
+GENERAL_RULE = Rule((1.0, 0.0, 0.0, 0.0), (-2.5, 0.0, 0.0, 0.0))
+"""For a guess that nothing has been tuned for."""
+
 
 @dataclass(frozen=True)
 class Penalty:
@@ -47,7 +50,7 @@ class Method:
     guess: Reconstructor | Literal["model"]
     penalty: Callable[[Tensor, Tensor, float], Penalty] | None = fixed_weights
     """From the guess, eta of shape (slices, 1, 1) and p. With None the guess is the result."""
-    rule: Rule = Rule((1.0, 0.0, 0.0, 0.0), (-2.5, 0.0, 0.0, 0.0))
+    rule: Rule = GENERAL_RULE
     p: float = DEFAULT_P
     max_iterations: int = 1000
 

@@ -37,7 +37,9 @@ def ssim(image: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor:
     first, second = (stack.reshape(-1, 1, *stack.shape[-2:]) for stack in (image, reference.to(image)))
     # Only the full map, less its padded border, gives the published measure.
     with full_precision(image):
-        _, full = structural_similarity_index_measure(first, second, data_range=float(data_range), return_full_image=True)
+        _, full = structural_similarity_index_measure(
+            first, second, data_range=float(data_range), return_full_image=True
+        )
     return full[..., SSIM_BORDER:-SSIM_BORDER, SSIM_BORDER:-SSIM_BORDER].mean((-3, -2, -1)).reshape(image.shape[:-2])
 
 

@@ -54,7 +54,9 @@ def random_phantom(size: int, seed: int, index: int) -> Tensor:
 def _paint(image: np.ndarray, row: float, column: float, long: float, short: float, angle: float, grey: float) -> None:
     """Fill an ellipse, whose centre and half axes are given as fractions of the image's side."""
     centres = (np.arange(len(image)) + 0.5) / len(image)
-    rows, columns = (slice(*np.searchsorted(centres, [c - max(long, short), c + max(long, short)])) for c in (row, column))
+    rows, columns = (
+        slice(*np.searchsorted(centres, [c - max(long, short), c + max(long, short)])) for c in (row, column)
+    )
     down, right = centres[rows, None] - row, centres[columns] - column
     along = right * math.cos(angle) + down * math.sin(angle)
     across = down * math.cos(angle) - right * math.sin(angle)

@@ -73,11 +73,17 @@ def reconstruct(
     method = resolve_method(method, model)
     batch_shape, image_shape = sinogram.shape[:-2], projector.geometry.image_shape
     lams = None if lam is None else per_slice("lam", lam, measurement.sinogram.view(sinogram.shape)).flatten()
-    etas = None if eta is None else per_slice("eta", eta, measurement.sinogram.view(sinogram.shape), positive=True).flatten()
+    etas = (
+        None
+        if eta is None
+        else per_slice("eta", eta, measurement.sinogram.view(sinogram.shape), positive=True).flatten()
+    )
     if p is not None:
         check_p(p)
     if solver_options.get("start") is not None:
-        start = matching_slices("start", solver_options["start"], image_shape, measurement.sinogram.view(sinogram.shape))
+        start = matching_slices(
+            "start", solver_options["start"], image_shape, measurement.sinogram.view(sinogram.shape)
+        )
         solver_options["start"] = start.reshape(-1, *image_shape)
 
     def unflatten(value: Any) -> Any:

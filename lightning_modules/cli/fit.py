@@ -1,20 +1,30 @@
-"""`wtv fit`: LightningCLI, with checkpoints and a model file by default."""
+"""`wtv fit`: LightningCLI, with checkpoints, logs and a model file by default."""
 
+import argparse
 import contextlib
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import lightning
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+import torch
+import yaml
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_modules.data.images import ImageDataModule
+from lightning_modules.data.measured import MeasuredDataModule
 from lightning_modules.export import ExportModel
 from lightning_modules.training import TrainingModule
 from wtv_torch import InputError
+from wtv_torch.io.files import reading
+from wtv_torch.io.geometry_file import read_text
+
+TRAINER_DEFAULTS = {"default_root_dir": "runs/model", "max_epochs": 50, "num_sanity_val_steps": 0}
 
 
 class FitCLI(LightningCLI):
@@ -25,7 +35,7 @@ class FitCLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
         settings = self.config_init["trainer"]
         folder = Path(settings["default_root_dir"])
-        settings["callbacks"] = callbacks = settings["callbacks"] or []
+        callbacks = settings["callbacks"] = settings["callbacks"] or []
         if settings["enable_checkpointing"] is not False and not any(isinstance(c, ModelCheckpoint) for c in callbacks):
             callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
         if settings["logger"] in (None, True):
@@ -34,7 +44,58 @@ class FitCLI(LightningCLI):
 
 
 def run(arguments: list[str]) -> None:
-    sys.argv = sys.argv[:1]
-    cli = FitCLI(TrainingModule, ImageDataModule, args=arguments, run=False, seed_everything_default=0,
-        trainer_defaults={"default_root_dir": "runs/model", "max_epochs": 50, "num_sanity_val_steps": 0})
-    cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
+    arguments, measured = _with_configs_read(arguments)
+    try:
+        with _own_arguments_hidden():
+            cli = FitCLI(
+                TrainingModule,
+                MeasuredDataModule if measured else ImageDataModule,
+                args=arguments,
+                run=False,
+                seed_everything_default=0,
+                trainer_defaults=TRAINER_DEFAULTS,
+                save_config_kwargs={"overwrite": True},
+                auto_configure_optimizers=False,
+                parser_kwargs={
+                    "prog": "wtv fit",
+                    "exit_on_error": False,
+                    "description": "Train a network; see docs/training.md.",
+                },
+            )
+    except (argparse.ArgumentError, MisconfigurationException) as error:
+        raise InputError(f"{' '.join(str(error).split())[:400]}; see `wtv fit --help`") from error
+    if checkpoint := cli.config["ckpt_path"]:
+        with reading(checkpoint, "checkpoint of this network"):
+            cli.model.load_state_dict(torch.load(checkpoint, "cpu", weights_only=True)["state_dict"])
+    # A folder that cannot be read is reported before the run's own folder is made.
+    if not measured:
+        cli.datamodule.setup("fit")
+    with contextlib.redirect_stdout(sys.stderr):
+        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
+
+
+def _with_configs_read(arguments: list[str]) -> tuple[list[str], bool]:
+    """Put each config file's text in place of its name, so that any encoding works; and tell if `data.scans` is set."""
+    arguments = [
+        part for given in arguments for part in (given.split("=", 1) if given.startswith("--config=") else [given])
+    ]
+    measured = any(re.match(r"--data\.scans\b", given) for given in arguments)
+    for index, name in enumerate(arguments[1:], start=1):
+        if arguments[index - 1] in ("--config", "-c"):
+            with reading(name, "YAML config"):
+                arguments[index] = read_text(name)
+                settings = yaml.safe_load(arguments[index])
+                if not isinstance(settings, dict):
+                    raise InputError("expected the sections model, data and trainer")
+                measured |= "scans" in (settings.get("data") or {})
+    return arguments, measured
+
+
+@contextlib.contextmanager
+def _own_arguments_hidden() -> Iterator[None]:
+    """LightningCLI objects to both `args` and `sys.argv`, but DDP needs `sys.argv` to start the other processes."""
+    whole, sys.argv = sys.argv, sys.argv[:1]
+    try:
+        yield
+    finally:
+        sys.argv = whole

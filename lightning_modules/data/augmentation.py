@@ -40,7 +40,11 @@ def anatomy() -> Callable[[Tensor], Tensor]:
     return augment
 
 
-AUGMENTATIONS: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {"none": nn.Identity, "flips": flips, "anatomy": anatomy}
+AUGMENTATIONS: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
+    "none": nn.Identity,
+    "flips": flips,
+    "anatomy": anatomy,
+}
 
 
 def _uniform(images: Tensor) -> Tensor:

@@ -97,7 +97,9 @@ class ImageDataModule(ScanDataModule):
             images = torch.stack([random_phantom(self.shape[0], self.seed, index) for index in indices]).to(device)
         else:
             images = self._images[indices].to(device)
-        geometry = self.geometry or FanBeamGeometry.standard(self.shape, choose(self.views, turn), choose(self.arcs, turn))
+        geometry = self.geometry or FanBeamGeometry.standard(
+            self.shape, choose(self.views, turn), choose(self.arcs, turn)
+        )
         projector = _projector(geometry)
         level: Any = self.noise[0]
         if len(self.noise) == 2:
@@ -113,7 +115,9 @@ class ImageDataModule(ScanDataModule):
         return [1 / math.sqrt(slices[self.patients[index]]) for index in self.training_indices]
 
     def describe(self) -> dict[str, Any]:
-        protocol = {"geometry": self.geometry.as_dict()} if self.geometry else {"views": self.views, "arc_deg": self.arcs}
+        protocol = (
+            {"geometry": self.geometry.as_dict()} if self.geometry else {"views": self.views, "arc_deg": self.arcs}
+        )
         return protocol | {
             "data": self.credit or ("generated phantoms" if self.folder is None else "a folder of images"),
             "training_images": len(self.training_indices),

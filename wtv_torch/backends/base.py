@@ -27,6 +27,7 @@ class Backend(ABC):
     """
 
     name: str
+    has_exact_adjoint = True
 
     def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
         self.geometry = geometry

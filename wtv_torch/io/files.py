@@ -12,31 +12,38 @@ from wtv_torch.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+class FileError(InputError):
+    """An `InputError` that already names its file."""
+
+
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
     """Turn whatever goes wrong with a file into an `InputError` that starts with its name."""
     if not Path(path).exists():
-        raise InputError(f"{path}: no such file or folder; check the name")
+        raise FileError(f"{path}: no such file or folder; check the name")
     if Path(path).is_file() and not Path(path).stat().st_size:
-        raise InputError(f"{path}: the file is empty; copy or export it again")
+        raise FileError(f"{path}: the file is empty; copy or export it again")
     try:
         yield
     except InputError as error:
-        if str(error).startswith(str(path)):
+        if isinstance(error, FileError) or str(error).startswith(str(path)):
             raise
-        raise InputError(f"{path}: {error}") from error
+        raise FileError(f"{path}: {error}") from error
     except PermissionError as error:
-        raise InputError(f"{path}: no permission to read it") from error
+        raise FileError(f"{path}: no permission to read it") from error
     except Exception as error:  # Parsers raise nearly anything on a damaged file.
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"{path}: damaged, or not a {kind} ({cause}); copy or export it again") from error
+        raise FileError(f"{path}: damaged, or not a {kind} ({cause}); copy or export it again") from error
 
 
 @contextmanager
-def atomic_write(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `path` once the block has ended well."""
+def atomic_write(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` once the block has ended well.
+
+    It lies beside `path`, or in `scratch`, which must be on the same file system.
+    """
     target = Path(path)
-    temporary = target.with_name(f".{target.stem[:100]}.{uuid.uuid4().hex[:8]}{target.suffix}")
+    temporary = (scratch or target.parent) / f".{target.stem[:100]}.{uuid.uuid4().hex[:8]}{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
@@ -44,7 +51,9 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(target)
     except OSError as error:
-        raise InputError(f"{target}: cannot be written ({os.strerror(error.errno) if error.errno else error})") from error
+        raise InputError(
+            f"{target}: cannot be written ({os.strerror(error.errno) if error.errno else error})"
+        ) from error
     finally:
         with suppress(OSError):
             temporary.unlink()

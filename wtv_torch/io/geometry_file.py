@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,8 @@ REQUIRED = ("image_shape", "detector_count", "detector_spacing", "source_distanc
 KEYS = (*REQUIRED, "pixel_size", "detector_offset", "angles", "angles_deg", "views", "arc_deg")
 
 
-def read_geometry(path: PathLike, angles_deg: np.ndarray | None = None) -> FanBeamGeometry:
-    """The geometry in a file. `angles_deg` are a scan's own angles, which serve if the file gives none."""
+def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None] = lambda: None) -> FanBeamGeometry:
+    """The geometry in a file. If it gives no angles, the scan's own are asked for."""
     with reading(path, "geometry file"):
         settings = _parse(read_text(path))
         for key in settings:
@@ -28,7 +29,7 @@ def read_geometry(path: PathLike, angles_deg: np.ndarray | None = None) -> FanBe
         if missing := [key for key in REQUIRED if key not in settings]:
             raise InputError(f"it lacks {', '.join(missing)}")
         values = {key: _numbers(key, value) for key, value in settings.items()}
-        angles = _angles(values, angles_deg)
+        angles = _angles(values, scan_angles_deg)
         shape = values["image_shape"]
         values["image_shape"] = shape if isinstance(shape, list) else (shape, shape)
         return FanBeamGeometry(angles=angles, **{key: values[key] for key in KEYS[:7] if key in values})
@@ -79,7 +80,7 @@ def _numbers(key: str, value: Any) -> Any:
     return [number(item) for item in value] if isinstance(value, list) else number(value)
 
 
-def _angles(values: dict[str, Any], scan_angles_deg: np.ndarray | None) -> np.ndarray:
+def _angles(values: dict[str, Any], scan_angles_deg: Callable[[], np.ndarray | None]) -> np.ndarray:
     given = [key for key in ("angles", "angles_deg", "arc_deg") if key in values]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} both give the angles; keep one")
@@ -91,11 +92,11 @@ def _angles(values: dict[str, Any], scan_angles_deg: np.ndarray | None) -> np.nd
             raise InputError(f"angles is in radians, but spans {np.ptp(angles):g}; for degrees, name it angles_deg")
     elif given == ["angles_deg"]:
         angles = np.deg2rad(np.atleast_1d(values["angles_deg"]))
-    elif not given and scan_angles_deg is not None:
-        angles = np.deg2rad(scan_angles_deg)
+    elif not given and (degrees := scan_angles_deg()) is not None:
+        angles = np.deg2rad(degrees)
     else:
         raise InputError("it lacks the angles: give angles_deg, or both views and arc_deg")
-    if given != ["angles"] and looks_like_radians(np.rad2deg(angles)):
+    if given not in ([], ["angles"]) and looks_like_radians(np.rad2deg(angles)):
         raise InputError(
             f"the angles reach only {np.abs(np.rad2deg(angles)).max():.3g} degrees, which looks like radians; "
             "give degrees, or list radians under the key `angles`"

@@ -1,5 +1,6 @@
 """A stack of slices that stays on disk until it is asked for."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +58,12 @@ class StoredArray:
         with reading(self.path, "whole array"):
             return self.fetch(region)
 
+    def whole(self) -> np.ndarray:
+        limits.check_limit(
+            "an array's size in bytes", math.prod(self.shape) * self.dtype.itemsize, limits.MAX_LOADED_BYTES
+        )
+        return np.asarray(self[(slice(None),) * len(self.shape)])
+
     @classmethod
     def in_memory(cls, path: PathLike, array: np.ndarray) -> "StoredArray":
         return cls(path, array.shape, array.dtype, array.__getitem__)
@@ -70,10 +77,12 @@ class StoredArray:
         axes = list(order or range(len(self.shape)))
         shape: Any = tuple(self.shape[axis] for axis in axes)
         if len(axes) == 2:
-            return Stack((1, *shape), lambda first, end: self[slice(None), slice(None)].transpose(axes)[None][first:end])
+            return Stack((1, *shape), lambda first, end: self.whole().transpose(axes)[None][first:end])
 
         def read(first: int, end: int) -> np.ndarray:
-            return self[tuple(slice(first, end) if axis == axes[0] else slice(None) for axis in range(3))].transpose(axes)
+            return self[tuple(slice(first, end) if axis == axes[0] else slice(None) for axis in range(3))].transpose(
+                axes
+            )
 
         return Stack(shape, read)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -61,9 +62,11 @@ def open_tiff_folder(folder: Path, files: list[Path]) -> StoredArray:
     return StoredArray(folder, (len(files), *arrays[0].shape), arrays[0].dtype, fetch)
 
 
-def write_tiff(path: Path, slices: Iterable[np.ndarray], shape: tuple[int, int, int]) -> None:
+def write_tiff(path: Path, slices: Iterable[np.ndarray], shape: tuple[int, int, int], notes: dict[str, Any]) -> None:
     is_big = 4 * math.prod(shape) > 2**32 - 2**25
-    tifffile.imwrite(path, iter(slices), shape=shape, dtype=np.float32, photometric="minisblack", bigtiff=is_big)
+    tifffile.imwrite(
+        path, iter(slices), shape=shape, dtype=np.float32, photometric="minisblack", bigtiff=is_big, metadata=notes
+    )
 
 
 def _plane(page: tifffile.TiffPage | tifffile.TiffFrame) -> np.ndarray:

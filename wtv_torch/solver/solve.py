@@ -1,13 +1,14 @@
 """The solver's loop, and its stopping rule."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from wtv_torch.errors import InputError, unknown_name
+from wtv_torch.errors import BackendWarning, InputError, unknown_name
 from wtv_torch.parameters import noise_rule
 from wtv_torch.projector import Projector, checked_sinogram, full_precision
 from wtv_torch.scales import Scales
@@ -136,6 +137,9 @@ class _Run:
         step_rule: str,
     ) -> None:
         backend = projector.backend_for(sinogram)
+        if not backend.has_exact_adjoint:
+            message = f"{backend.name} has an inexact adjoint, so the solver ends near the minimiser and not on it"
+            warnings.warn(message, BackendWarning, stacklevel=3)
         # The root has no derivative at 0, so ignored rays go round it.
         roots = None if ray_weights is None else ray_weights.clamp(min=1e-30).sqrt() * (ray_weights > 0)
         steps = STEP_RULES[step_rule](backend, scales, bounds, roots)

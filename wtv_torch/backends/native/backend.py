@@ -27,7 +27,10 @@ _PROBLEM_ARRAYS = ("sinogram", "bounds", "anchor", "ray_scales", "primal_step", 
 
 class Plan(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("rows", "columns", "views", "cells", "threads", "runs", "steep_runs", "blocks")),
+        *(
+            (name, ctypes.c_int64)
+            for name in ("rows", "columns", "views", "cells", "threads", "runs", "steep_runs", "blocks")
+        ),
         *((name, ctypes.c_void_p) for name in ("spans", "intercept", "slope", "length", "shadow_maps")),
     )
 

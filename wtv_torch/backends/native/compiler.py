@@ -14,7 +14,15 @@ from pathlib import Path
 from wtv_torch.errors import BackendError
 
 SOURCES = Path(__file__).parent
-COMMON_FLAGS = ["-O3", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-fno-strict-aliasing"]
+COMMON_FLAGS = [
+    "-O3",
+    "-std=gnu11",
+    "-shared",
+    "-fPIC",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fno-strict-aliasing",
+]
 # Best first: Apple's compiler has no OpenMP, and only x86 knows the vector width.
 FLAG_CHOICES = [
     ["-fopenmp", "-march=native", "-mprefer-vector-width=512"],
@@ -60,11 +68,22 @@ def _compile(library: Path, definitions: list[str]) -> None:
     if compiler is None:
         raise BackendError("no C compiler was found: install gcc or clang, or name one in CC")
     for flags in FLAG_CHOICES:
-        command = [*compiler, *COMMON_FLAGS, *flags, *definitions, str(SOURCES / "kernels.c"), "-o", str(library), "-lm"]
+        command = [
+            *compiler,
+            *COMMON_FLAGS,
+            *flags,
+            *definitions,
+            str(SOURCES / "kernels.c"),
+            "-o",
+            str(library),
+            "-lm",
+        ]
         run = subprocess.run(command, capture_output=True, text=True, check=False)
         if run.returncode == 0:
             return
-    raise BackendError(f"the C compiler {compiler[0]} failed: {run.stderr.strip()[-300:] or f'status {run.returncode}'}")
+    raise BackendError(
+        f"the C compiler {compiler[0]} failed: {run.stderr.strip()[-300:] or f'status {run.returncode}'}"
+    )
 
 
 def find_compiler() -> list[str] | None:

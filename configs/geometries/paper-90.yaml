@@ -1,0 +1,10 @@
+# The paper's scanner, with 90 views. Lengths are in pixels.
+image_shape: [256, 256]
+views: 90
+arc_deg: 180
+detector_count: 512
+detector_spacing: 1.0
+source_distance: 1800.0
+detector_distance: 500.0
+pixel_size: 1.0
+detector_offset: 0.0

@@ -1,0 +1,16 @@
+# The paper's Net and recipe, which want a GPU. For a CPU, add --config configs/cpu.yaml after this one.
+model:
+  loss: image
+  channels: [64, 128, 256, 512]
+  batch_norm: true
+  optimizer: adam
+  learning_rate: 0.001
+data:
+  images: $WTV_DATA/coule/train
+  views: 45
+  noise: 0.01
+  augmentation: flips
+  batch_size: 8
+trainer:
+  max_epochs: 50
+  default_root_dir: runs/coule-45-0.01-net

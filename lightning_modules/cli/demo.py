@@ -1,0 +1,57 @@
+"""`wtv demo`."""
+
+import time
+from argparse import Namespace
+
+import torch
+from tqdm import tqdm
+
+from lightning_modules.cli.options import check_output
+from wtv_torch import FanBeamGeometry, Projector, add_noise, load_model, random_phantoms, reconstruct
+from wtv_torch.devices import choose_device
+from wtv_torch.io.scan import write_scan
+from wtv_torch.metrics import scores
+from wtv_torch.plots import Crop, image_grid, save_figure
+
+VIEWS, NOISE, SLICES = 45, 0.01, 4
+SEED = 7
+"""The shipped model was trained and tuned on the phantoms of seed 0."""
+METHODS = {"FBP": "fbp", "TV": "tv", "Ψ-Wℓ1": "net-wl1"}
+
+
+def run(options: Namespace) -> None:
+    picture, scan = options.output / "demo.png", options.output / "scan.h5"
+    check_output(picture)
+    device = choose_device(options.device)
+    truth = random_phantoms(SLICES, seed=SEED).to(device)
+    projector, model = Projector(FanBeamGeometry.standard(views=VIEWS)), load_model("phantom")
+    sinogram = add_noise(projector(truth), NOISE, torch.Generator().manual_seed(SEED))
+
+    table = [
+        f"{SLICES} phantoms, {VIEWS} views, noise {NOISE}, on {device.type}",
+        f"{'':8}{'RE':>8}{'PSNR':>8}{'SSIM':>8}{'seconds':>9}",
+    ]
+    panels = {"Truth": truth[0]}
+    for label, method in tqdm(METHODS.items(), unit="method", leave=False):
+        started = time.perf_counter()
+        result = reconstruct(projector, sinogram, method, model)
+        image = result.image.cpu()
+        seconds = time.perf_counter() - started
+        found = scores(image, truth.cpu())
+        table.append(
+            f"{label:8}{found['re'].mean():8.4f}{found['psnr'].mean():8.2f}{found['ssim'].mean():8.4f}{seconds:9.2f}"
+        )
+        panels[f"{label}, RE {found['re'][0]:.3f}"] = image[0]
+    assert result.weights is not None
+    panels["Weights"] = result.weights[0]
+
+    save_figure(image_grid([panels], crops=[_busiest(result.weights[0])]), picture)
+    write_scan(scan, projector.geometry, [{"sinogram": sinogram, "reference": truth}], noise=NOISE, seed=SEED)
+    print(*table, f"Wrote {picture}, and {scan} to try `wtv reconstruct` on", sep="\n")
+
+
+def _busiest(weights: torch.Tensor, side: int = 56) -> Crop:
+    """The square with the most edges."""
+    means = torch.nn.functional.avg_pool2d(weights[None], side, stride=4)[0]
+    top, left = divmod(int(means.argmin()), means.shape[1])
+    return 4 * top, 4 * left, side

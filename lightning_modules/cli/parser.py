@@ -1,0 +1,200 @@
+"""The commands and their flags. Nothing heavy is imported here, so that `--help` answers at once."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+METHOD_HELP = (
+    "fbp, tv, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-anchored, irl1-a or irl1-b "
+    "(default: tv-wl1, or the method that the model names)"
+)
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"wtv: error: {message}; see `{self.prog} --help`\n")
+
+
+class Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"wtv {version('wtv')}")
+        parser.exit()
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="wtv", description="Few-view fan-beam CT with network-guided weighted total variation.")
+    parser.add_argument("--version", action=Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, example: str) -> Parser:
+        # Abbreviated flags would stop working whenever a flag is added.
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"Example: {example}",
+            allow_abbrev=False,
+        )
+
+    demo = command("demo", "compare FBP, TV and the network-guided method on phantoms", "wtv demo -o wtv-demo")
+    demo.add_argument("-o", "--output", type=Path, default=Path("wtv-demo"), metavar="DIR", help="(default: wtv-demo)")
+    _device(demo)
+    _simulate(command("simulate", "make a noisy scan of images", "wtv simulate slices/ -o scan.h5 --views 45"))
+    command("fit", "train a network with Lightning", "wtv fit --config configs/cpu.yaml")
+    _reconstruct(command("reconstruct", "turn a scan into images", "wtv reconstruct scan.mat -o slices.tif"))
+    _evaluate(command("evaluate", "score images against the truth", "wtv evaluate out.npy --reference scan.h5"))
+    _tune(command("tune", "search lam and eta for a scan", "wtv tune scan.h5 --method tv-wl1"))
+    return parser
+
+
+def _simulate(parser: Parser) -> None:
+    add = parser.add_argument
+    add("images", type=Path, metavar="IMAGES", help="a PNG, TIFF, .npy or DICOM file, or a folder of them")
+    add("-o", "--output", type=Path, required=True, metavar="SCAN", help="the .h5 file to write")
+    add("--views", type=COUNT, metavar="N", help="views over 180 degrees (default: 45)")
+    add("--size", type=COUNT, metavar="N", help="resize the images to N x N (default: 256)")
+    add("--geometry", type=Path, metavar="FILE", help="a YAML or JSON geometry, in place of the paper's scanner")
+    add("--noise", type=NOT_NEGATIVE, metavar="X", help="the noise's norm over the sinogram's (default: 0.01)")
+    add("--photons", type=POSITIVE, metavar="X", help="photons a ray: Poisson noise, in place of the default noise")
+    add(
+        "--attenuation",
+        type=POSITIVE,
+        default=0.04,
+        metavar="X",
+        help="with --photons, the attenuation of an image value of 1 (default: 0.04, twice water's per mm)",
+    )
+    add(
+        "--seed",
+        type=_number(int, "a whole number of at least 0", 0, 2**63 - 1),
+        default=0,
+        metavar="N",
+        help="(default: 0)",
+    )
+    _device(parser)
+
+
+def _reconstruct(parser: Parser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help=".npy, .tif, .png, or .h5 with guess and weights",
+    )
+    add("--preview", type=Path, metavar="PNG", help="also draw up to 16 of the slices")
+    add = _method(parser)
+    add("--lam", type=NOT_NEGATIVE, metavar="X", help="the penalty's strength (default: from the data)")
+    add(
+        "--eta",
+        type=POSITIVE,
+        metavar="X",
+        help="the step in intensity that counts as an edge (default: from the data)",
+    )
+    add("--p", type=EXPONENT, metavar="X", help="in [0, 1]: the smaller, the less an edge costs (default: 0.3)")
+    add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000)")
+    add("--tolerance", type=NOT_NEGATIVE, metavar="X", help="the residual at which a slice stops (default: 0.0005)")
+    _scan(parser)
+    group = parser.add_argument_group("hardware")
+    _device(group)
+    add = group.add_argument
+    add("--devices", type=COUNT, default=1, metavar="N", help="GPUs, or CPU processes, on each node (default: 1)")
+    add(
+        "--num-nodes",
+        type=COUNT,
+        default=1,
+        metavar="N",
+        help="nodes, which must share the output's folder (default: 1)",
+    )
+    add("--batch-size", type=COUNT, metavar="N", help="slices at a time (default: from the free memory)")
+    add(
+        "--backend",
+        default="auto",
+        metavar="NAME",
+        help="triton, native, sparse, streaming or torch-radon (default: auto)",
+    )
+
+
+def _evaluate(parser: Parser) -> None:
+    add = parser.add_argument
+    add("images", type=Path, metavar="OUT", help="reconstructed images")
+    add("--reference", type=Path, required=True, metavar="IMAGES_OR_SCAN", help="the true images, or a simulated scan")
+    add(
+        "--data-range",
+        type=POSITIVE,
+        default=1.0,
+        metavar="X",
+        help="the range of values, for PSNR and SSIM (default: 1)",
+    )
+    add("--json", action="store_true", help="print the means, and each slice's scores, as JSON")
+
+
+def _tune(parser: Parser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, default=Path("tuning.png"), metavar="PNG", help="the plot (default: tuning.png)")
+    add("--slices", type=COUNT, default=8, metavar="N", help="tune on this many slices, evenly spread (default: 8)")
+    add("--no-reference", action="store_true", help="judge by held-out views even if the scan holds the true images")
+    add("--json", action="store_true", help="print the best parameters, and every trial, as JSON")
+    add = _method(parser)
+    add("--p", type=EXPONENT, nargs="+", metavar="X", help="values of p to try as well, such as 0 0.3 0.6")
+    _scan(parser)
+    _device(parser)
+
+
+def _method(parser: Parser) -> Callable[..., Any]:
+    add = parser.add_argument_group("method").add_argument
+    add("--method", metavar="M", help=METHOD_HELP)
+    add("--model", metavar="NAME_OR_FILE", help="chest, phantom, or a file made by `wtv fit`")
+    return add
+
+
+def _scan(parser: Parser) -> None:
+    parser.add_argument(
+        "scan", type=Path, metavar="SCAN", help="HDF5, .mat, .npy, .npz, TIFF, or a folder of TIFF files"
+    )
+    add = parser.add_argument_group("reading the scan").add_argument
+    add("--geometry", type=Path, metavar="FILE", help="a YAML or JSON geometry; needed unless the scan holds one")
+    add("--every", type=COUNT, default=1, metavar="N", help="keep views 0, N, 2N, ...")
+    add("--size", type=COUNT, metavar="N", help="reconstruct N x N pixels of the geometry's pixel size")
+    add("--dataset", metavar="NAME", help="the array to read, if the file holds several")
+    add("--axes", metavar="ORDER", help="the order of the stored axes (default: slices,views,cells)")
+    add("--angle-unit", choices=("deg", "rad"), help="the unit of the angles in a Data Exchange file")
+    add(
+        "--flat",
+        metavar="FIELD",
+        help="for raw counts, the flat field: a file, an array in the scan's file, or a number",
+    )
+    add("--dark", metavar="FIELD", help="the dark field, likewise")
+    add("--line-integrals", action="store_true", help="take the values as they are, even if they look like raw counts")
+    add("--equal-weights", action="store_true", help="trust all live rays alike, whatever they counted")
+    add("--estimate-offset", action="store_true", help="find the detector's offset from the data")
+
+
+def _device(parser: Any) -> None:
+    parser.add_argument(
+        "--device", choices=("auto", "cpu", "cuda"), default="auto", help="(default: cuda where it exists)"
+    )
+
+
+def _number(kind: type, meaning: str, lowest: float, highest: float = math.inf) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not lowest <= value <= highest or value == math.inf:
+            raise argparse.ArgumentTypeError(f"must be {meaning}, got '{text}'")
+        return value
+
+    return convert
+
+
+COUNT = _number(int, "a whole number of at least 1", 1)
+POSITIVE = _number(float, "a positive number", math.ulp(0))
+NOT_NEGATIVE = _number(float, "a number of at least 0", 0)
+EXPONENT = _number(float, "a number in [0, 1]", 0, 1)

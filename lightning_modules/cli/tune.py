@@ -1,0 +1,46 @@
+"""`wtv tune`."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict
+
+from tqdm import tqdm
+
+from lightning_modules.cli.options import check_output, scan_from
+from wtv_torch import InputError, Projector, tune
+from wtv_torch.devices import choose_device
+from wtv_torch.plots import save_figure, tuning_plot
+
+SHOWN = 10
+
+
+def run(options: Namespace) -> None:
+    if options.output.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
+    check_output(options.output)
+    scan = scan_from(options)
+    data = scan.sample(options.slices, choose_device(options.device))
+    with tqdm(unit=" trials", leave=False, delay=1) as bar:
+        tuning = tune(
+            Projector(scan.geometry),
+            data["sinogram"],
+            options.method,
+            options.model,
+            reference=None if options.no_reference else data.get("reference"),
+            ray_weights=data.get("ray_weights"),
+            p=options.p,
+            callback=lambda _: bar.update(),
+        )
+    save_figure(tuning_plot(tuning), options.output)
+    if options.json:
+        trials = [asdict(trial) for trial in tuning.trials]
+        print(json.dumps(asdict(tuning.best) | {"against_reference": tuning.against_reference, "trials": trials}))
+        return
+    judged = "images" if tuning.against_reference else "held-out views"
+    names = [name for name, value in asdict(tuning.best).items() if value is not None]
+    print(f"Relative error of the {judged}, in {len(tuning.trials)} trials:")
+    print("".join(f"{name:>12}" for name in names))
+    for trial in sorted(tuning.trials, key=lambda trial: trial.error)[:SHOWN]:
+        print("".join(f"{getattr(trial, name):12.4g}" for name in names))
+    print(f"Wrote {options.output}")
+    print("Best:", *(f"--{name} {getattr(tuning.best, name):.4g}" for name in names if name != "error"))

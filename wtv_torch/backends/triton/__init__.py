@@ -1,0 +1,1 @@
+"""Matrix-free Triton kernels for NVIDIA GPUs."""

@@ -1,0 +1,97 @@
+"""A scan: sinograms with their geometry. Also wtv's own file for it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.errors import InputError
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.io.files import PathLike, atomic_write
+from wtv_torch.io.stack import Stack
+from wtv_torch.validation import whole_number
+
+FORMAT = "wtv-scan"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Line integrals of shape (slices, views, cells), which stay on disk until `read` asks for them."""
+
+    geometry: FanBeamGeometry
+    sinogram: Stack
+    reference: Stack | None = None
+    ray_weights: Stack | None = None
+    path: Path | None = None
+
+    def __len__(self) -> int:
+        return len(self.sinogram)
+
+    def read(self, slices: slice = slice(None), device: torch.device | str = "cpu") -> dict[str, Tensor]:
+        """The arrays that the scan has, under the names of `reconstruct`'s arguments."""
+        stacks = {"sinogram": self.sinogram, "reference": self.reference, "ray_weights": self.ray_weights}
+        arrays = {name: stack[slices] for name, stack in stacks.items() if stack is not None}
+        for name, array in arrays.items():
+            if not (finite := np.isfinite(array)).all():
+                index, row, column = np.argwhere(~finite)[0]
+                raise InputError(
+                    f"{self.path}: its {name} holds NaN or infinite values, the first in slice "
+                    f"{range(len(self))[slices][index]} at ({row}, {column}); replace them"
+                )
+        return {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+
+    def sample(self, count: int, device: torch.device | str = "cpu") -> dict[str, Tensor]:
+        """Up to `count` slices, spread evenly through the scan."""
+        count = min(whole_number("the number of slices", count), len(self))
+        indices = [(2 * part + 1) * len(self) // (2 * count) for part in range(count)]
+        parts = [self.read(slice(index, index + 1), device) for index in indices]
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def every(self, step: int) -> "Scan":
+        """Views 0, step, 2 * step, ..."""
+        geometry = self.geometry.select_views(slice(None, None, whole_number("--every", step)))
+
+        def thin(stack: Stack) -> Stack:
+            return stack.map(lambda values: values[:, ::step], geometry.sinogram_shape)
+
+        weights = None if self.ray_weights is None else thin(self.ray_weights)
+        return replace(self, geometry=geometry, sinogram=thin(self.sinogram), ray_weights=weights)
+
+    def with_geometry(self, geometry: FanBeamGeometry) -> "Scan":
+        """The same data under another geometry. A reference that no longer fits the image is dropped."""
+        fits = self.reference is not None and self.reference.shape[1:] == geometry.image_shape
+        return replace(self, geometry=geometry, reference=self.reference if fits else None)
+
+
+def write_scan(path: PathLike, geometry: FanBeamGeometry, batches: Iterable[dict[str, Tensor]], **notes: Any) -> None:
+    """Write batches like those of `Scan.read` to a scan file, whole or not at all. `notes` become attributes."""
+    with atomic_write(path) as temporary, temporary.open("w+b") as handle, h5py.File(handle, "w") as file:
+        file.attrs.update(notes, format=FORMAT, version=FORMAT_VERSION)
+        write_geometry(file, geometry)
+        for batch in batches:
+            append(file, {name: tensor.detach().cpu().float().numpy() for name, tensor in batch.items()})
+
+
+def write_geometry(file: h5py.File, geometry: FanBeamGeometry) -> None:
+    for name, value in geometry.as_dict().items():
+        file[f"geometry/{name}"] = value
+
+
+def append(file: h5py.File, batch: dict[str, np.ndarray]) -> None:
+    for name, values in batch.items():
+        if name not in file:
+            shape = values.shape[1:]
+            chunks = (1, *shape) if shape else (1024,)
+            # The checksum turns a damaged file into an error, not into a wrong image.
+            file.create_dataset(
+                name, (0, *shape), values.dtype, maxshape=(None, *shape), chunks=chunks, fletcher32=True
+            )
+        dataset = file[name]
+        dataset.resize(len(dataset) + len(values), axis=0)
+        dataset[-len(values) :] = values
