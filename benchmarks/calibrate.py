@@ -36,7 +36,6 @@ def main() -> None:
     scans = mixed_scans(options.batches)
     for name in options.methods:
         found = survey(scans, METHODS[name], *options.grid, texture=True)
-        torch.save(found, f"/tmp/x/survey-{name}.pt")
         rule = found.best_rule()
         excess = found.errors_of(rule) / found.errors.amin((1, 2)) - 1
         print(f'"{name}": Rule({rule.lam}, {rule.eta}),  # over the best of the grid: {excess.mean():.1%}', flush=True)

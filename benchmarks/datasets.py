@@ -1,15 +1,31 @@
 """The benchmark images, found through WTV_DATA. Choices are made on validation images alone."""
 
 import os
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_modules import ImageDataModule
-from wtv_torch import FanBeamGeometry, Measurement, Projector, add_noise, random_phantoms
+import lightning_modules
+from lightning_modules.cli import main
+from wtv_torch import (
+    FanBeamGeometry,
+    Measurement,
+    Method,
+    Projector,
+    Reconstruction,
+    add_noise,
+    random_phantoms,
+    reconstruct,
+    relative_error,
+    tune,
+)
 from wtv_torch.io.images import open_images
+from wtv_torch.networks import Model
+from wtv_torch.reconstruct import resolve_method
 
 
 def data_folder() -> Path:
@@ -30,7 +46,7 @@ def validation_images(name: str, count: int, size: int = 256) -> Tensor:
     if name == "phantom":
         return random_phantoms(count, size)
     folder, augmentation = ("coule/train", "flips") if name == "coule" else ("chest", "anatomy")
-    data = ImageDataModule(
+    data = lightning_modules.ImageDataModule(
         str(data_folder() / folder),
         size=size,
         augmentation=augmentation,  # type: ignore[arg-type]
@@ -54,3 +70,36 @@ def scan(images: Tensor, views: int, noise: float | Tensor, seed: int = 0) -> Me
     projector = projector_for(images.shape[-1], views)
     sinogram = add_noise(projector(images), noise, torch.Generator().manual_seed(seed))
     return Measurement(projector, sinogram, reference=images)
+
+
+def run(measurement: Measurement, *arguments: Any, **options: Any) -> Reconstruction:
+    """`reconstruct`, on a scan made here."""
+    return reconstruct(
+        measurement.projector, measurement.sinogram, *arguments, reference=measurement.reference, **options
+    )
+
+
+def errors(measurement: Measurement, image: Tensor) -> Tensor:
+    assert measurement.reference is not None
+    return relative_error(image, measurement.reference)
+
+
+def tuned(measurement: Measurement, *arguments: Any) -> dict[str, float]:
+    """The lam and eta that `tune` finds with the truth in hand. Every method gets this same effort."""
+    options: dict[str, Any] = {"reference": measurement.reference, "tolerance": 1e-3, "max_iterations": 100}
+    best = tune(measurement.projector, measurement.sinogram, *arguments, **options).best
+    return {"lam": best.lam} | ({"eta": best.eta} if best.eta else {})
+
+
+def fit(*arguments: str, folder: Path) -> Path:
+    """The model that `wtv fit` makes in `folder`, trained or resumed only if it is not there yet."""
+    model, checkpoint = folder / "model.safetensors", folder / "last.ckpt"
+    resume = [f"--ckpt_path={checkpoint}"] if checkpoint.exists() else []
+    if not model.exists() and main(["fit", *arguments, f"--trainer.default_root_dir={folder}", *resume]):
+        raise SystemExit(f"training {folder.name} failed")
+    return model
+
+
+def with_guess(method: str, model: Model, guess: Tensor) -> Method:
+    """A model's method and rule, on a guess that is given: one already made, or one that is wrong on purpose."""
+    return replace(resolve_method(method, model), guess=lambda _: guess)

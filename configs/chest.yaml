@@ -17,10 +17,11 @@ data:
   augmentation: anatomy
   validation_images: 32
   batch_size: 16
-  steps_per_epoch: 500
+  steps_per_epoch: 1000
 export:
   methods: [net-wl1, net-anchored]
   tuning_batches: 6
+  mirrors: true
 trainer:
-  max_epochs: 3
+  max_epochs: 7
   default_root_dir: runs/chest

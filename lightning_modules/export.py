@@ -1,7 +1,9 @@
 """From a finished training run to a model file."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import lightning
 import torch
@@ -12,6 +14,7 @@ from wtv_torch import Measurement
 from wtv_torch.calibration import survey
 from wtv_torch.networks import Model, save_model
 from wtv_torch.reconstruct import resolve_method
+from wtv_torch.validation import whole_number
 
 
 class ExportModel(lightning.Callback):
@@ -21,14 +24,20 @@ class ExportModel(lightning.Callback):
         path: The file to write; left out, model.safetensors in the trainer's default_root_dir.
         methods: The methods to tune. The one with the least validation error becomes the model's default.
         tuning_batches: How many validation batches to tune on; with 0 the methods keep their general rules.
+        mirrors: Have the model average over four mirror images: a little better, and four times the network's cost.
     """
 
     def __init__(
-        self, path: str | None = None, methods: tuple[str, ...] = ("net-wl1",), tuning_batches: int = 2
+        self,
+        path: str | None = None,
+        methods: Sequence[Literal["net-wl1", "net-anchored"]] = ("net-wl1",),
+        tuning_batches: int = 2,
+        mirrors: bool = False,
     ) -> None:
         self.path = path
         self.methods = methods
-        self.tuning_batches = tuning_batches
+        self.tuning_batches = whole_number("tuning_batches", tuning_batches, 0)
+        self.mirrors = mirrors
 
     def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         if not trainer.is_global_zero or trainer.fast_dev_run:
@@ -38,7 +47,7 @@ class ExportModel(lightning.Callback):
         assert isinstance(data, ScanDataModule)
         path = Path(self.path or Path(trainer.default_root_dir) / "model.safetensors")
         training = data.describe() | {"steps": trainer.global_step, "batch_size": data.batch_size}
-        model.info = replace(model.info, training=training)
+        model.info = replace(model.info, training=training, mirrors=self.mirrors)
         # Saved before tuning too, so that an interruption loses no training.
         save_model(model, path)
         if self.tuning_batches:
@@ -50,7 +59,7 @@ class ExportModel(lightning.Callback):
 
 
 @torch.no_grad()
-def calibrate_model(model: Model, measurements: list[Measurement], methods: tuple[str, ...]) -> None:
+def calibrate_model(model: Model, measurements: list[Measurement], methods: Sequence[str]) -> None:
     """Fit the model's rule for each method, and make the best method its default."""
     errors = {}
     for name in methods:

@@ -32,13 +32,15 @@ class Survey:
         return self._log_errors(torch.tensor([rule.lam, rule.eta]) - torch.tensor([self.rule.lam, self.rule.eta])).exp()
 
     def best_rule(self) -> Rule:
-        """The rule with the least mean log error."""
+        """The rule that comes closest to each slice's best error, with large misses counting extra."""
+        best = self.errors.amin((1, 2)).clamp(1e-9, 1e9).log()
         with torch.inference_mode(False), torch.enable_grad():
             change = torch.zeros(2, self.features.shape[1], requires_grad=True)
             optimizer = torch.optim.Adam([change], lr=0.02)
             for _ in range(500):
                 optimizer.zero_grad()
-                (self._log_errors(change).mean() + SHRINKAGE * change[:, 1:].square().sum()).backward()
+                excess = self._log_errors(change) - best
+                ((excess + 5 * excess.relu().square()).mean() + SHRINKAGE * change[:, 1:].square().sum()).backward()
                 optimizer.step()
         lam, eta = (change.detach().double() + torch.tensor([self.rule.lam, self.rule.eta])).round(decimals=2).tolist()
         return Rule(tuple(lam), tuple(eta))

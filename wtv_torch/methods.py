@@ -11,7 +11,7 @@ from wtv_torch.measurement import Measurement, Reconstructor
 from wtv_torch.parameters import Rule
 from wtv_torch.weights import DEFAULT_P, gaussian_weights, power_weights
 
-GENERAL_RULE = Rule((1.0, 0.0, 0.0, 0.0), (-2.5, 0.0, 0.0, 0.0))
+GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
 """For a guess that nothing has been tuned for."""
 
 
@@ -53,6 +53,8 @@ class Method:
     rule: Rule = GENERAL_RULE
     p: float = DEFAULT_P
     max_iterations: int = 1000
+    vets_guess: bool = False
+    """Whether the data first strike out the parts of the guess that they contradict."""
 
     @property
     def uses_eta(self) -> bool:
@@ -77,8 +79,8 @@ DEFAULT_METHOD = "tv-wl1"
 
 # The rules are those that `python -m benchmarks.calibrate` prints.
 RULES: dict[str, Rule] = {
-    "tv": Rule(),
-    "tv-wl1": Rule((0.7, 0.0, 0.0, 0.0), (-2.3, 0.0, 0.0, 0.0)),
+    "tv": Rule((0.1, 0.48, 0.23, 0.0)),
+    "tv-wl1": Rule((1.0, 0.66, 0.19, -0.9), (-1.9, 0.4, 0.11, 0.9)),
     "fbp-wl1": Rule((1.0, 0.0, 0.0, 0.0), (-1.5, 0.5, 0.0, 0.0)),
     "gt-wl1": Rule((2.0, 0.0, 0.0, 0.0), (-4.0, 0.0, 0.0, 0.0)),
     "irl1-a": Rule((0.7, 0.0, 0.0, 0.0), (-1.2, 0.0, 0.0, 0.0)),
@@ -93,7 +95,9 @@ METHODS: dict[str, Method] = {
     "gt-wl1": Method(_truth, fixed_weights, RULES["gt-wl1"]),
     "net": Method("model", None),
     "net-wl1": Method("model", fixed_weights),
-    "net-anchored": Method("model", anchored_weights, Rule((1.0, 0.0, 0.0, 0.0), (-2.0, 0.0, 0.0, 0.0))),
-    "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=300),
-    "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=300),
+    "net-anchored": Method(
+        "model", anchored_weights, Rule((0.6, 0.4, 0.0, 0.0), (-2.0, 0.0, 0.0, 0.0)), vets_guess=True
+    ),
+    "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
+    "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.geometry import FanBeamGeometry
-from wtv_torch.gradient import gradient_magnitude
+from wtv_torch.gradient import squared_gradient
 from wtv_torch.scales import Scales
 
 Coefficients = tuple[float, float, float, float]
@@ -51,7 +51,6 @@ def features(geometry: FanBeamGeometry, scales: Scales, pilot: Tensor | None) ->
 
 
 def _texture(image: Tensor, level: Tensor) -> Tensor:
-    """From about -1 where the image changes in sharp steps, to 1 where it changes by degrees."""
-    steps = gradient_magnitude(image) / level[:, None, None]
-    gentle = (steps / (1 + (steps / 0.3) ** 2)).sum((-2, -1))
-    return (4 * (gentle / steps.sum((-2, -1)).clamp(min=1e-12) - 0.5)).clamp(-1.5, 1.5)
+    """The log of the share of pixels where the image changes. Weights gain much where it is low, and little if not."""
+    steps = squared_gradient(image) / (0.03 * level[:, None, None]) ** 2
+    return ((steps / (1 + steps)).mean((-2, -1)) / 0.17).clamp(0.15, 4).log()

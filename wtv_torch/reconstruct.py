@@ -18,6 +18,7 @@ from wtv_torch.parameters import features
 from wtv_torch.projector import Projector, checked_sinogram
 from wtv_torch.solver.solve import Progress, solve
 from wtv_torch.validation import PerSlice, matching_slices, per_slice
+from wtv_torch.veto import vetted
 from wtv_torch.weights import check_p
 
 ModelLike = str | os.PathLike[str] | Model | Callable[[Tensor], Tensor]
@@ -147,6 +148,8 @@ class Pipeline:
         self.method = method
         shape = measurement.projector.geometry.image_shape
         self.guess = matching_slices("the guess", method.guess(measurement), shape, measurement.sinogram)
+        if method.vets_guess:
+            self.guess = vetted(measurement, self.guess)
 
     def features(self, *, texture: bool) -> Tensor:
         measurement = self.measurement

@@ -44,6 +44,11 @@ class FitCLI(LightningCLI):
 
 
 def run(arguments: list[str]) -> None:
+    # --devices and --num-nodes mean what they do in `wtv reconstruct`.
+    arguments = [
+        re.sub(r"^--(devices|num-nodes)\b", lambda flag: f"--trainer.{flag[1].replace('-', '_')}", given)
+        for given in arguments
+    ]
     arguments, measured = _with_configs_read(arguments)
     try:
         with _own_arguments_hidden():

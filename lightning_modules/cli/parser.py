@@ -97,7 +97,7 @@ def _reconstruct(parser: Parser) -> None:
         help="the step in intensity that counts as an edge (default: from the data)",
     )
     add("--p", type=EXPONENT, metavar="X", help="in [0, 1]: the smaller, the less an edge costs (default: 0.3)")
-    add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000)")
+    add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000, and 150 for irl1-a and irl1-b)")
     add("--tolerance", type=NOT_NEGATIVE, metavar="X", help="the residual at which a slice stops (default: 0.0005)")
     _scan(parser)
     group = parser.add_argument_group("hardware")

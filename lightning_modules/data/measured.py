@@ -1,6 +1,7 @@
 """Training with no ground truth: all of a scan's views make the target for a few of them."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor
 from lightning_modules.data.base import ScanDataModule, as_list, choose
 from wtv_torch import InputError, Measurement, Projector, reconstruct
 from wtv_torch.devices import choose_device, fitting_batch_size
-from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import open_scan
 from wtv_torch.projector import full_precision
 from wtv_torch.validation import whole_number
@@ -58,21 +58,19 @@ class MeasuredDataModule(ScanDataModule):
         count = sum(map(len, self.scans[: len(training)]))
         self.training_indices = list(range(count))
         self.validation_indices = list(range(count, sum(map(len, self.scans))))
-        self._slices: list[dict[str, Tensor]] = []
+        self._slices = [scan.read(slice(index, index + 1)) for scan in self.scans for index in range(len(scan))]
+        self._targets: list[Tensor] = []
 
     def setup(self, stage: str | None = None) -> None:
-        if not self._slices:
-            device = self.trainer.strategy.root_device if self.trainer else choose_device()
-            projector = Projector(self.geometry)
-            self._slices = [found for scan in self.scans for found in self._with_targets(scan, projector, device)]
+        if not self._targets:
+            self._add_targets(self.trainer.strategy.root_device if self.trainer else choose_device())
 
     def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
         step = choose(self.every, turn)
         views = slice(int(torch.randint(step, ())), None, step)
-        batch = {name: torch.stack([self._slices[i][name] for i in indices]).to(device) for name in self._slices[0]}
-        weights = batch["ray_weights"][:, views] if any(scan.ray_weights for scan in self.scans) else None
-        projector = Projector(self.geometry.select_views(views))
-        return Measurement(projector, batch["sinogram"][:, views].contiguous(), weights, batch["reference"])
+        batch = {name: values[:, views].contiguous() for name, values in self._stack(indices, device).items()}
+        targets = torch.stack([self._targets[index] for index in indices]).to(device)
+        return Measurement(Projector(self.geometry.select_views(views)), reference=targets, **batch)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -83,15 +81,16 @@ class MeasuredDataModule(ScanDataModule):
             "targets": f"{self.target_method} from {self.geometry.views} views",
         }
 
-    def _with_targets(self, scan: Scan, projector: Projector, device: torch.device) -> list[dict[str, Tensor]]:
-        slices = []
-        step = fitting_batch_size(self.geometry, device)
-        for first in range(0, len(scan), step):
-            batch = scan.read(slice(first, first + step), device)
-            sinogram, weights = batch["sinogram"], batch.get("ray_weights")
-            with full_precision(sinogram):
-                target = reconstruct(projector, sinogram, self.target_method, ray_weights=weights).image
-            arrays = sinogram, torch.ones_like(sinogram) if weights is None else weights, target
-            names = "sinogram", "ray_weights", "reference"
-            slices += [dict(zip(names, row, strict=True)) for row in zip(*(a.cpu() for a in arrays), strict=True)]
-        return slices
+    def _add_targets(self, device: torch.device) -> None:
+        projector, step = Projector(self.geometry), fitting_batch_size(self.geometry, device)
+        for first in range(0, len(self._slices), step):
+            batch = self._stack(range(len(self._slices))[first : first + step], device)
+            with full_precision(batch["sinogram"]):
+                result = reconstruct(
+                    projector, batch["sinogram"], self.target_method, ray_weights=batch.get("ray_weights")
+                )
+            self._targets.extend(result.image.cpu())
+
+    def _stack(self, indices: Sequence[int], device: torch.device) -> dict[str, Tensor]:
+        names = ["sinogram", *(["ray_weights"] if all(scan.ray_weights for scan in self.scans) else [])]
+        return {name: torch.cat([self._slices[index][name] for index in indices]).to(device) for name in names}

@@ -22,7 +22,7 @@ def unpack(packed: Tensor, count: int) -> Tensor:
 
 
 def lanes_last(packed: Tensor) -> Tensor:
-    return packed.contiguous(memory_format=torch.channels_last)
+    return packed.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
 def empty_packed(like: Tensor, shape: tuple[int, int]) -> Tensor:

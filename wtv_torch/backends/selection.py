@@ -20,12 +20,15 @@ BACKENDS = {
 }
 
 
+FASTEST = {"cuda": "triton", "cpu": "native"}
+
+
 def create_backend(name: str, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> Backend:
     """The named backend, or for "auto" the fastest that works."""
     with torch.inference_mode(False), torch.no_grad():
         if name != "auto":
             return _create(name, geometry, device, dtype)
-        if fastest := {"cuda": "triton", "cpu": "native"}.get(device.type):
+        if fastest := FASTEST.get(device.type):
             try:
                 return _create(fastest, geometry, device, dtype)
             except BackendError as error:

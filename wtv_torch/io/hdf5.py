@@ -1,11 +1,14 @@
 """HDF5 files of any layout."""
 
+import io
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.io.files import reading
 from wtv_torch.io.stack import StoredArray
 
@@ -35,3 +38,54 @@ def open_hdf5(path: Path, *, reverse_axes: bool = False) -> dict[str, StoredArra
 def attributes(path: Path, name: str = "/") -> dict[str, Any]:
     with reading(path, "HDF5 file"), h5py.File(path, "r") as file:
         return {key: value.decode() if isinstance(value, bytes) else value for key, value in file[name].attrs.items()}
+
+
+def write_hdf5(
+    path: Path, header: dict[str, Any], geometry: FanBeamGeometry, batches: Iterable[dict[str, np.ndarray]]
+) -> None:
+    """The layout of wtv's own files: attributes, a geometry group, and datasets that grow batch by batch."""
+    with _PatientFile(path, "w+") as handle:
+        with h5py.File(handle, "w") as file:
+            file.attrs.update(header)
+            file.update({f"geometry/{name}": value for name, value in geometry.as_dict().items()})
+            for batch in batches:
+                for name, values in batch.items():
+                    _append(file, name, values)
+                if handle.error:
+                    break
+        if handle.error:
+            raise handle.error
+
+
+def _append(file: h5py.File, name: str, values: np.ndarray) -> None:
+    shape = values.shape[1:]
+    if name not in file:
+        chunks = (1, *shape) if shape else (256,)
+        # The checksum turns a damaged file into an error, not into a wrong image.
+        file.create_dataset(name, (0, *shape), values.dtype, maxshape=(None, *shape), chunks=chunks, fletcher32=True)
+    dataset = file[name]
+    dataset.resize(len(dataset) + len(values), axis=0)
+    dataset[-len(values) :] = values
+
+
+class _PatientFile(io.FileIO):
+    """Keeps an error, or a Ctrl-C, until HDF5 has closed the file: that library crashes when a write fails."""
+
+    error: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except (OSError, KeyboardInterrupt) as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from PIL import Image
 
@@ -16,7 +15,6 @@ from wtv_torch.io.arrays import choose_array, open_arrays
 from wtv_torch.io.files import PathLike, atomic_write, check_version, reading
 from wtv_torch.io.images import open_images
 from wtv_torch.io.numpy_files import write_npy
-from wtv_torch.io.scan import append, write_geometry
 from wtv_torch.io.stack import Stack
 
 FORMAT = "wtv-result"
@@ -49,12 +47,8 @@ def write_result(
     images = (image for batch in batches for image in batch["image"])
     with atomic_write(path, scratch) as temporary:
         if keeps_everything(path):
-            with temporary.open("w+b") as handle, h5py.File(handle, "w") as file:
-                file.attrs.update(format=FORMAT, version=FORMAT_VERSION)
-                file.attrs.update({name: note for name, note in notes.items() if not isinstance(note, list)})
-                write_geometry(file, geometry)
-                for batch in batches:
-                    append(file, batch)
+            header = {name: note for name, note in notes.items() if not isinstance(note, list)}
+            hdf5.write_hdf5(temporary, header | {"format": FORMAT, "version": FORMAT_VERSION}, geometry, batches)
         elif path.suffix.lower() == ".npy":
             write_npy(temporary, images, shape)
         elif path.suffix.lower() == ".png":

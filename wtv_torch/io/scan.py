@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torch import Tensor
 from wtv_torch.errors import InputError
 from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.io.files import PathLike, atomic_write
+from wtv_torch.io.hdf5 import write_hdf5
 from wtv_torch.io.stack import Stack
 from wtv_torch.validation import whole_number
 
@@ -71,27 +71,6 @@ class Scan:
 
 def write_scan(path: PathLike, geometry: FanBeamGeometry, batches: Iterable[dict[str, Tensor]], **notes: Any) -> None:
     """Write batches like those of `Scan.read` to a scan file, whole or not at all. `notes` become attributes."""
-    with atomic_write(path) as temporary, temporary.open("w+b") as handle, h5py.File(handle, "w") as file:
-        file.attrs.update(notes, format=FORMAT, version=FORMAT_VERSION)
-        write_geometry(file, geometry)
-        for batch in batches:
-            append(file, {name: tensor.detach().cpu().float().numpy() for name, tensor in batch.items()})
-
-
-def write_geometry(file: h5py.File, geometry: FanBeamGeometry) -> None:
-    for name, value in geometry.as_dict().items():
-        file[f"geometry/{name}"] = value
-
-
-def append(file: h5py.File, batch: dict[str, np.ndarray]) -> None:
-    for name, values in batch.items():
-        if name not in file:
-            shape = values.shape[1:]
-            chunks = (1, *shape) if shape else (1024,)
-            # The checksum turns a damaged file into an error, not into a wrong image.
-            file.create_dataset(
-                name, (0, *shape), values.dtype, maxshape=(None, *shape), chunks=chunks, fletcher32=True
-            )
-        dataset = file[name]
-        dataset.resize(len(dataset) + len(values), axis=0)
-        dataset[-len(values) :] = values
+    arrays = ({name: tensor.detach().cpu().float().numpy() for name, tensor in batch.items()} for batch in batches)
+    with atomic_write(path) as temporary:
+        write_hdf5(temporary, notes | {"format": FORMAT, "version": FORMAT_VERSION}, geometry, arrays)

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wtv_torch import limits
 from wtv_torch.errors import InputError
-from wtv_torch.io.files import PathLike, reading
+from wtv_torch.io.files import reading
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,15 @@ class Stack:
 class StoredArray:
     """An array in a file, with its axes as they are stored. It holds no open handle."""
 
-    path: PathLike
+    path: Path | str
+    """The file, or a name for an array that is in none."""
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[tuple[slice, ...]], np.ndarray]
 
     def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
+        if isinstance(self.path, str):
+            return self.fetch(region)
         with reading(self.path, "whole array"):
             return self.fetch(region)
 
@@ -65,7 +69,7 @@ class StoredArray:
         return np.asarray(self[(slice(None),) * len(self.shape)])
 
     @classmethod
-    def in_memory(cls, path: PathLike, array: np.ndarray) -> "StoredArray":
+    def in_memory(cls, path: Path | str, array: np.ndarray) -> "StoredArray":
         return cls(path, array.shape, array.dtype, array.__getitem__)
 
     def stack(self, order: Sequence[int] | None = None) -> Stack:

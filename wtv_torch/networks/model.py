@@ -35,6 +35,8 @@ class ModelInfo:
     inputs: str = "fbp"
     loss: str = "image"
     """"image" for a Net, "gradient" for a GNet, or "combined"."""
+    mirrors: bool = False
+    """Whether the guess is the mean over the input's four mirror images."""
     method: str = "net-wl1"
     """The method that runs when none is named."""
     rules: dict[str, Rule] = field(default_factory=dict)
@@ -67,11 +69,17 @@ class Model(nn.Module):
             name: tensor.to(inputs) if tensor.is_floating_point() else tensor.to(inputs.device)
             for name, tensor in self.network.state_dict().items()
         }
+        flips = [[], [-1], [-2], [-2, -1]] if self.info.mirrors else [[]]
+
+        def mirrored_mean(chunk: Tensor) -> Tensor:
+            outputs = [torch.func.functional_call(self.network, weights, chunk.flip(axes)).flip(axes) for axes in flips]
+            return torch.stack(outputs).mean(0)
+
         was_training = self.network.training
         try:
             self.network.eval()
             # A CPU is fastest on one slice at a time, whose activations stay in cache.
             chunks = inputs.split(1 if inputs.is_cpu else max(1, 2**22 // inputs[0, 0].numel()))
-            return torch.cat([torch.func.functional_call(self.network, weights, chunk)[:, 0] for chunk in chunks])
+            return torch.cat([mirrored_mean(chunk)[:, 0] for chunk in chunks])
         finally:
             self.network.train(was_training)

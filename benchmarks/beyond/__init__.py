@@ -1,0 +1,1 @@
+"""The shipped models, and the ideas that were tried for them."""

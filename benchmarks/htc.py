@@ -1,0 +1,71 @@
+"""The measured scans of HTC 2022, from a few of their views and with no parameter given."""
+
+from functools import cache
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from benchmarks.datasets import data_folder
+from benchmarks.results import Results, parser_for
+from wtv_torch import Projector, reconstruct, relative_error
+from wtv_torch.devices import choose_device
+from wtv_torch.io import open_scan, open_slices
+from wtv_torch.plots import image_grid
+
+SCANS = "ta", "tb", "tc", "td"
+EVERY = 36, 16, 8
+METHODS = {"FBP": "fbp", "TV": "tv", "default": "tv-wl1"}
+UNUSED = slice(3, None, 22)
+"""Odd views, which no even `every` keeps."""
+
+
+@cache
+def images_of(names: tuple[str, ...], every: int, method: str | None, model: Any = None) -> Tensor:
+    scans = [open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat").every(every) for name in names]
+    sinograms = torch.cat([scan.read(device=choose_device())["sinogram"] for scan in scans])
+    return reconstruct(Projector(scans[0].geometry), sinograms, method, model).image.cpu()
+
+
+def judge(name: str, image: Tensor) -> dict[str, float]:
+    """The share of mislabelled pixels, the error on unused views, and the material's attenuation per mm."""
+    scan = open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat")
+    material = torch.from_numpy(open_slices(data_folder() / f"htc2022/htc2022_{name}_full_recon_fbp_seg.mat")[:][0] > 0)
+    level = image[material].median()
+    predicted = Projector(scan.geometry.select_views(UNUSED))(image)
+    return {
+        "mislabelled": float(((image > level / 2) != material).float().mean()),
+        "unused": float(relative_error(predicted, scan.read()["sinogram"][0, UNUSED])),
+        "level": float(level),
+    }
+
+
+def measure(every: int, method: str) -> list[dict[str, float]]:
+    return [judge(name, image) for name, image in zip(SCANS, images_of(SCANS, every, method), strict=True)]
+
+
+def picture() -> Figure:
+    rows = [
+        {f"{label}, {720 // every + 1} views": images_of(SCANS, every, method)[2] for label, method in METHODS.items()}
+        for every in EVERY
+    ]
+    return image_grid(rows, (0, 0.045))
+
+
+def main() -> None:
+    results = Results.from_options("htc", parser_for(__doc__).parse_args())
+    rows = []
+    for every in EVERY:
+        for label, method in METHODS.items():
+            found = results.get(f"{every}/{method}", measure, every, method)
+            cells = (" / ".join(f"{100 * scan[key]:.2f}" for scan in found) for key in ("mislabelled", "unused"))
+            rows.append([every, 720 // every + 1, label, *cells])
+    results.table(
+        "htc", ["`--every`", "views", "method", "mislabelled, % (ta / tb / tc / td)", "error on unused views, %"], rows
+    )
+    results.figure("htc", picture)
+
+
+if __name__ == "__main__":
+    main()

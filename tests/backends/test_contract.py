@@ -1,0 +1,121 @@
+"""What every backend must do."""
+
+import importlib.util
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.helpers import astra_sinogram, dense, disc_image, disc_sinogram, distance, turn
+from wtv_torch import FanBeamGeometry, Projector, fbp, solve
+
+HAS_TRITON = importlib.util.find_spec("triton") is not None
+INTERPRETED = pytest.mark.skipif(not HAS_TRITON or torch.cuda.is_available(), reason="needs Triton's interpreter")
+BACKENDS = [
+    pytest.param(("native", "cpu"), id="native"),
+    pytest.param(("sparse", "cpu"), id="sparse"),
+    pytest.param(("streaming", "cpu"), id="streaming"),
+    pytest.param(("triton", "cpu"), id="triton-interpreted", marks=INTERPRETED),
+    *(
+        pytest.param((name, "cuda"), id=f"{name}-cuda", marks=pytest.mark.cuda)
+        for name in ("triton", "sparse", "streaming")
+    ),
+]
+SMALL = FanBeamGeometry((8, 8), [0.1, 1.0, 3.9], 12, 0.8, 9.0, 4.0, pixel_size=0.7, detector_offset=0.3)
+
+
+@pytest.fixture(params=BACKENDS)
+def make(request):
+    name, device = request.param
+
+    def projector(geometry):
+        return Projector(geometry, name)
+
+    projector.device, projector.is_interpreted = device, request.param == ("triton", "cpu")
+    return projector
+
+
+def test_l_shape_matches_astra_with_no_flip(make):
+    image = torch.zeros(24, 40)
+    image[3:20, 5:11] = image[14:20, 5:30] = 1
+    geometry = FanBeamGeometry((24, 40), [0.3, 1.4, 2.5, 4.4], 60, 1.1, 80.0, 30.0)
+    found = make(geometry)(image.to(make.device))
+    assert distance(found, astra_sinogram(image, geometry.angles, 60, 1.1, 80.0, 30.0)) < 0.03
+    assert distance(found, Projector(geometry, "streaming")(image)) < 1e-5
+
+
+def test_adjoint_is_the_transpose_of_the_dense_matrix(make):
+    geometry = replace(SMALL, image_shape=(3, 5), angles=[0.1, 2.0], detector_count=7) if make.is_interpreted else SMALL
+    projector = make(geometry)
+    matrix = dense(projector, geometry.image_shape, make.device)
+    assert distance(dense(projector.adjoint, geometry.sinogram_shape, make.device), matrix.T) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"angles": [0.7]},
+        {"detector_count": 1},
+        {"detector_count": 40},
+        {"detector_offset": 100.0},
+        {"angles": [0, math.pi / 4, math.pi / 2, math.pi], "detector_count": 11, "detector_offset": 0.0},
+        {"image_shape": (1, 1)},
+        {"image_shape": (2, 19), "angles": [0.6, 2.0], "source_distance": 6.8, "detector_count": 30},
+        {"detector_spacing": 0.2, "angles": [0.9]},
+        {"detector_spacing": 3.0},
+    ],
+    ids=["one view", "one cell", "rays miss", "all miss", "axes", "one pixel", "near source", "fine", "coarse"],
+)
+def test_edge_geometries_match_the_portable_path(make, changes):
+    geometry = replace(SMALL, **changes)
+    image, sinogram = torch.rand(geometry.image_shape), torch.rand(geometry.sinogram_shape)
+    projector, portable = make(geometry), Projector(geometry, "streaming")
+    torch.testing.assert_close(projector(image.to(make.device)).cpu(), portable(image), atol=1e-4, rtol=1e-4)
+    back = projector.adjoint(sinogram.to(make.device)).cpu()
+    torch.testing.assert_close(back, portable.adjoint(sinogram), atol=1e-4, rtol=1e-4)
+
+
+def test_central_rays_along_an_axis_and_a_diagonal_have_their_lengths(make):
+    geometry = FanBeamGeometry((7, 7), [0, math.pi / 4, math.pi / 2], 1, 1.0, 20.0, 5.0, pixel_size=0.5)
+    found = make(geometry)(torch.ones(7, 7, device=make.device))
+    assert found.flatten().tolist() == pytest.approx([3.5, 3.5 * math.sqrt(2), 3.5], rel=1e-5)
+
+
+def test_batches_equal_solo_results_and_leave_earlier_outputs_alone(make):
+    projector = make(SMALL)
+    images = torch.rand(3 if make.is_interpreted else 37, 8, 8, device=make.device)
+    solo = torch.stack([projector(image) for image in images])
+    counts = [count for count in (1, 3, 2, 7, 16, 37) if count <= len(images)]
+    outputs = [projector(images[:count]) for count in counts]
+    for count, output in zip(counts, outputs, strict=True):
+        assert distance(output, solo[:count]) < 1e-6
+
+
+def test_three_thousand_views(make):
+    if make.is_interpreted:
+        pytest.skip("too slow in the interpreter")
+    geometry = FanBeamGeometry((32, 32), turn(3000), 48, 1.2, 70.0, 30.0)
+    found = make(geometry)(disc_image(geometry, (2, -1), 11).to(make.device))
+    assert distance(found, disc_sinogram(geometry, (2, -1), 11)) < 0.03
+
+
+def test_fbp_matches_the_portable_path(make):
+    geometry = replace(SMALL, angles=turn(3))
+    sinogram = disc_sinogram(geometry, (0.3, 0.2), 1.5)
+    assert (
+        distance(fbp(make(geometry), sinogram.to(make.device)), fbp(Projector(geometry, "streaming"), sinogram)) < 1e-5
+    )
+
+
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "anchor and ray weights"])
+def test_iterations_match_the_portable_path(make, extras):
+    geometry = replace(SMALL, image_shape=(5, 7), angles=[0.1, 1.7])
+    arguments = {"sinogram": torch.rand(2, 2, 12), "weights": torch.rand(2, 5, 7), "start": torch.rand(2, 5, 7)}
+    if extras:
+        arguments |= {"anchor": torch.rand(2, 5, 7), "ray_weights": torch.rand(2, 2, 12)}
+    options = {"lam": 0.1, "max_iterations": 4, "tolerance": 0}
+    found = solve(make(geometry), **{name: value.to(make.device) for name, value in arguments.items()}, **options)
+    expected = solve(Projector(geometry, "streaming"), **arguments, **options)
+    assert distance(found.image, expected.image) < 1e-4
+    assert distance(found.residual, expected.residual) < 1e-3

@@ -1,0 +1,87 @@
+"""Oracles and small scans. Nothing here uses the package's ray formulas."""
+
+import sys
+from pathlib import Path
+
+import astra
+import numpy as np
+import torch
+
+from wtv_torch import FanBeamGeometry, Projector, add_noise, random_phantoms
+
+ROOT = Path(__file__).parent.parent
+WTV = [sys.executable, "-m", "lightning_modules.cli"]
+
+
+def distance(found, expected):
+    found, expected = torch.as_tensor(found).detach().cpu().double(), torch.as_tensor(expected).detach().cpu().double()
+    assert found.shape == expected.shape
+    return float((found - expected).norm() / expected.norm())
+
+
+def turn(views, arc_deg=360.0, first_deg=0.0):
+    return np.deg2rad(first_deg + np.arange(views) * arc_deg / views)
+
+
+def pixel_centres(geometry, samples=1):
+    rows, columns = (side * samples for side in geometry.image_shape)
+    size = geometry.pixel_size / samples
+    return np.meshgrid((np.arange(columns) - (columns - 1) / 2) * size, ((rows - 1) / 2 - np.arange(rows)) * size)
+
+
+def disc_image(geometry, centre, radius):
+    x, y = pixel_centres(geometry, samples=4)
+    inside = np.hypot(x - centre[0], y - centre[1]) <= radius
+    rows, columns = geometry.image_shape
+    return torch.tensor(inside.reshape(rows, 4, columns, 4).mean((1, 3)), dtype=torch.float32)
+
+
+def disc_sinogram(geometry, centre, radius):
+    """Chord lengths, straight from the documented positions of the source and the cells."""
+    t = np.array(geometry.angles)[:, None]
+    cells = np.arange(geometry.detector_count) - (geometry.detector_count - 1) / 2
+    along = cells * geometry.detector_spacing + geometry.detector_offset
+    source_x, source_y = geometry.source_distance * np.sin(t), -geometry.source_distance * np.cos(t)
+    ray_x = -geometry.detector_distance * np.sin(t) + along * np.cos(t) - source_x
+    ray_y = geometry.detector_distance * np.cos(t) + along * np.sin(t) - source_y
+    miss = ((centre[0] - source_x) * ray_y - (centre[1] - source_y) * ray_x) / np.hypot(ray_x, ray_y)
+    return torch.tensor(2 * np.sqrt(np.maximum(radius**2 - miss**2, 0)), dtype=torch.float32)
+
+
+def astra_sinogram(image, angles, cells, spacing, source, detector):
+    """ASTRA's projection of an image of unit pixels."""
+    scanner = astra.create_proj_geom("fanflat", spacing, cells, np.array(angles, dtype=float), source, detector)
+    projector = astra.create_projector("line_fanflat", scanner, astra.create_vol_geom(*image.shape))
+    return torch.from_numpy(astra.OpTomo(projector).FP(image.cpu().numpy()))
+
+
+def dense(operator, shape, device="cpu"):
+    """The matrix of a linear map on images of this shape."""
+    size = int(np.prod(shape))
+    return operator(torch.eye(size, dtype=torch.float64, device=device).view(size, *shape)).flatten(1).T
+
+
+def difference_matrices(rows, columns):
+    def forward(count):
+        matrix = np.eye(count, k=1) - np.eye(count)
+        matrix[-1] = 0
+        return matrix
+
+    return np.kron(np.eye(rows), forward(columns)), np.kron(forward(rows), np.eye(columns))
+
+
+def small_scan(count=2, size=32, views=16, noise=0.01, dtype=torch.float32, backend="auto"):
+    """A projector, true images and their noisy sinograms."""
+    projector = Projector(FanBeamGeometry.standard(size, views), backend)
+    truth = random_phantoms(count, size, seed=1).to(dtype)
+    return projector, truth, add_noise(projector(truth), noise, torch.Generator().manual_seed(0))
+
+
+def assert_refused(outcome, *words):
+    """A user's mistake: status 2, and a line or two on standard error that hold these words."""
+    status, output, errors = outcome
+    lines = [line for line in errors.strip().split("\n") if not line.startswith("Seed set")]
+    assert (status, output) == (2, ""), errors
+    assert len(lines) <= 2, errors
+    for word in words:
+        assert word in errors

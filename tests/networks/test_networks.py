@@ -1,0 +1,69 @@
+import pytest
+import safetensors.torch
+import torch
+
+from tests.helpers import distance, small_scan
+from wtv_torch import InputError, load_model, reconstruct
+from wtv_torch.networks import Model, ModelInfo, ResidualUNet, combined_loss, gradient_loss, image_loss, save_model
+from wtv_torch.networks.storage import SHIPPED
+
+
+def scrambled(network):
+    for parameter in network.parameters():
+        torch.nn.init.normal_(parameter, std=0.2)
+    return network.eval()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 37), (32, 32)])
+def test_any_size_and_any_intensity(shape):
+    network, images = scrambled(ResidualUNet([4, 6, 8])), torch.rand(2, 1, *shape)
+    output = network(images)
+    assert distance(output, images) > 1e-3
+    scales = torch.tensor([1e-4, 1e4]).view(2, 1, 1, 1)
+    assert distance(network(images * scales) / scales, output) < 1e-4
+    assert not network(0 * images).any()
+
+
+def test_losses_follow_their_formulas():
+    output, truth = torch.tensor([[0.0, 3.0], [4.0, 3.0]]), torch.tensor([[1.0, 1.0], [1.0, 1.0]])
+    assert float(image_loss(output, truth)) == pytest.approx((1 + 4 + 9 + 4) / 4)
+    assert float(gradient_loss(output, truth)) == pytest.approx((25 + 0 + 1 + 0) / 4)
+    assert float(combined_loss(output, truth)) == pytest.approx(18 / 4 + 26 / 16)
+    assert float(gradient_loss(7 - output, output)) == 0
+
+
+def test_gradient_loss_has_finite_gradients_on_a_flat_image():
+    flat = torch.ones(8, 8, requires_grad=True)
+    gradient_loss(flat, torch.rand(8, 8)).backward()
+    assert flat.grad.isfinite().all()
+
+
+def test_a_model_file_round_trips(tmp_path):
+    model = Model(ModelInfo((4, 8), batch_norm=True, loss="gradient", training={"views": [45]}))
+    scrambled(model.network)
+    save_model(model, tmp_path / "m.safetensors")
+    assert load_model(tmp_path / "m.safetensors").info == model.info
+    projector, _, sinogram = small_scan(dtype=torch.float64)
+    images = [reconstruct(projector, sinogram, "net", given).image for given in (model, tmp_path / "m.safetensors")]
+    assert images[0].dtype == torch.float64
+    assert torch.equal(*images)
+
+
+def test_bad_model_files_are_named(tmp_path):
+    path = tmp_path / "m.safetensors"
+    path.write_bytes((SHIPPED / "chest.safetensors").read_bytes()[:-100])
+    with pytest.raises(InputError, match=r"m\.safetensors: damaged"):
+        load_model(path)
+    safetensors.torch.save_file({"a": torch.ones(1)}, path)
+    with pytest.raises(InputError, match="not a wtv model"):
+        load_model(path)
+    safetensors.torch.save_file({"a": torch.ones(1)}, path, {"format": "wtv-model", "version": "99"})
+    with pytest.raises(InputError, match="upgrade wtv"):
+        load_model(path)
+
+
+@pytest.mark.parametrize("name", ["chest", "phantom"])
+def test_shipped_models_are_small_and_tuned(name):
+    assert (SHIPPED / f"{name}.safetensors").stat().st_size < 3e6
+    info = load_model(name).info
+    assert {info.method, "net-wl1"} <= set(info.rules)

@@ -1,0 +1,224 @@
+import cvxpy
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+from tests.helpers import dense, difference_matrices, distance, small_scan, turn
+from wtv_torch import FanBeamGeometry, InputError, Projector, relative_error, solve, weight_map
+from wtv_torch.scales import Scales
+from wtv_torch.solver.norm import squared_norm
+from wtv_torch.solver.preconditioner import DetectorFilter
+from wtv_torch.solver.steps import STEP_RULES
+
+
+def cvxpy_minimiser(projector, sinogram, bounds, anchor=0.0, ray_weights=1.0):
+    shape = projector.geometry.image_shape
+    matrix = dense(projector, shape).numpy()
+    x = cvxpy.Variable(matrix.shape[1], nonneg=True)
+    edges = cvxpy.vstack([difference @ (x - np.ravel(anchor)) for difference in difference_matrices(*shape)])
+    misfit = cvxpy.multiply(np.sqrt(np.ravel(ray_weights)), matrix @ x - np.ravel(sinogram))
+    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(misfit) / 2 + np.ravel(bounds) @ cvxpy.norm(edges, axis=0))).solve()
+    return x.value.reshape(shape)
+
+
+@pytest.mark.parametrize("case", ["weighted", "anchored", "ray weights", "textbook"])
+def test_the_optimum_is_cvxpys(case):
+    projector, (truth,), (sinogram,) = small_scan(1, size=12, views=6, noise=0.03, dtype=torch.float64)
+    weights = weight_map(truth, 0.3)
+    extra = {
+        "anchored": {"anchor": truth + 0.1 * torch.rand_like(truth)},
+        "ray weights": {"ray_weights": 3 * torch.rand_like(sinogram) * (torch.rand_like(sinogram) > 0.1)},
+    }.get(case, {})
+    steps = "textbook" if case == "textbook" else "preconditioned"
+    result = solve(projector, sinogram, 0.2, weights, tolerance=1e-7, max_iterations=50_000, steps=steps, **extra)
+    expected = cvxpy_minimiser(
+        projector, sinogram.numpy(), 0.2 * weights.numpy(), **{k: v.numpy() for k, v in extra.items()}
+    )
+    assert result.converged
+    assert distance(result.image, expected) < 3e-4
+
+
+@pytest.mark.parametrize("rule", STEP_RULES)
+def test_first_three_iterates_are_those_of_a_loop_by_hand(rule):
+    projector = Projector(FanBeamGeometry((4, 4), turn(3, 180), 6, 1.0, 10.0, 3.0))
+    sinogram, bounds = projector(torch.rand(4, 4).double()), 0.05 * torch.rand(4, 4).double()
+    seen = []
+    solve(projector, sinogram, 1.0, bounds, steps=rule, max_iterations=3, tolerance=0, callback=seen.append)
+
+    scales = Scales.of(projector.geometry, sinogram[None])
+    steps = STEP_RULES[rule](projector.backend_for(sinogram), scales, bounds[None], None)
+    tau, s, sigma, rho = float(steps.primal), float(steps.data), float(steps.dual), steps.relaxation
+    K, D, y = dense(projector, (4, 4)).numpy(), np.vstack(difference_matrices(4, 4)), sinogram.numpy().ravel()
+    gain = s / (1 + s) * np.kron(np.eye(3), scipy.linalg.toeplitz(steps.filter.taps(6)))
+    S = gain @ np.linalg.inv(np.eye(18) - gain)
+    assert tau * np.linalg.norm(K.T @ S @ K + sigma * D.T @ D, 2) < 1
+    x, p, q = np.zeros(16), np.zeros(18), np.zeros(32)
+    for iteration, progress in enumerate(seen, start=1):
+        new_x = np.maximum(x - tau * (K.T @ p + D.T @ q), 0)
+        new_p = np.linalg.solve(np.eye(18) + S, p + S @ (K @ (2 * new_x - x) - y))
+        new_q = (q + sigma * D @ (2 * new_x - x)).reshape(2, 16)
+        new_q = (new_q / np.maximum(1, np.hypot(*new_q) / bounds.numpy().ravel())).ravel()
+        x, p, q = x + rho * (new_x - x), p + rho * (new_p - p), q + rho * (new_q - q)
+        assert progress.iteration == iteration
+        np.testing.assert_allclose(progress.image.flatten(), new_x, atol=1e-10)
+    assert len(seen) == 3
+    assert new_x.any()
+
+
+def test_default_stop_is_within_one_percent_in_150_iterations():
+    projector, truth, sinogram = small_scan(1, size=256, views=45)
+    weights = weight_map(solve(projector, sinogram, max_iterations=40).image, 0.02)
+    result = solve(projector, sinogram, 6.0, weights)
+    minimiser = solve(projector, sinogram, 6.0, weights, start=truth, tolerance=0, max_iterations=300).image
+    assert result.converged.all()
+    assert result.iterations.max() <= 150
+    assert relative_error(result.image, minimiser).max() < 0.01
+
+
+@pytest.mark.parametrize("scale", [0.01, 100])
+def test_scaling_the_data_or_the_operator_scales_the_minimiser(scale):
+    projector, _, sinogram = small_scan()
+    plain = solve(projector, sinogram, 0.1)
+    g = projector.geometry
+    stretched = FanBeamGeometry(
+        g.image_shape, g.angles, g.detector_count, scale, scale * g.source_distance, scale * g.detector_distance, scale
+    )
+    for result, factor in (
+        (solve(projector, scale * sinogram, 0.1 * scale), scale),
+        (solve(Projector(stretched), sinogram, 0.1 * scale), 1 / scale),
+    ):
+        assert distance(result.image, factor * plain.image) < 1e-3
+        assert (result.iterations - plain.iterations).abs().max() <= 10
+
+
+@pytest.mark.parametrize("views", [1, 5, 40])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_norm_estimate_is_never_below_the_svd(views, weighted):
+    geometry = FanBeamGeometry((20, 24), turn(views), 36, 0.6, 30.0, 10.0, pixel_size=0.5)
+    projector = Projector(geometry)
+    scales = torch.rand(1, views, 36).double() if weighted else None
+    matrix = dense(projector, (20, 24)).numpy() * (scales.view(-1, 1).numpy() if weighted else 1)
+    for detector_filter in DetectorFilter.identity(), DetectorFilter.ramp(geometry):
+        H = np.kron(np.eye(views), scipy.linalg.toeplitz(detector_filter.taps(36)))
+        exact = np.linalg.svd(matrix.T @ H @ matrix, compute_uv=False)[0]
+        assert (
+            exact
+            <= float(squared_norm(projector.backend_for(torch.ones(1).double()), detector_filter, scales))
+            < 1.06 * exact
+        )
+
+
+@pytest.mark.parametrize(
+    "case", ["zero sinogram", "zero weights", "tiny lam", "huge lam", "no lam", "zero ray weights"]
+)
+def test_extremes_stay_finite_and_truthful(case):
+    projector, (truth,), (sinogram,) = small_scan(1, size=12, views=6)
+    sinogram = sinogram * (case != "zero sinogram")
+    weights = (torch.rand_like(truth) > (0.2 if case == "zero weights" else -1)).float()
+    lam = torch.tensor({"tiny lam": 1e-6, "huge lam": 1e3, "no lam": 0.0}.get(case, 0.1))
+    ray_weights = (torch.rand_like(sinogram) > 0.3).float() if case == "zero ray weights" else torch.ones_like(sinogram)
+    result = solve(projector, sinogram, lam, weights, ray_weights=ray_weights)
+    assert result.image.isfinite().all()
+    assert result.converged or case in ("tiny lam", "no lam")
+    if result.converged and case != "no lam":
+        expected = cvxpy_minimiser(
+            projector, sinogram.numpy(), (lam * weights).numpy(), ray_weights=ray_weights.numpy()
+        )
+        assert np.linalg.norm(result.image.numpy() - expected) <= 0.03 * np.linalg.norm(expected) + 1e-3
+
+    inputs = [tensor.requires_grad_() for tensor in (sinogram, lam, weights, ray_weights)]
+    image = solve(projector, *inputs[:3], ray_weights=ray_weights, max_iterations=12, tolerance=0).image
+    assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(image.sum(), inputs))
+
+
+@pytest.mark.parametrize("steps", STEP_RULES)
+def test_an_early_stop_is_not_called_converged(steps):
+    projector, _, sinogram = small_scan()
+    result = solve(projector, sinogram, 0.1, max_iterations=13, steps=steps)
+    assert result.iterations.tolist() == [13, 13]
+    assert not result.converged.any()
+
+
+def test_easy_and_hard_slices_are_each_solved_as_if_alone():
+    projector, _, sinogram = small_scan(6)
+    sinogram[1] = 0
+    lams = torch.tensor([0.1, 0.1, 1e-3, 3.0, 0.3, 30.0])
+    together = solve(projector, sinogram.view(2, 3, 16, 64), lams.view(2, 3), max_iterations=400)
+    assert len(together.iterations.unique()) > 3
+    for index in range(6):
+        alone = solve(projector, sinogram[index], lams[index], max_iterations=400)
+        torch.testing.assert_close(together.image.flatten(0, 1)[index], alone.image, atol=2e-4, rtol=0)
+        assert together.iterations.flatten()[index] == alone.iterations
+        assert together.converged.flatten()[index] == alone.converged
+
+
+def test_arguments_are_left_unchanged():
+    projector, truth, sinogram = small_scan(1)
+    arguments = {"sinogram": sinogram, "start": truth, "weights": truth + 1}
+    copies = {name: tensor.clone() for name, tensor in arguments.items()}
+    solve(projector, **arguments, max_iterations=3)
+    assert all(torch.equal(arguments[name], copies[name]) for name in copies)
+
+
+def test_reweighting_sees_every_iterate():
+    projector, _, sinogram = small_scan()
+    shown, seen = [], []
+
+    def rule(image):
+        shown.append(image)
+        return weight_map(image, 0.1)
+
+    solve(projector, sinogram, 0.1, rule, max_iterations=5, tolerance=0, callback=lambda p: seen.append(p.image))
+    assert torch.equal(torch.stack(shown[1:]), torch.stack(seen))
+    assert distance(seen[-1], solve(projector, sinogram, 0.1, max_iterations=5, tolerance=0).image) > 1e-3
+
+
+def test_gradients_through_iterations_match_finite_differences():
+    projector, truth, sinogram = small_scan(1, size=6, views=4, dtype=torch.float64)
+    inputs = [
+        tensor.requires_grad_() for tensor in (sinogram, torch.tensor(0.05).double(), 0.5 + torch.rand_like(truth))
+    ]
+    assert torch.autograd.gradcheck(
+        lambda *given: solve(projector, *given, max_iterations=12, tolerance=0).image, inputs, fast_mode=True
+    )
+
+
+def test_checkpointing_keeps_one_state_for_ten_iterations():
+    projector, truth, sinogram = small_scan(1)
+
+    def kept(iterations):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda tensor: sizes.append(tensor.numel()) or tensor, lambda t: t
+        ):
+            solve(
+                projector,
+                sinogram,
+                0.1,
+                torch.ones_like(truth, requires_grad=True),
+                max_iterations=iterations,
+                tolerance=0,
+            )
+        return sum(sizes)
+
+    assert kept(110) - kept(10) <= 10 * 6 * truth.numel()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"lam": -1}, "lam must be finite and not negative"),
+        ({"lam": torch.ones(3)}, "one a slice"),
+        ({"weights": -torch.ones(32, 32)}, "weights must not be negative"),
+        ({"weights": torch.ones(3, 32, 32)}, "batch shape"),
+        ({"start": torch.full((32, 32), torch.inf)}, "start holds"),
+        ({"max_iterations": 0}, "max_iterations"),
+        ({"tolerance": -1}, "tolerance"),
+        ({"steps": "text"}, "did you mean 'textbook'"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, cause):
+    projector, _, sinogram = small_scan()
+    with pytest.raises(InputError, match=cause):
+        solve(projector, sinogram, **arguments)
