@@ -9,11 +9,13 @@ from wtv_torch import METHODS, Measurement
 from wtv_torch.calibration import survey
 from wtv_torch.methods import RULES
 
-VIEWS = (45, 24, 90, 30, 140, 60, 36, 45)
+VIEWS = (30, 90, 24, 45, 140, 60, 36, 45)
 NOISE = (0.0015, 0.06)
+EFFORT = {"tv": (8, 3, 1), "tv-wl1": (8, 3, 3)}
+"""Batches, and the grid's size. The grid is centred on the current rule, so run again while the rule moves."""
 
 
-def mixed_scans(count: int) -> list[Measurement]:
+def mixed_scans() -> list[Measurement]:
     """Batches of eight chest slices, five COULE images and three phantoms, each at its own noise level."""
     parts = [
         validation_images(name, share * len(VIEWS)).split(share)
@@ -21,7 +23,7 @@ def mixed_scans(count: int) -> list[Measurement]:
     ]
     generator = torch.Generator().manual_seed(0)
     scans = []
-    for turn, views in enumerate(VIEWS[:count]):
+    for turn, views in enumerate(VIEWS):
         noise = NOISE[0] * (NOISE[1] / NOISE[0]) ** torch.rand(16, generator=generator)
         scans.append(scan(torch.cat([part[turn] for part in parts]), views, noise, seed=turn))
     return scans
@@ -30,12 +32,11 @@ def mixed_scans(count: int) -> list[Measurement]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="*", default=list(RULES))
-    parser.add_argument("--batches", type=int, default=len(VIEWS))
-    parser.add_argument("--grid", type=int, nargs=2, default=(5, 3), metavar=("LAMS", "ETAS"))
     options = parser.parse_args()
-    scans = mixed_scans(options.batches)
+    scans = mixed_scans()
     for name in options.methods:
-        found = survey(scans, METHODS[name], *options.grid, texture=True)
+        batches, lams, etas = EFFORT.get(name, (2, 3, 3))
+        found = survey(scans[:batches], METHODS[name], lams, etas, texture=True)
         rule = found.best_rule()
         excess = found.errors_of(rule) / found.errors.amin((1, 2)) - 1
         print(f'"{name}": Rule({rule.lam}, {rule.eta}),  # over the best of the grid: {excess.mean():.1%}', flush=True)

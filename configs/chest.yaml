@@ -20,7 +20,7 @@ data:
   steps_per_epoch: 1000
 export:
   methods: [net-wl1, net-anchored]
-  tuning_batches: 6
+  tuning_batches: 4
   mirrors: true
 trainer:
   max_epochs: 7

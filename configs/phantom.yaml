@@ -15,10 +15,10 @@ data:
   augmentation: none
   validation_images: 32
   batch_size: 16
-  steps_per_epoch: 900
+  steps_per_epoch: 750
 export:
   methods: [net-wl1, net-anchored]
-  tuning_batches: 6
+  tuning_batches: 4
   mirrors: true
 trainer:
   max_epochs: 4

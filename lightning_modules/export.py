@@ -39,8 +39,8 @@ class ExportModel(lightning.Callback):
         self.tuning_batches = whole_number("tuning_batches", tuning_batches, 0)
         self.mirrors = mirrors
 
-    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        if not trainer.is_global_zero or trainer.fast_dev_run:
+    def on_fit_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        if not trainer.is_global_zero or getattr(trainer, "fast_dev_run", False):
             return
         model, data = pl_module.model, getattr(trainer, "datamodule", None)
         assert isinstance(model, Model)
@@ -52,7 +52,7 @@ class ExportModel(lightning.Callback):
         save_model(model, path)
         if self.tuning_batches:
             rank_zero_info("Tuning lam and eta on validation images")
-            batches = [data.validation_batch(turn, pl_module.device) for turn in range(self.tuning_batches)]
+            batches = [data.validation_batch(turn, trainer.strategy.root_device) for turn in range(self.tuning_batches)]
             calibrate_model(model, batches, self.methods)
             save_model(model, path)
         rank_zero_info(f"Wrote {path}")

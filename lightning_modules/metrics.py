@@ -19,6 +19,9 @@ class SliceMetrics(nn.Module):
         for name, values in scores(image, reference).items():
             mean = self.means[name]
             assert isinstance(mean, torchmetrics.MeanMetric)
+            # `trainer.validate` leaves sums behind that a later `fit` may not add to in place.
+            if mean.weight.is_inference():
+                mean.mean_value, mean.weight = mean.mean_value.clone(), mean.weight.clone()
             mean.update(values)
             metrics[f"{prefix}_{name}"] = mean
         return metrics

@@ -92,7 +92,7 @@ class FanBeamGeometry:
 
     def select_views(self, views: slice | list[int]) -> "FanBeamGeometry":
         """The geometry of `sinogram[..., views, :]`."""
-        return replace(self, angles=np.array(self.angles)[views])
+        return replace(self, angles=np.array(self.angles)[views].tolist())
 
     def as_dict(self) -> dict[str, Any]:
         """The constructor's arguments, as plain values."""

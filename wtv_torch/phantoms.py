@@ -36,18 +36,28 @@ def random_phantom(size: int, seed: int, index: int) -> Tensor:
     random = np.random.default_rng([seed, index])
     image = np.zeros((size, size), dtype=np.float32)
 
-    def scatter(count: int, long: tuple[float, float], short: tuple[float, float], darkest: float = 0.02) -> None:
-        for _ in range(count):
+    def scatter(
+        counts: tuple[int, int], long: tuple[float, float], short: tuple[float, float], darkest: float = 0.02
+    ) -> None:
+        for _ in range(random.integers(*counts)):
             axes = random.uniform(*long), max(random.uniform(*short), 0.4 / size)
             row, column = random.uniform(0.12, 0.88, 2)
             _paint(image, row, column, *axes, random.uniform(0, math.pi), random.uniform(darkest, 1))
 
     # Some have a body around them, as most real objects do.
     if random.random() < 0.15:
-        _paint(image, 0.5, 0.5, *random.uniform(0.35, 0.49, 2), random.uniform(0, math.pi), random.uniform(0.1, 0.7))
-    scatter(random.integers(8, 20), (0.03, 0.16), (0.015, 0.12))
-    scatter(random.integers(3, 11), (0.04, 0.17), (0.001, 0.009))
-    scatter(random.integers(3, 13), (0.002, 0.007), (0.002, 0.007), darkest=0.4)
+        _paint(
+            image,
+            0.5,
+            0.5,
+            random.uniform(0.35, 0.49),
+            random.uniform(0.35, 0.49),
+            random.uniform(0, math.pi),
+            random.uniform(0.1, 0.7),
+        )
+    scatter((8, 20), (0.03, 0.16), (0.015, 0.12))
+    scatter((3, 11), (0.04, 0.17), (0.001, 0.009))
+    scatter((3, 13), (0.002, 0.007), (0.002, 0.007), darkest=0.4)
     return torch.from_numpy(image / max(image.max(), 1e-6))
 
 

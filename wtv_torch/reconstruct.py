@@ -24,7 +24,7 @@ from wtv_torch.weights import check_p
 ModelLike = str | os.PathLike[str] | Model | Callable[[Tensor], Tensor]
 
 
-@dataclass(frozen=True)
+@dataclass  # Not frozen, or Lightning could not move it between devices.
 class Reconstruction:
     """The image and how it came about. What a method does not have is None; tensors have one entry a slice."""
 
@@ -178,6 +178,7 @@ class Pipeline:
             eta = self.parameters()[1][slices] if method.uses_eta else torch.ones_like(lam)
         p = method.p if p is None else p
         penalty = method.penalty(guess, eta[:, None, None], p)
+        defaults: dict[str, Any] = {"start": guess.clamp(min=0), "max_iterations": method.max_iterations}
         solution = solve(
             measurement.projector,
             measurement.sinogram[slices],
@@ -185,7 +186,7 @@ class Pipeline:
             penalty.weights,
             anchor=penalty.anchor,
             ray_weights=None if measurement.ray_weights is None else measurement.ray_weights[slices],
-            **{"start": guess.clamp(min=0), "max_iterations": method.max_iterations} | solver_options,
+            **defaults | solver_options,
         )
         if method.penalty is unweighted:
             return Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)

@@ -65,7 +65,7 @@ def noise_curves(sweep: Sequence[Experiment]) -> Figure:
 def noise_images(sweep: Sequence[Experiment]) -> Figure:
     rows = []
     for experiment in sweep:
-        row = {}
+        row: dict[str, torch.Tensor] = {}
         for label in NETWORKS:
             result = datasets.run(_shown(experiment), experiment.method(label), **experiment.parameters(label))
             assert result.guess is not None

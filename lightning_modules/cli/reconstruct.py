@@ -60,7 +60,7 @@ def _work(job: VolumeJob, method: Method, settings: dict[str, Any], device: torc
     projector = Projector(job.scan.geometry, options.backend)
     job.begin()
     for first, batch in job.batches():
-        arguments = settings | {name: tensor.to(device) for name, tensor in batch.items()}
+        arguments: dict[str, Any] = settings | {name: tensor.to(device) for name, tensor in batch.items()}
         job.save(first, reconstruct(projector, method=method, **arguments))
     return True
 

@@ -202,7 +202,8 @@ def test_checkpointing_keeps_one_state_for_ten_iterations():
             )
         return sum(sizes)
 
-    assert kept(110) - kept(10) <= 10 * 6 * truth.numel()
+    state = 6 * truth.numel()
+    assert 0 < kept(110) - kept(10) <= 10 * state
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,9 @@ def _results(candidate: Backend, portable: Backend) -> Iterator[tuple[str, Tenso
         sinogram, random(pixels, 0.3), random(pixels), random(rays), *steps, DetectorFilter.ramp(GEOMETRY), 1.8
     )
     for problem in full, replace(full, anchor=None, ray_scales=None):
-        state = State(random(pixels), random(rays), *(random(pixels, 0) for _ in range(3)), random(rays, 0))
+        state = State(
+            random(pixels), random(rays), random(pixels, 0), random(pixels, 0), random(pixels, 0), random(rays, 0)
+        )
         expected = iterate(portable, problem, iterate(portable, problem, state))
         if advance := candidate.fuse(problem, state):
             advance(2)

@@ -81,7 +81,7 @@ class StoredArray:
         axes = list(order or range(len(self.shape)))
         shape: Any = tuple(self.shape[axis] for axis in axes)
         if len(axes) == 2:
-            return Stack((1, *shape), lambda first, end: self.whole().transpose(axes)[None][first:end])
+            return Stack((1, shape[0], shape[1]), lambda first, end: self.whole().transpose(axes)[None][first:end])
 
         def read(first: int, end: int) -> np.ndarray:
             return self[tuple(slice(first, end) if axis == axes[0] else slice(None) for axis in range(3))].transpose(

@@ -71,9 +71,9 @@ def write_tiff(path: Path, slices: Iterable[np.ndarray], shape: tuple[int, int, 
 
 def _plane(page: tifffile.TiffPage | tifffile.TiffFrame) -> np.ndarray:
     values = page.asarray()
-    if "S" not in page.keyframe.axes:
+    if "S" not in page.axes:
         return values
-    return grey(np.moveaxis(values, page.keyframe.axes.index("S"), -1)).astype(values.dtype)
+    return grey(np.moveaxis(values, page.axes.index("S"), -1)).astype(values.dtype)
 
 
 def _samples_as_slices(values: np.ndarray, axes: str) -> np.ndarray:

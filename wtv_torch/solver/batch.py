@@ -1,8 +1,9 @@
 """The slices that are still being solved, in their backend's layout."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
-from typing import TypeVar
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +19,10 @@ Record = TypeVar("Record", Problem, State)
 class Batch:
     """Runs iterations: fused and in place where the backend can, and checkpointed where gradients are wanted."""
 
+    problem: Problem
+    state: State
+    _fused: Callable[[int], None] | None
+
     def __init__(self, backend: Backend, problem: Problem, state: State, *, differentiable: bool) -> None:
         self.backend = backend
         self.differentiable = differentiable
@@ -26,10 +31,11 @@ class Batch:
     def advance(self, count: int) -> None:
         if self._fused:
             self._fused(count)
-        elif self.differentiable and count:
-            self.state = checkpoint(self._iterate, self.problem, self.state, count, use_reentrant=False)
-        else:
-            self.state = self._iterate(self.problem, self.state, count)
+        elif count:
+            # Not a method: the graph would hold this object, which holds the graph, and neither would be freed.
+            run = partial(_iterate, self.backend, self.problem, count)
+            tensors = vars(self.state).values()
+            self.state = checkpoint(run, *tensors, use_reentrant=False) if self.differentiable else run(*tensors)
 
     def advance_and_measure(self) -> Tensor:
         """Run one iteration, and return each slice's fixed-point residual, in the units of the image.
@@ -75,10 +81,12 @@ class Batch:
         self.state = _map(lambda slices: pack(slices, self.lanes, copy=True), state)
         self._fused = None if self.differentiable else self.backend.fuse(self.problem, self.state)
 
-    def _iterate(self, problem: Problem, state: State, count: int) -> State:
-        for _ in range(count):
-            state = iterate(self.backend, problem, state)
-        return state
+
+def _iterate(backend: Backend, problem: Problem, count: int, *tensors: Tensor) -> State:
+    state = State(*tensors)
+    for _ in range(count):
+        state = iterate(backend, problem, state)
+    return state
 
 
 def _total(packed: Tensor) -> Tensor:
@@ -87,5 +95,6 @@ def _total(packed: Tensor) -> Tensor:
 
 
 def _map(function: Callable[[Tensor], Tensor], record: Record) -> Record:
-    values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return type(record)(**values | {name: function(value) for name, value in values.items() if torch.is_tensor(value)})
+    tensors = {name: value for name, value in vars(record).items() if torch.is_tensor(value)}
+    changes: dict[str, Any] = {name: function(tensor) for name, tensor in tensors.items()}
+    return replace(record, **changes)
