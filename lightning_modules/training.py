@@ -16,7 +16,7 @@ from wtv_torch.errors import unknown_name
 from wtv_torch.networks import Model, ModelInfo
 from wtv_torch.networks.losses import LOSSES
 from wtv_torch.scales import image_level
-from wtv_torch.validation import whole_number
+from wtv_torch.validation import finite_number, whole_number
 
 POOL_SIZE = 256
 
@@ -53,6 +53,8 @@ class TrainingModule(lightning.LightningModule):
             raise unknown_name("loss", loss, LOSSES)
         if optimizer not in ("adam", "muon"):
             raise unknown_name("optimizer", optimizer, ("adam", "muon"))
+        if finite_number("learning_rate", learning_rate) <= 0:
+            raise InputError(f"learning_rate must be positive, got {learning_rate}")
         # Checkpoints load with weights_only, so these must be plain values.
         self.save_hyperparameters(ignore="initial_model", logger=False)
         self.hparams["channels"] = list(channels)

@@ -22,6 +22,8 @@ EXPECTED = FanBeamGeometry((32, 40), turn(4, 180), 64, 0.5, 1000, 200)
 VARIANTS = {
     "plain": TEXT.encode(),
     **{encoding: TEXT.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    "cp932": TEXT.replace("µm", "検出器").encode("cp932"),
+    "pasted": f"```yaml\n// a note\n{TEXT}```".encode(),
     "crlf": TEXT.replace("\n", "\r\n").encode(),
     "exponent": TEXT.replace("1000", "1e3").replace("0.5", "5E-1").encode(),
     "leading zero": TEXT.replace("64", "064").encode(),

@@ -1,8 +1,8 @@
 """Geometry files, as people type them: YAML or JSON, in any Unicode encoding."""
 
-import codecs
 import json
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -39,11 +39,10 @@ def read_text(path: PathLike) -> str:
     """A typed file's text, whichever encoding its editor chose."""
     limits.check_limit("its size in bytes", Path(path).stat().st_size, limits.MAX_TEXT_BYTES)
     raw = Path(path).read_bytes()
-    try:
-        # JSON's detection reads byte-order marks, and the zero bytes of UTF-16 that has none.
-        text = codecs.decode(raw, json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")  # Keys and numbers are ASCII, so a code page can only garble comments.
+    # JSON's detection reads byte-order marks, and the zero bytes of UTF-16 that has none. Keys and numbers are
+    # ASCII, so a legacy code page can only garble comments.
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    text = re.sub(r"^[ \t]*(//|```).*", "", text, flags=re.MULTILINE)
     return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x2212: "-", 9: "  "})
 
 

@@ -1,0 +1,48 @@
+"""Files written by released versions open, whole, for ever. Add a file for each new version; never rewrite one."""
+
+import h5py
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, distance
+from wtv_torch import FanBeamGeometry, InputError, Projector, load_model, reconstruct
+from wtv_torch.io import open_scan, open_slices
+
+STORED = ROOT / "tests/stored"
+
+
+def test_scan_version_1():
+    scan = open_scan(STORED / "scan-v1.h5")
+    arrays = scan.read()
+    assert scan.geometry == FanBeamGeometry.standard(8, 6)
+    assert distance(arrays["sinogram"], Projector(scan.geometry)(arrays["reference"])) < 0.05
+    assert distance(arrays["ray_weights"], (-0.04 * arrays["sinogram"]).exp()) < 1e-5
+
+
+def test_result_version_1():
+    images = open_slices(STORED / "result-v1.h5")[:]
+    assert images.shape == (1, 8, 8)
+    assert distance(images, open_slices(STORED / "scan-v1.h5")[:]) < 0.2
+
+
+def test_model_version_1_still_makes_the_guess_and_the_parameters_that_it_made():
+    scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / "model-v1.safetensors")
+    result = reconstruct(Projector(scan.geometry), model=model, **scan.read())
+    with h5py.File(STORED / "result-v1.h5") as stored:
+        for name in "guess", "lam", "eta":
+            assert distance(getattr(result, name), stored[name][:]) < 1e-3
+
+
+def test_checkpoint_version_1_resumes(wtv):
+    flags = ["--model.channels=[2]", "--model.inputs=tv", "--model.optimizer=muon", "--data.size=8", "--data.views=6"]
+    flags += ["--data.steps_per_epoch=20", "--trainer.max_epochs=2", "--export.tuning_batches=0"]
+    assert wtv("fit", *flags, "--ckpt_path", STORED / "checkpoint-v1.ckpt")[0] == 0
+    assert load_model("runs/model/model.safetensors").info.training["steps"] == 40
+
+
+def test_a_newer_version_asks_for_an_upgrade(tmp_path):
+    (tmp_path / "a.h5").write_bytes((STORED / "scan-v1.h5").read_bytes())
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file.attrs["version"] = np.int64(99)
+    with pytest.raises(InputError, match="upgrade wtv"):
+        open_scan(tmp_path / "a.h5")
