@@ -77,14 +77,14 @@ def _truth(measurement: Measurement) -> Tensor:
 
 DEFAULT_METHOD = "tv-wl1"
 
-# The rules are those that `python -m benchmarks.calibrate` prints.
+# Fitted by `python -m benchmarks.calibrate`.
 RULES: dict[str, Rule] = {
-    "tv": Rule((0.1, 0.48, 0.23, 0.0)),
-    "tv-wl1": Rule((1.0, 0.66, 0.19, -0.9), (-1.9, 0.4, 0.11, 0.9)),
-    "fbp-wl1": Rule((1.3, 0.66, 0.2, -0.7), (-1.0, 0.6, -0.3, 0.3)),
-    "gt-wl1": Rule((2.5, 0.5, 0.2, -0.5), (-4.0, 0.0, 0.0, 0.3)),
-    "irl1-a": Rule((0.7, 0.66, 0.2, -0.7), (-0.9, 0.2, 0.0, 0.7)),
-    "irl1-b": Rule((0.4, 0.6, 0.2, -0.4), (0.2, 0.1, 0.0, 0.5)),
+    "tv": Rule((0.08, 0.59, 0.26, -0.06)),
+    "tv-wl1": Rule((1.06, 0.75, 0.26, -1.15), (-1.94, 0.42, 0.15, 1.15)),
+    "fbp-wl1": Rule((0.7, 0.66, 0.2, -0.7), (-0.95, 0.52, -0.09, 0.63)),
+    "gt-wl1": Rule((2.56, 0.89, 0.29, -0.49), (-5.02, -0.01, -0.01, 0.3)),
+    "irl1-a": Rule((0.79, 0.63, 0.06, -0.99), (-1.15, 0.26, 0.24, 1.55)),
+    "irl1-b": Rule((0.67, 0.63, 0.05, -0.88), (-0.12, 0.13, 0.22, 1.44)),
 }
 
 METHODS: dict[str, Method] = {
