@@ -86,7 +86,7 @@ def errors(measurement: Measurement, image: Tensor) -> Tensor:
 
 def tuned(measurement: Measurement, *arguments: Any) -> dict[str, float]:
     """The lam and eta that `tune` finds with the truth in hand. Every method gets this same effort."""
-    options: dict[str, Any] = {"reference": measurement.reference, "tolerance": 1e-3, "max_iterations": 100}
+    options: dict[str, Any] = {"reference": measurement.reference, "tolerance": 2e-3, "max_iterations": 100}
     best = tune(measurement.projector, measurement.sinogram, *arguments, **options).best
     return {"lam": best.lam} | ({"eta": best.eta} if best.eta else {})
 

@@ -152,3 +152,11 @@ def test_the_data_veto_what_a_guess_invents_and_keep_the_rest(scan):
     assert torch.equal(honest.guess, truth)
     assert (misled.image - honest.image)[:, 3:9, 3:9].mean().abs() < 0.01
     assert distance(misled.guess[:, 32:, 32:], truth[:, 32:, 32:]) < 0.01
+
+
+def test_the_oracle_reaches_the_result_through_its_weights_alone(scan):
+    projector, truth, sinogram = scan
+    early = [
+        reconstruct(projector, sinogram, "gt-wl1", reference=guess, max_iterations=3).image for guess in (truth, -truth)
+    ]
+    assert torch.equal(*early)

@@ -29,13 +29,18 @@ class Measurement:
         return Scales.of(self.projector.geometry, self.sinogram, self.ray_weights)
 
     @cached_property
+    def start(self) -> Tensor:
+        """A first iterate that owes nothing to any guess."""
+        return self.fbp("hann").clamp(min=0)
+
+    @cached_property
     def pilot(self) -> Tensor:
         """Global TV at the noise rule's lam, stopped early."""
         return solve(
             self.projector,
             self.sinogram,
             ray_weights=self.ray_weights,
-            start=self.fbp("hann").clamp(min=0),
+            start=self.start,
             max_iterations=PILOT_ITERATIONS,
             tolerance=0,
         ).image

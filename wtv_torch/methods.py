@@ -57,6 +57,11 @@ class Method:
     """Whether the data first strike out the parts of the guess that they contradict."""
 
     @property
+    def starts_from_guess(self) -> bool:
+        """Other guesses may reach the result through the weights alone, even if the solver stops early."""
+        return self.guess is _pilot or self.penalty is anchored_weights
+
+    @property
     def uses_eta(self) -> bool:
         return self.penalty not in (None, unweighted)
 
@@ -82,7 +87,7 @@ RULES: dict[str, Rule] = {
     "tv": Rule((0.08, 0.59, 0.26, -0.06)),
     "tv-wl1": Rule((1.06, 0.75, 0.26, -1.15), (-1.94, 0.42, 0.15, 1.15)),
     "fbp-wl1": Rule((0.7, 0.66, 0.2, -0.7), (-0.95, 0.52, -0.09, 0.63)),
-    "gt-wl1": Rule((2.56, 0.89, 0.29, -0.49), (-5.02, -0.01, -0.01, 0.3)),
+    "gt-wl1": Rule((2.2, 0.7, 0.01, -0.26), (-4.77, 0.02, 0.14, 0.81)),
     "irl1-a": Rule((0.79, 0.63, 0.06, -0.99), (-1.15, 0.26, 0.24, 1.55)),
     "irl1-b": Rule((0.67, 0.63, 0.05, -0.88), (-0.12, 0.13, 0.22, 1.44)),
 }

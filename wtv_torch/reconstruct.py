@@ -178,7 +178,8 @@ class Pipeline:
             eta = self.parameters()[1][slices] if method.uses_eta else torch.ones_like(lam)
         p = method.p if p is None else p
         penalty = method.penalty(guess, eta[:, None, None], p)
-        defaults: dict[str, Any] = {"start": guess.clamp(min=0), "max_iterations": method.max_iterations}
+        start = guess.clamp(min=0) if method.starts_from_guess else measurement.start[slices]
+        defaults: dict[str, Any] = {"start": start, "max_iterations": method.max_iterations}
         solution = solve(
             measurement.projector,
             measurement.sinogram[slices],

@@ -26,8 +26,8 @@ ROWS: dict[str, tuple[str | Method, str | None]] = {
 """A label, its method and its network. Add a `Method` of your own here, and it joins the COULE and Mayo tables."""
 
 PAPER_PARAMETERS = yaml.safe_load((ROOT / "configs/paper/parameters.yaml").read_text())
-PAPER_ITERATIONS = 150
-"""About what the paper's 10000 textbook iterations achieve."""
+PAPER_ITERATIONS = 100
+"""These get closer to the minimiser than the paper's 10000 textbook iterations."""
 QUICK_TRAINING = ["--model.channels=[4,4]", "--data.steps_per_epoch=3", "--trainer.max_epochs=1", "--data.size=32"]
 
 

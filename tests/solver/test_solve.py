@@ -223,3 +223,12 @@ def test_bad_arguments_are_named(arguments, cause):
     projector, _, sinogram = small_scan()
     with pytest.raises(InputError, match=cause):
         solve(projector, sinogram, **arguments)
+
+
+def test_a_huge_lam_with_tiny_weights_does_not_pass_its_start_off_as_converged():
+    projector, (truth,), (sinogram,) = small_scan(1, size=12, views=6, noise=0.05)
+    weights = weight_map(truth, 1e-9)
+    result = solve(projector, sinogram, 1e5, weights, start=truth, max_iterations=200)
+    expected = cvxpy_minimiser(projector, sinogram.numpy(), 1e5 * weights.numpy())
+    assert distance(truth, expected) > 0.02
+    assert not result.converged or distance(result.image, expected) < 0.01

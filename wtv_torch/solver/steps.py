@@ -24,7 +24,7 @@ class Steps:
     filter: DetectorFilter
     relaxation: float
     slowness: Tensor
-    """How many times smaller the primal step is than the regulariser calls for. Slow is not converged."""
+    """How many times smaller the primal step is than some term calls for. Slow is not converged."""
 
 
 def preconditioned_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: Tensor | None) -> Steps:
@@ -52,7 +52,10 @@ def _balanced_step(scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
     The duals are about as large as the bounds, or as the back-projected noise if the bounds are far below that.
     The constants suit phantoms and chest slices alike, over four decades of lam.
     """
-    strength = bounds.mean((-2, -1)) / (scales.stiffness * scales.level)
+    # The mean of the roots, so that a few flat pixels do not speak for an image whose weights are mostly small.
+    strength = (bounds + 1e-30).sqrt().mean((-2, -1)).square() / (scales.stiffness * scales.level)
     felt = strength + 0.05 * scales.noise + 1e-3
-    slowness = torch.where(strength > 0, felt / strength.clamp(min=1e-12), 1).clamp(max=1000)
+    # Under a very weak penalty the step is short for the penalty, and under a very strong one for the data.
+    weak = torch.where(bounds.amax((-2, -1)) > 0, felt / strength.clamp(min=1e-12), 1).clamp(max=1000)
+    slowness = torch.maximum(weak, felt**0.75)
     return (0.04 * felt**-0.75 / scales.stiffness)[:, None, None], slowness[:, None, None]
