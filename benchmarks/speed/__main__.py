@@ -157,20 +157,22 @@ def report_speed(results: Results, device: str) -> None:
     results.table(f"speed: iteration on {device}", ["batch of 16", "time", "an iteration over it"], rows)
 
     contenders = {
-        "wtv": ("wtv", rates["wtv"] / counts["wtv"]["worst"], "worst"),
-        "ASTRA + NumPy, D scaled to the norm of K": ("scaled", rates["astra"], "mean"),
-        f"the same, best step ratio (tau / sigma = {counts['balance'] ** 2:g})": ("tuned", rates["astra"], "mean"),
-        "ODL's PDHG on ASTRA, best step ratio": ("tuned", rates["odl"], "mean"),
-        "wtv, textbook steps": ("textbook", rates["textbook"], "worst"),
+        "wtv": ("wtv", rates["wtv"] / counts["wtv"]["worst"]),
+        "ASTRA + NumPy, D scaled to the norm of K": ("scaled", rates["astra"]),
+        f"the same, best step ratio (tau / sigma = {counts['balance'] ** 2:g})": ("tuned", rates["astra"]),
+        "ODL's PDHG on ASTRA, best step ratio": ("tuned", rates["odl"]),
+        "wtv, textbook steps": ("textbook", rates["textbook"]),
     }
     rows, lines = [], {}
-    for label, (key, rate, statistic) in contenders.items():
-        needed, over = counts[key][statistic], "" if counts[key]["reached"] else "over "
+    for label, (key, rate) in contenders.items():
+        needed, over = counts[key]["worst"], "" if counts[key]["reached"] else "over "
         rows.append(
             [label, f"{over}{needed:.0f}", f"{over}{needed * rate:.3g} s", f"{over}{needed * rate / rates['wtv']:.0f}"]
         )
         lines[label] = (rate * np.array(counts[key]["iterations"])).tolist(), counts[key]["distances"]
-    results.table(f"speed: solvers on {device}", ["solver", "iterations", "time a slice", "over wtv's"], rows)
+    results.table(
+        f"speed: solvers on {device}", ["solver", "iterations", "time a slice", "over wtv's"], rows
+    )
     results.figure(f"speed-{device}", curves, lines, "seconds a slice", "distance to the minimiser", "xy")
 
 
