@@ -54,7 +54,8 @@ def _balanced_step(scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
     """
     # The mean of the roots, so that a few flat pixels do not speak for an image whose weights are mostly small.
     strength = (bounds + 1e-30).sqrt().mean((-2, -1)).square() / (scales.stiffness * scales.level)
-    felt = strength + 0.05 * scales.noise + 1e-3
+    # Past some strength the image is flat, and the duals grow no further.
+    felt = (strength + 0.05 * scales.noise + 1e-3).clamp(max=max(bounds.shape[-2:]))
     # Under a very weak penalty the step is short for the penalty, and under a very strong one for the data.
     weak = torch.where(bounds.amax((-2, -1)) > 0, felt / strength.clamp(min=1e-12), 1).clamp(max=1000)
     slowness = torch.maximum(weak, felt**0.75)
