@@ -19,7 +19,7 @@ data:
   batch_size: 16
   steps_per_epoch: 1000
 export:
-  methods: [net-wl1, net-anchored]
+  method: net-anchored
   tuning_batches: 4
   mirrors: true
 trainer:

@@ -16,8 +16,8 @@ data:
   batch_size: 4
   steps_per_epoch: 400
 export:
-  methods: [net-anchored]
-  tuning_batches: 1
+  method: net-anchored
+  tuning_batches: 0
 trainer:
   max_epochs: 1
   default_root_dir: runs/htc

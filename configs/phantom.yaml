@@ -17,7 +17,7 @@ data:
   batch_size: 16
   steps_per_epoch: 750
 export:
-  methods: [net-wl1, net-anchored]
+  method: net-wl1
   tuning_batches: 4
   mirrors: true
 trainer:

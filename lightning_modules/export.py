@@ -1,6 +1,5 @@
 """From a finished training run to a model file."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -18,24 +17,24 @@ from wtv_torch.validation import whole_number
 
 
 class ExportModel(lightning.Callback):
-    """When training ends, tunes lam and eta on validation images and writes the model file.
+    """When training ends, tunes net-wl1's lam and eta on validation images and writes the model file.
 
     Args:
         path: The file to write; left out, model.safetensors in the trainer's default_root_dir.
-        methods: The methods to tune. The one with the least validation error becomes the model's default.
-        tuning_batches: How many validation batches to tune on; with 0 the methods keep their general rules.
+        method: The method that the model runs by default.
+        tuning_batches: How many validation batches to tune on; with 0 net-wl1 keeps its general rule.
         mirrors: Have the model average over four mirror images: a little better, and four times the network's cost.
     """
 
     def __init__(
         self,
         path: str | None = None,
-        methods: Sequence[Literal["net-wl1", "net-anchored"]] = ("net-wl1",),
+        method: Literal["net-wl1", "net-anchored"] = "net-wl1",
         tuning_batches: int = 2,
         mirrors: bool = False,
     ) -> None:
         self.path = path
-        self.methods = methods
+        self.method = method
         self.tuning_batches = whole_number("tuning_batches", tuning_batches, 0)
         self.mirrors = mirrors
 
@@ -47,26 +46,21 @@ class ExportModel(lightning.Callback):
         assert isinstance(data, ScanDataModule)
         path = Path(self.path or Path(trainer.default_root_dir) / "model.safetensors")
         training = data.describe() | {"steps": trainer.global_step, "batch_size": data.batch_size}
-        model.info = replace(model.info, training=training, mirrors=self.mirrors)
+        model.info = replace(model.info, training=training, mirrors=self.mirrors, method=self.method)
         # Saved before tuning too, so that an interruption loses no training.
         save_model(model, path)
         if self.tuning_batches:
             rank_zero_info("Tuning lam and eta on validation images")
             batches = [data.validation_batch(turn, trainer.strategy.root_device) for turn in range(self.tuning_batches)]
-            calibrate_model(model, batches, self.methods)
+            calibrate_model(model, batches)
             save_model(model, path)
         rank_zero_info(f"Wrote {path}")
 
 
 @torch.no_grad()
-def calibrate_model(model: Model, measurements: list[Measurement], methods: Sequence[str]) -> None:
-    """Fit the model's rule for each method, and make the best method its default."""
-    errors = {}
-    for name in methods:
-        # A wide grid on one batch finds the region, and a narrow one on all of them settles the slopes.
-        for batches, lams, etas in (measurements[:1], 5, 3), (measurements, 3, 3):
-            found = survey(batches, resolve_method(name, model), lams, etas)
-            model.info = replace(model.info, rules=model.info.rules | {name: found.best_rule()})
-        errors[name] = float(found.errors_of(model.info.rules[name]).mean())
-        rank_zero_info(f"{name}: validation RE {errors[name]:.4f}")
-    model.info = replace(model.info, method=min(errors, key=errors.__getitem__))
+def calibrate_model(model: Model, measurements: list[Measurement]) -> None:
+    # A wide grid on one batch finds the region, and a narrow one on all of them settles the slopes.
+    for batches, lams, etas in (measurements[:1], 5, 3), (measurements, 3, 3):
+        found = survey(batches, resolve_method("net-wl1", model), lams, etas)
+        model.info = replace(model.info, rules={"net-wl1": found.best_rule()})
+    rank_zero_info(f"Validation RE of net-wl1: {found.errors_of(model.info.rules['net-wl1']).mean():.4f}")

@@ -92,6 +92,9 @@ RULES: dict[str, Rule] = {
     "irl1-b": Rule((0.67, 0.63, 0.05, -0.88), (-0.12, 0.13, 0.22, 1.44)),
 }
 
+ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
+"""Global TV's lam, so that what the guess misses costs no more than it does under TV. More would erase lesions."""
+
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
     "tv": Method(_pilot, unweighted, RULES["tv"]),
@@ -100,9 +103,7 @@ METHODS: dict[str, Method] = {
     "gt-wl1": Method(_truth, fixed_weights, RULES["gt-wl1"]),
     "net": Method("model", None),
     "net-wl1": Method("model", fixed_weights),
-    "net-anchored": Method(
-        "model", anchored_weights, Rule((0.6, 0.4, 0.0, 0.0), (-2.0, 0.0, 0.0, 0.0)), vets_guess=True
-    ),
+    "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }

@@ -170,9 +170,7 @@ def report_speed(results: Results, device: str) -> None:
             [label, f"{over}{needed:.0f}", f"{over}{needed * rate:.3g} s", f"{over}{needed * rate / rates['wtv']:.0f}"]
         )
         lines[label] = (rate * np.array(counts[key]["iterations"])).tolist(), counts[key]["distances"]
-    results.table(
-        f"speed: solvers on {device}", ["solver", "iterations", "time a slice", "over wtv's"], rows
-    )
+    results.table(f"speed: solvers on {device}", ["solver", "iterations", "time a slice", "over wtv's"], rows)
     results.figure(f"speed-{device}", curves, lines, "seconds a slice", "distance to the minimiser", "xy")
 
 

@@ -65,5 +65,4 @@ def test_bad_model_files_are_named(tmp_path):
 @pytest.mark.parametrize("name", ["chest", "phantom"])
 def test_shipped_models_are_small_and_tuned(name):
     assert (SHIPPED / f"{name}.safetensors").stat().st_size < 3e6
-    info = load_model(name).info
-    assert {info.method, "net-wl1"} <= set(info.rules)
+    assert "net-wl1" in load_model(name).info.rules
