@@ -56,7 +56,7 @@ class Results:
         marked = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in [] if self.folder else (ROOT / "docs").glob("*.md"):
             if marked.search(content := page.read_text("utf-8")):
-                page.write_text(marked.sub(lambda _: text, content), "utf-8")
+                page.write_text(marked.sub(lambda _: text, content, count=1), "utf-8")
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:

@@ -24,7 +24,7 @@ def beside(ours: Any, theirs: float | None, digits: int = 4) -> str:
 
 
 def settings(experiment: Experiment, label: str) -> str:
-    return ", ".join(f"{value:.2g}" for value in experiment.parameters(label).values())
+    return ", ".join(f"{value:.3g}" for value in experiment.parameters(label).values())
 
 
 def synthetic(results: Results, quick: bool) -> None:
