@@ -232,3 +232,11 @@ def test_a_huge_lam_with_tiny_weights_does_not_pass_its_start_off_as_converged()
     expected = cvxpy_minimiser(projector, sinogram.numpy(), 1e5 * weights.numpy())
     assert distance(truth, expected) > 0.02
     assert not result.converged or distance(result.image, expected) < 0.01
+
+
+def test_dense_views_that_no_image_explains_converge_quickly():
+    projector, _, sinogram = small_scan(1, size=48, views=72, noise=0.001)
+    hardened = sinogram - 0.01 * sinogram**2
+    result = solve(projector, hardened, 0.02)
+    assert result.iterations <= 150
+    assert distance(result.image, solve(projector, hardened, 0.02, tolerance=0, max_iterations=3000).image) < 0.01

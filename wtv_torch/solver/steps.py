@@ -1,11 +1,14 @@
 """Step sizes, derived from the problem."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from wtv_torch.backends.base import Backend
+from wtv_torch.coverage import scanned_arc
+from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.scales import Scales
 from wtv_torch.solver.norm import squared_norm
 from wtv_torch.solver.preconditioner import DetectorFilter
@@ -30,7 +33,7 @@ class Steps:
 def preconditioned_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: Tensor | None) -> Steps:
     """The data and the gradient get half of the step budget each, and the data's half is shaped like a ramp."""
     ramp = DetectorFilter.ramp(backend.geometry)
-    primal, slowness = _balanced_step(scales, bounds)
+    primal, slowness = _balanced_step(backend.geometry, scales, bounds)
     data = 0.5 / (primal * squared_norm(backend, ramp, ray_scales))
     return Steps(primal, data, 0.5 / (primal * GRADIENT_NORM_SQUARED), ramp, 1.8, slowness)
 
@@ -39,14 +42,14 @@ def textbook_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales:
     """tau = sigma = 1 / |[K; D]|, with no relaxation."""
     identity = DetectorFilter.identity()
     step = (squared_norm(backend, identity, ray_scales) + GRADIENT_NORM_SQUARED).rsqrt().expand(len(bounds), 1, 1)
-    balanced, slowness = _balanced_step(scales, bounds)
+    balanced, slowness = _balanced_step(backend.geometry, scales, bounds)
     return Steps(step, step, step, identity, 1.0, slowness * (balanced / step).clamp(min=1))
 
 
 STEP_RULES = {"preconditioned": preconditioned_steps, "textbook": textbook_steps}
 
 
-def _balanced_step(scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
+def _balanced_step(geometry: FanBeamGeometry, scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
     """The primal step that matches the size of the image to the size of the duals, and its slowness.
 
     The duals are about as large as the bounds, or as the back-projected noise if the bounds are far below that.
@@ -59,4 +62,7 @@ def _balanced_step(scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
     # Under a very weak penalty the step is short for the penalty, and under a very strong one for the data.
     weak = torch.where(bounds.amax((-2, -1)) > 0, felt / strength.clamp(min=1e-12), 1).clamp(max=1000)
     slowness = torch.maximum(weak, felt**0.75)
+    # Dense views settle the image by themselves, and then a long step only slows the data's dual.
+    if scanned_arc(geometry).length > 0.95 * math.pi:
+        felt = felt.clamp(min=min(0.15 * (geometry.views / max(geometry.image_shape) - 0.75), 0.1))
     return (0.04 * felt**-0.75 / scales.stiffness)[:, None, None], slowness[:, None, None]
