@@ -51,7 +51,8 @@ def test_every_output_format_holds_the_librarys_result(wtv, scan):
     for name in "out.npy", "out.TIF", "new/out.h5":
         status, output, _ = wtv("reconstruct", "scan.h5", "-o", name, "--batch-size", 2, "--preview", "out.png")
         assert status == 0
-        assert f"{expected.lam.median():.3g}"[:4] in output
+        printed = {line.split()[0]: line.split()[1] for line in output.splitlines()}
+        assert float(printed["lam"]) == pytest.approx(float(expected.lam.median()), rel=1e-3)
         scores = json.loads(wtv("evaluate", name, "--reference", "scan.h5", "--json")[1])
         assert scores["re"] == pytest.approx(float(relative_error(expected.image, TRUTH).mean()), rel=1e-3)
     assert np.load("out.npy").dtype == np.float32
