@@ -1,7 +1,6 @@
 """The measured scans of HTC 2022, from a few of their views and with no parameter given."""
 
 from functools import cache
-from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -22,10 +21,10 @@ UNUSED = slice(3, None, 22)
 
 
 @cache
-def images_of(names: tuple[str, ...], every: int, method: str | None, model: Any = None) -> Tensor:
-    scans = [open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat").every(every) for name in names]
+def images_of(every: int, method: str) -> Tensor:
+    scans = [open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat").every(every) for name in SCANS]
     sinograms = torch.cat([scan.read(device=choose_device())["sinogram"] for scan in scans])
-    return reconstruct(Projector(scans[0].geometry), sinograms, method, model).image.cpu()
+    return reconstruct(Projector(scans[0].geometry), sinograms, method).image.cpu()
 
 
 def judge(name: str, image: Tensor) -> dict[str, float]:
@@ -42,12 +41,12 @@ def judge(name: str, image: Tensor) -> dict[str, float]:
 
 
 def measure(every: int, method: str) -> list[dict[str, float]]:
-    return [judge(name, image) for name, image in zip(SCANS, images_of(SCANS, every, method), strict=True)]
+    return [judge(name, image) for name, image in zip(SCANS, images_of(every, method), strict=True)]
 
 
 def picture() -> Figure:
     rows = [
-        {f"{label}, {720 // every + 1} views": images_of(SCANS, every, method)[2] for label, method in METHODS.items()}
+        {f"{label}, {720 // every + 1} views": images_of(every, method)[2] for label, method in METHODS.items()}
         for every in EVERY
     ]
     return image_grid(rows, (0, 0.045))
