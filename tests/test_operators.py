@@ -14,6 +14,7 @@ from wtv_torch import (
     Projector,
     add_noise,
     add_photon_noise,
+    edge_field,
     estimate_detector_offset,
     gradient,
     gradient_adjoint,
@@ -45,6 +46,15 @@ def test_weights_follow_their_formulas():
     assert distance(gaussian_weights(guess, torch.tensor(0.5)).flatten(1), np.exp(-squared / 0.25)) < 1e-12
 
 
+@pytest.mark.parametrize("p", [0, 0.3, 1])
+def test_the_edge_field_lies_along_the_gradient_and_weighs_it_as_the_weight_map_does(p):
+    guess, eta = torch.rand(2, 5, 6, dtype=torch.float64), torch.tensor([0.1, 0.5])
+    field, slope = edge_field(guess, eta, p), gradient(guess)
+    assert distance((1 + field.square().sum(1)).rsqrt(), weight_map(guess, eta, p)) < 1e-12
+    torch.testing.assert_close((field * slope).sum(1), field.norm(dim=1) * slope.norm(dim=1))
+
+
+@pytest.mark.parametrize("function", [weight_map, edge_field])
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -54,9 +64,9 @@ def test_weights_follow_their_formulas():
         ({"guess": torch.full((2, 2), torch.nan)}, "NaN"),
     ],
 )
-def test_bad_weight_arguments_are_named(arguments, cause):
+def test_bad_weight_arguments_are_named(function, arguments, cause):
     with pytest.raises(InputError, match=cause):
-        weight_map(**{"guess": torch.rand(2, 4, 4), "eta": 0.1} | arguments)
+        function(**{"guess": torch.rand(2, 4, 4), "eta": 0.1} | arguments)
 
 
 def test_noise_has_its_level_in_each_slice():

@@ -16,7 +16,7 @@ from wtv_torch.projector import Projector
 from wtv_torch.reconstruct import Reconstruction, reconstruct
 from wtv_torch.solver.solve import Progress, Solution, solve
 from wtv_torch.tuning import Tuning, tune
-from wtv_torch.weights import weight_map
+from wtv_torch.weights import edge_field, weight_map
 
 __all__ = [
     "METHODS",
@@ -34,6 +34,7 @@ __all__ = [
     "Tuning",
     "add_noise",
     "add_photon_noise",
+    "edge_field",
     "estimate_detector_offset",
     "fbp",
     "gradient",

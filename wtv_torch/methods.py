@@ -9,7 +9,7 @@ from torch import Tensor
 from wtv_torch.errors import InputError
 from wtv_torch.measurement import Measurement, Reconstructor
 from wtv_torch.parameters import Rule
-from wtv_torch.weights import DEFAULT_P, gaussian_weights, power_weights
+from wtv_torch.weights import DEFAULT_P, gaussian_weights, power_edges, power_weights
 
 GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
 """For a guess that nothing has been tuned for."""
@@ -17,10 +17,11 @@ GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
 
 @dataclass(frozen=True)
 class Penalty:
-    """The `weights` and `anchor` arguments of `solve`."""
+    """The `weights`, `anchor` and `edges` arguments of `solve`."""
 
     weights: Tensor | Callable[[Tensor], Tensor] | None = None
     anchor: Tensor | None = None
+    edges: Tensor | None = None
 
 
 def unweighted(guess: Tensor, eta: Tensor, p: float) -> Penalty:
@@ -33,6 +34,10 @@ def fixed_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
 
 def anchored_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
     return Penalty(power_weights(guess, eta, p), anchor=guess)
+
+
+def directional_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(edges=power_edges(guess, eta, p))
 
 
 def power_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
@@ -95,6 +100,8 @@ RULES: dict[str, Rule] = {
 ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
 """Global TV's lam, so that what the guess misses costs no more than it does under TV. More would erase lesions."""
 
+DIRECTIONAL_RULE = Rule((0.7, 0.5, 0.0, 0.0), (-4.3, 0.3, 0.0, 0.0))
+
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
     "tv": Method(_pilot, unweighted, RULES["tv"]),
@@ -104,6 +111,7 @@ METHODS: dict[str, Method] = {
     "net": Method("model", None),
     "net-wl1": Method("model", fixed_weights),
     "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
+    "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }

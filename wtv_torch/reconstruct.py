@@ -186,10 +186,13 @@ class Pipeline:
             lam,
             penalty.weights,
             anchor=penalty.anchor,
+            edges=penalty.edges,
             ray_weights=None if measurement.ray_weights is None else measurement.ray_weights[slices],
             **defaults | solver_options,
         )
         if method.penalty is unweighted:
             return Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)
         weights = penalty.weights(solution.image) if callable(penalty.weights) else penalty.weights
+        if weights is None and penalty.edges is not None:
+            weights = (1 + penalty.edges.square().sum(-3)).rsqrt()
         return Reconstruction(solution.image, solution.iterations, solution.converged, guess, weights, lam, eta, p)

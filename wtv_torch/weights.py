@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.errors import InputError
-from wtv_torch.gradient import squared_gradient
+from wtv_torch.gradient import gradient, squared_gradient
 from wtv_torch.validation import PerSlice, check_finite, check_slices, finite_number, per_slice, promote_half
 
 DEFAULT_P = 0.3
@@ -21,6 +21,27 @@ def weight_map(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P) -> Tensor:
     check_p(p)
     guess, eta = _checked(guess, eta)
     return power_weights(guess, eta, p)
+
+
+def edge_field(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P) -> Tensor:
+    """Weights with a direction, for `solve(edges=...)`: of shape (..., 2, rows, columns), along D guess.
+
+    A step across one of the guess's edges costs `weight_map` of its size, and a step along it costs all of it.
+
+    >>> edge_field(torch.tensor([[0.0, 0.0, 4.0]]), eta=2.0, p=0.0)[0]
+    tensor([[0., 2., 0.]])
+    """
+    check_p(p)
+    guess, eta = _checked(guess, eta)
+    return power_edges(guess, eta, p)
+
+
+def power_edges(image: Tensor, eta: Tensor, p: float) -> Tensor:
+    """`edge_field` without its checks."""
+    steepness = (squared_gradient(image) / eta**2).clamp(min=1e-12)
+    # The root has no derivative at 0, where p = 1 would put it.
+    stretch = (torch.expm1((1 - p) * steepness.log1p()) / steepness).clamp(min=1e-20).sqrt()
+    return gradient(image) * (stretch / eta).unsqueeze(-3)
 
 
 def power_weights(image: Tensor, eta: Tensor, p: float) -> Tensor:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 METHOD_HELP = (
-    "fbp, tv, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-anchored, irl1-a or irl1-b "
+    "fbp, tv, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-anchored, irl1-a or irl1-b "
     "(default: tv-wl1, or the method that the model names)"
 )
 

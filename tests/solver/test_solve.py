@@ -5,29 +5,37 @@ import scipy.linalg
 import torch
 
 from tests.helpers import dense, difference_matrices, distance, small_scan, turn
-from wtv_torch import FanBeamGeometry, InputError, Projector, relative_error, solve, weight_map
+from wtv_torch import FanBeamGeometry, InputError, Projector, edge_field, relative_error, solve, weight_map
 from wtv_torch.scales import Scales
 from wtv_torch.solver.norm import squared_norm
 from wtv_torch.solver.preconditioner import DetectorFilter
 from wtv_torch.solver.steps import STEP_RULES
 
 
-def cvxpy_minimiser(projector, sinogram, bounds, anchor=0.0, ray_weights=1.0):
+def cvxpy_minimiser(projector, sinogram, bounds, anchor=0.0, ray_weights=1.0, edges=None):
     shape = projector.geometry.image_shape
     matrix = dense(projector, shape).numpy()
     x = cvxpy.Variable(matrix.shape[1], nonneg=True)
-    edges = cvxpy.vstack([difference @ (x - np.ravel(anchor)) for difference in difference_matrices(*shape)])
+    steps = [difference @ (x - np.ravel(anchor)) for difference in difference_matrices(*shape)]
+    if edges is not None:
+        fields = edges.reshape(2, -1).T
+        roots = np.array([np.linalg.inv(scipy.linalg.sqrtm(np.eye(2) + np.outer(f, f))) for f in fields])
+        steps = [
+            cvxpy.multiply(row[0], steps[0]) + cvxpy.multiply(row[1], steps[1]) for row in roots.transpose(1, 2, 0)
+        ]
     misfit = cvxpy.multiply(np.sqrt(np.ravel(ray_weights)), matrix @ x - np.ravel(sinogram))
-    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(misfit) / 2 + np.ravel(bounds) @ cvxpy.norm(edges, axis=0))).solve()
+    penalty = np.ravel(bounds) @ cvxpy.norm(cvxpy.vstack(steps), axis=0)
+    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(misfit) / 2 + penalty)).solve()
     return x.value.reshape(shape)
 
 
-@pytest.mark.parametrize("case", ["weighted", "anchored", "ray weights", "textbook"])
+@pytest.mark.parametrize("case", ["weighted", "anchored", "directional", "ray weights", "textbook"])
 def test_the_optimum_is_cvxpys(case):
     projector, (truth,), (sinogram,) = small_scan(1, size=12, views=6, noise=0.03, dtype=torch.float64)
     weights = weight_map(truth, 0.3)
     extra = {
         "anchored": {"anchor": truth + 0.1 * torch.rand_like(truth)},
+        "directional": {"edges": edge_field(truth + 0.1 * torch.rand_like(truth), 0.05)},
         "ray weights": {"ray_weights": 3 * torch.rand_like(sinogram) * (torch.rand_like(sinogram) > 0.1)},
     }.get(case, {})
     steps = "textbook" if case == "textbook" else "preconditioned"
@@ -184,6 +192,25 @@ def test_gradients_through_iterations_match_finite_differences():
     )
 
 
+def test_gradients_reach_a_guess_through_its_edges():
+    projector, truth, sinogram = small_scan(1, size=6, views=4, dtype=torch.float64)
+
+    def image(guess):
+        return solve(projector, sinogram, 0.05, edges=edge_field(guess, 0.2), max_iterations=12, tolerance=0).image
+
+    assert torch.autograd.gradcheck(image, (truth + 0.1 * torch.rand_like(truth)).requires_grad_(), fast_mode=True)
+    flat = torch.ones_like(truth, requires_grad=True)
+    image(flat).sum().backward()
+    assert flat.grad.isfinite().all()
+
+
+def test_edges_across_the_far_borders_are_ignored():
+    projector, _, sinogram = small_scan()
+    edges = torch.zeros(2, 32, 32)
+    edges[0, :, -1] = edges[1, -1] = 5
+    assert distance(solve(projector, sinogram, 0.1, edges=edges).image, solve(projector, sinogram, 0.1).image) < 1e-5
+
+
 def test_checkpointing_keeps_one_state_for_ten_iterations():
     projector, truth, sinogram = small_scan(1)
 
@@ -214,6 +241,8 @@ def test_checkpointing_keeps_one_state_for_ten_iterations():
         ({"weights": -torch.ones(32, 32)}, "weights must not be negative"),
         ({"weights": torch.ones(3, 32, 32)}, "batch shape"),
         ({"start": torch.full((32, 32), torch.inf)}, "start holds"),
+        ({"edges": torch.ones(32, 32)}, r"edges must have shape \(..., 2, rows"),
+        ({"edges": torch.full((2, 32, 32), torch.nan)}, "edges holds"),
         ({"max_iterations": 0}, "max_iterations"),
         ({"tolerance": -1}, "tolerance"),
         ({"steps": "text"}, "did you mean 'textbook'"),

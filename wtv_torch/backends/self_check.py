@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from wtv_torch.backends.base import Backend
-from wtv_torch.backends.layout import pack
+from wtv_torch.backends.layout import lanes_last, pack
 from wtv_torch.backends.streaming import StreamingBackend
 from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.gradient import differences
 from wtv_torch.solver.iteration import Problem, State, iterate
 from wtv_torch.solver.preconditioner import DetectorFilter
 
@@ -44,10 +45,10 @@ def _results(candidate: Backend, portable: Backend) -> Iterator[tuple[str, Tenso
     yield "FBP back projection", candidate.smear(sinogram), portable.smear(sinogram)
 
     steps = random((1, 1), 0.1), random((1, 1)), random((1, 1))
-    full = Problem(
-        sinogram, random(pixels, 0.3), random(pixels), random(rays), *steps, DetectorFilter.ramp(GEOMETRY), 1.8
-    )
-    for problem in full, replace(full, anchor=None, ray_scales=None):
+    plain = Problem(sinogram, random(pixels, 0.3), None, None, *steps, DetectorFilter.ramp(GEOMETRY), 1.8)
+    across, down = differences(random(pixels, 4.0))
+    edged = replace(plain, edge_across=lanes_last(across), edge_down=lanes_last(down))
+    for problem in plain, replace(edged, anchor=random(pixels), ray_scales=random(rays)):
         state = State(
             random(pixels), random(rays), random(pixels, 0), random(pixels, 0), random(pixels, 0), random(rays, 0)
         )

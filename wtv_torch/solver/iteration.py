@@ -15,7 +15,7 @@ from wtv_torch.solver.preconditioner import DetectorFilter
 class Problem:
     """min over x >= 0 of 1/2 |ray_scales * K x - sinogram|^2 + sum bounds * |D (x - anchor)|, with its steps.
 
-    Every tensor has one entry a slice; the steps are 1 x 1 images.
+    With an edge field f, |g|^2 is g^T (I + f f^T)^-1 g. Every tensor has one entry a slice; the steps are 1 x 1 images.
     """
 
     sinogram: Tensor
@@ -27,6 +27,8 @@ class Problem:
     gradient_step: Tensor
     filter: DetectorFilter
     relaxation: float
+    edge_across: Tensor | None = None
+    edge_down: Tensor | None = None
 
 
 @dataclass
@@ -57,16 +59,32 @@ def iterate(backend: Backend, problem: Problem, state: State) -> State:
     data_dual = state.data_dual + problem.data_gain * problem.filter(misfit)
 
     across, down = differences(extrapolated if problem.anchor is None else extrapolated - problem.anchor)
-    horizontal = state.horizontal + problem.gradient_step * across
-    vertical = state.vertical + problem.gradient_step * down
-    size = (horizontal * horizontal + vertical * vertical + 1e-36).sqrt()
-    shrink = torch.minimum(problem.bounds, size) / size
+    horizontal, vertical = _gradient_dual(problem, state, across, down)
 
     return State(
         torch.lerp(state.image, image, problem.relaxation),
         torch.lerp(state.data_dual, data_dual, problem.relaxation),
-        torch.lerp(state.horizontal, horizontal * shrink, problem.relaxation),
-        torch.lerp(state.vertical, vertical * shrink, problem.relaxation),
+        torch.lerp(state.horizontal, horizontal, problem.relaxation),
+        torch.lerp(state.vertical, vertical, problem.relaxation),
         extrapolated,
         misfit,
     )
+
+
+def _gradient_dual(problem: Problem, state: State, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
+    """A step along the gradient, and back into the ball that bounds the dual.
+
+    Edges make that ball an ellipse. Taking the step in the ellipse's own metric keeps the way back a mere scaling.
+    """
+    edge_across, edge_down = problem.edge_across, problem.edge_down
+    if edge_across is not None and edge_down is not None:
+        forgiven = (edge_across * across + edge_down * down) / (1 + edge_across**2 + edge_down**2)
+        across, down = across - forgiven * edge_across, down - forgiven * edge_down
+    horizontal = state.horizontal + problem.gradient_step * across
+    vertical = state.vertical + problem.gradient_step * down
+    squared = horizontal * horizontal + vertical * vertical + 1e-36
+    if edge_across is not None and edge_down is not None:
+        squared = squared + (edge_across * horizontal + edge_down * vertical) ** 2
+    size = squared.sqrt()
+    shrink = torch.minimum(problem.bounds, size) / size
+    return horizontal * shrink, vertical * shrink

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from wtv_torch.errors import BackendWarning, InputError, unknown_name
 from wtv_torch.parameters import noise_rule
@@ -15,7 +16,7 @@ from wtv_torch.scales import Scales
 from wtv_torch.solver.batch import Batch
 from wtv_torch.solver.iteration import Problem, State
 from wtv_torch.solver.steps import STEP_RULES
-from wtv_torch.validation import PerSlice, finite_number, holds, matching_slices, per_slice, whole_number
+from wtv_torch.validation import PerSlice, check_slices, finite_number, holds, matching_slices, per_slice, whole_number
 
 DEFAULT_TOLERANCE = 5e-4
 DEFAULT_MAX_ITERATIONS = 1000
@@ -49,6 +50,7 @@ def solve(
     weights: Tensor | Callable[[Tensor], Tensor] | None = None,
     *,
     anchor: Tensor | None = None,
+    edges: Tensor | None = None,
     ray_weights: Tensor | None = None,
     start: Tensor | None = None,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
@@ -65,6 +67,8 @@ def solve(
         weights: A weight for each pixel; 1 if left out. A function from images to weights is applied anew to each
             iterate, which makes the problem non-convex.
         anchor: An image whose edges cost nothing; 0 if left out.
+        edges: A field f from `edge_field`, of shape (..., 2, rows, columns). The part of a gradient that points along f
+            costs 1 / sqrt(1 + |f|^2) of its size, and the rest costs all of it.
         ray_weights: How much to trust each ray; 0 ignores it.
         start: The first iterate; 0 if left out.
         max_iterations: Where to stop if the tolerance is not met.
@@ -104,7 +108,8 @@ def solve(
 
     with full_precision(y):
         anchor = stack("anchor", anchor, image_shape)
-        run = _Run(projector, slices, scales, bounds_for(start), anchor, ray_weights, start, steps)
+        field = None if edges is None else _checked_edges(edges, image_shape, y)
+        run = _Run(projector, slices, scales, bounds_for(start), anchor, field, ray_weights, start, steps)
 
         def after_iteration(iteration: int) -> None:
             images = run.images()
@@ -122,6 +127,15 @@ def solve(
         )
 
 
+def _checked_edges(edges: Tensor, shape: tuple[int, int], sinogram: Tensor) -> tuple[Tensor, Tensor]:
+    """The field's two parts as flat stacks, each zero across its far border, as D is."""
+    check_slices("edges", edges)
+    if edges.ndim < 3 or edges.shape[-3] != 2:
+        raise InputError(f"edges must have shape (..., 2, rows, columns), got {tuple(edges.shape)}")
+    across, down = (matching_slices("edges", part, shape, sinogram).reshape(-1, *shape) for part in edges.unbind(-3))
+    return pad(across[..., :-1], (0, 1)), pad(down[..., :-1, :], (0, 0, 0, 1))
+
+
 class _Run:
     """One solve of a flat stack of slices. Each slice's result is set aside when it stops."""
 
@@ -132,6 +146,7 @@ class _Run:
         scales: Scales,
         bounds: Tensor,
         anchor: Tensor | None,
+        edges: tuple[Tensor, Tensor] | None,
         ray_weights: Tensor | None,
         start: Tensor,
         step_rule: str,
@@ -142,13 +157,17 @@ class _Run:
             warnings.warn(message, BackendWarning, stacklevel=3)
         # The root has no derivative at 0, so ignored rays go round it.
         roots = None if ray_weights is None else ray_weights.clamp(min=1e-30).sqrt() * (ray_weights > 0)
-        steps = STEP_RULES[step_rule](backend, scales, bounds, roots)
+        # Edges shrink the dual's ball on one axis; this is the radius of a disc with the area that is left.
+        radii = bounds if edges is None else bounds * (1 + edges[0] ** 2 + edges[1] ** 2) ** -0.25
+        steps = STEP_RULES[step_rule](backend, scales, radii, roots)
         target = sinogram if roots is None else sinogram * roots
         gain = steps.data / (1 + steps.data)
-        problem = Problem(target, bounds, anchor, roots, steps.primal, gain, steps.dual, steps.filter, steps.relaxation)
+        problem = Problem(
+            target, bounds, anchor, roots, steps.primal, gain, steps.dual, steps.filter, steps.relaxation, *edges or ()
+        )
         no_image, no_sinogram = start.new_zeros(()).expand_as(start), start.new_zeros(()).expand_as(sinogram)
         state = State(start, no_sinogram, no_image, no_image, no_image, no_sinogram)
-        inputs = target, bounds, anchor, start
+        inputs = target, radii, anchor, start
         differentiable = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
         self.batch = Batch(backend, problem, state, differentiable=differentiable)
 

@@ -22,7 +22,10 @@ TILE_COSTS = {16: 1.0, 8: 0.65, 4: 0.5, 1: 0.33}
 """The time of an iteration on a tile of that many lanes, against that of a full one."""
 
 _STATE_ARRAYS = ("image", "extrapolated", "data_dual", "horizontal", "vertical", "misfit")
-_PROBLEM_ARRAYS = ("sinogram", "bounds", "anchor", "ray_scales", "primal_step", "data_gain", "gradient_step")
+_PROBLEM_ARRAYS = (
+    *("sinogram", "bounds", "anchor", "ray_scales", "edge_across", "edge_down"),
+    *("primal_step", "data_gain", "gradient_step"),
+)
 
 
 class Plan(ctypes.Structure):

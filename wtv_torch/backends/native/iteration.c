@@ -1,9 +1,9 @@
 /* One Chambolle-Pock iteration in place: the fused form of `iterate` in solver/iteration.py. */
 
-/* Mirrored by `Iteration` in backend.py. The anchor and the ray scales may be null. */
+/* Mirrored by `Iteration` in backend.py. The anchor, the ray scales and the edges may be null. */
 typedef struct {
     vec *image, *extrapolated, *data_dual, *horizontal, *vertical, *misfit;
-    const vec *sinogram, *bounds, *anchor, *ray_scales;
+    const vec *sinogram, *bounds, *anchor, *ray_scales, *edge_across, *edge_down;
     const vec *primal_step, *data_gain, *gradient_step;
     const real *filter; /* the centre tap, POLES gains, POLES decays */
     double relaxation;
@@ -51,26 +51,35 @@ static inline void dual_row(const Plan *plan, const Iteration *it, int64_t row, 
     const real *image = FLAT(it->extrapolated, row), *bounds = FLAT(it->bounds, row);
     int64_t end = plan->columns * LANES, below = row + 1 < plan->rows ? end : 0;
     real relaxation = it->relaxation;
-#define DUAL(i, right, at)                                                                           \
+#define DUAL(i, right, at, edged)                                                                    \
     {                                                                                                \
-        real h = horizontal[i] + steps[i] * (at(i + (right)) - at(i));                               \
-        real v = vertical[i] + steps[i] * (at(i + below) - at(i));                                   \
-        real size = SQRT(h * h + v * v + (real)1e-36), shrink = MIN(bounds[i], size) / size;         \
+        real across = at(i + (right)) - at(i), down = at(i + below) - at(i);                         \
+        real fa = edged ? edge_across[i] : 0, fd = edged ? edge_down[i] : 0;                         \
+        if (edged) {                                                                                 \
+            real forgiven = (fa * across + fd * down) / (1 + fa * fa + fd * fd);                     \
+            across -= forgiven * fa, down -= forgiven * fd;                                          \
+        }                                                                                            \
+        real h = horizontal[i] + steps[i] * across, v = vertical[i] + steps[i] * down;               \
+        real squared = h * h + v * v + (real)1e-36;                                                  \
+        if (edged) squared += (fa * h + fd * v) * (fa * h + fd * v);                                 \
+        real size = SQRT(squared), shrink = MIN(bounds[i], size) / size;                             \
         horizontal[i] += relaxation * (h * shrink - horizontal[i]);                                  \
         vertical[i] += relaxation * (v * shrink - vertical[i]);                                      \
     }
-#define DUAL_ROW(at)                                                                                 \
+#define DUAL_ROW(at, edged)                                                                          \
     {                                                                                                \
-        _Pragma("omp simd") for (int64_t i = 0; i < end - LANES; i++) DUAL(i, LANES, at)             \
-        for (int64_t i = end - LANES; i < end; i++) DUAL(i, 0, at)                                   \
+        _Pragma("omp simd") for (int64_t i = 0; i < end - LANES; i++) DUAL(i, LANES, at, edged)      \
+        for (int64_t i = end - LANES; i < end; i++) DUAL(i, 0, at, edged)                            \
     }
 #define PLAIN(i) image[i]
 #define ANCHORED(i) (image[i] - anchor[i])
-    if (it->anchor) {
-        const real *anchor = FLAT(it->anchor, row);
-        DUAL_ROW(ANCHORED)
-    } else
-        DUAL_ROW(PLAIN)
+    const real *anchor = it->anchor ? FLAT(it->anchor, row) : 0;
+    const real *edge_across = it->edge_across ? FLAT(it->edge_across, row) : 0;
+    const real *edge_down = it->edge_down ? FLAT(it->edge_down, row) : 0;
+    if (anchor && edge_across) DUAL_ROW(ANCHORED, 1)
+    else if (anchor) DUAL_ROW(ANCHORED, 0)
+    else if (edge_across) DUAL_ROW(PLAIN, 1)
+    else DUAL_ROW(PLAIN, 0)
 }
 
 /* One sweep updates the image and, a row behind, the gradient's dual, so each array crosses the cache once. */

@@ -66,14 +66,17 @@ class UncheckedTritonBackend(Backend):
         # A missing array is masked out in the kernel, which still needs some pointer in its place.
         anchor = problem.bounds if problem.anchor is None else problem.anchor
         scales = problem.sinogram if problem.ray_scales is None else problem.ray_scales
-        anchored, scaled = int(problem.anchor is not None), int(problem.ray_scales is not None)
+        edges = [problem.bounds if part is None else part for part in (problem.edge_across, problem.edge_down)]
+        anchored, edged, scaled = (
+            int(part is not None) for part in (problem.anchor, problem.edge_across, problem.ray_scales)
+        )
 
         dual = torch.mul(state.data_dual, scales, out=state.misfit) if scaled else state.data_dual
         self.backproject(dual, state.extrapolated)
         primal = state.image, state.extrapolated, *duals, problem.primal_step, relaxation
         _launch(kernels.primal_step, state.image, *primal, *image)
-        gradient = state.extrapolated, *duals, problem.bounds, anchor, problem.gradient_step, relaxation, anchored
-        _launch(kernels.gradient_step, state.image, *gradient, *image)
+        gradient = state.extrapolated, *duals, problem.bounds, anchor, *edges, problem.gradient_step, relaxation
+        _launch(kernels.gradient_step, state.image, *gradient, anchored, edged, *image)
         self.project(state.extrapolated, state.misfit)
         data = state.misfit, state.data_dual
         _launch(kernels.data_misfit, state.misfit, *data, problem.sinogram, scales, scaled, *rays)

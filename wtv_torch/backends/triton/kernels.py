@@ -7,7 +7,7 @@ binary that passed the first-use check on a small scan is the one that runs on e
 import triton
 import triton.language as tl
 
-SIZES = ["rows", "columns", "views", "cells", "lanes", "anchored", "scaled"]
+SIZES = ["rows", "columns", "views", "cells", "lanes", "anchored", "edged", "scaled"]
 kernel = triton.jit(do_not_specialize=SIZES)
 
 
@@ -127,9 +127,12 @@ def gradient_step(
     vertical,
     bounds,
     anchor,
+    edges_across,
+    edges_down,
     steps,
     relaxation,
     anchored,
+    edged,
     rows,
     columns,
     lanes,
@@ -142,9 +145,15 @@ def gradient_step(
     step = tl.load(steps + tile * lanes + offset % lanes)
     here = _less_anchor(extrapolated, anchor, at, exists, anchored)
     old_across, old_down = tl.load(horizontal + at, exists, 0), tl.load(vertical + at, exists, 0)
-    across = old_across + step * (_less_anchor(extrapolated, anchor, at + right, exists, anchored) - here)
-    down = old_down + step * (_less_anchor(extrapolated, anchor, at + below, exists, anchored) - here)
-    size = tl.sqrt(across * across + down * down + 1e-36)
+    across = _less_anchor(extrapolated, anchor, at + right, exists, anchored) - here
+    down = _less_anchor(extrapolated, anchor, at + below, exists, anchored) - here
+    edge_across = tl.load(edges_across + at, exists & (edged != 0), 0)
+    edge_down = tl.load(edges_down + at, exists & (edged != 0), 0)
+    forgiven = (edge_across * across + edge_down * down) / (1 + edge_across * edge_across + edge_down * edge_down)
+    across = old_across + step * (across - forgiven * edge_across)
+    down = old_down + step * (down - forgiven * edge_down)
+    stretch = edge_across * across + edge_down * down
+    size = tl.sqrt(across * across + down * down + stretch * stretch + 1e-36)
     shrink = tl.minimum(tl.load(bounds + at, exists, 0), size) / size
     tl.store(horizontal + at, old_across + relaxation * (across * shrink - old_across), exists)
     tl.store(vertical + at, old_down + relaxation * (down * shrink - old_down), exists)
