@@ -28,6 +28,7 @@ class MeasuredDataModule(ScanDataModule):
         steps_per_epoch: Left out, an epoch is one pass.
         seed: Fixes the validation scans.
         credit: The source of the scans, for the model file.
+        target_iterations: The most that a target takes. The object settles long before the corners that few rays cross.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class MeasuredDataModule(ScanDataModule):
         steps_per_epoch: int | None = 200,
         seed: int = 0,
         credit: str = "",
+        target_iterations: int = 100,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         training, validation = (scans, validation_scans) if validation_scans else (scans[:-1], scans[-1:])
@@ -55,6 +57,7 @@ class MeasuredDataModule(ScanDataModule):
         if not self.every or 2 * max(self.every) > self.geometry.views:
             raise InputError(f"every must leave at least two of the {self.geometry.views} views, got {every}")
         self.target_method, self.credit = target_method, credit
+        self.target_iterations = whole_number("target_iterations", target_iterations)
         count = sum(map(len, self.scans[: len(training)]))
         self.training_indices = list(range(count))
         self.validation_indices = list(range(count, sum(map(len, self.scans))))
@@ -87,7 +90,11 @@ class MeasuredDataModule(ScanDataModule):
             batch = self._stack(range(len(self._slices))[first : first + step], device)
             with full_precision(batch["sinogram"]):
                 result = reconstruct(
-                    projector, batch["sinogram"], self.target_method, ray_weights=batch.get("ray_weights")
+                    projector,
+                    batch["sinogram"],
+                    self.target_method,
+                    ray_weights=batch.get("ray_weights"),
+                    max_iterations=self.target_iterations,
                 )
             self._targets.extend(result.image.cpu())
 
