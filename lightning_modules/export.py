@@ -29,7 +29,7 @@ class ExportModel(lightning.Callback):
     def __init__(
         self,
         path: str | None = None,
-        method: Literal["net-wl1", "net-anchored"] = "net-wl1",
+        method: Literal["net-wl1", "net-anchored", "net-directional"] = "net-wl1",
         tuning_batches: int = 2,
         mirrors: bool = False,
     ) -> None:

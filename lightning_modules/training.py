@@ -34,6 +34,7 @@ class TrainingModule(lightning.LightningModule):
         crop_size: Train on random crops of this side; left out, on whole images.
         reuse: Simulate a new batch every this many steps, and draw from a pool of recent scans in between.
         initial_model: A model whose weights to start from.
+        passes: How often the network runs, with the data correcting its guess in between. It needs inputs "tv".
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class TrainingModule(lightning.LightningModule):
         crop_size: int | None = None,
         reuse: int = 1,
         initial_model: str | None = None,
+        passes: int = 1,
     ) -> None:
         super().__init__()
         if loss not in LOSSES:
@@ -60,15 +62,15 @@ class TrainingModule(lightning.LightningModule):
         self.hparams["channels"] = list(channels)
         self.crop_size = None if crop_size is None else whole_number("crop_size", crop_size)
         self.reuse = whole_number("reuse", reuse)
-        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss))
+        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes))
         if initial_model is not None:
             initial = load_model(initial_model)
             theirs = initial.info.channels, initial.info.batch_norm, initial.info.inputs
             if theirs != (tuple(channels), batch_norm, inputs):
                 raise InputError(f"{initial_model}: set channels, batch_norm and inputs to its own, {theirs}")
-            self.model.load_state_dict(initial.state_dict())
+            self.model.network.start_from(initial.network)
         self.metrics = SliceMetrics()
-        self._pool = ReplayPool(POOL_SIZE)
+        self._pool = ReplayPool(POOL_SIZE * passes)
         self._batch_size = 0
 
     def forward(self, measurement: Measurement) -> Tensor:
@@ -79,11 +81,13 @@ class TrainingModule(lightning.LightningModule):
             stacks, weights = self._pairs(batch())
             stacks = torch.stack([random_crop(stack, self.crop_size) for stack in stacks])
         else:
+            passes = self.model.info.passes
             # The pool fills faster at first, so that early steps do not see one protocol alone.
-            if self.global_step % self.reuse == 0 or len(self._pool) < min(4 * self._batch_size + 1, POOL_SIZE):
+            scans = len(self._pool) // passes
+            if self.global_step % self.reuse == 0 or scans < min(4 * self._batch_size + 1, POOL_SIZE):
                 stacks, weights = self._pairs(batch())
                 self._pool.add(stacks, weights)
-                self._batch_size = max(self._batch_size, len(stacks))
+                self._batch_size = max(self._batch_size, len(stacks) // passes)
             stacks, weights = self._pool.draw(self._batch_size, self.crop_size)
         output = self.model.network(stacks[:, :-1], level=1.0)
         loss = LOSSES[self.model.info.loss](weights * output, weights * stacks[:, -1:])
@@ -112,11 +116,12 @@ class TrainingModule(lightning.LightningModule):
 
     @torch.no_grad()
     def _pairs(self, measurement: Measurement) -> tuple[Tensor, Tensor]:
-        """The inputs with the truth as a last channel, over each image's level; and each pair's weight in the loss."""
+        """Each pass's inputs with the truth as a last channel, over the image's level; and their loss weights."""
         assert measurement.reference is not None
-        inputs = self.model.inputs(measurement)
-        level = image_level(inputs[:, :1])
-        stacks = torch.cat([inputs, measurement.reference[:, None]], dim=1) / level.masked_fill(level == 0, 1)
+        truth = measurement.reference[:, None]
+        stacks = torch.cat([torch.cat([inputs, truth], dim=1) for inputs in self.model.inputs_by_pass(measurement)])
+        level = image_level(stacks[:, :1])
+        stacks = stacks / level.masked_fill(level == 0, 1)
         # Errors count against the input's own, or the hardest protocols of a mixture would drown the rest.
         error = (stacks[:, :1] - stacks[:, -1:]).square().mean((-2, -1), keepdim=True).sqrt()
         return stacks, 1 / error.clamp(min=0.01)

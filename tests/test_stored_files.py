@@ -33,6 +33,12 @@ def test_model_version_1_still_makes_the_guess_and_the_parameters_that_it_made()
             assert distance(getattr(result, name), stored[name][:]) < 1e-3
 
 
+def test_model_version_1_keeps_its_digest(wtv):
+    assert wtv("reconstruct", STORED / "scan-v1.h5", "--model", STORED / "model-v1.safetensors", "-o", "new.h5")[0] == 0
+    with h5py.File("new.h5") as new, h5py.File(STORED / "result-v1.h5") as stored:
+        assert new.attrs["model_digest"] == stored.attrs["model_digest"]
+
+
 def test_checkpoint_version_1_resumes(wtv):
     flags = ["--model.channels=[2]", "--model.inputs=tv", "--model.optimizer=muon", "--data.size=8", "--data.views=6"]
     flags += ["--data.steps_per_epoch=20", "--trainer.max_epochs=2", "--export.tuning_batches=0"]

@@ -7,11 +7,14 @@ from functools import cached_property
 from torch import Tensor
 
 from wtv_torch.fbp import filtered_backprojection
+from wtv_torch.parameters import noise_rule
 from wtv_torch.projector import Projector
 from wtv_torch.scales import Scales
 from wtv_torch.solver.solve import solve
+from wtv_torch.weights import power_edges
 
 PILOT_ITERATIONS = 30
+CORRECTION_ITERATIONS = 12
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,23 @@ class Measurement:
             ray_weights=self.ray_weights,
             start=self.start,
             max_iterations=PILOT_ITERATIONS,
+            tolerance=0,
+        ).image
+
+    def corrected(self, guess: Tensor) -> Tensor:
+        """A few iterations from the guess towards the data, under weights that follow its edges.
+
+        Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
+        """
+        level = self.scales.level[:, None, None]
+        return solve(
+            self.projector,
+            self.sinogram,
+            1.5 * noise_rule(self.scales),
+            edges=power_edges(guess, 0.02 * level.masked_fill(level == 0, 1), p=0.0),
+            ray_weights=self.ray_weights,
+            start=guess.clamp(min=0),
+            max_iterations=CORRECTION_ITERATIONS,
             tolerance=0,
         ).image
 

@@ -83,7 +83,8 @@ def _report(output: Path, notes: dict[str, Any], summary: dict[str, np.ndarray],
 
 
 def _digest(model: Model) -> str:
-    digest = hashlib.sha256(repr(model.info).encode())
+    # A model of format version 1 has no passes, and keeps the digest that earlier results name.
+    digest = hashlib.sha256(repr(model.info).replace(", passes=1)", ")").encode())
     for tensor in model.state_dict().values():
         digest.update(tensor.numpy().tobytes())
     return digest.hexdigest()[:16]

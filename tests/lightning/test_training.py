@@ -35,6 +35,7 @@ def phantoms(steps, **options):
         ({"loss": "image", "batch_norm": True}, "val_re", "32-true"),
         ({"loss": "gradient"}, "val_gradient_re", "32-true"),
         ({"loss": "combined", "inputs": "tv", "optimizer": "muon", "reuse": 4, "crop_size": 24}, "val_re", "32-true"),
+        ({"inputs": "tv", "optimizer": "muon", "reuse": 8, "passes": 2}, "val_re", "32-true"),
         ({"loss": "image", "optimizer": "muon"}, "val_re", "bf16-mixed"),
     ],
 )

@@ -3,7 +3,7 @@ import safetensors.torch
 import torch
 
 from tests.helpers import distance, small_scan
-from wtv_torch import InputError, load_model, reconstruct
+from wtv_torch import InputError, Measurement, load_model, reconstruct
 from wtv_torch.networks import Model, ModelInfo, ResidualUNet, combined_loss, gradient_loss, image_loss, save_model
 from wtv_torch.networks.storage import SHIPPED
 
@@ -47,6 +47,21 @@ def test_a_model_file_round_trips(tmp_path):
     images = [reconstruct(projector, sinogram, "net", given).image for given in (model, tmp_path / "m.safetensors")]
     assert images[0].dtype == torch.float64
     assert torch.equal(*images)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
+def test_a_network_starts_from_one_with_other_passes_and_its_first_guess_is_the_same(before, after):
+    projector, _, sinogram = small_scan()
+    old, new = (Model(ModelInfo((4, 8), inputs="tv", passes=passes)) for passes in (before, after))
+    new.network.start_from(scrambled(old.network))
+    first = [model.network(next(model.inputs_by_pass(Measurement(projector, sinogram)))) for model in (old, new)]
+    assert distance(*first) < 1e-5
+
+
+@pytest.mark.parametrize("options", [{"inputs": "fbp"}, {"inputs": "tv", "loss": "gradient"}])
+def test_passes_need_a_guess_that_is_an_image(options):
+    with pytest.raises(InputError, match="more than one pass needs"):
+        Model(ModelInfo(passes=2, **options))
 
 
 def test_bad_model_files_are_named(tmp_path):

@@ -1,16 +1,21 @@
 """A network, with all that is needed to use it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from wtv_torch.errors import unknown_name
+from wtv_torch.errors import InputError, unknown_name
 from wtv_torch.measurement import Measurement
 from wtv_torch.networks.unet import ResidualUNet
 from wtv_torch.parameters import Rule
+from wtv_torch.validation import whole_number
+
+DETAIL_GAIN = 3
+"""Differences are a few times smaller than images, and a network learns faster from inputs of equal size."""
+LATER_INPUTS = 4
 
 
 def _fbp_input(measurement: Measurement) -> list[Tensor]:
@@ -18,8 +23,14 @@ def _fbp_input(measurement: Measurement) -> list[Tensor]:
 
 
 def _tv_input(measurement: Measurement) -> list[Tensor]:
-    # The leftover is a few times smaller than the image, and the network learns faster from equal sizes.
-    return [measurement.pilot, 3 * measurement.leftover(measurement.pilot)]
+    return [measurement.pilot, DETAIL_GAIN * measurement.leftover(measurement.pilot)]
+
+
+def _later_input(measurement: Measurement, guess: Tensor) -> list[Tensor]:
+    """The last guess as the data correct it, what that leaves unexplained, and the two images that came before."""
+    image = measurement.corrected(guess)
+    details = measurement.leftover(image), guess - image, measurement.pilot - image
+    return [image, *(DETAIL_GAIN * detail for detail in details)]
 
 
 INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]]]] = {"fbp": (1, _fbp_input), "tv": (2, _tv_input)}
@@ -36,13 +47,15 @@ class ModelInfo:
     loss: str = "image"
     """"image" for a Net, "gradient" for a GNet, or "combined"."""
     mirrors: bool = False
-    """Whether the guess is the mean over the input's four mirror images."""
+    """Whether the guess is the mean over the four mirror images of the last pass's input."""
     method: str = "net-wl1"
     """The method that runs when none is named."""
     rules: dict[str, Rule] = field(default_factory=dict)
     """lam and eta for each method, as tuned on validation images."""
     training: dict[str, Any] = field(default_factory=dict)
     """The data, the protocol and the length of the training, as plain values."""
+    passes: int = 1
+    """How often the network runs. Between two passes the data correct its guess."""
 
 
 class Model(nn.Module):
@@ -52,11 +65,25 @@ class Model(nn.Module):
         super().__init__()
         if info.inputs not in INPUTS:
             raise unknown_name("network input", info.inputs, INPUTS)
+        if whole_number("passes", info.passes) > 1 and (info.inputs != "tv" or info.loss == "gradient"):
+            raise InputError("more than one pass needs inputs: tv, and the loss image or combined")
         self.info = info
-        self.network = ResidualUNet(info.channels, INPUTS[info.inputs][0], info.batch_norm)
+        width = LATER_INPUTS if info.passes > 1 else INPUTS[info.inputs][0]
+        self.network = ResidualUNet(info.channels, width, info.batch_norm)
 
     def inputs(self, measurement: Measurement) -> Tensor:
-        return torch.stack(INPUTS[self.info.inputs][1](measurement), dim=1)
+        """What the network sees in its last pass."""
+        *_, last = self.inputs_by_pass(measurement)
+        return last
+
+    def inputs_by_pass(self, measurement: Measurement) -> Iterator[Tensor]:
+        """What the network sees in each pass. No gradient flows from one pass to the next."""
+        images = INPUTS[self.info.inputs][1](measurement)
+        inputs = torch.stack(images + [torch.zeros_like(images[0])] * (self.network.inputs - len(images)), dim=1)
+        yield inputs
+        for _ in range(self.info.passes - 1):
+            inputs = torch.stack(_later_input(measurement, self._infer(inputs, mirrors=False)), dim=1)
+            yield inputs
 
     def forward(self, measurement: Measurement) -> Tensor:
         return self.network(self.inputs(measurement))[:, 0]
@@ -64,12 +91,15 @@ class Model(nn.Module):
     @torch.no_grad()
     def guess(self, measurement: Measurement) -> Tensor:
         """`forward` for inference: in eval mode, on the measurement's device and in its dtype, wherever this is."""
-        inputs = self.inputs(measurement)
+        return self._infer(self.inputs(measurement), mirrors=self.info.mirrors)
+
+    @torch.no_grad()
+    def _infer(self, inputs: Tensor, *, mirrors: bool) -> Tensor:
         weights = {
             name: tensor.to(inputs) if tensor.is_floating_point() else tensor.to(inputs.device)
             for name, tensor in self.network.state_dict().items()
         }
-        flips = [[], [-1], [-2], [-2, -1]] if self.info.mirrors else [[]]
+        flips = [[], [-1], [-2], [-2, -1]] if mirrors else [[]]
 
         def mirrored_mean(chunk: Tensor) -> Tensor:
             outputs = [torch.func.functional_call(self.network, weights, chunk.flip(axes)).flip(axes) for axes in flips]

@@ -54,6 +54,13 @@ class ResidualUNet(nn.Module):
             features = block(widen(features) + skips.pop())
         return first + level * self.head(features)[..., :rows, :columns].to(first.dtype)
 
+    def start_from(self, other: "ResidualUNet") -> None:
+        """Take the weights of a network that may differ in its number of inputs. New inputs start out ignored."""
+        weights = other.state_dict()
+        first = "down.0.0.weight"
+        weights[first] = nn.functional.pad(weights[first], (0, 0, 0, 0, 0, self.inputs - other.inputs))
+        self.load_state_dict(weights)
+
 
 def _block(before: int, after: int, batch_norm: bool) -> nn.Sequential:
     layers: list[nn.Module] = []
