@@ -7,17 +7,19 @@ model:
   optimizer: muon
   learning_rate: 0.003
   crop_size: 96
-  reuse: 40
+  reuse: 60
+  passes: 2
 data:
   scans: [$WTV_DATA/htc2022/htc2022_tb_full.mat, $WTV_DATA/htc2022/htc2022_tc_full.mat]
   validation_scans: [$WTV_DATA/htc2022/htc2022_td_full.mat]
   credit: HTC 2022, Meaney, Silva de Moura and Siltanen (CC BY 4.0)
-  every: [36, 24]
+  every: [36, 48, 24]
+  target_iterations: 40
   batch_size: 4
-  steps_per_epoch: 400
+  steps_per_epoch: 300
 export:
-  method: net-anchored
-  tuning_batches: 0
+  method: net-directional
+  tuning_batches: 3
 trainer:
-  max_epochs: 1
+  max_epochs: 4
   default_root_dir: runs/htc

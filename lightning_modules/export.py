@@ -17,12 +17,13 @@ from wtv_torch.validation import whole_number
 
 
 class ExportModel(lightning.Callback):
-    """When training ends, tunes net-wl1's lam and eta on validation images and writes the model file.
+    """When training ends, tunes lam and eta on validation images and writes the model file.
 
     Args:
         path: The file to write; left out, model.safetensors in the trainer's default_root_dir.
-        method: The method that the model runs by default.
-        tuning_batches: How many validation batches to tune on; with 0 net-wl1 keeps its general rule.
+        method: The method that the model runs by default. net-wl1 is always tuned; net-directional is if it is named,
+            or if the model has several passes.
+        tuning_batches: How many validation batches to tune on; with 0 each method keeps its general rule.
         mirrors: Have the model average over four mirror images: a little better, and four times the network's cost.
     """
 
@@ -53,14 +54,16 @@ class ExportModel(lightning.Callback):
             rank_zero_info("Tuning lam and eta on validation images")
             batches = [data.validation_batch(turn, trainer.strategy.root_device) for turn in range(self.tuning_batches)]
             calibrate_model(model, batches)
+            if self.method == "net-directional" or model.info.passes > 1:
+                calibrate_model(model, batches, "net-directional")
             save_model(model, path)
         rank_zero_info(f"Wrote {path}")
 
 
 @torch.no_grad()
-def calibrate_model(model: Model, measurements: list[Measurement]) -> None:
+def calibrate_model(model: Model, measurements: list[Measurement], method: str = "net-wl1") -> None:
     # A wide grid on one batch finds the region, and a narrow one on all of them settles the slopes.
     for batches, lams, etas in (measurements[:1], 5, 3), (measurements, 3, 3):
-        found = survey(batches, resolve_method("net-wl1", model), lams, etas)
-        model.info = replace(model.info, rules={"net-wl1": found.best_rule()})
-    rank_zero_info(f"Validation RE of net-wl1: {found.errors_of(model.info.rules['net-wl1']).mean():.4f}")
+        found = survey(batches, resolve_method(method, model), lams, etas)
+        model.info = replace(model.info, rules=model.info.rules | {method: found.best_rule()})
+    rank_zero_info(f"Validation RE of {method}: {found.errors_of(model.info.rules[method]).mean():.4f}")

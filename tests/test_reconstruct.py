@@ -12,6 +12,7 @@ from wtv_torch import (
     Projector,
     add_noise,
     add_photon_noise,
+    edge_field,
     fbp,
     reconstruct,
     relative_error,
@@ -46,6 +47,15 @@ def test_one_call_equals_the_steps(scan):
         distance(result.image, solve(projector, sinogram, 0.5, weights, tolerance=1e-5, max_iterations=5000).image)
         < 2e-3
     )
+
+
+def test_one_directional_call_equals_the_steps(scan):
+    projector, _, sinogram = scan
+    tight = {"tolerance": 1e-5, "max_iterations": 5000}
+    result = reconstruct(projector, sinogram, "net-directional", "phantom", lam=0.5, eta=0.1, p=0.5, **tight)
+    assert distance(result.weights, weight_map(result.guess, 0.1, 0.5)) < 1e-6
+    steps = solve(projector, sinogram, 0.5, edges=edge_field(result.guess, 0.1, 0.5), **tight)
+    assert distance(result.image, steps.image) < 2e-3
 
 
 def test_a_method_of_ones_own(scan):
@@ -103,6 +113,7 @@ def test_nothing_strays_from_the_meta_device(method):
     truth = torch.empty(2, 16, 16, device="meta")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("wtv_torch.measurement.PILOT_ITERATIONS", 2)
+        patch.setattr("wtv_torch.measurement.CORRECTION_ITERATIONS", 1)
         result = reconstruct(
             projector, add_noise(projector(truth), 0.01), method, "chest", reference=truth, max_iterations=2
         )
@@ -142,13 +153,12 @@ def test_bad_arguments_are_named(scan, arguments, cause):
         reconstruct(scan[0], scan[2], **arguments)
 
 
-def test_the_data_veto_what_a_guess_invents_and_keep_the_rest(scan):
+@pytest.mark.parametrize("method", ["net-anchored", "net-directional"])
+def test_the_data_veto_what_a_guess_invents_and_keep_the_rest(scan, method):
     projector, truth, sinogram = scan
     invented = torch.zeros(64, 64)
     invented[3:9, 3:9] = 0.3
-    honest, misled = (
-        reconstruct(projector, sinogram, "net-anchored", lambda y, g=g: g) for g in (truth, truth + invented)
-    )
+    honest, misled = (reconstruct(projector, sinogram, method, lambda y, g=g: g) for g in (truth, truth + invented))
     assert torch.equal(honest.guess, truth)
     assert (misled.image - honest.image)[:, 3:9, 3:9].mean().abs() < 0.01
     assert distance(misled.guess[:, 32:, 32:], truth[:, 32:, 32:]) < 0.01

@@ -25,10 +25,11 @@ def test_result_version_1():
     assert distance(images, open_slices(STORED / "scan-v1.h5")[:]) < 0.2
 
 
-def test_model_version_1_still_makes_the_guess_and_the_parameters_that_it_made():
-    scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / "model-v1.safetensors")
+@pytest.mark.parametrize(("version", "made"), [(1, "result-v1.h5"), (2, "result-v1-of-model-v2.h5")])
+def test_each_model_version_still_makes_the_guess_and_the_parameters_that_it_made(version, made):
+    scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / f"model-v{version}.safetensors")
     result = reconstruct(Projector(scan.geometry), model=model, **scan.read())
-    with h5py.File(STORED / "result-v1.h5") as stored:
+    with h5py.File(STORED / made) as stored:
         for name in "guess", "lam", "eta":
             assert distance(getattr(result, name), stored[name][:]) < 1e-3
 

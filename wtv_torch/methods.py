@@ -100,7 +100,8 @@ RULES: dict[str, Rule] = {
 ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
 """Global TV's lam, so that what the guess misses costs no more than it does under TV. More would erase lesions."""
 
-DIRECTIONAL_RULE = Rule((0.7, 0.5, 0.0, 0.0), (-4.3, 0.3, 0.0, 0.0))
+DIRECTIONAL_RULE = Rule((1.2, 0.6, 0.0, 0.0), (-4.1, 0.3, 0.0, 0.0))
+"""Mild, for a guess that nothing has been tuned for."""
 
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
@@ -111,7 +112,7 @@ METHODS: dict[str, Method] = {
     "net": Method("model", None),
     "net-wl1": Method("model", fixed_weights),
     "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
-    "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0),
+    "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0, vets_guess=True),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }

@@ -33,6 +33,7 @@ class Reconstruction:
     converged: Tensor
     guess: Tensor | None = None
     weights: Tensor | None = None
+    """For a directional method, the weight of a step across the guess's edge."""
     lam: Tensor | None = None
     eta: Tensor | None = None
     p: float | None = None

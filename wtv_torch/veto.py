@@ -16,7 +16,7 @@ REACH = 9
 def vetted(measurement: Measurement, guess: Tensor) -> Tensor:
     """The guess, with early-stopped TV in its place wherever it explains the data worse than noise allows.
 
-    An anchored penalty would hand on part of any structure that the guess invents or lacks. Such a structure shows
+    An anchor or an edge field would hand on part of any structure that the guess invents. Such a structure shows
     in the FBP of the guess's residual, unless it is too faint for these data to tell.
     """
     scales = measurement.scales

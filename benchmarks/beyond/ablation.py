@@ -12,6 +12,7 @@ from benchmarks.paper.experiment import Experiment
 from benchmarks.results import Results, parser_for
 from lightning_modules import ImageDataModule
 from wtv_torch import Method, load_model, weight_map
+from wtv_torch.networks import Model
 from wtv_torch.reconstruct import Pipeline
 
 CASES = {"chest": ("chest", "mayo", 0.005), "phantom": ("coule", "coule", 0.01)}
@@ -37,14 +38,18 @@ class Ablation:
     def own(self, method: str) -> Method:
         return datasets.with_guess(method, self.model, self.guess)
 
-    def best_of(self, method: str, terms: Callable[[Tensor, Tensor], list[candidates.Term]]) -> float:
-        """The best of three lam around a method's rule, for terms that are made from its lam and its weights."""
-        lam, eta = Pipeline(self.scan, self.own(method)).parameters()
-        tried = (
-            terms(factor * lam[:, None, None].expand_as(self.guess), weight_map(self.guess, eta))
-            for factor in (0.5, 1, 2)
-        )
-        return min(self.error(candidates.solve_terms(self.scan, each, self.guess.clamp(min=0))) for each in tried)
+    def alone(self, passes: int) -> float:
+        """The shipped weights, run this many times and with no mirrors."""
+        model = Model(replace(self.model.info, passes=passes, mirrors=False))
+        model.network.start_from(self.model.network)
+        return self.error(model.guess(self.scan))
+
+    def blended(self) -> float:
+        """The best of four lam around the anchored method's rule."""
+        lam, eta = Pipeline(self.scan, self.own("net-anchored")).parameters()
+        half = lam[:, None, None] * weight_map(self.guess, eta) / 2
+        tried = ([(factor * half, None), (factor * half, self.guess)] for factor in (1, 2, 4, 8))
+        return min(self.error(candidates.solve_terms(self.scan, terms, self.guess.clamp(min=0))) for terms in tried)
 
     def through_solver(self) -> float:
         folder = str(datasets.data_folder() / "chest") if self.name == "chest" else None
@@ -53,28 +58,23 @@ class Ablation:
         return self.tuned(datasets.with_guess("net-wl1", model, model.guess(self.scan)))
 
     def rows(self) -> dict[str, Callable[[], float]]:
-        def no_mirrors() -> float:
-            return self.error(self.model.to(self.guess.device)(self.scan).detach())
-
         return {
             "global TV": lambda: self.tuned("tv"),
             "the paper's Net on FBP, alone": lambda: self.error(
                 Pipeline(self.scan, self.paper.method("FBP-Net-Wℓ1")).guess
             ),
             "Wℓ1 from the paper's Net": lambda: self.tuned(self.paper.method("FBP-Net-Wℓ1")),
-            "the shipped network on TV, alone, no mirrors": no_mirrors,
-            "the same with mirrors (`net`)": lambda: self.error(self.guess),
-            "Wℓ1 from it (`net-wl1`)": lambda: self.tuned(self.own("net-wl1")),
+            "the shipped network on TV, alone: one pass": lambda: self.alone(1),
+            "two passes": lambda: self.alone(2),
+            "three passes": lambda: self.alone(3),
+            "four passes": lambda: self.alone(4),
+            "three passes and mirrors (`net`)": lambda: self.error(self.guess),
+            "Wℓ1 from that guess (`net-wl1`)": lambda: self.tuned(self.own("net-wl1")),
             "Wℓ1, fine-tuned through the solver": self.through_solver,
-            "weights that follow the edge's direction": lambda: self.best_of(
-                "net-wl1", lambda lam, weights: [(lam, None, candidates.directional(self.guess, weights))]
-            ),
-            "half plain, half anchored": lambda: self.best_of(
-                "net-anchored",
-                lambda lam, weights: [(lam * weights / 2, anchor, None) for anchor in (None, self.guess)],
-            ),
-            "anchored, no veto": lambda: self.tuned(replace(self.own("net-anchored"), vets_guess=False)),
             "anchored (`net-anchored`)": lambda: self.tuned(self.own("net-anchored")),
+            "half plain, half anchored": self.blended,
+            "directional (`net-directional`)": lambda: self.tuned(self.own("net-directional")),
+            "directional, no veto": lambda: self.tuned(replace(self.own("net-directional"), vets_guess=False)),
         }
 
 

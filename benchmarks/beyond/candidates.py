@@ -12,40 +12,25 @@ from wtv_torch.networks import Model
 from wtv_torch.parameters import features
 from wtv_torch.solver.steps import preconditioned_steps
 
-Term = tuple[Tensor, Tensor | None, Tensor | None]
-"""sum bounds * |A D (x - anchor)|, as the bounds, the anchor, and the symmetric 2 x 2 matrices A."""
+Term = tuple[Tensor, Tensor | None]
+"""sum bounds * |D (x - anchor)|, as the bounds and the anchor."""
 
 
-def directional(guess: Tensor, weights: Tensor) -> Tensor:
-    """Matrices that shrink a gradient across the guess's edge by the weight, and leave it whole along the edge."""
-    normal = torch.nn.functional.normalize(gradient(guess), dim=1)
-    return (
-        torch.eye(2, device=guess.device)[..., None, None]
-        - (1 - weights)[:, None, None] * normal[:, :, None] * normal[:, None]
-    )
-
-
-def solve_terms(scan: Measurement, terms: Sequence[Term], start: Tensor, iterations: int = 60) -> Tensor:
+def solve_terms(scan: Measurement, terms: Sequence[Term], start: Tensor, iterations: int = 100) -> Tensor:
     """The library's iteration, for a sum of penalties."""
     projector = scan.projector
     steps = preconditioned_steps(
         projector.backend_for(start), scan.scales, torch.stack([term[0] for term in terms]).sum(0), None
     )
-
-    def turn(matrices: Tensor | None, field: Tensor) -> Tensor:
-        return field if matrices is None else (matrices * field[:, None]).sum(2)
-
     image, data_dual, duals = start, torch.zeros_like(scan.sinogram), [0 * gradient(start) for _ in terms]
     for _ in range(iterations):
-        pull = torch.stack([turn(term[2], dual) for term, dual in zip(terms, duals, strict=True)]).sum(0)
+        pull = torch.stack(duals).sum(0)
         estimate = (image - steps.primal * (projector.adjoint(data_dual) + gradient_adjoint(pull))).clamp(min=0)
         ahead = 2 * estimate - image
         misfit = projector(ahead) - scan.sinogram - data_dual
         data_dual = data_dual + steps.relaxation * steps.data / (1 + steps.data) * steps.filter(misfit)
-        for (bounds, anchor, matrices), dual in zip(terms, duals, strict=True):
-            moved = dual + steps.dual[:, None] / len(terms) * turn(
-                matrices, gradient(ahead if anchor is None else ahead - anchor)
-            )
+        for (bounds, anchor), dual in zip(terms, duals, strict=True):
+            moved = dual + steps.dual[:, None] / len(terms) * gradient(ahead if anchor is None else ahead - anchor)
             dual.lerp_(
                 moved * (bounds / torch.hypot(*moved.unbind(1)).clamp(min=1e-20)).clamp(max=1)[:, None],
                 steps.relaxation,

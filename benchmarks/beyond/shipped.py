@@ -18,7 +18,7 @@ CASES = [
     ("mayo", "chest", 120, 0.03),
     ("coule", "phantom", 45, 0.01),
 ]
-METHODS = "net", "net-wl1", "net-anchored"
+METHODS = "net", "net-wl1", "net-anchored", "net-directional"
 
 
 def measure(name: str, model_name: str, views: int, noise: float) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from wtv_torch import Measurement, gradient_magnitude, load_model
 from wtv_torch.plots import image_grid
 from wtv_torch.scales import image_level
 
-METHODS = "net", "tv", "net-wl1", "net-anchored"
+METHODS = "net", "tv", "net-wl1", "net-anchored", "net-directional"
+SLICES = 16
 LESION_CONTRAST, STAR_CONTRAST = 0.1, 0.3
 """As shares of the body's level, which is about that of water: 100 HU and 300 HU."""
 
@@ -76,7 +77,8 @@ class Trial:
     def table(self) -> list[list[Any]]:
         def contrast(case: str, shapes: Tensor) -> list[str]:
             changes = (self.images[case][m] - self.images[f"{case.split('/')[0]}/plain"][m] for m in METHODS)
-            return [f"{float((change * shapes).sum() / shapes.square().sum()):.0%}" for change in changes]
+            shares = (100 * (change * shapes).sum((1, 2)) / shapes.square().sum((1, 2)) for change in changes)
+            return [f"{share.mean():z.1f} ± {share.std() / len(share) ** 0.5:.1f}" for share in shares]
 
         def error(case: str) -> list[str]:
             return [f"{datasets.errors(self.plain, self.images[case][method]).mean():.3f}" for method in METHODS]
@@ -89,8 +91,8 @@ class Trial:
             ("the wrong model's", "phantom/marked", "kept"),
         ):
             rows += [
-                [title, f"lesions {verb}", *contrast(case, self.lesions)],
-                ["", f"star {verb}", *contrast(case, self.stars)],
+                [title, f"lesions {verb}, %", *contrast(case, self.lesions)],
+                ["", f"star {verb}, %", *contrast(case, self.stars)],
             ]
         errors = {
             "the model's own": "chest/plain",
@@ -127,7 +129,9 @@ def main() -> None:
     results, name = Results.from_options("trust", options), "validation" if options.validation else "test"
     trial = cache(
         lambda: Trial(
-            datasets.validation_images("chest", 8) if options.validation else datasets.test_images("mayo")[::4][:8]
+            datasets.validation_images("chest", SLICES)
+            if options.validation
+            else datasets.test_images("mayo")[::2][:SLICES]
         )
     )
     results.table(

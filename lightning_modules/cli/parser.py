@@ -96,7 +96,12 @@ def _reconstruct(parser: Parser) -> None:
         metavar="X",
         help="the step in intensity that counts as an edge (default: from the data)",
     )
-    add("--p", type=EXPONENT, metavar="X", help="in [0, 1]: the smaller, the less an edge costs (default: 0.3)")
+    add(
+        "--p",
+        type=EXPONENT,
+        metavar="X",
+        help="in [0, 1]: the smaller, the less an edge costs (default: 0.3, and 0 for net-directional and irl1-a)",
+    )
     add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000, and 150 for irl1-a and irl1-b)")
     add("--tolerance", type=NOT_NEGATIVE, metavar="X", help="the residual at which a slice stops (default: 0.0005)")
     _scan(parser)

@@ -80,4 +80,11 @@ def test_bad_model_files_are_named(tmp_path):
 @pytest.mark.parametrize("name", ["chest", "phantom"])
 def test_shipped_models_are_small_and_tuned(name):
     assert (SHIPPED / f"{name}.safetensors").stat().st_size < 3e6
-    assert "net-wl1" in load_model(name).info.rules
+    assert set(load_model(name).info.rules) == {"net-wl1", "net-directional"}
+
+
+def test_later_passes_improve_the_guess():
+    projector, truth, sinogram = small_scan(size=128, views=20)
+    model = load_model("phantom")
+    first, *_, last = map(model.network, model.inputs_by_pass(Measurement(projector, sinogram)))
+    assert distance(last[:, 0], truth) < 0.9 * distance(first[:, 0], truth)
