@@ -14,6 +14,8 @@ CASES = [
     ("mayo", "chest", 30, 0.005),
     ("mayo", "chest", 30, 0.03),
     ("mayo", "chest", 60, 0.015),
+    ("mayo", "chest", 120, 0.0),
+    ("mayo", "chest", 120, 0.001),
     ("mayo", "chest", 120, 0.005),
     ("mayo", "chest", 120, 0.03),
     ("coule", "phantom", 45, 0.01),
