@@ -33,6 +33,7 @@ class FitCLI(LightningCLI):
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
 
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
+        self._check_inputs()
         settings = self.config_init["trainer"]
         folder = Path(settings["default_root_dir"])
         callbacks = settings["callbacks"] = settings["callbacks"] or []
@@ -41,6 +42,14 @@ class FitCLI(LightningCLI):
         if settings["logger"] in (None, True):
             settings["logger"] = CSVLogger(folder, "logs")
         return super().instantiate_trainer(**kwargs)
+
+    def _check_inputs(self) -> None:
+        """Report a bad file before the trainer prints its banner and makes the run's folder."""
+        if checkpoint := self.config["ckpt_path"]:
+            with reading(checkpoint, "checkpoint of this network"):
+                self.model.load_state_dict(torch.load(checkpoint, "cpu", weights_only=True)["state_dict"])
+        if isinstance(self.datamodule, ImageDataModule):
+            self.datamodule.setup("fit")
 
 
 def run(arguments: list[str]) -> None:
@@ -69,14 +78,8 @@ def run(arguments: list[str]) -> None:
             )
     except (argparse.ArgumentError, MisconfigurationException) as error:
         raise InputError(f"{' '.join(str(error).split())[:400]}; see `wtv fit --help`") from error
-    if checkpoint := cli.config["ckpt_path"]:
-        with reading(checkpoint, "checkpoint of this network"):
-            cli.model.load_state_dict(torch.load(checkpoint, "cpu", weights_only=True)["state_dict"])
-    # A folder that cannot be read is reported before the run's own folder is made.
-    if not measured:
-        cli.datamodule.setup("fit")
     with contextlib.redirect_stdout(sys.stderr):
-        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
+        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
 
 
 def _with_configs_read(arguments: list[str]) -> tuple[list[str], bool]:

@@ -1,9 +1,12 @@
 """What the data modules share."""
 
+import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -11,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
-from wtv_torch import Measurement
+from wtv_torch import InputError, Measurement
 from wtv_torch.validation import whole_number
 
 LazyBatch = Callable[[], Measurement]
@@ -68,6 +71,14 @@ class ScanDataModule(lightning.LightningDataModule, ABC):
 
 def choose(options: list[Any], turn: int | None) -> Any:
     return options[int(torch.randint(len(options), ())) if turn is None else turn % len(options)]
+
+
+def expanded(path: str) -> Path:
+    """The path with its environment variables and its ~ filled in."""
+    result = Path(os.path.expandvars(path)).expanduser()
+    if (unset := re.search(r"\$\{?(\w+)", str(result))) and not result.exists():
+        raise InputError(f"{path}: the environment variable {unset[1]} is not set")
+    return result
 
 
 def as_list(value: Any) -> list[Any]:

@@ -1,7 +1,6 @@
 """Simulated scans of a folder of images, or of generated phantoms."""
 
 import math
-import os
 import random
 from collections import Counter
 from functools import lru_cache
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_modules.data.augmentation import AUGMENTATIONS
-from lightning_modules.data.base import ScanDataModule, as_list, choose
+from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
 from wtv_torch import FanBeamGeometry, InputError, Measurement, Projector, add_noise
 from wtv_torch.errors import unknown_name
 from wtv_torch.io.geometry_file import read_geometry
@@ -62,7 +61,7 @@ class ImageDataModule(ScanDataModule):
         credit: str = "",
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
-        self.folder = None if images is None else Path(os.path.expandvars(images)).expanduser()
+        self.folder = None if images is None else expanded(images)
         self.phantoms = whole_number("phantoms", phantoms)
         self.views, self.arcs, self.noise = as_list(views), as_list(arc_deg), as_list(noise)
         if not (self.views and self.arcs):

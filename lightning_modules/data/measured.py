@@ -1,13 +1,12 @@
 """Training with no ground truth: all of a scan's views make the target for a few of them."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_modules.data.base import ScanDataModule, as_list, choose
+from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
 from wtv_torch import InputError, Measurement, Projector, reconstruct
 from wtv_torch.devices import choose_device, fitting_batch_size
 from wtv_torch.io.sinograms import open_scan
@@ -48,7 +47,7 @@ class MeasuredDataModule(ScanDataModule):
         training, validation = (scans, validation_scans) if validation_scans else (scans[:-1], scans[-1:])
         if not training:
             raise InputError("training needs two scans or more: one is kept for validation")
-        self.scans = [open_scan(os.path.expandvars(path), geometry) for path in (*training, *validation)]
+        self.scans = [open_scan(expanded(path), geometry) for path in (*training, *validation)]
         self.geometry = self.scans[0].geometry
         for scan in self.scans:
             if scan.geometry != self.geometry:

@@ -1,4 +1,5 @@
 import json
+import subprocess
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,7 @@ import yaml
 from PIL import Image
 
 from lightning_modules.cli.parser import METHOD_HELP
-from tests.helpers import ROOT, assert_refused, distance
+from tests.helpers import ROOT, WTV, assert_refused, distance
 from tests.io.dicom_files import write_dicom
 from wtv_torch import METHODS, FanBeamGeometry, Projector, load_model, random_phantoms, reconstruct, relative_error
 from wtv_torch.io import open_scan
@@ -136,6 +137,9 @@ def test_no_patient_identifier_reaches_an_output(wtv):
         ("fit --config missing.yaml", ["missing.yaml", "no such file"]),
         ("fit --model.lost image", ["model.lost"]),
         ("fit --data.images nowhere", ["nowhere", "no such file"]),
+        ("fit --data.images $WTV_UNSET/chest", ["WTV_UNSET is not set"]),
+        ("fit --data.scans [$WTV_UNSET/a.mat,b.mat]", ["WTV_UNSET is not set"]),
+        ("fit --model.passes 2", ["inputs: tv"]),
         ("fit --data.noise -1", ["noise"]),
         ("fit --ckpt_path cut.h5", ["cut.h5", "damaged"]),
         ("", ["COMMAND"]),
@@ -151,6 +155,11 @@ def test_a_mistake_gets_a_short_message_and_leaves_no_file(wtv, scan, command, w
     before = sorted(Path().rglob("*"))
     assert_refused(wtv(*command.split()), *words)
     assert sorted(Path().rglob("*")) == before
+
+
+def test_fit_names_a_missing_folder_before_lightning_prints_anything(tmp_path):
+    done = subprocess.run([*WTV, "fit", "--data.images=nowhere"], cwd=tmp_path, capture_output=True, text=True)
+    assert_refused((done.returncode, done.stdout, done.stderr), "nowhere")
 
 
 def test_fit_writes_a_model_and_resumes(wtv, scan):
