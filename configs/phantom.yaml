@@ -1,4 +1,4 @@
-# The shipped `phantom` model: one network for 20 to 180 views, three arcs and a wide range of noise.
+# The shipped `phantom` model's first stage: one network for 20 to 180 views, three arcs and a wide range of noise.
 seed_everything: 0
 model:
   loss: combined
