@@ -10,7 +10,7 @@ from benchmarks.datasets import data_folder
 from benchmarks.results import Results, parser_for
 from wtv_torch import Projector, reconstruct, relative_error
 from wtv_torch.devices import choose_device
-from wtv_torch.io import open_scan, open_slices
+from wtv_torch.io import Scan, open_scan, open_slices
 from wtv_torch.plots import image_grid
 
 SCANS = "ta", "tb", "tc", "td"
@@ -20,16 +20,20 @@ UNUSED = slice(3, None, 22)
 """Odd views, which no even `every` keeps."""
 
 
+def full_scan(name: str) -> Scan:
+    return open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat")
+
+
 @cache
 def images_of(every: int, method: str) -> Tensor:
-    scans = [open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat").every(every) for name in SCANS]
+    scans = [full_scan(name).every(every) for name in SCANS]
     sinograms = torch.cat([scan.read(device=choose_device())["sinogram"] for scan in scans])
     return reconstruct(Projector(scans[0].geometry), sinograms, method).image.cpu()
 
 
 def judge(name: str, image: Tensor) -> dict[str, float]:
     """The share of mislabelled pixels, the error on unused views, and the material's attenuation per mm."""
-    scan = open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat")
+    scan = full_scan(name)
     material = torch.from_numpy(open_slices(data_folder() / f"htc2022/htc2022_{name}_full_recon_fbp_seg.mat")[:][0] > 0)
     level = image[material].median()
     predicted = Projector(scan.geometry.select_views(UNUSED))(image)

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from wtv_torch.errors import InputError
-from wtv_torch.validation import check_slices
+from wtv_torch.validation import check_field, check_slices
 
 
 def gradient(image: Tensor) -> Tensor:
@@ -20,9 +19,7 @@ def gradient(image: Tensor) -> Tensor:
 
 def gradient_adjoint(field: Tensor) -> Tensor:
     """The transpose of `gradient`, which is minus the divergence."""
-    check_slices("field", field)
-    if field.ndim < 3 or field.shape[-3] != 2:
-        raise InputError(f"field must have shape (..., 2, rows, columns), got {tuple(field.shape)}")
+    check_field("field", field)
     return differences_adjoint(*field.unbind(-3))
 
 

@@ -53,12 +53,11 @@ class Measurement:
 
         Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
         """
-        level = self.scales.level[:, None, None]
         return solve(
             self.projector,
             self.sinogram,
             1.5 * noise_rule(self.scales),
-            edges=power_edges(guess, 0.02 * level.masked_fill(level == 0, 1), p=0.0),
+            edges=power_edges(guess, 0.02 * self.scales.level[:, None, None], p=0.0),
             ray_weights=self.ray_weights,
             start=guess.clamp(min=0),
             max_iterations=CORRECTION_ITERATIONS,

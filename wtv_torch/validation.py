@@ -83,6 +83,13 @@ def per_slice(name: str, value: PerSlice, slices: Tensor, *, positive: bool = Fa
         ) from None
 
 
+def check_field(name: str, field: Tensor) -> None:
+    """A vector at each pixel, laid out as `gradient` returns it."""
+    check_slices(name, field)
+    if field.ndim < 3 or field.shape[-3] != 2:
+        raise InputError(f"{name} must have shape (..., 2, rows, columns), got {tuple(field.shape)}")
+
+
 def matching_slices(name: str, tensor: Tensor, shape: Sequence[int], like: Tensor, *, signed: bool = True) -> Tensor:
     """A checked stack of `shape`, spread over the batch of `like` and cast to its dtype."""
     tensor = promote_half(tensor)

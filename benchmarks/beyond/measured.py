@@ -10,7 +10,6 @@ from benchmarks import datasets, htc
 from benchmarks.results import ROOT, Results, parser_for
 from wtv_torch import Projector, reconstruct
 from wtv_torch.devices import choose_device
-from wtv_torch.io import open_scan
 from wtv_torch.plots import image_grid
 
 EVERY = 48, 36, 24
@@ -20,7 +19,7 @@ LAM_FACTORS = 0.25, 0.5, 1, 2, 4, 8, 16, 32
 @cache
 def images_of(every: int, folder: Path) -> dict[str, Tensor]:
     model = datasets.fit(f"--config={ROOT}/configs/htc.yaml", folder=folder)
-    scan = open_scan(datasets.data_folder() / "htc2022/htc2022_ta_full.mat").every(every)
+    scan = htc.full_scan("ta").every(every)
     projector, (sinogram,) = Projector(scan.geometry), scan.read(device=choose_device())["sinogram"]
     lam = reconstruct(projector, sinogram, "tv", max_iterations=1).lam
     assert lam is not None
@@ -39,7 +38,7 @@ def measure(every: int, folder: Path) -> dict[str, dict[str, float]]:
 
 
 def picture(folder: Path) -> Figure:
-    scan = open_scan(datasets.data_folder() / "htc2022/htc2022_ta_full.mat")
+    scan = htc.full_scan("ta")
     dense = reconstruct(Projector(scan.geometry), scan.read()["sinogram"][0], "fbp").image
     panels = {label.strip("`"): image for label, image in images_of(EVERY[0], folder).items()}
     return image_grid([panels | {"FBP of all 721 views": dense}], (0, 0.045), [(150, 150, 150)])

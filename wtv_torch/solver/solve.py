@@ -16,7 +16,7 @@ from wtv_torch.scales import Scales
 from wtv_torch.solver.batch import Batch
 from wtv_torch.solver.iteration import Problem, State
 from wtv_torch.solver.steps import STEP_RULES
-from wtv_torch.validation import PerSlice, check_slices, finite_number, holds, matching_slices, per_slice, whole_number
+from wtv_torch.validation import PerSlice, check_field, finite_number, holds, matching_slices, per_slice, whole_number
 
 DEFAULT_TOLERANCE = 5e-4
 DEFAULT_MAX_ITERATIONS = 1000
@@ -129,9 +129,7 @@ def solve(
 
 def _checked_edges(edges: Tensor, shape: tuple[int, int], sinogram: Tensor) -> tuple[Tensor, Tensor]:
     """The field's two parts as flat stacks, each zero across its far border, as D is."""
-    check_slices("edges", edges)
-    if edges.ndim < 3 or edges.shape[-3] != 2:
-        raise InputError(f"edges must have shape (..., 2, rows, columns), got {tuple(edges.shape)}")
+    check_field("edges", edges)
     across, down = (matching_slices("edges", part, shape, sinogram).reshape(-1, *shape) for part in edges.unbind(-3))
     return pad(across[..., :-1], (0, 1)), pad(down[..., :-1, :], (0, 0, 0, 1))
 
