@@ -1,4 +1,4 @@
-"""Fit the rules for lam and eta in wtv_torch/methods.py, on validation images of three kinds."""
+"""Fit the rules for lam and eta in wtv_torch/methods/table.py, on validation images of three kinds."""
 
 import argparse
 
@@ -6,8 +6,8 @@ import torch
 
 from benchmarks.datasets import scan, validation_images
 from wtv_torch import METHODS, Measurement
-from wtv_torch.calibration import survey
-from wtv_torch.methods import RULES
+from wtv_torch.methods.calibration import survey
+from wtv_torch.methods.table import RULES
 
 VIEWS = (30, 90, 24, 45, 140, 60, 36, 45)
 NOISE = (0.0015, 0.06)

@@ -24,8 +24,8 @@ from wtv_torch import (
     tune,
 )
 from wtv_torch.io.images import open_images
+from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.networks import Model
-from wtv_torch.reconstruct import resolve_method
 
 
 def data_folder() -> Path:

@@ -4,7 +4,7 @@ from typing import Any
 
 from benchmarks import datasets
 from benchmarks.results import Results, parser_for
-from wtv_torch.measurement import PILOT_ITERATIONS
+from wtv_torch.parameters.measurement import PILOT_ITERATIONS
 
 PROTOCOLS = [(30, 0.002), (30, 0.05), (60, 0.01), (120, 0.002), (120, 0.05)]
 

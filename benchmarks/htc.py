@@ -9,9 +9,9 @@ from torch import Tensor
 from benchmarks.datasets import data_folder
 from benchmarks.results import Results, parser_for
 from wtv_torch import Projector, reconstruct, relative_error
-from wtv_torch.devices import choose_device
+from wtv_torch.core.devices import choose_device
+from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.io import Scan, open_scan, open_slices
-from wtv_torch.plots import image_grid
 
 SCANS = "ta", "tb", "tc", "td"
 EVERY = 36, 16, 8

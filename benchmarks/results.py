@@ -11,8 +11,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from wtv_torch.io.files import atomic_write
-from wtv_torch.plots import save_figure
+from wtv_torch.core.files import atomic_write
+from wtv_torch.evaluation.plots import save_figure
 
 ROOT = Path(__file__).parent.parent
 

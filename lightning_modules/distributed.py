@@ -9,7 +9,7 @@ import torch
 
 from lightning_modules.reconstruction import ReconstructionModule
 from wtv_torch import InputError, Reconstruction
-from wtv_torch.volume import VolumeJob
+from wtv_torch.io.volume import VolumeJob
 
 
 class VolumeWriter(lightning.Callback):

@@ -10,10 +10,10 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_modules.data.base import ScanDataModule
 from wtv_torch import Measurement
-from wtv_torch.calibration import survey
+from wtv_torch.core.validation import whole_number
+from wtv_torch.methods.calibration import survey
+from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.networks import Model, save_model
-from wtv_torch.reconstruct import resolve_method
-from wtv_torch.validation import whole_number
 
 
 class ExportModel(lightning.Callback):

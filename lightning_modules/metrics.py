@@ -3,7 +3,7 @@
 import torchmetrics
 from torch import Tensor, nn
 
-from wtv_torch.metrics import scores
+from wtv_torch.evaluation.metrics import scores
 
 
 class SliceMetrics(nn.Module):

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_modules.data.base import LazyBatch
 from lightning_modules.metrics import SliceMetrics
 from wtv_torch import FanBeamGeometry, InputError, Method, Projector, Reconstruction, reconstruct
-from wtv_torch.reconstruct import ModelLike, resolve_method
+from wtv_torch.methods.reconstruct import ModelLike, resolve_method
 
 Batch = Tensor | Sequence[Tensor] | Mapping[str, Any] | LazyBatch
 
@@ -20,7 +20,7 @@ class ReconstructionModule(lightning.LightningModule):
     A batch is a tensor of sinograms, a (sinogram, reference) pair, a dict with "sinogram" and optionally
     "reference" and "ray_weights", or a batch of one of this package's data modules, which brings its own geometry.
     `predict_step` returns a `Reconstruction`, and `test_step` logs test_re, test_psnr and test_ssim. `options` are
-    those of `wtv_torch.reconstruct`, such as lam, eta and p.
+    those of `wtv_torch.methods.reconstruct`, such as lam, eta and p.
     """
 
     def __init__(

@@ -12,11 +12,11 @@ from lightning_modules.metrics import SliceMetrics
 from lightning_modules.muon import Muon
 from lightning_modules.replay import ReplayPool, random_crop
 from wtv_torch import InputError, Measurement, gradient_magnitude, load_model, relative_error
-from wtv_torch.errors import unknown_name
+from wtv_torch.core.errors import unknown_name
+from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.networks import Model, ModelInfo
 from wtv_torch.networks.losses import LOSSES
-from wtv_torch.scales import image_level
-from wtv_torch.validation import finite_number, whole_number
+from wtv_torch.solver.scales import image_level
 
 POOL_SIZE = 256
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_modules import ImageDataModule
 from wtv_torch import Measurement, gradient, gradient_adjoint, relative_error, solve, weight_map
 from wtv_torch.networks import Model
-from wtv_torch.parameters import features
+from wtv_torch.parameters.rules import features
 from wtv_torch.solver.steps import preconditioned_steps
 
 Term = tuple[Tensor, Tensor | None]

@@ -9,8 +9,8 @@ from torch import Tensor
 from benchmarks import datasets, htc
 from benchmarks.results import ROOT, Results, parser_for
 from wtv_torch import Projector, reconstruct
-from wtv_torch.devices import choose_device
-from wtv_torch.plots import image_grid
+from wtv_torch.core.devices import choose_device
+from wtv_torch.evaluation.plots import image_grid
 
 EVERY = 48, 36, 24
 LAM_FACTORS = 0.25, 0.5, 1, 2, 4, 8, 16, 32

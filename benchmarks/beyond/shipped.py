@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from benchmarks import datasets
 from benchmarks.results import Results, parser_for, plus_minus, spread
 from wtv_torch import Measurement, load_model
-from wtv_torch.plots import image_grid
+from wtv_torch.evaluation.plots import image_grid
 
 CASES = [
     ("mayo", "chest", 45, 0.005),

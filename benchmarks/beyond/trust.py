@@ -12,8 +12,8 @@ from torch.nn.functional import avg_pool2d
 from benchmarks import datasets
 from benchmarks.results import Results, parser_for
 from wtv_torch import Measurement, gradient_magnitude, load_model
-from wtv_torch.plots import image_grid
-from wtv_torch.scales import image_level
+from wtv_torch.evaluation.plots import image_grid
+from wtv_torch.solver.scales import image_level
 
 METHODS = "net", "tv", "net-wl1", "net-anchored", "net-directional"
 SLICES = 16

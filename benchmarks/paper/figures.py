@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from benchmarks import datasets
 from benchmarks.paper.experiment import Experiment
 from wtv_torch import Measurement, Progress, weight_map
-from wtv_torch.plots import curves, image_grid
+from wtv_torch.evaluation.plots import curves, image_grid
 
 NETWORKS = "FBP-Net-Wℓ1", "FBP-GNet-Wℓ1"
 

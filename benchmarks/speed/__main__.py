@@ -19,9 +19,9 @@ from benchmarks.speed import peers
 from benchmarks.speed.convergence import LAM, Race
 from benchmarks.speed.timing import race, repeated
 from wtv_torch import BackendError, FanBeamGeometry, Projector, add_noise, random_phantoms
-from wtv_torch.backends.layout import pack
+from wtv_torch.evaluation.plots import curves
 from wtv_torch.io import write_scan
-from wtv_torch.plots import curves
+from wtv_torch.kernels.layout import pack
 
 SIZES = {"base": (16, 128, 45), "slices": (160, 128, 45), "views": (16, 128, 450), "pixels": (16, 405, 45)}
 WTV = [sys.executable, "-m", "lightning_modules.cli"]

@@ -22,8 +22,8 @@ from wtv_torch import (
     relative_error,
     solve,
 )
+from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.solver.norm import squared_norm
-from wtv_torch.solver.preconditioner import DetectorFilter
 
 LAM, ETA, NOISE, GOAL = 6.0, 0.02, 0.01, 0.01
 BALANCES = (0.03, 0.1, 0.3, 1.0, 3.0)

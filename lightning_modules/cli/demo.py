@@ -8,10 +8,10 @@ from tqdm import tqdm
 
 from lightning_modules.cli.options import check_output
 from wtv_torch import FanBeamGeometry, Projector, add_noise, load_model, random_phantoms, reconstruct
-from wtv_torch.devices import choose_device
+from wtv_torch.core.devices import choose_device
+from wtv_torch.evaluation.metrics import scores
+from wtv_torch.evaluation.plots import Crop, image_grid, save_figure
 from wtv_torch.io.scan import write_scan
-from wtv_torch.metrics import scores
-from wtv_torch.plots import Crop, image_grid, save_figure
 
 VIEWS, NOISE, SLICES = 45, 0.01, 4
 SEED = 7

@@ -8,9 +8,9 @@ import torch
 from tqdm import tqdm
 
 from wtv_torch import InputError
+from wtv_torch.core.validation import check_finite
+from wtv_torch.evaluation.metrics import scores
 from wtv_torch.io.results import open_slices
-from wtv_torch.metrics import scores
-from wtv_torch.validation import check_finite
 
 BATCH_SIZE = 8
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from wtv_torch import InputError
-from wtv_torch.alignment import estimate_detector_offset
-from wtv_torch.devices import choose_device
+from wtv_torch.core.devices import choose_device
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import open_scan
+from wtv_torch.preparation.axis import estimate_detector_offset
 
 
 def scan_from(options: Namespace) -> Scan:

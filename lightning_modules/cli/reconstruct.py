@@ -11,11 +11,11 @@ import torch
 
 from lightning_modules.cli.options import check_output, scan_from
 from wtv_torch import InputError, Method, Projector, load_model, reconstruct
-from wtv_torch.devices import choose_device, fitting_batch_size
+from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.io.results import check_ending
+from wtv_torch.io.volume import VolumeJob
+from wtv_torch.methods.reconstruct import method_name, resolve_method
 from wtv_torch.networks import Model
-from wtv_torch.reconstruct import method_name, resolve_method
-from wtv_torch.volume import VolumeJob
 
 SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from lightning_modules.cli.options import check_output
 from wtv_torch import FanBeamGeometry, InputError, Projector, add_noise, add_photon_noise
-from wtv_torch.devices import choose_device, fitting_batch_size
+from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import open_images
 from wtv_torch.io.scan import write_scan

@@ -8,8 +8,8 @@ from tqdm import tqdm
 
 from lightning_modules.cli.options import check_output, scan_from
 from wtv_torch import InputError, Projector, tune
-from wtv_torch.devices import choose_device
-from wtv_torch.plots import save_figure, tuning_plot
+from wtv_torch.core.devices import choose_device
+from wtv_torch.evaluation.plots import save_figure, tuning_plot
 
 SHOWN = 10
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
 from wtv_torch import InputError, Measurement
-from wtv_torch.validation import whole_number
+from wtv_torch.core.validation import whole_number
 
 LazyBatch = Callable[[], Measurement]
 """A batch is made when it is called, so a training step that reuses earlier scans pays for no new one."""

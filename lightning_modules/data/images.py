@@ -13,13 +13,13 @@ from torch import Tensor
 from lightning_modules.data.augmentation import AUGMENTATIONS
 from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
 from wtv_torch import FanBeamGeometry, InputError, Measurement, Projector, add_noise
-from wtv_torch.errors import unknown_name
+from wtv_torch.core.errors import unknown_name
+from wtv_torch.core.validation import whole_number
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import find_images, stack_images
 from wtv_torch.io.pictures import ImageSource
-from wtv_torch.phantoms import random_phantom
-from wtv_torch.projector import full_precision
-from wtv_torch.validation import whole_number
+from wtv_torch.operators.projector import full_precision
+from wtv_torch.simulation.phantoms import random_phantom
 
 
 class ImageDataModule(ScanDataModule):

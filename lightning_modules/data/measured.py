@@ -8,10 +8,10 @@ from torch import Tensor
 
 from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
 from wtv_torch import InputError, Measurement, Projector, reconstruct
-from wtv_torch.devices import choose_device, fitting_batch_size
+from wtv_torch.core.devices import choose_device, fitting_batch_size
+from wtv_torch.core.validation import whole_number
 from wtv_torch.io.sinograms import open_scan
-from wtv_torch.projector import full_precision
-from wtv_torch.validation import whole_number
+from wtv_torch.operators.projector import full_precision
 
 
 class MeasuredDataModule(ScanDataModule):

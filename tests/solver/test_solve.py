@@ -6,9 +6,9 @@ import torch
 
 from tests.helpers import dense, difference_matrices, distance, small_scan, turn
 from wtv_torch import FanBeamGeometry, InputError, Projector, edge_field, relative_error, solve, weight_map
-from wtv_torch.scales import Scales
+from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.solver.norm import squared_norm
-from wtv_torch.solver.preconditioner import DetectorFilter
+from wtv_torch.solver.scales import Scales
 from wtv_torch.solver.steps import STEP_RULES
 
 

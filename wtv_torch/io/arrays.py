@@ -4,9 +4,9 @@ from pathlib import Path
 
 import h5py
 
-from wtv_torch.errors import InputError, unknown_name
+from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.files import files_in, reading
 from wtv_torch.io import hdf5, tiff
-from wtv_torch.io.files import files_in, reading
 from wtv_torch.io.matlab import open_mat
 from wtv_torch.io.numpy_files import open_npy, open_npz
 from wtv_torch.io.stack import StoredArray, is_slices

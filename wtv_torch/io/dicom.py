@@ -13,9 +13,9 @@ import pydicom
 import pydicom.pixels
 import pydicom.uid
 
-from wtv_torch import limits
-from wtv_torch.errors import InputError
-from wtv_torch.io.files import reading
+from wtv_torch.core import limits
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import reading
 from wtv_torch.io.pictures import ImageSource
 
 AIR = -1000.0

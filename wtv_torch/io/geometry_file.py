@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import yaml
 
-from wtv_torch import limits
-from wtv_torch.errors import InputError, unknown_name
+from wtv_torch.core import limits
+from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.files import PathLike, reading
 from wtv_torch.geometry import FanBeamGeometry, even_angles
-from wtv_torch.io.files import PathLike, reading
 
 REQUIRED = ("image_shape", "detector_count", "detector_spacing", "source_distance", "detector_distance")
 KEYS = (*REQUIRED, "pixel_size", "detector_offset", "angles", "angles_deg", "views", "arc_deg")

@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from wtv_torch.core.files import reading
 from wtv_torch.geometry import FanBeamGeometry
-from wtv_torch.io.files import reading
 from wtv_torch.io.stack import StoredArray
 
 ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx")

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from wtv_torch import limits
-from wtv_torch.errors import InputError
+from wtv_torch.core import limits
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import PathLike, files_in, reading
 from wtv_torch.io import dicom, pictures, tiff
-from wtv_torch.io.files import PathLike, files_in, reading
 from wtv_torch.io.numpy_files import open_npy
 from wtv_torch.io.pictures import ImageSource
 from wtv_torch.io.stack import Stack

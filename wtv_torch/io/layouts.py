@@ -6,11 +6,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from wtv_torch.errors import InputError
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import check_version
 from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.io import scan
 from wtv_torch.io.arrays import choose_array
-from wtv_torch.io.files import check_version
 from wtv_torch.io.geometry_file import looks_like_radians
 from wtv_torch.io.hdf5 import attributes
 from wtv_torch.io.stack import StoredArray

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 import scipy.io
 
-from wtv_torch import limits
-from wtv_torch.io.files import reading
+from wtv_torch.core import limits
+from wtv_torch.core.files import reading
 from wtv_torch.io.hdf5 import open_hdf5
 from wtv_torch.io.stack import StoredArray
 

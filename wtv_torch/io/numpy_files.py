@@ -10,9 +10,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from wtv_torch import limits
-from wtv_torch.errors import InputError
-from wtv_torch.io.files import reading
+from wtv_torch.core import limits
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import reading
 from wtv_torch.io.stack import StoredArray
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wtv_torch.io.files import atomic_write, reading
+from wtv_torch.core.files import atomic_write, reading
 
 
 class Parts:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from wtv_torch import limits
-from wtv_torch.io.files import reading
+from wtv_torch.core import limits
+from wtv_torch.core.files import reading
 
 ENDINGS = (".png", ".jpg", ".jpeg", ".bmp")
 

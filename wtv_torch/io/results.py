@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from wtv_torch.errors import InputError
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import PathLike, atomic_write, check_version, reading
 from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.io import hdf5, tiff
 from wtv_torch.io.arrays import choose_array, open_arrays
-from wtv_torch.io.files import PathLike, atomic_write, check_version, reading
 from wtv_torch.io.images import open_images
 from wtv_torch.io.numpy_files import write_npy
 from wtv_torch.io.stack import Stack

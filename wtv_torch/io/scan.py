@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.errors import InputError
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import PathLike, atomic_write
+from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import FanBeamGeometry
-from wtv_torch.io.files import PathLike, atomic_write
 from wtv_torch.io.hdf5 import write_hdf5
 from wtv_torch.io.stack import Stack
-from wtv_torch.validation import whole_number
 
 FORMAT = "wtv-scan"
 FORMAT_VERSION = 1

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from wtv_torch import counts
-from wtv_torch.errors import InputError
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import PathLike, reading
 from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.io.arrays import choose_array, open_arrays
-from wtv_torch.io.files import PathLike, reading
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.layouts import Contents, recognise
 from wtv_torch.io.scan import Scan

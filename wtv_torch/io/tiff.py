@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from wtv_torch import limits
-from wtv_torch.errors import InputError
-from wtv_torch.io.files import reading
+from wtv_torch.core import limits
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import reading
 from wtv_torch.io.pictures import grey
 from wtv_torch.io.stack import StoredArray
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from wtv_torch.gradient import gradient_magnitude, squared_gradient
+from wtv_torch.operators.gradient import gradient_magnitude, squared_gradient
 
 
 def image_loss(output: Tensor, truth: Tensor) -> Tensor:

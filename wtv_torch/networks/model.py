@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wtv_torch.errors import InputError, unknown_name
-from wtv_torch.measurement import Measurement
+from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.validation import whole_number
 from wtv_torch.networks.unet import ResidualUNet
-from wtv_torch.parameters import Rule
-from wtv_torch.validation import whole_number
+from wtv_torch.parameters.measurement import Measurement
+from wtv_torch.parameters.rules import Rule
 
 DETAIL_GAIN = 3
 """Differences are a few times smaller than images, and a network learns faster from inputs of equal size."""

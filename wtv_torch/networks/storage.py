@@ -9,10 +9,10 @@ import safetensors
 import safetensors.torch
 import torch
 
-from wtv_torch.errors import InputError
-from wtv_torch.io.files import atomic_write, check_version, reading
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import atomic_write, check_version, reading
 from wtv_torch.networks.model import Model, ModelInfo
-from wtv_torch.parameters import Rule
+from wtv_torch.parameters.rules import Rule
 
 FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"

@@ -6,9 +6,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from wtv_torch.errors import InputError
-from wtv_torch.scales import image_level
-from wtv_torch.validation import whole_number
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.validation import whole_number
+from wtv_torch.solver.scales import image_level
 
 
 class ResidualUNet(nn.Module):

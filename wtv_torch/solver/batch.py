@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from wtv_torch.backends.base import Backend
-from wtv_torch.backends.layout import pack, unpack
-from wtv_torch.solver.iteration import Problem, State, iterate
+from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.layout import pack, unpack
+from wtv_torch.kernels.records import Problem, State
+from wtv_torch.solver.iteration import iterate
+from wtv_torch.solver.self_check import may_fuse
 
 Record = TypeVar("Record", Problem, State)
 
@@ -79,7 +81,9 @@ class Batch:
         self.lanes = self.backend.lanes(self.count)
         self.problem = _map(lambda slices: pack(slices, self.lanes, copy=True), problem)
         self.state = _map(lambda slices: pack(slices, self.lanes, copy=True), state)
-        self._fused = None if self.differentiable else self.backend.fuse(self.problem, self.state)
+        self._fused = None
+        if not self.differentiable and may_fuse(self.backend):
+            self._fused = self.backend.fuse(self.problem, self.state)
 
 
 def _iterate(backend: Backend, problem: Problem, count: int, *tensors: Tensor) -> State:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from wtv_torch.backends.base import Backend
-from wtv_torch.backends.layout import lanes_last, pack, unpack
-from wtv_torch.solver.preconditioner import DetectorFilter
+from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.detector_filter import DetectorFilter
+from wtv_torch.kernels.layout import lanes_last, pack, unpack
 
 LANCZOS_STEPS = 16
 MARGIN = 1.05

@@ -9,14 +9,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from wtv_torch.errors import BackendWarning, InputError, unknown_name
-from wtv_torch.parameters import noise_rule
-from wtv_torch.projector import Projector, checked_sinogram, full_precision
-from wtv_torch.scales import Scales
+from wtv_torch.core.errors import BackendWarning, InputError, unknown_name
+from wtv_torch.core.validation import (
+    PerSlice,
+    check_field,
+    finite_number,
+    holds,
+    matching_slices,
+    per_slice,
+    whole_number,
+)
+from wtv_torch.kernels.records import Problem, State
+from wtv_torch.operators.projector import Projector, checked_sinogram, full_precision
 from wtv_torch.solver.batch import Batch
-from wtv_torch.solver.iteration import Problem, State
+from wtv_torch.solver.scales import Scales, noise_rule
 from wtv_torch.solver.steps import STEP_RULES
-from wtv_torch.validation import PerSlice, check_field, finite_number, holds, matching_slices, per_slice, whole_number
 
 DEFAULT_TOLERANCE = 5e-4
 DEFAULT_MAX_ITERATIONS = 1000

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wtv_torch.backends.base import Backend
-from wtv_torch.coverage import scanned_arc
 from wtv_torch.geometry import FanBeamGeometry
-from wtv_torch.scales import Scales
+from wtv_torch.geometry.coverage import scanned_arc
+from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.solver.norm import squared_norm
-from wtv_torch.solver.preconditioner import DetectorFilter
+from wtv_torch.solver.scales import Scales
 
 GRADIENT_NORM_SQUARED = 8
 

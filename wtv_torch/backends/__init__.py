@@ -1,1 +1,0 @@
-"""The kernels behind `Projector`, `fbp` and `solve`: one module a backend, all with the interface of `Backend`."""

@@ -1,0 +1,1 @@
+"""What every stage needs: errors, checks, limits, devices and safe access to files."""

@@ -1,0 +1,78 @@
+"""What all formats share: errors that name the file, whole writes, and the order of a folder."""
+
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from wtv_torch.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+class FileError(InputError):
+    """An `InputError` that already names its file."""
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever goes wrong with a file into an `InputError` that starts with its name."""
+    if not Path(path).exists():
+        raise FileError(f"{path}: no such file or folder; check the name")
+    if Path(path).is_file() and not Path(path).stat().st_size:
+        raise FileError(f"{path}: the file is empty; copy or export it again")
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, FileError) or str(error).startswith(str(path)):
+            raise
+        raise FileError(f"{path}: {error}") from error
+    except PermissionError as error:
+        raise FileError(f"{path}: no permission to read it") from error
+    except Exception as error:  # Parsers raise nearly anything on a damaged file.
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise FileError(f"{path}: damaged, or not a {kind} ({cause}); copy or export it again") from error
+
+
+@contextmanager
+def atomic_write(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` once the block has ended well.
+
+    It lies beside `path`, or in `scratch`, which must be on the same file system.
+    """
+    target = Path(path)
+    temporary = (scratch or target.parent) / f".{target.stem[:100]}.{uuid.uuid4().hex[:8]}{target.suffix}"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"{target}: cannot be written ({os.strerror(error.errno) if error.errno else error})"
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def check_version(found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(f"its format version is {found}, and this wtv reads up to {newest}; upgrade wtv")
+
+
+def files_in(folder: Path) -> list[Path]:
+    """The files in and under a folder, in natural order (1, 2, 10), without hidden ones."""
+    found = [
+        path
+        for path in folder.rglob("*")
+        if path.is_file() and not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(folder).parts)
+    ]
+    return sorted(found, key=lambda path: [_natural_key(part) for part in path.parts])
+
+
+def _natural_key(name: str) -> list[str | int]:
+    return [int(piece) if index % 2 else piece.lower() for index, piece in enumerate(re.split(r"(\d+)", name))]

@@ -1,0 +1,42 @@
+"""Image quality, one value a slice."""
+
+import math
+
+from torch import Tensor
+
+from wtv_torch.core.distance import check_pair, relative_error
+from wtv_torch.operators.projector import full_precision
+
+SSIM_BORDER = 5
+
+
+def psnr(image: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor:
+    """The peak signal-to-noise ratio, in dB."""
+    from torchmetrics.functional.image import peak_signal_noise_ratio  # Takes seconds to import.
+
+    check_pair(image, reference)
+    return peak_signal_noise_ratio(image, reference, data_range=float(data_range), dim=(-2, -1), reduction="none")
+
+
+def ssim(image: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor:
+    """The structural similarity of Wang et al. (2004). It is NaN for images smaller than its 11 x 11 window."""
+    from torchmetrics.functional.image import structural_similarity_index_measure  # Takes seconds to import.
+
+    check_pair(image, reference)
+    if min(image.shape[-2:]) <= 2 * SSIM_BORDER:
+        return image.new_full(image.shape[:-2], math.nan)
+    first, second = (stack.reshape(-1, 1, *stack.shape[-2:]) for stack in (image, reference.to(image)))
+    # Only the full map, less its padded border, gives the published measure.
+    with full_precision(image):
+        _, full = structural_similarity_index_measure(
+            first, second, data_range=float(data_range), return_full_image=True
+        )
+    return full[..., SSIM_BORDER:-SSIM_BORDER, SSIM_BORDER:-SSIM_BORDER].mean((-3, -2, -1)).reshape(image.shape[:-2])
+
+
+def scores(image: Tensor, reference: Tensor, data_range: float = 1.0) -> dict[str, Tensor]:
+    return {
+        "re": relative_error(image, reference),
+        "psnr": psnr(image, reference, data_range),
+        "ssim": ssim(image, reference, data_range),
+    }

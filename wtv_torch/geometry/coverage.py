@@ -1,0 +1,106 @@
+"""Which lines a scan measures, and how often."""
+
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from torch import Tensor
+
+from wtv_torch.core.errors import ScanWarning
+from wtv_torch.core.validation import holds
+from wtv_torch.geometry.fan import FanBeamGeometry
+from wtv_torch.geometry.rays import fan_angles
+
+TURN = 2 * np.pi
+SAME_ANGLE = 1e-5
+
+
+@dataclass(frozen=True)
+class Arc:
+    """The part of a turn that the views stand for."""
+
+    length: float
+    positions: np.ndarray
+    """Each view's angle from the start of the arc."""
+    shares: np.ndarray
+    """The angle that each view stands for. Repeated views split theirs."""
+
+    @property
+    def is_full_turn(self) -> bool:
+        return self.length > TURN - SAME_ANGLE
+
+
+@lru_cache(maxsize=8)
+def scanned_arc(geometry: FanBeamGeometry) -> Arc:
+    angles = np.mod(np.array(geometry.angles) + SAME_ANGLE, TURN)
+    order = np.argsort(angles)
+    is_new = np.diff(angles[order], prepend=-1) > SAME_ANGLE
+    distinct = angles[order][is_new]
+    group = (np.cumsum(is_new) - 1)[np.argsort(order)]
+    if len(distinct) == 1:
+        return Arc(SAME_ANGLE, np.full_like(angles, SAME_ANGLE / 2), np.full_like(angles, SAME_ANGLE / len(angles)))
+
+    after = np.diff(distinct, append=distinct[0] + TURN)
+    before = np.roll(after, 1)
+    last = int(after.argmax())
+    first = (last + 1) % len(distinct)
+    others = np.delete(after, last)
+    # The widest gap ends the arc only if it stands out from the spacing of the views.
+    if after[last] > min(2.5 * others.max(), max(np.pi / 6, 2.5 * others.mean())):
+        after[last] = before[first] = others.mean()
+    shares = (before + after) / 2
+    positions = np.mod(distinct - distinct[first], TURN) + before[first] / 2
+    return Arc(float(shares.sum()), positions[group], (shares / np.bincount(group))[group])
+
+
+def redundancy_weights(geometry: FanBeamGeometry) -> np.ndarray:
+    """(views, cells) weights that add up to 1 over the measurements of each line, and vary smoothly.
+
+    Each ray has a merit that fades towards the ends of the arc, and towards the short side of a shifted detector.
+    Its weight is its share of the merit of the two rays along its line.
+    """
+    arc, fan = scanned_arc(geometry), fan_angles(geometry)
+    position = arc.positions[:, None]
+
+    def merit(position: np.ndarray, fan_angle: np.ndarray) -> np.ndarray:
+        along_arc = np.ones_like(position)
+        if not arc.is_full_turn:
+            fade = max(min(np.pi / 6, arc.length / 2), SAME_ANGLE)
+            along_arc = _ease(position / fade) * _ease((arc.length - position) / fade)
+        if len(fan) == 1:
+            return along_arc
+        cell = (fan[-1] - fan[0]) / (len(fan) - 1)
+        low, high = fan[0] - cell / 2, fan[-1] + cell / 2
+        fade = max(min(abs(low + high), abs(low), abs(high)), cell)
+        return along_arc * _ease((fan_angle - low) / fade) * _ease((high - fan_angle) / fade)
+
+    own = merit(position, fan) + 1e-12
+    return own / (own + merit(np.mod(position + np.pi - 2 * fan, TURN), -fan))
+
+
+def warn_of_missing_data(geometry: FanBeamGeometry, sinogram: Tensor) -> None:
+    degrees = np.rad2deg(scanned_arc(geometry).length)
+    if degrees < 170:
+        warnings.warn(
+            f"the views cover only {degrees:.0f} degrees: {180 - degrees:.0f} degrees of directions are missing, "
+            "and edges along them will be blurred or lost",
+            ScanWarning,
+            stacklevel=3,
+        )
+    profile = sinogram.detach().mean(-2)
+    ends = profile[..., [0, -1]]
+    # On a full turn, a shifted detector needs to clear the object on one side only.
+    is_half_fan = scanned_arc(geometry).is_full_turn and abs(geometry.detector_offset) > geometry.detector_spacing
+    edge = ends[..., int(geometry.detector_offset > 0)] if is_half_fan else ends.amax(-1)
+    if not holds(edge <= 0.15 * profile.abs().amax(-1)):
+        warnings.warn(
+            "the sinogram does not fall to zero at the detector's ends: the object is wider than the detector, so "
+            "rays through its outer parts are missing and the image's levels will be off",
+            ScanWarning,
+            stacklevel=3,
+        )
+
+
+def _ease(fraction: np.ndarray) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2

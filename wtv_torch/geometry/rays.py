@@ -1,0 +1,67 @@
+"""Every formula that depends on the shape of the beam and the detector.
+
+Backends read the tables made here and know nothing else of the scanner. Tables are float64 NumPy arrays, in pixel
+indices, so they are the same on every device.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wtv_torch.geometry.fan import FanBeamGeometry
+
+
+@dataclass(frozen=True)
+class RayTable:
+    """Each ray as Joseph's method walks it; all arrays are (views, cells).
+
+    A `steep` ray crosses row i at column `intercept + slope * i`. Any other ray crosses column i at that row.
+    Between two crossings it travels `length`.
+    """
+
+    steep: np.ndarray
+    intercept: np.ndarray
+    slope: np.ndarray
+    length: np.ndarray
+
+
+def cell_positions(geometry: FanBeamGeometry) -> np.ndarray:
+    """Where each cell lies along the detector."""
+    centred = np.arange(geometry.detector_count) - (geometry.detector_count - 1) / 2
+    return centred * geometry.detector_spacing + geometry.detector_offset
+
+
+def fan_angles(geometry: FanBeamGeometry) -> np.ndarray:
+    """The angle g from the central ray to each cell's ray. View t + pi - 2g measures that line again, at -g."""
+    return np.arctan2(cell_positions(geometry), geometry.source_distance + geometry.detector_distance)
+
+
+def ray_table(geometry: FanBeamGeometry) -> RayTable:
+    rows, columns = geometry.image_shape
+    angles = np.array(geometry.angles)[:, None]
+    radius = geometry.source_distance / geometry.pixel_size
+    source_row = (rows - 1) / 2 + radius * np.cos(angles)
+    source_column = (columns - 1) / 2 + radius * np.sin(angles)
+    heading = angles - fan_angles(geometry)
+    down, right = -np.cos(heading), -np.sin(heading)
+
+    # The margin keeps rounding from deciding how a diagonal ray is walked.
+    steep = np.abs(down) >= np.abs(right) - 1e-6
+    along, across = np.where(steep, down, right), np.where(steep, right, down)
+    slope = across / along
+    intercept = np.where(steep, source_column - slope * source_row, source_row - slope * source_column)
+    return RayTable(steep, intercept, slope, geometry.pixel_size / np.abs(along))
+
+
+def shadow_maps(geometry: FanBeamGeometry) -> np.ndarray:
+    """Per view, the (2, 3) matrix that takes a pixel (row, column, 1) to (cell * depth, depth).
+
+    Depth is the pixel's distance from the source along the central ray, over that of the rotation axis.
+    """
+    rows, columns = geometry.image_shape
+    angles = np.array(geometry.angles)[:, None]
+    x = geometry.pixel_size * np.array([0, 1, -(columns - 1) / 2])
+    y = geometry.pixel_size * np.array([-1, 0, (rows - 1) / 2])
+    depth = np.array([0, 0, 1]) + (y * np.cos(angles) - x * np.sin(angles)) / geometry.source_distance
+    sideways = (x * np.cos(angles) + y * np.sin(angles)) * geometry.magnification
+    return np.stack([(sideways - cell_positions(geometry)[0] * depth) / geometry.detector_spacing, depth], axis=1)

@@ -1,0 +1,1 @@
+"""The backends behind one interface, and the records that their fused iterations read."""

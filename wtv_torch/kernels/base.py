@@ -1,0 +1,95 @@
+"""What every backend offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry.rays import shadow_maps
+from wtv_torch.kernels.layout import as_matrices, empty_packed
+from wtv_torch.kernels.records import Problem, State
+
+CHUNK_ELEMENTS = 2**22
+"""How many values the portable paths hold in one temporary."""
+
+
+class Backend(ABC):
+    """Kernels for one geometry, device and dtype. They take packed stacks (see `layout`) and check nothing.
+
+    The constructor raises `BackendError` if the backend cannot serve.
+    """
+
+    name: str
+    has_exact_adjoint = True
+    is_tested_here = True
+    """False where the tests may never have met this device, so that the kernels are checked on first use."""
+
+    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+        self.geometry = geometry
+        self.device = device
+        self.dtype = dtype
+        self.constants: dict[Any, Any] = {}
+        """Results that depend on the geometry alone, such as operator norms."""
+
+    def lanes(self, count: int) -> int:
+        """How many slices to put in a tile, when there are `count`."""
+        tiles = -(-count // 32)
+        return -(-count // tiles)
+
+    @abstractmethod
+    def project(self, image: Tensor, out: Tensor) -> None:
+        """out = K image."""
+
+    @abstractmethod
+    def backproject(self, sinogram: Tensor, out: Tensor) -> None:
+        """out = K^T sinogram."""
+
+    def smear(self, sinogram: Tensor) -> Tensor:
+        """FBP's back projection: each pixel sums the views at its shadow, over its depth squared.
+
+        This portable form is differentiable.
+        """
+        rows, columns = self.geometry.image_shape
+        views, cells = self.geometry.sinogram_shape
+        row = torch.arange(rows, dtype=self.dtype, device=self.device)[:, None]
+        column = torch.arange(columns, dtype=self.dtype, device=self.device)
+        padded = torch.nn.functional.pad(sinogram, (1, 2))
+        table = padded.permute(2, 3, 0, 1).reshape(views * (cells + 3), -1)
+        image = table.new_zeros(rows * columns, table.shape[1])
+        for chunk in torch.arange(views, device=self.device).split(max(1, CHUNK_ELEMENTS // (4 * rows * columns))):
+            maps = self.shadow_maps[chunk][..., None, None]
+            scaled_cell, depth = (maps[:, :, 0] * row + maps[:, :, 1] * column + maps[:, :, 2]).flatten(2).unbind(1)
+            position = (scaled_cell / depth + 1).clamp(0, cells + 1)
+            left, fraction = position.long() + chunk[:, None] * (cells + 3), position.frac()
+            taps = torch.cat([left, left + 1]).T
+            weights = torch.cat([(1 - fraction) / depth**2, fraction / depth**2]).T
+            image = image + torch.nn.functional.embedding_bag(taps, table, per_sample_weights=weights, mode="sum")
+        return image.view(rows, columns, *sinogram.shape[:2]).permute(2, 3, 0, 1)
+
+    def fuse(self, problem: Problem, state: State) -> Callable[[int], None] | None:
+        """A function that runs that many solver iterations on `state` in place, if this backend has one."""
+        return None
+
+    def apply(self, packed: Tensor, *, adjoint: bool) -> Tensor:
+        """K or its adjoint, into a new stack."""
+        out = empty_packed(packed, self.geometry.image_shape if adjoint else self.geometry.sinogram_shape)
+        (self.backproject if adjoint else self.project)(packed, out)
+        return out
+
+    @cached_property
+    def shadow_maps(self) -> Tensor:
+        return self.table(shadow_maps(self.geometry))
+
+    def table(self, array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
+        """A table on this backend's device, fit for training even if it is first needed in inference mode."""
+        with torch.inference_mode(False):
+            return torch.as_tensor(np.ascontiguousarray(array), dtype=dtype or self.dtype, device=self.device)
+
+
+def tile_pairs(source: Tensor, out: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    return zip(as_matrices(source), as_matrices(out), strict=True)

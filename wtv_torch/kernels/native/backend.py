@@ -1,0 +1,138 @@
+"""The Python side of the C kernels."""
+
+import ctypes
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import BackendError
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry.rays import RayTable, ray_table
+from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.detector_filter import POLES
+from wtv_torch.kernels.layout import empty_packed, lanes_last
+from wtv_torch.kernels.native.compiler import load_kernels
+from wtv_torch.kernels.records import Problem, State
+
+BLOCK = 8
+BATCH = 16
+TILE_COSTS = {16: 1.0, 8: 0.65, 4: 0.5, 1: 0.33}
+"""The time of an iteration on a tile of that many lanes, against that of a full one."""
+
+_STATE_ARRAYS = ("image", "extrapolated", "data_dual", "horizontal", "vertical", "misfit")
+_PROBLEM_ARRAYS = (
+    *("sinogram", "bounds", "anchor", "ray_scales", "edge_across", "edge_down"),
+    *("primal_step", "data_gain", "gradient_step"),
+)
+
+
+class Plan(ctypes.Structure):
+    _fields_ = (
+        *(
+            (name, ctypes.c_int64)
+            for name in ("rows", "columns", "views", "cells", "threads", "runs", "steep_runs", "blocks")
+        ),
+        *((name, ctypes.c_void_p) for name in ("spans", "intercept", "slope", "length", "shadow_maps")),
+    )
+
+
+class Iteration(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in (*_STATE_ARRAYS, *_PROBLEM_ARRAYS, "filter")),
+        ("relaxation", ctypes.c_double),
+    )
+
+
+class NativeBackend(Backend):
+    """Vectorised across the slices of a tile, on as many threads as torch uses."""
+
+    name = "native"
+
+    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(geometry, device, dtype)
+        if device.type != "cpu":
+            raise BackendError(f"it runs on the CPU, and the data are on {device.type}")
+        self._kernels(1)
+        rays = ray_table(geometry)
+        spans, steep_runs = _spans(rays, geometry.image_shape)
+        self._tables = [
+            self.table(spans, torch.int32),
+            *(self.table(np.pad(column.ravel(), (0, BATCH))) for column in (rays.intercept, rays.slope, rays.length)),
+            self.shadow_maps,
+        ]
+        sizes = (*geometry.image_shape, *geometry.sinogram_shape, 1, spans.shape[1], steep_runs, len(spans))
+        self._plan = Plan(*sizes, *(table.data_ptr() for table in self._tables))
+
+    def lanes(self, count: int) -> int:
+        return min(TILE_COSTS, key=lambda lanes: -(-count // lanes) * TILE_COSTS[lanes])
+
+    def project(self, image: Tensor, out: Tensor) -> None:
+        self._each_tile("project", image, out)
+
+    def backproject(self, sinogram: Tensor, out: Tensor) -> None:
+        self._each_tile("backproject", sinogram, out)
+
+    def smear(self, sinogram: Tensor) -> Tensor:
+        image = empty_packed(sinogram, self.geometry.image_shape)
+        self._each_tile("smear", lanes_last(torch.nn.functional.pad(sinogram, (1, 2))), image)
+        return image
+
+    def fuse(self, problem: Problem, state: State) -> Callable[[int], None]:
+        tiles, lanes = state.image.shape[:2]
+        kernel = self._kernels(lanes).iterate
+        plan, scratch = self._workspace(lanes)
+        taps = self.table(problem.filter.recursion())
+        arrays = [getattr(state, name) for name in _STATE_ARRAYS] + [getattr(problem, name) for name in _PROBLEM_ARRAYS]
+
+        def advance(count: int) -> None:
+            for tile in range(tiles):
+                pointers = (None if array is None else array[tile].data_ptr() for array in arrays)
+                iteration = Iteration(*pointers, taps.data_ptr(), problem.relaxation)
+                for _ in range(count):
+                    kernel(ctypes.byref(plan), ctypes.byref(iteration), _pointer(scratch))
+
+        return advance
+
+    def _each_tile(self, name: str, packed: Tensor, out: Tensor) -> None:
+        kernel = getattr(self._kernels(packed.shape[1]), name)
+        plan, scratch = self._workspace(packed.shape[1])
+        for source, target in zip(packed, out, strict=True):
+            kernel(ctypes.byref(plan), _pointer(source), _pointer(target), _pointer(scratch))
+
+    def _workspace(self, lanes: int) -> tuple[Plan, Tensor]:
+        """A plan and strips for one caller, so that Python threads can share this backend."""
+        plan = Plan.from_buffer_copy(self._plan)
+        plan.threads = torch.get_num_threads()
+        pitch = max(self.geometry.image_shape) + 3
+        return plan, torch.empty(plan.threads * 2 * BLOCK * pitch * lanes, dtype=self.dtype, device="cpu")
+
+    def _kernels(self, lanes: int) -> ctypes.CDLL:
+        real = "float" if self.dtype == torch.float32 else "double"
+        return load_kernels(REAL=real, LANES=lanes, BLOCK=BLOCK, BATCH=BATCH, POLES=POLES)
+
+
+def _pointer(tensor: Tensor) -> ctypes.c_void_p:
+    return ctypes.c_void_p(tensor.data_ptr())
+
+
+def _spans(rays: RayTable, image_shape: tuple[int, int]) -> tuple[np.ndarray, int]:
+    """For each block of lines and each run, the stretch of rays that crosses it; and how many runs are steep."""
+    opens_run = np.ones_like(rays.steep)
+    opens_run[:, 1:] = rays.steep[:, 1:] != rays.steep[:, :-1]
+    starts = np.flatnonzero(opens_run)
+    steep, intercept, slope = rays.steep.ravel(), rays.intercept.ravel(), rays.slope.ravel()
+    width = np.where(steep, image_shape[1], image_shape[0])
+    index = np.arange(steep.size, dtype=np.int32)
+    lowest = intercept + np.minimum(slope, 0) * (BLOCK - 1) - width
+    highest = intercept + np.maximum(slope, 0) * (BLOCK - 1) + 1
+    spans = []
+    for line in range(0, max(image_shape), BLOCK):
+        shift = slope * -line
+        crosses = (lowest < shift) & (highest > shift)
+        first = np.minimum.reduceat(np.where(crosses, index, steep.size), starts)
+        last = np.maximum.reduceat(np.where(crosses, index, -1), starts)
+        spans.append(np.stack([first, last + 1], axis=1))
+    steep_first = np.argsort(~steep[starts], kind="stable")
+    return np.stack(spans)[:, steep_first], int(steep[starts].sum())

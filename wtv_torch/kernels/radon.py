@@ -1,0 +1,70 @@
+"""torch-radon as a projector. It is GPL and needs CUDA, so it is used only when it is asked for by name."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import BackendError
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.kernels.base import Backend
+
+MAX_VIEWS = 4096
+
+
+def radon_arguments(geometry: FanBeamGeometry) -> dict[str, Any]:
+    """The arguments of `torch_radon.FanBeam` but the volume. Lengths are in pixels, as its back projection needs."""
+    if geometry.detector_offset:
+        raise BackendError("torch-radon cannot shift the detector, and detector_offset is not 0")
+    if geometry.views > MAX_VIEWS:
+        raise BackendError(f"torch-radon takes at most {MAX_VIEWS} views, and there are {geometry.views}")
+    return {
+        "det_count": geometry.detector_count,
+        "angles": torch.tensor(geometry.angles, dtype=torch.float32),
+        "src_dist": geometry.source_distance / geometry.pixel_size,
+        "det_dist": geometry.detector_distance / geometry.pixel_size,
+        "det_spacing": geometry.detector_spacing / geometry.pixel_size,
+    }
+
+
+class RadonBackend(Backend):
+    """Its back projection is close to the adjoint, not equal to it. It is rescaled to be exact on constants."""
+
+    name = "torch-radon"
+    has_exact_adjoint = False
+
+    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(geometry, device, dtype)
+        arguments = radon_arguments(geometry)
+        if dtype != torch.float32:
+            raise BackendError(f"torch-radon works in float32, and the data are {dtype}")
+        self._radon = _fan_beam(arguments, geometry.image_shape, device)
+        projected = self._radon.forward(torch.ones(1, *geometry.image_shape, device=device))
+        self._adjoint_scale = (
+            geometry.pixel_size * projected.sum() / self._radon.backward(torch.ones_like(projected)).sum()
+        )
+
+    def project(self, image: Tensor, out: Tensor) -> None:
+        out.copy_(self._radon.forward(_plain(image)).view(out.shape) * self.geometry.pixel_size)
+
+    def backproject(self, sinogram: Tensor, out: Tensor) -> None:
+        out.copy_(self._radon.backward(_plain(sinogram)).view(out.shape) * self._adjoint_scale)
+
+
+def _fan_beam(arguments: dict[str, Any], image_shape: tuple[int, int], device: torch.device) -> Any:
+    try:
+        import torch_radon
+        import torch_radon.volumes
+    except ImportError as error:
+        raise BackendError(f"{error}; get it with `conda install -c conda-forge carterbox-torch-radon`") from error
+    if device.type != "cuda":
+        raise BackendError(f"it runs on CUDA, and the data are on {device.type}")
+    volume = torch_radon.volumes.Volume2D()
+    volume.set_size(*image_shape)
+    return torch_radon.FanBeam(**arguments | {"angles": arguments["angles"].to(device)}, volume=volume)
+
+
+def _plain(packed: Tensor) -> Tensor:
+    if packed.is_cuda and torch.cuda.current_stream(packed.device) != torch.cuda.default_stream(packed.device):
+        raise BackendError("torch-radon runs on the default CUDA stream only")
+    return packed.contiguous().flatten(0, 1)

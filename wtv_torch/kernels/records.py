@@ -1,0 +1,44 @@
+"""What an iteration of the solver reads and writes. A fused kernel needs to know no more of the solver."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from wtv_torch.kernels.detector_filter import DetectorFilter
+
+
+@dataclass
+class Problem:
+    """min over x >= 0 of 1/2 |ray_scales * K x - sinogram|^2 + sum bounds * |D (x - anchor)|, with its steps.
+
+    With an edge field f, |g|^2 is g^T (I + f f^T)^-1 g. Every tensor has one entry a slice; the steps are 1 x 1 images.
+    """
+
+    sinogram: Tensor
+    bounds: Tensor
+    anchor: Tensor | None
+    ray_scales: Tensor | None
+    primal_step: Tensor
+    data_gain: Tensor
+    gradient_step: Tensor
+    filter: DetectorFilter
+    relaxation: float
+    edge_across: Tensor | None = None
+    edge_down: Tensor | None = None
+
+
+@dataclass
+class State:
+    """The primal variable, the three duals, and the two by-products of the last iteration."""
+
+    image: Tensor
+    data_dual: Tensor
+    horizontal: Tensor
+    vertical: Tensor
+    extrapolated: Tensor
+    misfit: Tensor
+
+    def estimate(self, relaxation: float) -> Tensor:
+        """The last iterate before relaxation. It is non-negative, which `image` need not be."""
+        return torch.lerp(self.extrapolated, self.image, 1 / (2 - relaxation)).clamp(min=0)

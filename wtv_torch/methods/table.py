@@ -1,0 +1,118 @@
+"""The table of named methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from wtv_torch.core.errors import InputError
+from wtv_torch.operators.weights import DEFAULT_P, gaussian_weights, power_edges, power_weights
+from wtv_torch.parameters.measurement import Measurement, Reconstructor
+from wtv_torch.parameters.rules import Rule
+
+GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
+"""For a guess that nothing has been tuned for."""
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The `weights`, `anchor` and `edges` arguments of `solve`."""
+
+    weights: Tensor | Callable[[Tensor], Tensor] | None = None
+    anchor: Tensor | None = None
+    edges: Tensor | None = None
+
+
+def unweighted(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty()
+
+
+def fixed_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(power_weights(guess, eta, p))
+
+
+def anchored_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(power_weights(guess, eta, p), anchor=guess)
+
+
+def directional_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(edges=power_edges(guess, eta, p))
+
+
+def power_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(lambda image: power_weights(image, eta, p))
+
+
+def gaussian_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(lambda image: gaussian_weights(image, eta))
+
+
+@dataclass(frozen=True)
+class Method:
+    """A guess, and the penalty that is made from it."""
+
+    guess: Reconstructor | Literal["model"]
+    penalty: Callable[[Tensor, Tensor, float], Penalty] | None = fixed_weights
+    """From the guess, eta of shape (slices, 1, 1) and p. With None the guess is the result."""
+    rule: Rule = GENERAL_RULE
+    p: float = DEFAULT_P
+    max_iterations: int = 1000
+    vets_guess: bool = False
+    """Whether the data first strike out the parts of the guess that they contradict."""
+
+    @property
+    def starts_from_guess(self) -> bool:
+        """Other guesses may reach the result through the weights alone, even if the solver stops early."""
+        return self.guess is _pilot or self.penalty is anchored_weights
+
+    @property
+    def uses_eta(self) -> bool:
+        return self.penalty not in (None, unweighted)
+
+
+def _pilot(measurement: Measurement) -> Tensor:
+    return measurement.pilot
+
+
+def _clamped_fbp(measurement: Measurement) -> Tensor:
+    return measurement.fbp().clamp(min=0)
+
+
+def _truth(measurement: Measurement) -> Tensor:
+    if measurement.reference is None:
+        raise InputError("gt-wl1 needs the true images: pass reference=, or use a scan made by `wtv simulate`")
+    return measurement.reference
+
+
+DEFAULT_METHOD = "tv-wl1"
+
+# Fitted by `python -m benchmarks.calibrate`.
+RULES: dict[str, Rule] = {
+    "tv": Rule((0.08, 0.59, 0.26, -0.06)),
+    "tv-wl1": Rule((1.06, 0.75, 0.26, -1.15), (-1.94, 0.42, 0.15, 1.15)),
+    "fbp-wl1": Rule((0.7, 0.66, 0.2, -0.7), (-0.95, 0.52, -0.09, 0.63)),
+    "gt-wl1": Rule((2.2, 0.7, 0.01, -0.26), (-4.77, 0.02, 0.14, 0.81)),
+    "irl1-a": Rule((0.79, 0.63, 0.06, -0.99), (-1.15, 0.26, 0.24, 1.55)),
+    "irl1-b": Rule((0.67, 0.63, 0.05, -0.88), (-0.12, 0.13, 0.22, 1.44)),
+}
+
+ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
+"""Global TV's lam, so that what the guess misses costs no more than it does under TV. More would erase lesions."""
+
+DIRECTIONAL_RULE = Rule((1.2, 0.6, 0.0, 0.0), (-4.1, 0.3, 0.0, 0.0))
+"""Mild, for a guess that nothing has been tuned for."""
+
+METHODS: dict[str, Method] = {
+    "fbp": Method(Measurement.fbp, None),
+    "tv": Method(_pilot, unweighted, RULES["tv"]),
+    "fbp-wl1": Method(_clamped_fbp, fixed_weights, RULES["fbp-wl1"]),
+    "tv-wl1": Method(_pilot, fixed_weights, RULES["tv-wl1"]),
+    "gt-wl1": Method(_truth, fixed_weights, RULES["gt-wl1"]),
+    "net": Method("model", None),
+    "net-wl1": Method("model", fixed_weights),
+    "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
+    "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0, vets_guess=True),
+    "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
+    "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
+}

@@ -1,0 +1,146 @@
+"""Search lam and eta for one scan: against its reference images, or against views that the fit did not see."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wtv_torch.core.distance import relative_error
+from wtv_torch.core.errors import InputError
+from wtv_torch.methods.reconstruct import ModelLike, Pipeline, measure, resolve_method
+from wtv_torch.methods.table import Method
+from wtv_torch.operators.projector import Projector
+from wtv_torch.operators.weights import check_p
+from wtv_torch.parameters.measurement import Measurement
+
+LAM_STEP, ETA_STEP = math.sqrt(2), 2.0
+"""The finest spacing of the search."""
+MOST_MOVES = 8
+HELD_OUT_EVERY = 6
+PIXELS_AT_ONCE = 2**22
+
+Point = tuple[int, int]
+Judge = Callable[[Tensor, Tensor], Tensor]
+"""From images, and the slices that they are of, to their errors."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    lam: float
+    eta: float | None
+    p: float | None
+    error: float
+    """The mean relative error, of the images or of the held-out views."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    trials: list[Trial]
+    against_reference: bool
+
+    @property
+    def best(self) -> Trial:
+        return min(self.trials, key=lambda trial: trial.error)
+
+
+@torch.no_grad()
+def tune(
+    projector: Projector,
+    sinogram: Tensor,
+    method: str | Method | None = None,
+    model: ModelLike | None = None,
+    *,
+    reference: Tensor | None = None,
+    ray_weights: Tensor | None = None,
+    p: Sequence[float] | None = None,
+    callback: Callable[[Trial], object] | None = None,
+    **solver_options: Any,
+) -> Tuning:
+    """Find the one lam and eta, and the best of the values in `p`, with the least mean error over the slices.
+
+    The search starts from the method's rule, and walks a logarithmic grid downhill: first in long steps, then in
+    short ones. Candidates are solved side by side. With no `reference`, two sixths of the views are left out in
+    turn, and the error is that of predicting them.
+    """
+    measurement = measure(projector, sinogram, ray_weights, reference)
+    method = resolve_method(method, model)
+    if method.penalty is None:
+        raise InputError("this method solves nothing, so it has no parameters to tune")
+    for value in p or []:
+        check_p(value)
+    folds = _held_out_folds(measurement, method) if reference is None else [_reference_fold(measurement, method)]
+    lam, eta = (float(values.log().mean().exp()) for values in folds[0][0].parameters())
+    trials: list[Trial] = []
+
+    def search(exponent: float) -> None:
+        errors: dict[Point, float] = {}
+        centre = (0, 0)
+        for stride in 2, 1:
+            for _ in range(MOST_MOVES):
+                offsets = itertools.product((-stride, 0, stride), (-stride, 0, stride) if method.uses_eta else (0,))
+                new = [point for across, up in offsets if (point := (centre[0] + across, centre[1] + up)) not in errors]
+                pairs = [(lam * LAM_STEP**across, eta * ETA_STEP**up) for across, up in new]
+                found = torch.stack([_errors(*fold, pairs, exponent, solver_options) for fold in folds]).mean(0)
+                for point, pair, error in zip(new, pairs, found.tolist(), strict=True):
+                    errors[point] = error
+                    trials.append(
+                        Trial(*pair, exponent, error) if method.uses_eta else Trial(pair[0], None, None, error)
+                    )
+                    if callback:
+                        callback(trials[-1])
+                previous, centre = centre, min(errors, key=errors.__getitem__)
+                if errors[centre] > 0.99 * errors[previous]:
+                    break
+
+    for exponent in p if p and method.uses_eta else [method.p]:
+        search(exponent)
+    return Tuning(trials, reference is not None)
+
+
+def _errors(
+    pipeline: Pipeline, judge: Judge, pairs: list[tuple[float, float]], p: float, solver_options: dict[str, Any]
+) -> Tensor:
+    """The mean error of each (lam, eta)."""
+    guess = pipeline.guess
+    if not pairs:
+        return guess.new_zeros(0)
+    values = guess.new_tensor(pairs).repeat_interleave(len(guess), dim=0)
+    slices = torch.arange(len(guess), device=guess.device).repeat(len(pairs))
+    at_once = max(1, PIXELS_AT_ONCE // guess[0].numel() // (4 if guess.is_cpu else 1))
+    errors = [
+        judge(pipeline.run(chunk[:, 0], chunk[:, 1], p, chosen, **solver_options).image, chosen)
+        for chunk, chosen in zip(values.split(at_once), slices.split(at_once), strict=True)
+    ]
+    return torch.cat(errors).view(len(pairs), -1).nan_to_num(0, posinf=0).mean(1)
+
+
+def _reference_fold(measurement: Measurement, method: Method) -> tuple[Pipeline, Judge]:
+    truth = measurement.reference
+    assert truth is not None
+    return Pipeline(measurement, method), lambda images, slices: relative_error(images, truth[slices])
+
+
+def _held_out_folds(measurement: Measurement, method: Method) -> list[tuple[Pipeline, Judge]]:
+    geometry, weights = measurement.projector.geometry, measurement.ray_weights
+    if geometry.views < HELD_OUT_EVERY:
+        raise InputError(f"tuning with no reference needs at least {HELD_OUT_EVERY} views, to leave some out")
+
+    def fold(first: int) -> tuple[Pipeline, Judge]:
+        held = list(range(first, geometry.views, HELD_OUT_EVERY))
+        kept = [view for view in range(geometry.views) if view % HELD_OUT_EVERY != first]
+        fitted, unseen = (
+            Projector(geometry.select_views(views), measurement.projector.backend) for views in (kept, held)
+        )
+        part = Measurement(fitted, measurement.sinogram[:, kept], None if weights is None else weights[:, kept])
+
+        def judge(images: Tensor, slices: Tensor) -> Tensor:
+            trust = 1 if weights is None else weights[slices][:, held].sqrt()
+            return relative_error(trust * unseen(images), trust * measurement.sinogram[slices][:, held])
+
+        return Pipeline(part, method), judge
+
+    return [fold(1), fold(4)]

@@ -1,0 +1,1 @@
+"""The projector, FBP, the gradient and the weights, on torch tensors."""

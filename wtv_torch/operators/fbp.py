@@ -1,0 +1,67 @@
+"""Fan-beam filtered back projection."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import unknown_name
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc, warn_of_missing_data
+from wtv_torch.geometry.rays import fan_angles
+from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.layout import pack, unpack
+from wtv_torch.operators.projector import Projector, checked_sinogram, full_precision
+
+# Windows on the ramp, as functions of the frequency in cycles a cell.
+FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda frequency: np.cos(np.pi * frequency),
+    "hamming": lambda frequency: 0.54 + 0.46 * np.cos(2 * np.pi * frequency),
+    "hann": lambda frequency: 0.5 + 0.5 * np.cos(2 * np.pi * frequency),
+}
+
+
+def fbp(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
+    """The image by filtered back projection; linear and differentiable in the sinogram.
+
+    `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann". The views may be uneven, shuffled or repeated,
+    on a full turn or any arc. A `ScanWarning` tells of an arc under 180 degrees, or an object wider than the detector.
+    """
+    sinogram = checked_sinogram(projector, sinogram)
+    if filter not in FILTERS:
+        raise unknown_name("filter", filter, FILTERS)
+    warn_of_missing_data(projector.geometry, sinogram)
+    return filtered_backprojection(projector, sinogram, filter)
+
+
+def filtered_backprojection(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
+    """`fbp` without its checks and warnings."""
+    geometry = projector.geometry
+    slices = sinogram.reshape(-1, *geometry.sinogram_shape)
+    if not len(slices):
+        return sinogram.new_zeros(*sinogram.shape[:-2], *geometry.image_shape)
+    backend = projector.backend_for(sinogram)
+    if ("fbp", filter) not in backend.constants:
+        backend.constants["fbp", filter] = [backend.table(array) for array in _factors(geometry, filter)]
+    weights, response = backend.constants["fbp", filter]
+    with full_precision(sinogram):
+        length = 2 * (len(response) - 1)
+        filtered = torch.fft.irfft(torch.fft.rfft(slices * weights, length) * response, length)
+        packed = pack(filtered[..., : geometry.detector_count], backend.lanes(len(slices)))
+        image = Backend.smear(backend, packed) if packed.requires_grad else backend.smear(packed)
+    return unpack(image, len(slices)).reshape(*sinogram.shape[:-2], *geometry.image_shape)
+
+
+def _factors(geometry: FanBeamGeometry, filter: str) -> tuple[np.ndarray, np.ndarray]:
+    """The weight of each ray, and the filter's frequency response."""
+    # Sampling the ramp in space, not in frequency, gives it the constant term that keeps the background at zero.
+    length = 2 ** int(np.ceil(np.log2(2 * geometry.detector_count)))
+    lag = np.abs(np.fft.fftfreq(length, 1 / length)).round()
+    taps = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0)
+    taps[0] = 1 / 4
+    response = np.fft.rfft(taps).real * FILTERS[filter](np.fft.rfftfreq(length))
+    weights = scanned_arc(geometry).shares[:, None] * np.cos(fan_angles(geometry)) * redundancy_weights(geometry)
+    return weights, response * geometry.magnification / geometry.detector_spacing

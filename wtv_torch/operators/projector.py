@@ -1,0 +1,115 @@
+"""The projector K and its adjoint, as a differentiable module."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.validation import check_finite, check_slices, promote_half
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.layout import lanes_last, pack, unpack
+from wtv_torch.kernels.selection import BACKENDS, create_backend
+
+
+class Projector(nn.Module):
+    """Line integrals through an image, by Joseph's method, on the device of the input.
+
+    `K(image)` takes (..., rows, columns) to (..., views, cells), and `K.adjoint` is its exact transpose. Both have
+    derivatives of every order. `backend` is "auto", for the fastest that works here, or one of "triton", "native",
+    "sparse", "streaming" and "torch-radon".
+
+    >>> K = Projector(FanBeamGeometry.standard(size=32, views=10))
+    >>> K(torch.ones(3, 32, 32)).shape
+    torch.Size([3, 10, 64])
+    """
+
+    def __init__(self, geometry: FanBeamGeometry, backend: str = "auto") -> None:
+        super().__init__()
+        if not isinstance(geometry, FanBeamGeometry):
+            raise InputError(f"geometry must be a FanBeamGeometry, got {type(geometry).__name__}")
+        if backend != "auto" and backend not in BACKENDS:
+            raise unknown_name("backend", backend, ["auto", *BACKENDS])
+        self.geometry = geometry
+        self.backend = backend
+        self._backends: dict[tuple[torch.device, torch.dtype], Backend] = {}
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self._linear_map("image", image, adjoint=False)
+
+    def adjoint(self, sinogram: Tensor) -> Tensor:
+        return self._linear_map("sinogram", sinogram, adjoint=True)
+
+    def backend_for(self, tensor: Tensor) -> Backend:
+        """The backend that serves tensors like this one; its `name` tells what "auto" chose."""
+        key = tensor.device, tensor.dtype
+        if key not in self._backends:
+            self._backends[key] = create_backend(self.backend, self.geometry, *key)
+        return self._backends[key]
+
+    def extra_repr(self) -> str:
+        return f"{self.geometry}, backend={self.backend!r}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Backends hold pointers and sparse tensors, which cannot be copied. A copy builds its own.
+        return self.__dict__ | {"_backends": {}}
+
+    def _linear_map(self, name: str, tensor: Tensor, *, adjoint: bool) -> Tensor:
+        shapes = self.geometry.image_shape, self.geometry.sinogram_shape
+        source_shape, target_shape = shapes[::-1] if adjoint else shapes
+        tensor = promote_half(tensor)
+        check_slices(name, tensor, source_shape)
+        slices = tensor.reshape(-1, *source_shape)
+        if not len(slices):
+            return tensor.new_zeros(*tensor.shape[:-2], *target_shape)
+        backend = self.backend_for(tensor)
+        packed = apply_packed(pack(slices, backend.lanes(len(slices))), backend, adjoint=adjoint)
+        return unpack(packed, len(slices)).reshape(*tensor.shape[:-2], *target_shape)
+
+
+def apply_packed(packed: Tensor, backend: Backend, *, adjoint: bool) -> Tensor:
+    """K or its adjoint on a packed stack, under autograd."""
+    return _LinearMap.apply(packed, backend, adjoint)
+
+
+class _LinearMap(torch.autograd.Function):
+    """The derivative of a linear map is its transpose, which is this function again."""
+
+    @staticmethod
+    def forward(packed: Tensor, backend: Backend, adjoint: bool) -> Tensor:
+        with full_precision(packed):
+            return backend.apply(lanes_last(packed), adjoint=adjoint)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Backend, bool], output: Tensor) -> None:
+        _, ctx.backend, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return apply_packed(gradients[0], ctx.backend, adjoint=not ctx.adjoint), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return apply_packed(tangents[0], ctx.backend, adjoint=ctx.adjoint)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        packed, backend, adjoint = inputs
+        tiles = packed.movedim(in_dims[0], 0).flatten(0, 1)
+        return apply_packed(tiles, backend, adjoint=adjoint).unflatten(0, (info.batch_size, -1)), 0
+
+
+def full_precision(tensor: Tensor) -> torch.autocast:
+    """A context in which autocast leaves this tensor's device alone."""
+    return torch.autocast("cpu" if tensor.is_meta else tensor.device.type, enabled=False)
+
+
+def checked_sinogram(projector: Projector, sinogram: Tensor) -> Tensor:
+    """The sinogram, once it is known to be finite and to fit the projector."""
+    if not isinstance(projector, Projector):
+        raise InputError(f"the first argument must be a Projector, got {type(projector).__name__}")
+    sinogram = promote_half(sinogram)
+    check_slices("sinogram", sinogram, projector.geometry.sinogram_shape)
+    check_finite("sinogram", sinogram)
+    return sinogram

@@ -1,0 +1,67 @@
+"""From the edges of an image to weights for total variation."""
+
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.validation import PerSlice, check_finite, check_slices, finite_number, per_slice, promote_half
+from wtv_torch.operators.gradient import gradient, squared_gradient
+
+DEFAULT_P = 0.3
+
+
+def weight_map(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P) -> Tensor:
+    """w = (eta / sqrt(eta^2 + |D guess|^2)) ^ (1 - p): 1 where the guess is flat, small on its edges.
+
+    `eta` is the step in intensity from which a difference counts as an edge; p = 1 gives global TV.
+
+    >>> weight_map(torch.tensor([[0.0, 0.0, 4.0]]), eta=3.0, p=0.0)
+    tensor([[1.0000, 0.6000, 1.0000]])
+    """
+    check_p(p)
+    guess, eta = _checked(guess, eta)
+    return power_weights(guess, eta, p)
+
+
+def edge_field(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P) -> Tensor:
+    """Weights with a direction, for `solve(edges=...)`: of shape (..., 2, rows, columns), along D guess.
+
+    A step across one of the guess's edges costs `weight_map` of its size, and a step along it costs all of it.
+
+    >>> edge_field(torch.tensor([[0.0, 0.0, 4.0]]), eta=2.0, p=0.0)[0]
+    tensor([[0., 2., 0.]])
+    """
+    check_p(p)
+    guess, eta = _checked(guess, eta)
+    return power_edges(guess, eta, p)
+
+
+def power_edges(image: Tensor, eta: Tensor, p: float) -> Tensor:
+    """`edge_field` without its checks."""
+    steepness = (squared_gradient(image) / eta**2).clamp(min=1e-12)
+    # The root has no derivative at 0, where p = 1 would put it.
+    stretch = (torch.expm1((1 - p) * steepness.log1p()) / steepness).clamp(min=1e-20).sqrt()
+    return gradient(image) * (stretch / eta).unsqueeze(-3)
+
+
+def power_weights(image: Tensor, eta: Tensor, p: float) -> Tensor:
+    """`weight_map` without its checks, for use inside a loop; `eta` must broadcast against the image."""
+    return torch.exp(torch.log(1 + squared_gradient(image) / eta**2) * ((p - 1) / 2))
+
+
+def gaussian_weights(image: Tensor, eta: Tensor) -> Tensor:
+    """w = exp(-|D x|^2 / eta^2), the rule of IRl1-B."""
+    # The floor keeps exp away from subnormal numbers, which are slow on a CPU.
+    return torch.exp((squared_gradient(image) / -(eta**2)).clamp(min=-30))
+
+
+def check_p(p: float) -> None:
+    if not 0 <= finite_number("p", p) <= 1:
+        raise InputError(f"p must lie in [0, 1], got {p}")
+
+
+def _checked(guess: Tensor, eta: PerSlice) -> tuple[Tensor, Tensor]:
+    guess = promote_half(guess)
+    check_slices("guess", guess)
+    check_finite("guess", guess)
+    return guess, per_slice("eta", eta, guess, positive=True)[..., None, None]

@@ -1,0 +1,1 @@
+"""From what the scanner gave to what the solver needs."""

@@ -1,0 +1,1 @@
+"""Images and scans that are made up: phantoms, noise and a scanner's faults."""

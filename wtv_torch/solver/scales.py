@@ -1,0 +1,76 @@
+"""The natural scales of a scan. Whatever is derived from them is free of the scan's units."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from wtv_torch.geometry import FanBeamGeometry
+
+DIFFERENCE_ORDER = 4
+
+
+@dataclass(frozen=True)
+class Scales:
+    """One value a slice."""
+
+    level: Tensor
+    """The object's typical attenuation: the unit of the image, and of eta."""
+    stiffness: Tensor
+    """The data term's curvature in one pixel. Times `level`, it is the unit of lam."""
+    noise: Tensor
+    """The error that the noise leaves in one pixel if all others are known, over `level`."""
+
+    @classmethod
+    def of(cls, geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> "Scales":
+        depths = sinogram.clamp(min=0) if ray_weights is None else sinogram.clamp(min=0) * (ray_weights > 0)
+        peak = depths.amax((-2, -1))
+        empty = peak == 0
+        depths = depths / peak.masked_fill(empty, 1)[..., None, None]
+        used = 1 if ray_weights is None else (ray_weights > 0).to(depths).mean((-2, -1))
+        mass = depths.mean((-2, -1)).masked_fill(empty, 1)
+
+        # The attenuation of the uniform disc whose projections have the same first and third moments.
+        field_of_view = geometry.detector_count * geometry.detector_spacing / geometry.magnification
+        level = math.pi / 3 * peak * (depths * depths * depths).mean((-2, -1)) * used / (mass**2 * field_of_view)
+        level = level.masked_fill(empty, 1)
+
+        rays_a_pixel = geometry.pixel_size * geometry.magnification / geometry.detector_spacing
+        stiffness = torch.full_like(level, 0.75 * geometry.views * rays_a_pixel * geometry.pixel_size**2)
+        if ray_weights is not None:
+            stiffness = stiffness * (used * (ray_weights * depths).mean((-2, -1)) / mass).masked_fill(empty, 1)
+        return cls(level, stiffness, estimate_noise(sinogram, ray_weights) / (stiffness.sqrt() * level))
+
+
+def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
+    """The noise's standard deviation on a ray of weight 1, for each slice.
+
+    High differences along the detector remove the smooth signal, and their median ignores its edges.
+    """
+    order = min(DIFFERENCE_ORDER, sinogram.shape[-1] - 1)
+    if order == 0:
+        return sinogram.new_zeros(sinogram.shape[:-2])
+    rough = sinogram.diff(order, dim=-1).abs()
+    if ray_weights is not None:
+        weakest = ray_weights.unfold(-1, order + 1, 1).amin(-1)
+        rough = rough * ray_weights.unfold(-1, order + 1, 1).mean(-1).sqrt()
+        rough = rough.masked_fill(weakest == 0, math.nan)
+    # Exact zeros come from air that was clipped or padded, and say nothing of the noise.
+    typical = rough.masked_fill(rough == 0, math.nan).flatten(-2).nanmedian(-1).values.nan_to_num(0)
+    return typical / (0.6745 * math.sqrt(math.comb(2 * order, order)))
+
+
+def noise_rule(scales: Scales) -> Tensor:
+    """A lam for global TV in proportion to the back-projected noise. It needs no look at the image."""
+    return 0.5 * scales.stiffness * scales.level * scales.noise.clamp(min=5e-3)
+
+
+def image_level(image: Tensor) -> Tensor:
+    """The typical value of the object in each image, however much air surrounds it; shape (..., 1, 1)."""
+    stack = image.reshape(-1, 1, *image.shape[-2:])
+    # Averaging first keeps noise and streaks out of the level.
+    coarse = torch.nn.functional.avg_pool2d(stack, [min(8, side) for side in image.shape[-2:]], ceil_mode=True).abs()
+    mass = coarse.sum((-2, -1), keepdim=True)
+    level = (coarse * (coarse / mass.masked_fill(mass == 0, 1))).sum((-2, -1), keepdim=True)
+    return level.reshape(*image.shape[:-2], 1, 1)
