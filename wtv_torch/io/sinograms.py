@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 import torch
 
-from wtv_torch import counts
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, reading
 from wtv_torch.geometry import FanBeamGeometry
@@ -18,6 +17,7 @@ from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.layouts import Contents, recognise
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.stack import Stack, StoredArray
+from wtv_torch.preparation import counts
 
 AXES = ("slices", "views", "cells")
 
