@@ -1,6 +1,7 @@
 """The benchmark images, found through WTV_DATA. Choices are made on validation images alone."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,6 +13,7 @@ from torch import Tensor
 import lightning_modules
 from lightning_modules.cli import main
 from wtv_torch import (
+    METHODS,
     FanBeamGeometry,
     Measurement,
     Method,
@@ -24,6 +26,7 @@ from wtv_torch import (
     tune,
 )
 from wtv_torch.io.images import open_images
+from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.networks import Model
 
@@ -36,8 +39,9 @@ def data_folder() -> Path:
 
 @cache
 def test_images(name: str, size: int = 256) -> Tensor:
-    """All 30 of "coule", or all 33 of "mayo"."""
-    return torch.from_numpy(open_images(data_folder() / name / "test", (size, size))[:])
+    """All 30 of "coule", all 33 of "mayo", or all 92 of "unseen"."""
+    folder = data_folder() / name
+    return torch.from_numpy(open_images(folder if name == "unseen" else folder / "test", (size, size))[:])
 
 
 @cache
@@ -89,6 +93,24 @@ def tuned(measurement: Measurement, *arguments: Any) -> dict[str, float]:
     options: dict[str, Any] = {"reference": measurement.reference, "tolerance": 2e-3, "max_iterations": 100}
     best = tune(measurement.projector, measurement.sinogram, *arguments, **options).best
     return {"lam": best.lam} | ({"eta": best.eta} if best.eta else {})
+
+
+def best_tv(projector: Projector, sinogram: Tensor, judge: Callable[[Tensor], Tensor], centre: float = 2.0) -> Tensor:
+    """Converged global TV, with each slice at the lam that `judge` likes best for it.
+
+    The search starts at `centre` times the lam for white noise, and walks downhill in steps of 2, and then of 1.41.
+    """
+    lam = centre * Pipeline(Measurement(projector, sinogram), METHODS["tv"]).parameters()[0]
+    options: dict[str, Any] = {"error": 0.0, "check": False, "tolerance": 3e-4}
+    best = reconstruct(projector, sinogram, "tv", lam=lam, **options).image
+    for factor in 2, 1 / 2, 2**0.5, 2**-0.5:
+        moving = torch.ones_like(lam, dtype=torch.bool)
+        while moving.any():
+            trial = best.clone()
+            trial[moving] = reconstruct(projector, sinogram[moving], "tv", lam=factor * lam[moving], **options).image
+            moving = judge(trial) < 0.999 * judge(best)
+            best[moving], lam[moving] = trial[moving], factor * lam[moving]
+    return best
 
 
 def fit(*arguments: str, folder: Path) -> Path:

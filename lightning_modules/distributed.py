@@ -21,7 +21,7 @@ class VolumeWriter(lightning.Callback):
     def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
         # Free memory differs between nodes, and all must cut the scan alike.
         self.job.batch_size = trainer.strategy.broadcast(self.job.begin() if trainer.is_global_zero else 0)
-        self._share = trainer.global_rank, trainer.world_size
+        self._share = trainer.strategy.root_device, trainer.global_rank, trainer.world_size
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return (batch | {"first": first} for first, batch in self.job.batches(*self._share))

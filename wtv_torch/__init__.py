@@ -4,7 +4,8 @@ from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import BackendError, BackendWarning, InputError, ScanWarning
 from wtv_torch.evaluation.metrics import psnr, ssim
 from wtv_torch.geometry import FanBeamGeometry
-from wtv_torch.methods.reconstruct import Reconstruction, reconstruct
+from wtv_torch.methods.pipeline import Reconstruction
+from wtv_torch.methods.reconstruct import reconstruct
 from wtv_torch.methods.table import METHODS, Method
 from wtv_torch.methods.tuning import Tuning, tune
 from wtv_torch.networks import load_model
@@ -15,9 +16,11 @@ from wtv_torch.operators.weights import edge_field, weight_map
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.axis import estimate_detector_offset
 from wtv_torch.preparation.counts import line_integrals
+from wtv_torch.preparation.prepare import Prepared, prepare
 from wtv_torch.released_paths import keep_released_paths
 from wtv_torch.simulation.noise import add_noise, add_photon_noise
 from wtv_torch.simulation.phantoms import random_phantoms, synthetic_image
+from wtv_torch.simulation.scanner import Faults, simulate
 from wtv_torch.solver.solve import Progress, Solution, solve
 
 __all__ = [
@@ -25,9 +28,11 @@ __all__ = [
     "BackendError",
     "BackendWarning",
     "FanBeamGeometry",
+    "Faults",
     "InputError",
     "Measurement",
     "Method",
+    "Prepared",
     "Progress",
     "Projector",
     "Reconstruction",
@@ -44,10 +49,12 @@ __all__ = [
     "gradient_magnitude",
     "line_integrals",
     "load_model",
+    "prepare",
     "psnr",
     "random_phantoms",
     "reconstruct",
     "relative_error",
+    "simulate",
     "solve",
     "ssim",
     "synthetic_image",

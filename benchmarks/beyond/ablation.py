@@ -12,7 +12,7 @@ from benchmarks.paper.experiment import Experiment
 from benchmarks.results import Results, parser_for
 from lightning_modules import ImageDataModule
 from wtv_torch import Method, load_model, weight_map
-from wtv_torch.methods.reconstruct import Pipeline
+from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.networks import Model
 
 CASES = {"chest": ("chest", "mayo", 0.005), "phantom": ("coule", "coule", 0.01)}

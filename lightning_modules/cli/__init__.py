@@ -23,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(command: str, options: Any) -> int:
+    from tqdm import tqdm
+
     from wtv_torch import BackendError, BackendWarning, InputError, ScanWarning
 
     shown: set[str] = set()
@@ -30,7 +32,7 @@ def _run(command: str, options: Any) -> int:
     def show_once(message: Warning | str, *_: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            print(f"wtv: warning: {message}", file=sys.stderr)
+            tqdm.write(f"wtv: warning: {message}", sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = show_once  # type: ignore[assignment]

@@ -32,7 +32,7 @@ def run(options: Namespace) -> None:
         f"{'':8}{'RE':>8}{'PSNR':>8}{'SSIM':>8}{'seconds':>9}",
     ]
     panels = {"Truth": truth[0]}
-    for label, method in tqdm(METHODS.items(), unit="method", leave=False):
+    for label, method in tqdm(METHODS.items(), unit="method", leave=False, disable=None):
         started = time.perf_counter()
         result = reconstruct(projector, sinogram, method, model)
         image = result.image.cpu()

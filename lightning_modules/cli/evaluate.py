@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
             "name the images that the scan was made of"
         )
     batches = []
-    for first in tqdm(range(0, len(images), BATCH_SIZE), unit="batch", leave=False, delay=1):
+    for first in tqdm(range(0, len(images), BATCH_SIZE), unit="batch", leave=False, disable=None, delay=1):
         image, reference = (torch.from_numpy(stack[first : first + BATCH_SIZE]) for stack in (images, references))
         check_finite(str(options.images), image)
         check_finite(str(options.reference), reference)

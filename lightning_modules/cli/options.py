@@ -1,32 +1,77 @@
 """From the flags that several commands share to objects."""
 
+import os
 import sys
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from wtv_torch import InputError
-from wtv_torch.core.devices import choose_device
-from wtv_torch.io.scan import Scan
+import torch
+
+from wtv_torch import InputError, ScanWarning
+from wtv_torch.core.devices import fitting_batch_size
 from wtv_torch.io.sinograms import open_scan
-from wtv_torch.preparation.axis import estimate_detector_offset
+from wtv_torch.preparation.causes import repeated_end_view
+from wtv_torch.preparation.plan import Plan, Reader, make_plan
 
 
-def scan_from(options: Namespace) -> Scan:
+def planned_scan(options: Namespace, device: torch.device, *, needs_error: bool) -> tuple[Reader, Plan]:
+    """How to read the scan that the flags describe, and how to prepare it."""
     names = "dataset", "axes", "flat", "dark", "line_integrals", "angle_unit"
-    scan = open_scan(options.scan, options.geometry, **{name: getattr(options, name) for name in names})
-    scan = scan.every(options.every)
+    whole = open_scan(options.scan, options.geometry, **{name: getattr(options, name) for name in names})
+    scan = whole.every(options.every)
     if options.size:
         scan = scan.with_geometry(replace(scan.geometry, image_shape=(options.size, options.size)))
     if options.equal_weights and scan.ray_weights:
         scan = replace(scan, ray_weights=scan.ray_weights.map(lambda weights: weights > 0))
-    if options.estimate_offset:
-        offset = estimate_detector_offset(scan.geometry, scan.sample(3, choose_device(options.device))["sinogram"])
-        # Rounded, so that every process and a resumed run go on with the same value.
-        cells = round(offset / scan.geometry.detector_spacing, 2)
-        scan = scan.with_geometry(replace(scan.geometry, detector_offset=cells * scan.geometry.detector_spacing))
-        print(f"Estimated detector_offset: {scan.geometry.detector_offset:.4g} ({cells} cells)", file=sys.stderr)
-    return scan
+    # A slice that cannot fit is refused before anything is spent on it.
+    fitting_batch_size(scan.geometry, device)
+    read = scan.read if options.no_corrections else scan.read_raw
+    middle = whole.read_raw(slice(len(whole) // 2, len(whole) // 2 + 1))["sinogram"].nan_to_num(posinf=0, neginf=0)
+    if line := repeated_end_view(whole.geometry, middle):
+        warnings.warn(line, ScanWarning, stacklevel=1)
+    plan = make_plan(
+        scan.geometry,
+        read,
+        len(scan),
+        corrections=not options.no_corrections,
+        offset="estimate" if options.estimate_offset else "given" if scan.states_offset else "auto",
+        beam_hardening=options.beam_hardening,
+        needs_error=needs_error,
+        backend=getattr(options, "backend", "auto"),
+        device=device,
+    )
+    return read, plan
+
+
+def print_findings(findings: list[str]) -> None:
+    for line in findings:
+        print(line[0].upper() + line[1:], file=sys.stderr)
+
+
+def is_first_process() -> bool:
+    """Known from the environment, before Lightning has started."""
+    return not any(int(os.environ.get(name, 0)) for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """The warnings about the scan, which are shown as ever."""
+    seen: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+        if category is ScanWarning and str(message) not in seen:
+            seen.append(str(message))
+        show(message, category, *rest, **named)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = record
+        yield seen
 
 
 def check_output(output: Path, *inputs: str | Path | None) -> None:

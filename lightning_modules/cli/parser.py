@@ -7,9 +7,15 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 METHOD_HELP = (
-    "fbp, tv, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-anchored, irl1-a or irl1-b "
-    "(default: tv-wl1, or the method that the model names)"
+    "auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-anchored, irl1-a or "
+    "irl1-b (default: the method that the model names; else auto, or tv-wl1 with --lam, --eta or --p)"
 )
+FAULTS = {
+    "blur": "the detector's blur, in cells",
+    "hardening": "the share by which the thickest ray reads too low",
+    "gains": "an error for each cell, which makes rings: its norm over the sinogram's",
+    "drift": "an error for each view: its norm over the sinogram's",
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -74,6 +80,10 @@ def _simulate(parser: Parser) -> None:
         metavar="N",
         help="(default: 0)",
     )
+    add = parser.add_argument_group("realism (all off by default)").add_argument
+    add("--fair", action="store_true", help="project a grid twice as fine, and not the one that reconstructs")
+    for name, meaning in FAULTS.items():
+        add(f"--{name}", type=NOT_NEGATIVE, default=0.0, metavar="X", help=meaning)
     _device(parser)
 
 
@@ -172,12 +182,22 @@ def _scan(parser: Parser) -> None:
     add(
         "--flat",
         metavar="FIELD",
-        help="for raw counts, the flat field: a file, an array in the scan's file, or a number",
+        help="for raw counts, the flat field: a file, an array in the scan's file, a number, or auto (the open beam)",
     )
     add("--dark", metavar="FIELD", help="the dark field, likewise")
     add("--line-integrals", action="store_true", help="take the values as they are, even if they look like raw counts")
     add("--equal-weights", action="store_true", help="trust all live rays alike, whatever they counted")
-    add("--estimate-offset", action="store_true", help="find the detector's offset from the data")
+    add = parser.add_argument_group("preparing the scan").add_argument
+    add("--estimate-offset", action="store_true", help="find the detector's offset even if the geometry gives one")
+    add(
+        "--no-corrections", action="store_true", help="take the data as they are: leave air, cells, rays and axis alone"
+    )
+    add(
+        "--beam-hardening",
+        type=lambda text: text if text == "auto" else _number(float, "auto, or a number of at least 0", 0)(text),
+        metavar="A",
+        help="replace y by y + A y^2; auto finds the A that makes the commonest material even (default: off)",
+    )
 
 
 def _device(parser: Any) -> None:

@@ -1,21 +1,30 @@
 """`wtv reconstruct`."""
 
 import hashlib
-import sys
+import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from lightning_modules.cli.options import check_output, scan_from
-from wtv_torch import InputError, Method, Projector, load_model, reconstruct
+from lightning_modules.cli.options import (
+    check_output,
+    is_first_process,
+    planned_scan,
+    print_findings,
+    recorded_warnings,
+)
+from wtv_torch import METHODS, InputError, Method, ScanWarning, load_model, reconstruct
 from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.io.results import check_ending
-from wtv_torch.io.volume import VolumeJob
+from wtv_torch.io.volume import CORRECTIONS, VolumeJob
 from wtv_torch.methods.reconstruct import method_name, resolve_method
 from wtv_torch.networks import Model
+from wtv_torch.preparation.causes import explain_misfit, most_suspect
+from wtv_torch.preparation.corrections import describe
 
 SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
 
@@ -27,26 +36,32 @@ def run(options: Namespace) -> None:
         check_output(output, options.scan, options.flat, options.dark)
     device = choose_device(options.device)
     model = None if options.model is None else load_model(options.model)
-    name = method_name(options.method, model)
-    method = resolve_method(name, model)
-    scan = scan_from(options)
-    if name == "gt-wl1" and scan.reference is None:
-        raise InputError(f"{options.scan}: gt-wl1 needs true images, and this scan holds none; use another --method")
-
     settings = {key: getattr(options, key) for key in SETTINGS if getattr(options, key) is not None}
-    notes: dict[str, Any] = {"method": name} | ({"p": method.p} if method.uses_eta else {}) | settings
-    if model is not None:
-        notes |= {"model": Path(options.model).name, "model_digest": _digest(model)}
-    even_share = -(-len(scan) // (options.devices * options.num_nodes))
-    fitting = fitting_batch_size(scan.geometry, device, options.devices)
-    job = VolumeJob(scan, outputs, notes, options.batch_size or min(fitting, even_share))
-    try:
-        is_first_process = _work(job, method, settings, device, options)
-    except BaseException:
-        job.abandon()
-        raise
-    if is_first_process:
-        _report(options.output, notes, job.finish(), scan.geometry.image_shape)
+    name = method_name(options.method, model, stated=bool(settings.keys() & {"lam", "eta", "p"}))
+    method = resolve_method(name, model)
+    with recorded_warnings() as warned:
+        read, plan = planned_scan(options, device, needs_error=method.needs_error(has_lam="lam" in settings))
+        if name == "gt-wl1" and "reference" not in read(slice(1)):
+            raise InputError(
+                f"{options.scan}: gt-wl1 needs true images, and this scan holds none; use another --method"
+            )
+        if is_first_process():
+            print_findings(plan.findings)
+
+        notes: dict[str, Any] = {"method": name} | settings
+        if model is not None:
+            notes |= {"model": Path(options.model).name, "model_digest": _digest(model)}
+        even_share = -(-plan.count // (options.devices * options.num_nodes))
+        largest = replace(plan.geometry, image_shape=plan.grid or plan.geometry.image_shape)
+        fitting = fitting_batch_size(largest, device, options.devices)
+        job = VolumeJob(read, plan, outputs, notes, options.batch_size or min(fitting, even_share))
+        try:
+            finishes = _work(job, method, settings | {"check": False}, device, options)
+        except BaseException:
+            job.abandon()
+            raise
+        if finishes:
+            _finish(job, method, warned, device)
 
 
 def _work(job: VolumeJob, method: Method, settings: dict[str, Any], device: torch.device, options: Namespace) -> bool:
@@ -55,31 +70,62 @@ def _work(job: VolumeJob, method: Method, settings: dict[str, Any], device: torc
         from lightning_modules.distributed import run_distributed
         from lightning_modules.reconstruction import ReconstructionModule
 
-        module = ReconstructionModule(job.scan.geometry, method, backend=options.backend, **settings)
+        module = ReconstructionModule(job.plan.geometry, method, backend=options.backend, **settings)
         return run_distributed(job, module, device, options.devices, options.num_nodes)
-    projector = Projector(job.scan.geometry, options.backend)
     job.begin()
-    for first, batch in job.batches():
-        arguments: dict[str, Any] = settings | {name: tensor.to(device) for name, tensor in batch.items()}
-        job.save(first, reconstruct(projector, method=method, **arguments))
+    for first, batch in job.batches(device):
+        arguments: dict[str, Any] = settings | batch
+        job.save(first, reconstruct(job.plan.projector, method=method, **arguments))
     return True
 
 
-def _report(output: Path, notes: dict[str, Any], summary: dict[str, np.ndarray], shape: tuple[int, int]) -> None:
-    count, converged = len(summary["converged"]), int(summary["converged"].sum())
-    print(f"Wrote {output}: {count} slice{'s' * (count > 1)} of {shape[0]} x {shape[1]}, by {notes['method']}")
-    for name in "lam", "eta", "iterations":
-        if name in summary and "lam" in summary:
-            values = summary[name]
+def _finish(job: VolumeJob, method: Method, warned: list[str], device: torch.device) -> None:
+    summary = job.summary()
+    amounts = {name.removeprefix(CORRECTIONS): values for name, values in summary.items()}
+    print_findings(corrections := describe(amounts))
+    _check(job, summary, warned, device)
+    notes: dict[str, Any] = {"findings": "\n".join(job.plan.findings + corrections), "warnings": "\n".join(warned)}
+    if "sharp" in summary:
+        names = [name for name, sharp in (("tv-contours", False), ("tv-wl1", True)) if sharp in summary["sharp"]]
+        notes["method"], method = " and ".join(names), METHODS[names[0]] if len(names) == 1 else METHODS["tv"]
+    if method.uses_eta and "p" not in job.notes:
+        notes["p"] = method.p
+    job.finish(summary, notes)
+    _print_summary(job, notes.get("method", job.notes["method"]), summary)
+
+
+def _check(job: VolumeJob, summary: dict[str, np.ndarray], warned: list[str], device: torch.device) -> None:
+    """Name the cause of a high misfit, and of slices that did not converge."""
+    suspect = most_suspect(torch.from_numpy(summary["misfit"]), torch.from_numpy(summary["contrast"]))
+    if suspect is not None:
+        ready, _ = job.plan.sample(job.read, [suspect], device)
+        weights = ready["ray_weights"][0] if "ray_weights" in ready else None
+        line = explain_misfit(job.plan.geometry, ready["sinogram"][0], weights)
+        # The same cure may have been named before the run.
+        if line and not any(
+            key in line and key in earlier for key in ("detector_offset", "alike") for earlier in warned
+        ):
+            warnings.warn(line, ScanWarning, stacklevel=1)
+    if failed := int((~summary["converged"]).sum()):
+        is_limited = "max_iterations" in job.notes or "tolerance" in job.notes
+        cause = "; see --max-iterations"
+        if warned and not is_limited:
+            cause = ", because of the fault in the data that is named above"
+        elif "lam" in job.notes and not is_limited:
+            cause = "; a --lam far below the scan's error is slow, so leave it out, or see --max-iterations"
+        warnings.warn(f"{failed} of {job.plan.count} slices did not converge{cause}", ScanWarning, stacklevel=1)
+
+
+def _print_summary(job: VolumeJob, method: str, summary: dict[str, np.ndarray]) -> None:
+    count, (rows, columns) = job.plan.count, job.plan.geometry.image_shape
+    print(f"Wrote {job.outputs[0]}: {count} slice{'s' * (count > 1)} of {rows} x {columns}, by {method}")
+    for name in ("lam", "eta", "iterations", "misfit") if "lam" in summary else ("misfit",):
+        if name in summary:
+            values = summary[name][summary["contrast"] > 0] if summary["contrast"].any() else summary[name]
             spread = f" (median; {values.min():.4g} to {values.max():.4g})" if np.ptp(values) else ""
             print(f"{name:<11}{np.median(values):.4g}{spread}")
     if "lam" in summary:
-        print(f"converged  {converged} of {count}")
-    if converged < count:
-        print(
-            f"wtv: warning: {count - converged} of {count} slices did not converge; see --max-iterations",
-            file=sys.stderr,
-        )
+        print(f"converged  {int(summary['converged'].sum())} of {count}")
 
 
 def _digest(model: Model) -> str:

@@ -2,18 +2,20 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from lightning_modules.cli.options import check_output
-from wtv_torch import FanBeamGeometry, InputError, Projector, add_noise, add_photon_noise
+from lightning_modules.cli.parser import FAULTS
+from wtv_torch import FanBeamGeometry, InputError
 from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.io.geometry_file import read_geometry
-from wtv_torch.io.images import open_images
+from wtv_torch.io.images import find_objects, stack_images
 from wtv_torch.io.scan import write_scan
+from wtv_torch.simulation.scanner import Faults, simulate, source_shape
 
 
 def run(options: Namespace) -> None:
@@ -21,24 +23,21 @@ def run(options: Namespace) -> None:
         raise InputError(f"{options.output}: a scan is an HDF5 file; end its name in .h5")
     check_output(options.output, options.images)
     geometry, device = _geometry(options), choose_device(options.device)
-    step = fitting_batch_size(geometry, device)
-    images = open_images(options.images, geometry.image_shape)
-    projector, generator = Projector(geometry), torch.Generator().manual_seed(options.seed)
+    fitting_batch_size(geometry, device)
+    images = stack_images(find_objects(options.images), source_shape(geometry, fair=options.fair))
+    faults = Faults(**{name: getattr(options, name) for name in FAULTS})
+    generator = torch.Generator().manual_seed(options.seed)
     noise = options.noise if options.noise is not None else 0.0 if options.photons else 0.01
+    settings = {"fair": options.fair, "photons": options.photons, "attenuation": options.attenuation}
 
     def slices() -> Iterator[dict[str, Tensor]]:
-        for first in tqdm(range(0, len(images), step), unit="batch", leave=False, delay=1):
-            batch = torch.from_numpy(images[first : first + step]).to(device)
-            # Noise is drawn slice by slice, so that the seed alone decides it.
-            for image, sinogram in zip(batch.split(1), projector(batch).split(1), strict=True):
-                arrays = {"reference": image}
-                if options.photons:
-                    sinogram, arrays["ray_weights"] = add_photon_noise(
-                        sinogram, options.photons, options.attenuation, generator
-                    )
-                yield arrays | {"sinogram": add_noise(sinogram, noise, generator)}
+        # Slice by slice, so that the seed alone decides the noise.
+        for index in tqdm(range(len(images)), unit="slice", leave=False, disable=None, delay=1):
+            image = torch.from_numpy(images[index : index + 1]).to(device)
+            yield simulate(geometry, image, noise, faults=faults, generator=generator, **settings)
 
-    write_scan(options.output, geometry, slices(), noise=noise, photons=options.photons or 0.0, seed=options.seed)
+    notes = {"noise": noise, "photons": options.photons or 0.0, "seed": options.seed, "fair": options.fair}
+    write_scan(options.output, geometry, slices(), **notes | asdict(faults))
     print(
         f"Wrote {options.output}: {len(images)} sinograms of {geometry.views} views x {geometry.detector_count} cells"
     )

@@ -4,12 +4,15 @@ import json
 from argparse import Namespace
 from dataclasses import asdict
 
+import torch
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output, scan_from
-from wtv_torch import InputError, Projector, tune
+from lightning_modules.cli.options import check_output, planned_scan, print_findings
+from wtv_torch import InputError, tune
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import save_figure, tuning_plot
+from wtv_torch.preparation.corrections import describe
+from wtv_torch.preparation.signal import spread_evenly
 
 SHOWN = 10
 
@@ -18,11 +21,13 @@ def run(options: Namespace) -> None:
     if options.output.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
     check_output(options.output)
-    scan = scan_from(options)
-    data = scan.sample(options.slices, choose_device(options.device))
-    with tqdm(unit=" trials", leave=False, delay=1) as bar:
+    device = choose_device(options.device)
+    read, plan = planned_scan(options, device, needs_error=False)
+    data, amounts = plan.sample(read, spread_evenly(torch.ones(plan.count), options.slices), device)
+    print_findings(plan.findings + describe(amounts))
+    with tqdm(unit=" trials", leave=False, disable=None, delay=1) as bar:
         tuning = tune(
-            Projector(scan.geometry),
+            plan.projector,
             data["sinogram"],
             options.method,
             options.model,

@@ -3,7 +3,7 @@
 import math
 import random
 from collections import Counter
-from functools import lru_cache
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,14 +12,15 @@ from torch import Tensor
 
 from lightning_modules.data.augmentation import AUGMENTATIONS
 from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
-from wtv_torch import FanBeamGeometry, InputError, Measurement, Projector, add_noise
+from wtv_torch import FanBeamGeometry, InputError, Measurement
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import whole_number
 from wtv_torch.io.geometry_file import read_geometry
-from wtv_torch.io.images import find_images, stack_images
+from wtv_torch.io.images import find_objects, stack_images
 from wtv_torch.io.pictures import ImageSource
 from wtv_torch.operators.projector import full_precision
 from wtv_torch.simulation.phantoms import random_phantom
+from wtv_torch.simulation.scanner import Faults, projector_for, simulate, source_shape
 
 
 class ImageDataModule(ScanDataModule):
@@ -41,6 +42,8 @@ class ImageDataModule(ScanDataModule):
         steps_per_epoch: Left out, an epoch is one pass. Otherwise images are drawn so that no patient dominates.
         seed: Fixes the split, the phantoms and the validation scans.
         credit: The source of the images, for the model file.
+        fair: Project a grid twice as fine, so that the data are not made by the projector that reconstructs them.
+        faults: The most of each of `Faults`' blur, hardening, gains and drift. Each scan draws its own from 0 up.
     """
 
     def __init__(
@@ -59,6 +62,8 @@ class ImageDataModule(ScanDataModule):
         steps_per_epoch: int | None = None,
         seed: int = 0,
         credit: str = "",
+        fair: bool = False,
+        faults: dict[str, float] | None = None,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         self.folder = None if images is None else expanded(images)
@@ -79,7 +84,12 @@ class ImageDataModule(ScanDataModule):
         self.augmentation, self._augment = augmentation, AUGMENTATIONS[augmentation]()
         self.validation_fraction = validation_fraction
         self.validation_images = whole_number("validation_images", validation_images)
-        self.credit = credit
+        self.credit, self.fair = credit, fair
+        for name in faults or {}:
+            if name not in asdict(Faults()):
+                raise unknown_name("fault", name, asdict(Faults()))
+        self.faults = Faults(**faults or {})
+        self._source_shape = source_shape(self.geometry or FanBeamGeometry.standard(self.shape), fair=fair)
         self.patients: list[str] = []
         self._images: Tensor | None = None
 
@@ -88,24 +98,36 @@ class ImageDataModule(ScanDataModule):
             self.validation_indices = list(range(self.validation_images))
             self.training_indices = list(range(self.validation_images, self.validation_images + self.phantoms))
         elif self._images is None:
-            self._images, self.patients = _load_distinct(self.folder, self.shape)
+            self._images, self.patients = _load_distinct(self.folder, self._source_shape)
             self._split()
 
     def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
         if self._images is None:
-            images = torch.stack([random_phantom(self.shape[0], self.seed, index) for index in indices]).to(device)
+            images = torch.stack([random_phantom(self._source_shape[0], self.seed, index) for index in indices]).to(
+                device
+            )
         else:
             images = self._images[indices].to(device)
         geometry = self.geometry or FanBeamGeometry.standard(
             self.shape, choose(self.views, turn), choose(self.arcs, turn)
         )
-        projector = _projector(geometry)
         level: Any = self.noise[0]
         if len(self.noise) == 2:
             level = level * (self.noise[1] / level) ** torch.rand(len(images), device=device)
         with full_precision(images):
             images = self._augment(images)
-            return Measurement(projector, add_noise(projector(images), level), reference=images)
+            if self.faults == Faults():
+                scan = simulate(geometry, images, level, fair=self.fair)
+            else:
+                levels = torch.as_tensor(level).expand(len(images))
+                scans = [
+                    simulate(geometry, *each, fair=self.fair, faults=self._draw_faults())
+                    for each in zip(images, levels, strict=True)
+                ]
+                scan = {name: torch.stack([each[name] for each in scans]) for name in scans[0]}
+            measurement = Measurement(projector_for(geometry), scan["sinogram"], reference=scan["reference"])
+            # The network must meet the inputs that `reconstruct` will give it.
+            return measurement.with_error() if self.fair or self.faults != Faults() else measurement
 
     def sampling_weights(self) -> list[float]:
         if not self.patients:
@@ -123,7 +145,12 @@ class ImageDataModule(ScanDataModule):
             "image_shape": self.shape,
             "noise": self.noise,
             "augmentation": self.augmentation,
+            "fair": self.fair,
+            "faults": asdict(self.faults),
         }
+
+    def _draw_faults(self) -> Faults:
+        return Faults(**{name: most * float(torch.rand(())) for name, most in asdict(self.faults).items()})
 
     def _split(self) -> None:
         order = list(dict.fromkeys(self.patients))
@@ -142,14 +169,9 @@ class ImageDataModule(ScanDataModule):
         ]
 
 
-@lru_cache(maxsize=32)
-def _projector(geometry: FanBeamGeometry) -> Projector:
-    return Projector(geometry)
-
-
 def _load_distinct(folder: Path, shape: tuple[int, int]) -> tuple[Tensor, list[str]]:
     """The images and their patients. Copies are dropped, since one on each side of the split would leak."""
-    sources = find_images(folder)
+    sources = find_objects(folder)
     images = stack_images(sources, shape)[:]
     distinct = sorted({hash(image.tobytes()): index for index, image in reversed(list(enumerate(images)))}.values())
     nested = len({source.path.parent for source in sources}) > 1

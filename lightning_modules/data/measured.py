@@ -72,7 +72,8 @@ class MeasuredDataModule(ScanDataModule):
         views = slice(int(torch.randint(step, ())), None, step)
         batch = {name: values[:, views].contiguous() for name, values in self._stack(indices, device).items()}
         targets = torch.stack([self._targets[index] for index in indices]).to(device)
-        return Measurement(Projector(self.geometry.select_views(views)), reference=targets, **batch)
+        projector = Projector(self.geometry.select_views(views))
+        return Measurement(projector, batch["sinogram"], batch.get("ray_weights"), targets).with_error()
 
     def describe(self) -> dict[str, Any]:
         return {

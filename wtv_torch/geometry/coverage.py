@@ -79,21 +79,37 @@ def redundancy_weights(geometry: FanBeamGeometry) -> np.ndarray:
     return own / (own + merit(np.mod(position + np.pi - 2 * fan, TURN), -fan))
 
 
+def ends_that_matter(geometry: FanBeamGeometry) -> list[int]:
+    """The end cells that must clear the object. On a full turn, a shifted detector needs to on one side only."""
+    if scanned_arc(geometry).is_full_turn and abs(geometry.detector_offset) > geometry.detector_spacing:
+        return [-1 if geometry.detector_offset > 0 else 0]
+    return [0, -1]
+
+
+def missing_directions(geometry: FanBeamGeometry) -> float:
+    """The angle, out of half a turn, of the wedges that no view looks along."""
+    on_one_arc = np.pi - scanned_arc(geometry).length
+    steps = np.diff(np.unique(np.mod(geometry.angles, TURN).round(5)))
+    if not len(steps):
+        return on_one_arc
+    directions, step = np.sort(np.mod(geometry.angles, np.pi)), np.median(steps)
+    gaps = np.diff(directions, append=directions[0] + np.pi)
+    return max(on_one_arc, float((gaps[gaps > max(np.deg2rad(25), 8 * step)] - step).sum()))
+
+
 def warn_of_missing_data(geometry: FanBeamGeometry, sinogram: Tensor) -> None:
-    degrees = np.rad2deg(scanned_arc(geometry).length)
-    if degrees < 170:
+    if (missing := np.rad2deg(missing_directions(geometry))) > 10:
         warnings.warn(
-            f"the views cover only {degrees:.0f} degrees: {180 - degrees:.0f} degrees of directions are missing, "
-            "and edges along them will be blurred or lost",
+            f"the views cover only {180 - missing:.0f} degrees: {missing:.0f} degrees of directions are missing, "
+            "and edges along them will be blurred or lost; scan those directions too, or check the angles",
             ScanWarning,
             stacklevel=3,
         )
-    profile = sinogram.detach().mean(-2)
-    ends = profile[..., [0, -1]]
-    # On a full turn, a shifted detector needs to clear the object on one side only.
-    is_half_fan = scanned_arc(geometry).is_full_turn and abs(geometry.detector_offset) > geometry.detector_spacing
-    edge = ends[..., int(geometry.detector_offset > 0)] if is_half_fan else ends.amax(-1)
-    if not holds(edge <= 0.15 * profile.abs().amax(-1)):
+    ends = sinogram.detach()[..., ends_that_matter(geometry)]
+    # In a slice of air the ends are as high as the rest, and both are lost in the noise.
+    noise = ends.diff(dim=-2).abs().mean(-2) if geometry.views > 1 else 0
+    edge = ends.mean(-2) - noise * (1 + 3 / geometry.views**0.5)
+    if not holds(edge.amax(-1) <= 0.15 * sinogram.detach().mean(-2).abs().amax(-1)):
         warnings.warn(
             "the sinogram does not fall to zero at the detector's ends: the object is wider than the detector, so "
             "rays through its outer parts are missing and the image's levels will be off",

@@ -86,6 +86,11 @@ class FanBeamGeometry:
         return 1 + self.detector_distance / self.source_distance
 
     @property
+    def cells_a_pixel(self) -> float:
+        """The width of a pixel's shadow, in cells."""
+        return self.pixel_size * self.magnification / self.detector_spacing
+
+    @property
     def image_radius(self) -> float:
         """The distance from the rotation axis to a corner of the image."""
         return math.hypot(*self.image_shape) * self.pixel_size / 2

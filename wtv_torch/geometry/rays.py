@@ -36,6 +36,19 @@ def fan_angles(geometry: FanBeamGeometry) -> np.ndarray:
     return np.arctan2(cell_positions(geometry), geometry.source_distance + geometry.detector_distance)
 
 
+def axis_distances(geometry: FanBeamGeometry) -> np.ndarray:
+    """How far from the axis each cell's ray passes, with the sign of the cell's position."""
+    return geometry.source_distance * np.sin(fan_angles(geometry))
+
+
+def grid_clearance(geometry: FanBeamGeometry) -> np.ndarray:
+    """(views, cells): by how much each ray misses the image; negative if it crosses it."""
+    heading = np.array(geometry.angles)[:, None] - fan_angles(geometry)
+    rows, columns = geometry.image_shape
+    reach = (columns * np.abs(np.cos(heading)) + rows * np.abs(np.sin(heading))) * geometry.pixel_size / 2
+    return np.abs(axis_distances(geometry)) - reach
+
+
 def ray_table(geometry: FanBeamGeometry) -> RayTable:
     rows, columns = geometry.image_shape
     angles = np.array(geometry.angles)[:, None]

@@ -78,7 +78,11 @@ def read_hounsfield(path: Path, frame: int = 0) -> np.ndarray:
 
 
 def _attenuation(path: Path, frame: int) -> np.ndarray:
-    return WATER_LEVEL * np.maximum(1 - read_hounsfield(path, frame) / AIR, 0)
+    return from_hounsfield(read_hounsfield(path, frame))
+
+
+def from_hounsfield(values: np.ndarray) -> np.ndarray:
+    return WATER_LEVEL * np.maximum(1 - values / AIR, 0)
 
 
 def _header(path: Path) -> _Header | None:
@@ -86,6 +90,9 @@ def _header(path: Path) -> _Header | None:
         if "Rows" not in dataset:
             if "SOPClassUID" not in dataset or "Image" in dataset.SOPClassUID.name:
                 raise ValueError("its header describes no image")
+            return None
+        # A scout is a radiograph that was taken to plan the scan.
+        if "LOCALIZER" in str(dataset.get("ImageType", "")).upper():
             return None
         shape = int(dataset.Rows), int(dataset.Columns)
         frames = int(dataset.get("NumberOfFrames") or 1)

@@ -17,10 +17,16 @@ from wtv_torch.geometry import FanBeamGeometry, even_angles
 
 REQUIRED = ("image_shape", "detector_count", "detector_spacing", "source_distance", "detector_distance")
 KEYS = (*REQUIRED, "pixel_size", "detector_offset", "angles", "angles_deg", "views", "arc_deg")
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None] = lambda: None) -> FanBeamGeometry:
     """The geometry in a file. If it gives no angles, the scan's own are asked for."""
+    return read_stated(path, scan_angles_deg)[0]
+
+
+def read_stated(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None]) -> tuple[FanBeamGeometry, bool]:
+    """The geometry, and whether the file gives its offset."""
     with reading(path, "geometry file"):
         settings = _parse(read_text(path))
         for key in settings:
@@ -32,7 +38,8 @@ def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | Non
         angles = _angles(values, scan_angles_deg)
         shape = values["image_shape"]
         values["image_shape"] = shape if isinstance(shape, list) else (shape, shape)
-        return FanBeamGeometry(angles=angles, **{key: values[key] for key in KEYS[:7] if key in values})
+        geometry = FanBeamGeometry(angles=angles, **{key: values[key] for key in KEYS[:7] if key in values})
+        return geometry, "detector_offset" in values
 
 
 def read_text(path: PathLike) -> str:
@@ -48,6 +55,20 @@ def read_text(path: PathLike) -> str:
 
 def looks_like_radians(degrees: np.ndarray) -> bool:
     return len(degrees) > 1 and 0 < np.abs(degrees).max() <= 2 * math.pi + 1e-3
+
+
+def _looks_like_degrees(radians: np.ndarray) -> bool:
+    """Many turns are no mistake in themselves: golden-angle scans go round and round."""
+    span, steps = np.ptp(radians), np.abs(np.diff(radians))
+    if span <= 4 * math.pi + 1e-3:
+        return False
+
+    def are_usual(degrees: np.ndarray) -> bool:
+        golden = 180 / (GOLDEN_RATIO + np.arange(12)), 360 / GOLDEN_RATIO ** np.arange(1, 3)
+        is_golden = np.isclose(np.median(degrees), np.concatenate(golden), rtol=1e-4, atol=0).any()
+        return bool(is_golden or np.allclose(degrees, degrees.round(1), rtol=0, atol=1e-4))
+
+    return not are_usual(np.rad2deg(steps)) and (are_usual(steps) or 170 <= span + np.median(steps) <= 730)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -87,7 +108,7 @@ def _angles(values: dict[str, Any], scan_angles_deg: Callable[[], np.ndarray | N
         angles = even_angles(values["views"], values["arc_deg"])
     elif given == ["angles"]:
         angles = np.atleast_1d(values["angles"])
-        if np.ptp(angles) > 4 * math.pi + 1e-3:
+        if _looks_like_degrees(angles):
             raise InputError(f"angles is in radians, but spans {np.ptp(angles):g}; for degrees, name it angles_deg")
     elif given == ["angles_deg"]:
         angles = np.deg2rad(np.atleast_1d(values["angles_deg"]))

@@ -29,9 +29,16 @@ def open_hdf5(path: Path, *, reverse_axes: bool = False) -> dict[str, StoredArra
         if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
             arrays[name] = StoredArray(path, item.shape[::step], item.dtype, fetch)
 
-    with reading(path, "HDF5 file"), h5py.File(path, "r") as file:
+    def visit(group: h5py.Group, prefix: str, ancestors: list[h5py.Group]) -> None:
         # By link, not by object: NeXus files and beamlines keep their data behind soft and external links.
-        file.visit_links(lambda name: add(name, file.get(name)))
+        for key in group:
+            item = group.get(key)
+            add(prefix + key, item)
+            if isinstance(item, h5py.Group) and item not in ancestors:
+                visit(item, f"{prefix}{key}/", [*ancestors, item])
+
+    with reading(path, "HDF5 file"), h5py.File(path, "r") as file:
+        visit(file, "", [file["/"]])
     return arrays
 
 
@@ -60,7 +67,7 @@ def write_hdf5(
 def _append(file: h5py.File, name: str, values: np.ndarray) -> None:
     shape = values.shape[1:]
     if name not in file:
-        chunks = (1, *shape) if shape else (256,)
+        chunks = (1, *shape) if shape else (64,)
         # The checksum turns a damaged file into an error, not into a wrong image.
         file.create_dataset(name, (0, *shape), values.dtype, maxshape=(None, *shape), chunks=chunks, fletcher32=True)
     dataset = file[name]

@@ -1,5 +1,7 @@
 """Images from files and folders of any supported format."""
 
+import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -7,7 +9,7 @@ import numpy as np
 import torch
 
 from wtv_torch.core import limits
-from wtv_torch.core.errors import InputError
+from wtv_torch.core.errors import InputError, ScanWarning
 from wtv_torch.core.files import PathLike, files_in, reading
 from wtv_torch.io import dicom, pictures, tiff
 from wtv_torch.io.numpy_files import open_npy
@@ -40,6 +42,25 @@ def find_images(path: PathLike) -> list[ImageSource]:
         if not sources:
             raise InputError("no images found; wtv reads PNG, TIFF, .npy and DICOM")
         return sources
+
+
+def find_objects(path: PathLike) -> list[ImageSource]:
+    """`find_images`, for images that are to be projected. Attenuation is never negative, and HU are converted."""
+    sources = find_images(path)
+    plain = [source for source in sources if source.patient is None]
+    samples = [np.asarray(source.read(), np.float32) for source in plain[:: max(1, len(plain) // 8)]]
+    if any((image < dicom.AIR / 2).mean() > 0.01 for image in samples):
+        message = f"{path}: the images look like Hounsfield units, so air (-1000) becomes 0 and water (0) becomes 0.5"
+        warnings.warn(message, ScanWarning, stacklevel=2)
+        return [source if source.patient else replace(source, read=partial(_converted, source)) for source in sources]
+    if any(-image[image < 0].sum() > 0.1 * image[image > 0].sum() for image in samples):
+        message = f"{path}: the images are partly negative, which no reconstruction is; shift them so that air is 0"
+        warnings.warn(message, ScanWarning, stacklevel=2)
+    return sources
+
+
+def _converted(source: ImageSource) -> np.ndarray:
+    return dicom.from_hounsfield(source.read())
 
 
 def stack_images(sources: list[ImageSource], shape: tuple[int, int] | None = None) -> Stack:

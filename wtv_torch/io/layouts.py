@@ -32,6 +32,7 @@ class Contents:
     reference: StoredArray | None = None
     ray_weights: StoredArray | None = None
     is_line_integrals: bool = False
+    is_own_file: bool = False
 
     def angles_deg(self, unit: str | None) -> np.ndarray | None:
         if self.angles is None:
@@ -56,6 +57,7 @@ def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -
             reference=arrays.get("reference"),
             ray_weights=arrays.get("ray_weights"),
             is_line_integrals=True,
+            is_own_file=True,
         )
     if (data := arrays.get("exchange/data")) and named in (None, data):
         return _data_exchange(path, arrays)
@@ -70,15 +72,24 @@ def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -
 def _data_exchange(path: Path, arrays: dict[str, StoredArray]) -> Contents:
     data, angles = arrays["exchange/data"], arrays.get("exchange/theta")
     unit = str(attributes(path, "exchange/theta").get("units", "")).lower()[:3] if angles else ""
-    stated = str(attributes(path, "exchange/data").get("axes", ""))
-    axes = "slices,views,cells" if stated.startswith("y:theta") else "views,slices,cells"
+
+    def order(name: str) -> str:
+        return str(attributes(path, name).get("axes", "")).replace(" ", "")
+
+    def field(name: str) -> StoredArray | None:
+        """With its axes turned into the data's order."""
+        array = arrays.get(name)
+        is_turned = array and len(array.shape) == 3 and order(name).startswith("y:") != rows_first
+        return array.swapped(0, 1) if array and is_turned else array
+
+    rows_first = order("exchange/data").startswith("y:")
     return Contents(
         data,
-        axes if len(data.shape) == 3 else None,
+        ("slices,views,cells" if rows_first else "views,slices,cells") if len(data.shape) == 3 else None,
         angles=angles,
         angle_unit=unit if unit in ("deg", "rad") else None,
-        flat=arrays.get("exchange/data_white"),
-        dark=arrays.get("exchange/data_dark"),
+        flat=field("exchange/data_white"),
+        dark=field("exchange/data_dark"),
     )
 
 

@@ -34,13 +34,13 @@ class Parts:
         with atomic_write(self._path(first)) as temporary:
             np.savez(temporary, allow_pickle=False, **arrays)
 
-    def load(self, count: int, names: list[str] | None = None) -> Iterator[dict[str, np.ndarray]]:
-        """The batches in order, up to slice `count`; with `names`, only those of their arrays."""
+    def load(self, count: int, skipped: list[str]) -> Iterator[dict[str, np.ndarray]]:
+        """The batches in order, up to slice `count`, without the `skipped` arrays."""
         first = 0
         while first < count:
             try:
                 with reading(self._path(first), "finished batch"), np.load(self._path(first)) as file:
-                    batch = {name: file[name] for name in file if names is None or name in names}
+                    batch = {name: file[name] for name in file if name not in skipped}
                     first += len(file["iterations"])
             except ValueError:
                 self._path(first).unlink(missing_ok=True)  # The next run redoes it.

@@ -29,22 +29,33 @@ class Scan:
     reference: Stack | None = None
     ray_weights: Stack | None = None
     path: Path | None = None
+    states_offset: bool = True
+    """False if the geometry's offset is 0 only because nothing gave one."""
+    is_own_file: bool = False
+    """Whether wtv wrote it. Only a scanner's data have an excuse for values that are not finite."""
 
     def __len__(self) -> int:
         return len(self.sinogram)
 
     def read(self, slices: slice = slice(None), device: torch.device | str = "cpu") -> dict[str, Tensor]:
         """The arrays that the scan has, under the names of `reconstruct`'s arguments."""
+        return {name: tensor.to(device) for name, tensor in self._read(slices, tolerated=None).items()}
+
+    def read_raw(self, slices: slice = slice(None)) -> dict[str, Tensor]:
+        """Like `read`, for `prepare`: a scanner's line integrals need not be finite."""
+        return self._read(slices, tolerated=None if self.is_own_file else "sinogram")
+
+    def _read(self, slices: slice, tolerated: str | None) -> dict[str, Tensor]:
         stacks = {"sinogram": self.sinogram, "reference": self.reference, "ray_weights": self.ray_weights}
         arrays = {name: stack[slices] for name, stack in stacks.items() if stack is not None}
         for name, array in arrays.items():
-            if not (finite := np.isfinite(array)).all():
+            if name != tolerated and not (finite := np.isfinite(array)).all():
                 index, row, column = np.argwhere(~finite)[0]
                 raise InputError(
                     f"{self.path}: its {name} holds NaN or infinite values, the first in slice "
                     f"{range(len(self))[slices][index]} at ({row}, {column}); replace them"
                 )
-        return {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+        return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     def sample(self, count: int, device: torch.device | str = "cpu") -> dict[str, Tensor]:
         """Up to `count` slices, spread evenly through the scan."""

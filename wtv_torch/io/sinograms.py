@@ -13,7 +13,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, reading
 from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.io.arrays import choose_array, open_arrays
-from wtv_torch.io.geometry_file import read_geometry
+from wtv_torch.io.geometry_file import read_stated
 from wtv_torch.io.layouts import Contents, recognise
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.stack import Stack, StoredArray
@@ -40,7 +40,8 @@ def open_scan(
         geometry: The geometry or its file. It is needed unless the scan holds one, and then takes its place.
         dataset: The array to read, if the file holds several.
         axes: The order of the stored axes, if it is not "slices,views,cells".
-        flat: For raw counts, the flat field: a file, an array in the scan's file, or a number.
+        flat: For raw counts, the flat field: a file, an array in the scan's file, a number, or "auto" for the
+            open beam beside the object.
         dark: The dark field, likewise.
         line_integrals: Take the values as they are, even if they look like raw counts.
         angle_unit: The unit of the angles in a Data Exchange file.
@@ -52,7 +53,7 @@ def open_scan(
             name: array for name, array in arrays.items() if name not in (str(flat).strip("/"), str(dark).strip("/"))
         }
         contents = recognise(path, fields, dataset)
-    geometry = _geometry(path, contents, geometry, angle_unit)
+    geometry, states_offset = _geometry(path, contents, geometry, angle_unit)
     with reading(path, "scan"):
         order = _axis_order(contents.data.shape, axes or contents.axes, geometry)
         data = contents.data.stack(order)
@@ -63,36 +64,43 @@ def open_scan(
             raise ValueError("its arrays differ in size")
     if line_integrals and (flat is not None or dark is not None):
         raise InputError("--line-integrals says that the scan needs no --flat or --dark; give one or the other")
-    flat_field = contents.flat if flat is None else _field_array(flat, arrays)
     dark_field = contents.dark if dark is None else _field_array(dark, arrays)
-    if flat_field is not None and not line_integrals:
+    if not line_integrals and (flat is not None or contents.flat is not None):
         dark_stack = _field(dark_field or _field_array(0.0, {}), data, order)
-        data, ray_weights = _corrected(data, _field(flat_field, data, order), dark_stack)
+        if flat == "auto" and "auto" not in arrays:
+            flat_stack = _open_beam(data, dark_stack)
+        else:
+            flat_stack = _field(_field_array(flat, arrays) if flat is not None else contents.flat, data, order)
+        data, ray_weights = _corrected(data, flat_stack, dark_stack)
     elif dark is not None:
         raise InputError("--dark needs --flat too")
-    elif not (line_integrals or contents.is_line_integrals) and _looks_like_counts(data):
+    elif not (line_integrals or contents.is_line_integrals) and counts.looks_like_counts(data.one(len(data) // 2)):
         raise InputError(
-            f"{path}: it is brightest at the detector's ends, as raw counts or transmission are; give the flat "
-            "field with --flat (1 for transmission), or pass --line-integrals if the logarithm has been taken"
+            f"{path}: it is brightest beside the object, as raw counts or transmission are; give the flat field with "
+            "--flat (auto if there is none, 1 for transmission), or pass --line-integrals if the logarithm has been "
+            "taken"
         )
-    return Scan(geometry, data, reference, ray_weights, path).with_geometry(geometry)
+    return Scan(geometry, data, reference, ray_weights, path, states_offset, contents.is_own_file).with_geometry(
+        geometry
+    )
 
 
 def _geometry(
     path: Path, contents: Contents, given: FanBeamGeometry | PathLike | None, angle_unit: str | None
-) -> FanBeamGeometry:
+) -> tuple[FanBeamGeometry, bool]:
+    """The geometry, and whether its offset was stated."""
     if isinstance(given, FanBeamGeometry):
-        return given
+        return given, True
     if given is not None:
 
         def own_angles() -> np.ndarray | None:
             with reading(path, "scan"):
                 return contents.angles_deg(angle_unit)
 
-        return read_geometry(given, own_angles)
+        return read_stated(given, own_angles)
     if contents.geometry is None:
         raise InputError(f"{path}: it holds no geometry; describe the scanner in a file and pass it with --geometry")
-    return contents.geometry
+    return contents.geometry, contents.is_own_file
 
 
 def _axis_order(shape: tuple[int, ...], axes: str | None, geometry: FanBeamGeometry) -> list[int]:
@@ -116,15 +124,6 @@ def _axis_order(shape: tuple[int, ...], axes: str | None, geometry: FanBeamGeome
     )
 
 
-def _looks_like_counts(data: Stack) -> bool:
-    """Line integrals are least in the air at the detector's ends; counts are greatest there."""
-    middle = data[len(data) // 2 : len(data) // 2 + 1][0]
-    profile = np.median(np.nan_to_num(middle, posinf=0, neginf=0), axis=0).astype(float)
-    rim = max(1, len(profile) // 20)
-    ends = min(np.median(profile[:rim]), np.median(profile[-rim:]))
-    return len(profile) >= 8 and profile.min() >= 0 and ends > 1.01 * profile.mean() and ends > 0.8 * profile.max()
-
-
 def _field_array(source: PathLike | float, arrays: dict[str, StoredArray]) -> StoredArray:
     if str(source).strip("/") in arrays:
         return arrays[str(source).strip("/")]
@@ -135,8 +134,9 @@ def _field_array(source: PathLike | float, arrays: dict[str, StoredArray]) -> St
             return choose_array(open_arrays(Path(str(source))))
 
 
-def _field(array: StoredArray, data: Stack, order: list[int]) -> Stack:
+def _field(array: StoredArray | None, data: Stack, order: list[int]) -> Stack:
     """A flat or dark field as (slices, 1, cells). Its frames lie where the scan's views do, and are averaged."""
+    assert array is not None
     slices, _, cells = data.shape
     if len(array.shape) == 3:
         frames = array.stack(order if len(order) == 3 else [1, 0, 2])
@@ -154,10 +154,23 @@ def _field(array: StoredArray, data: Stack, order: list[int]) -> Stack:
     raise InputError(f"{array.path}: a field of shape {array.shape} does not fit {slices} slices of {cells} cells")
 
 
+def _open_beam(data: Stack, dark: Stack) -> Stack:
+    def read(first: int, end: int) -> np.ndarray:
+        return dark[first:end] + counts.open_beam(data[first:end] - dark[first:end])[:, None, None]
+
+    return Stack(dark.shape, read)
+
+
 def _corrected(data: Stack, flat: Stack, dark: Stack) -> tuple[Stack, Stack]:
+    rows = np.unique(np.linspace(0, len(data) - 1, 9).round().astype(int))
+    beams = np.stack([flat.one(row) - dark.one(row) for row in rows])
+    brightest = float(counts.typical_beam(torch.from_numpy(beams)).amax())
+
     @lru_cache(maxsize=1)
     def both(first: int, end: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return counts.line_integrals(*(torch.from_numpy(stack[first:end]) for stack in (data, flat, dark)))
+        return counts.beam_integrals(
+            *(torch.from_numpy(stack[first:end]) for stack in (data, flat, dark)), brightest=brightest
+        )
 
     return (
         Stack(data.shape, lambda first, end: both(first, end)[0].numpy()),

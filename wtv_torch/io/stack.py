@@ -35,6 +35,9 @@ class Stack:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.array(self.read(first, end)[::step], dtype=np.float32, order="C")
 
+    def one(self, index: int) -> np.ndarray:
+        return self[index : index + 1][0]
+
     def map(self, function: Callable[[np.ndarray], np.ndarray], shape: Sequence[int] | None = None) -> "Stack":
         """This stack with a function applied to whatever is read; `shape` is that of the new slices."""
         height, width = shape or self.shape[1:]
@@ -71,6 +74,19 @@ class StoredArray:
     @classmethod
     def in_memory(cls, path: Path | str, array: np.ndarray) -> "StoredArray":
         return cls(path, array.shape, array.dtype, array.__getitem__)
+
+    def swapped(self, first: int, second: int) -> "StoredArray":
+        """The array with two of its axes exchanged."""
+
+        def exchanged(entries: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(entries[{first: second, second: first}.get(axis, axis)] for axis in range(len(entries)))
+
+        return StoredArray(
+            self.path,
+            exchanged(self.shape),
+            self.dtype,
+            lambda region: self.fetch(exchanged(region)).swapaxes(first, second),
+        )
 
     def stack(self, order: Sequence[int] | None = None) -> Stack:
         """Slices along the stored axis `order[0]`, with `order[1:]` as their height and width."""

@@ -7,26 +7,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from wtv_torch.io.parts import Parts
 from wtv_torch.io.results import keeps_everything, write_result
-from wtv_torch.io.scan import Scan
-from wtv_torch.methods.reconstruct import Reconstruction
+from wtv_torch.methods.pipeline import Reconstruction
+from wtv_torch.preparation.plan import Plan, Reader
+from wtv_torch.preparation.signal import holds_object
 
-PER_SLICE = ["lam", "eta", "iterations", "converged"]
+PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp"]
+CORRECTIONS = "corrections/"
 
 
 class VolumeJob:
     """Hands out the batches that are not finished, keeps their results, and joins them at the end.
 
     `notes` are stored with the result. They must name every setting, since finished batches are reused whenever the
-    scan's values, its geometry and the notes are all the same.
+    scan's values, the plan and the notes are all the same.
     """
 
-    def __init__(self, scan: Scan, outputs: list[Path], notes: dict[str, Any], batch_size: int) -> None:
-        self.scan, self.outputs, self.notes, self.batch_size = scan, outputs, notes, batch_size
+    def __init__(self, read: Reader, plan: Plan, outputs: list[Path], notes: dict[str, Any], batch_size: int) -> None:
+        self.read, self.plan, self.outputs, self.notes, self.batch_size = read, plan, outputs, notes, batch_size
+        self._prepared: dict[int, dict[str, np.ndarray]] = {}
         self._names = ["image", *PER_SLICE, *(["guess", "weights"] if any(map(keeps_everything, outputs)) else [])]
         self._parts = Parts(outputs[0], self._key())
 
@@ -35,44 +39,58 @@ class VolumeJob:
         self.batch_size = self._parts.batch_size(self.batch_size)
         return self.batch_size
 
-    def batches(self, rank: int = 0, processes: int = 1) -> Iterator[tuple[int, dict[str, Tensor]]]:
-        """This process's unfinished batches, each with the number of its first slice."""
-        count = len(self.scan)
+    def batches(
+        self, device: torch.device, rank: int = 0, processes: int = 1
+    ) -> Iterator[tuple[int, dict[str, Tensor]]]:
+        """This process's unfinished batches, prepared and on the device, each with the number of its first slice."""
+        count = self.plan.count
         firsts = range(0, count, self.batch_size)
         done = sum(min(self.batch_size, count - first) for first in firsts if self._parts.has(first))
         if done and rank == 0:
             print(f"Resuming: {done} of {count} slices are finished", file=sys.stderr)
-        with tqdm(total=count, initial=done, unit="slice", disable=rank > 0, leave=False) as bar:
+        with tqdm(total=count, initial=done, unit="slice", disable=rank > 0 or None, leave=False) as bar:
             for first in firsts[rank::processes]:
                 if not self._parts.has(first):
-                    yield first, self.scan.read(slice(first, first + self.batch_size))
+                    yield first, self._prepare(first, device)
                     bar.update(min(self.batch_size * processes, count - bar.n))
 
     def save(self, first: int, result: Reconstruction) -> None:
         arrays = {name: getattr(result, name) for name in self._names}
-        self._parts.save(first, {name: array.cpu().numpy() for name, array in arrays.items() if array is not None})
+        found = {name: array.cpu().numpy() for name, array in arrays.items() if array is not None}
+        self._parts.save(first, found | self._prepared.pop(first))
 
-    def finish(self) -> dict[str, np.ndarray]:
-        """Write the outputs, and return the values of `PER_SLICE` that the method has."""
-        count = len(self.scan)
-        small = list(self._parts.load(count, PER_SLICE))
-        summary = {name: np.concatenate([batch[name] for batch in small]) for name in small[0]}
-        notes = self.notes | {name: values.tolist() for name, values in summary.items()}
+    def summary(self) -> dict[str, np.ndarray]:
+        """Every slice's values of `PER_SLICE`, its contrast, and the amount of each correction."""
+        small = list(self._parts.load(self.plan.count, skipped=["image", "guess", "weights"]))
+        return {name: np.concatenate([batch[name] for batch in small]) for name in small[0]}
+
+    def finish(self, summary: dict[str, np.ndarray], notes: dict[str, Any]) -> None:
+        """Write the outputs, with these further notes."""
+        count = self.plan.count
+        notes = self.notes | notes | {name: summary[name].tolist() for name in PER_SLICE if name in summary}
         for output in self.outputs:
             scratch = self._parts.folder if output.parent == self.outputs[0].parent else None
-            write_result(output, self._parts.load(count), count, self.scan.geometry, notes, scratch)
+            write_result(
+                output, self._parts.load(count, skipped=["contrast"]), count, self.plan.geometry, notes, scratch
+            )
         self._parts.remove()
-        return summary
 
     def abandon(self) -> None:
         """Leave nothing behind, unless there is finished work to resume."""
         self._parts.remove_if_empty()
 
+    def _prepare(self, first: int, device: torch.device) -> dict[str, Tensor]:
+        batch = {name: tensor.to(device) for name, tensor in self.read(slice(first, first + self.batch_size)).items()}
+        ready, amounts = self.plan.apply(first, batch)
+        self._prepared[first] = {CORRECTIONS + name: values for name, values in amounts.items()}
+        self._prepared[first]["contrast"] = holds_object(ready["sinogram"]).cpu().numpy()
+        return ready
+
     def _key(self) -> str:
         """Reading the scan through for its digest also finds bad values before any work is done."""
-        digest = hashlib.sha256(repr((self.notes, self._names, self.scan.geometry.as_dict())).encode())
-        for first in range(0, len(self.scan), self.batch_size):
-            for arrays in zip(*self.scan.read(slice(first, first + self.batch_size)).values(), strict=True):
+        digest = hashlib.sha256(repr((self.notes, self._names, self.plan.geometry.as_dict(), self.plan)).encode())
+        for first in range(0, self.plan.count, self.batch_size):
+            for arrays in zip(*self.read(slice(first, first + self.batch_size)).values(), strict=True):
                 for array in arrays:
                     digest.update(array.numpy().data)
         return digest.hexdigest()[:24]

@@ -30,7 +30,7 @@ class DetectorFilter:
     @classmethod
     def ramp(cls, geometry: FanBeamGeometry) -> "DetectorFilter":
         """A ramp that levels off at the frequency past which neighbouring views no longer overlap."""
-        shadow = max(geometry.image_shape) * geometry.pixel_size * geometry.magnification / geometry.detector_spacing
+        shadow = max(geometry.image_shape) * geometry.cells_a_pixel
         width = min(shadow, geometry.detector_count)
         cap = min(geometry.views / (4 * width), 0.3)
         corners = np.geomspace(min(0.5 / width, cap), cap, POLES)

@@ -56,8 +56,9 @@ def _multiply(matrix: Tensor, packed: Tensor, out: Tensor) -> None:
 
 
 def _matrix_bytes(geometry: FanBeamGeometry, dtype: torch.dtype) -> float:
-    rays_a_pixel = geometry.pixel_size * geometry.magnification / geometry.detector_spacing
-    crossings = min(rays_a_pixel * math.prod(geometry.image_shape), geometry.detector_count * max(geometry.image_shape))
+    crossings = min(
+        geometry.cells_a_pixel * math.prod(geometry.image_shape), geometry.detector_count * max(geometry.image_shape)
+    )
     entries = 2 * crossings * geometry.views
     return 2 * entries * (4 + dtype.itemsize)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
-from wtv_torch.methods.reconstruct import Pipeline
+from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.table import Method
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import Rule

@@ -1,42 +1,33 @@
-"""Guess, weights, solve."""
+"""From sinograms to images: the grid, the scan's error, the method, and a check of the result."""
 
 import os
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.distance import relative_error
+from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
+from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
-from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, Method, unweighted
-from wtv_torch.methods.veto import vetted
+from wtv_torch.methods.pipeline import Reconstruction, pipeline_for
+from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
 from wtv_torch.networks.model import Model
 from wtv_torch.networks.storage import load_model
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
-from wtv_torch.parameters.rules import features
-from wtv_torch.solver.solve import Progress, solve
+from wtv_torch.preparation.causes import explain_misfit, most_suspect
+from wtv_torch.preparation.grid import holding_geometries, middle
+from wtv_torch.preparation.signal import holds_object, is_blank
+from wtv_torch.solver.solve import Progress
 
 ModelLike = str | os.PathLike[str] | Model | Callable[[Tensor], Tensor]
-
-
-@dataclass  # Not frozen, or Lightning could not move it between devices.
-class Reconstruction:
-    """The image and how it came about. What a method does not have is None; tensors have one entry a slice."""
-
-    image: Tensor
-    iterations: Tensor
-    converged: Tensor
-    guess: Tensor | None = None
-    weights: Tensor | None = None
-    """For a directional method, the weight of a step across the guess's edge."""
-    lam: Tensor | None = None
-    eta: Tensor | None = None
-    p: float | None = None
+IMAGES = "image", "guess", "weights"
 
 
 def reconstruct(
@@ -50,6 +41,8 @@ def reconstruct(
     *,
     reference: Tensor | None = None,
     ray_weights: Tensor | None = None,
+    error: PerSlice | None = None,
+    check: bool = True,
     **solver_options: Any,
 ) -> Reconstruction:
     """From sinograms of shape (..., views, cells) to images, on the sinogram's device.
@@ -57,14 +50,20 @@ def reconstruct(
     Args:
         projector: K.
         sinogram: Line integrals.
-        method: A name in `METHODS`, or a `Method`. The default is "tv-wl1", or the one that the model names.
+        method: A name in `METHODS`, or a `Method`. The default is the one that the model names; with no model it is
+            "auto", or "tv-wl1" if lam, eta or p is given.
         model: "chest", "phantom", a model file, a `Model`, or any function from (slices, views, cells) to images.
         lam: The strength of the penalty; from the data if left out.
         eta: The step in intensity from which a difference counts as an edge; from the data if left out.
         p: In [0, 1]; the smaller, the less an edge costs.
         reference: The true images, which "gt-wl1" alone reads.
         ray_weights: How much to trust each ray.
+        error: The scan's error beyond its white noise, on a ray of weight 1. Left out, each slice's is found from
+            held-out views, which takes about two solves; `prepare` finds one for a whole volume.
+        check: Whether to look for the cause of a high misfit, and name it in a `ScanWarning`.
         solver_options: `start`, `max_iterations`, `tolerance`, `steps` and `callback`, as in `solve`.
+
+    An object that is larger than the grid is solved on one that holds it, and its middle is returned.
 
     >>> from wtv_torch import FanBeamGeometry, random_phantoms
     >>> K = Projector(FanBeamGeometry.standard(size=32, views=20))
@@ -72,29 +71,92 @@ def reconstruct(
     tensor([True, True])
     """
     measurement = measure(projector, sinogram, ray_weights, reference)
-    method = resolve_method(method, model)
-    batch_shape, image_shape = sinogram.shape[:-2], projector.geometry.image_shape
-    lams = None if lam is None else per_slice("lam", lam, measurement.sinogram.view(sinogram.shape)).flatten()
-    etas = (
-        None
-        if eta is None
-        else per_slice("eta", eta, measurement.sinogram.view(sinogram.shape), positive=True).flatten()
-    )
+    method = resolve_method(method, model, stated=any(value is not None for value in (lam, eta, p)))
+    geometry, batch_shape, like = projector.geometry, sinogram.shape[:-2], measurement.sinogram.view(sinogram.shape)
+    given = {
+        name: per_slice(name, value, like, positive=name == "eta").flatten()
+        for name, value in {"lam": lam, "eta": eta, "error": error}.items()
+        if value is not None
+    }
     if p is not None:
         check_p(p)
-    if solver_options.get("start") is not None:
-        start = matching_slices(
-            "start", solver_options["start"], image_shape, measurement.sinogram.view(sinogram.shape)
-        )
-        solver_options["start"] = start.reshape(-1, *image_shape)
+    if (start := solver_options.pop("start", None)) is not None:
+        given["start"] = matching_slices("start", start, geometry.image_shape, like).reshape(-1, *geometry.image_shape)
 
     def unflatten(value: Any) -> Any:
         return value.reshape((*batch_shape, *value.shape[1:])) if torch.is_tensor(value) else value
 
+    grids = [geometry] * len(measurement.sinogram)
+    if method.penalty is not None or method.guess is not Measurement.fbp:
+        grids = holding_geometries(geometry, measurement.sinogram, measurement.ray_weights)
     if callback := solver_options.get("callback"):
-        solver_options["callback"] = lambda seen: callback(Progress(seen.iteration, unflatten(seen.image)))
-    result = Pipeline(measurement, method).run(lams, etas, p, **solver_options)
+        grids = [max(grids, key=lambda grid: grid.image_shape)] * len(grids)
+        solver_options["callback"] = lambda seen: callback(
+            Progress(seen.iteration, unflatten(middle(seen.image, geometry.image_shape)))
+        )
+    groups = {grid: [index for index, own in enumerate(grids) if own == grid] for grid in dict.fromkeys(grids)}
+    results = [
+        _on_grid(measurement, grid, slices if len(groups) > 1 else slice(None), method, given, p, solver_options)
+        for grid, slices in groups.items()
+    ]
+    result = _joined(results, [index for slices in groups.values() for index in slices])
+    if check and not sinogram.is_meta:
+        _warn_of_misfit(measurement, result)
     return Reconstruction(**{name: unflatten(value) for name, value in vars(result).items()})
+
+
+def _on_grid(
+    whole: Measurement,
+    grid: FanBeamGeometry,
+    slices: list[int] | slice,
+    method: Method,
+    given: dict[str, Tensor],
+    p: float | None,
+    solver_options: dict[str, Any],
+) -> Reconstruction:
+    """Some of the slices, solved on a grid of their own, and cut back to the one that was asked for."""
+    shape = whole.projector.geometry.image_shape
+    given = {name: values[slices] for name, values in given.items()}
+    if "start" in given:
+        solver_options = solver_options | {"start": middle(given["start"], grid.image_shape)}
+    sinogram = whole.sinogram[slices]
+    if "lam" not in given and method.penalty is not None:
+        # Noise alone has no level to judge a residual by, and would use up every iteration.
+        sinogram = sinogram * ~is_blank(sinogram)[:, None, None]
+    measurement = Measurement(
+        whole.projector.for_geometry(grid),
+        sinogram,
+        None if whole.ray_weights is None else whole.ray_weights[slices],
+        None if whole.reference is None else middle(whole.reference[slices], grid.image_shape),
+        asked_shape=shape,
+    )
+    pipeline = pipeline_for(measurement, method, given.get("error"), has_lam="lam" in given)
+    result = pipeline.run(given.get("lam"), given.get("eta"), p, **solver_options)
+    with torch.no_grad():
+        used = 1 if measurement.ray_weights is None else measurement.ray_weights > 0
+        misfit = relative_error(used * measurement.projector(result.image), used * sinogram)
+    images: dict[str, Any] = {
+        name: middle(image, shape) for name in IMAGES if (image := getattr(result, name)) is not None
+    }
+    return replace(result, misfit=misfit, error=pipeline.measurement.error, **images)
+
+
+def _joined(results: list[Reconstruction], order: list[int]) -> Reconstruction:
+    if len(results) == 1:
+        return results[0]
+    places = torch.tensor(order).argsort()
+    tensors = [name for name, value in vars(results[0]).items() if torch.is_tensor(value)]
+    joined: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in results])[places] for name in tensors}
+    return replace(results[0], **joined)
+
+
+def _warn_of_misfit(measurement: Measurement, result: Reconstruction) -> None:
+    assert result.misfit is not None
+    suspect = most_suspect(result.misfit, holds_object(measurement.sinogram))
+    if suspect is not None:
+        weights = None if measurement.ray_weights is None else measurement.ray_weights[suspect]
+        if line := explain_misfit(measurement.projector.geometry, measurement.sinogram[suspect].detach(), weights):
+            warnings.warn(line, ScanWarning, stacklevel=3)
 
 
 def measure(
@@ -113,20 +175,22 @@ def measure(
     return Measurement(projector, sinogram.reshape(-1, *rays).contiguous(), ray_weights, reference)
 
 
-def method_name(method: str | None, model: object) -> str:
-    """The name of the method to run, with the default filled in."""
+def method_name(method: str | None, model: object, *, stated: bool = False) -> str:
+    """The name of the method to run, with the default filled in. `stated` is whether lam, eta or p is given."""
     if method is not None:
         return method
-    return DEFAULT_METHOD if model is None else model.info.method if isinstance(model, Model) else "net-wl1"
+    if model is None:
+        return STATED_METHOD if stated else DEFAULT_METHOD
+    return model.info.method if isinstance(model, Model) else "net-wl1"
 
 
-def resolve_method(method: str | Method | None, model: ModelLike | None) -> Method:
+def resolve_method(method: str | Method | None, model: ModelLike | None, *, stated: bool = False) -> Method:
     """A method that is ready to run: if it takes its guess from a model, that model and its rule are built in."""
     if isinstance(model, str | os.PathLike):
         model = load_model(model)
     if isinstance(method, Method):
         name, row = "this method", method
-    elif (name := method_name(method, model)) in METHODS:
+    elif (name := method_name(method, model, stated=stated)) in METHODS:
         row = METHODS[name]
     else:
         raise unknown_name("method", name, METHODS)
@@ -137,63 +201,3 @@ def resolve_method(method: str | Method | None, model: ModelLike | None) -> Meth
     if isinstance(model, Model):
         return replace(row, guess=model.guess, rule=model.info.rules.get(name, row.rule))
     return replace(row, guess=lambda measurement: model(measurement.sinogram))
-
-
-class Pipeline:
-    """One method on one measurement. The guess is made once, however many parameters are tried."""
-
-    def __init__(self, measurement: Measurement, method: Method) -> None:
-        if not callable(method.guess):
-            raise InputError("this method needs a model")
-        self.measurement = measurement
-        self.method = method
-        shape = measurement.projector.geometry.image_shape
-        self.guess = matching_slices("the guess", method.guess(measurement), shape, measurement.sinogram)
-        if method.vets_guess:
-            self.guess = vetted(measurement, self.guess)
-
-    def features(self, *, texture: bool) -> Tensor:
-        measurement = self.measurement
-        return features(measurement.projector.geometry, measurement.scales, measurement.pilot if texture else None)
-
-    def parameters(self) -> tuple[Tensor, Tensor]:
-        """lam and eta for each slice, by the method's rule."""
-        return self.method.rule(self.measurement.scales, self.features(texture=self.method.rule.needs_texture))
-
-    def run(
-        self,
-        lam: Tensor | None = None,
-        eta: Tensor | None = None,
-        p: float | None = None,
-        slices: Tensor | slice = slice(None),
-        **solver_options: Any,
-    ) -> Reconstruction:
-        """Solve the chosen slices, which may repeat, with one lam and one eta for each."""
-        measurement, method, guess = self.measurement, self.method, self.guess[slices]
-        if method.penalty is None:
-            none_run = guess.new_zeros(len(guess), dtype=torch.long)
-            return Reconstruction(guess, none_run, none_run == 0)
-        if lam is None:
-            lam = self.parameters()[0][slices]
-        if eta is None:
-            eta = self.parameters()[1][slices] if method.uses_eta else torch.ones_like(lam)
-        p = method.p if p is None else p
-        penalty = method.penalty(guess, eta[:, None, None], p)
-        start = guess.clamp(min=0) if method.starts_from_guess else measurement.start[slices]
-        defaults: dict[str, Any] = {"start": start, "max_iterations": method.max_iterations}
-        solution = solve(
-            measurement.projector,
-            measurement.sinogram[slices],
-            lam,
-            penalty.weights,
-            anchor=penalty.anchor,
-            edges=penalty.edges,
-            ray_weights=None if measurement.ray_weights is None else measurement.ray_weights[slices],
-            **defaults | solver_options,
-        )
-        if method.penalty is unweighted:
-            return Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)
-        weights = penalty.weights(solution.image) if callable(penalty.weights) else penalty.weights
-        if weights is None and penalty.edges is not None:
-            weights = (1 + penalty.edges.square().sum(-3)).rsqrt()
-        return Reconstruction(solution.image, solution.iterations, solution.converged, guess, weights, lam, eta, p)

@@ -1,18 +1,19 @@
 """The table of named methods."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.operators.weights import DEFAULT_P, gaussian_weights, power_edges, power_weights
+from wtv_torch.operators.weights import DEFAULT_P, contour_edges, gaussian_weights, power_edges, power_weights
 from wtv_torch.parameters.measurement import Measurement, Reconstructor
-from wtv_torch.parameters.rules import Rule
+from wtv_torch.parameters.rules import TV_RULE, Rule
 
 GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
 """For a guess that nothing has been tuned for."""
+CONTOUR_P, CONTOUR_REACH = 0.65, 1.5
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ def directional_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
     return Penalty(edges=power_edges(guess, eta, p))
 
 
+def contour_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+    return Penalty(edges=contour_edges(guess, eta, p, CONTOUR_REACH))
+
+
 def power_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
     return Penalty(lambda image: power_weights(image, eta, p))
 
@@ -60,6 +65,8 @@ class Method:
     max_iterations: int = 1000
     vets_guess: bool = False
     """Whether the data first strike out the parts of the guess that they contradict."""
+    on_sharp: "Method | None" = None
+    """A method with the same guess, which takes this one's place on slices of flat regions with one-pixel edges."""
 
     @property
     def starts_from_guess(self) -> bool:
@@ -69,6 +76,10 @@ class Method:
     @property
     def uses_eta(self) -> bool:
         return self.penalty not in (None, unweighted)
+
+    def needs_error(self, *, has_lam: bool) -> bool:
+        """Whether the scan's error reaches the result, through a parameter or through the guess."""
+        return self.guess is not Measurement.fbp if self.penalty is None else self.uses_eta or not has_lam
 
 
 def _pilot(measurement: Measurement) -> Tensor:
@@ -85,12 +96,15 @@ def _truth(measurement: Measurement) -> Tensor:
     return measurement.reference
 
 
-DEFAULT_METHOD = "tv-wl1"
+DEFAULT_METHOD = "auto"
+STATED_METHOD = "tv-wl1"
+"""The default where lam, eta or p is given or sought, since their meaning depends on the method."""
 
 # Fitted by `python -m benchmarks.calibrate`.
 RULES: dict[str, Rule] = {
-    "tv": Rule((0.08, 0.59, 0.26, -0.06)),
+    "tv": TV_RULE,
     "tv-wl1": Rule((1.06, 0.75, 0.26, -1.15), (-1.94, 0.42, 0.15, 1.15)),
+    "tv-contours": Rule((0.75, 0.59, 0.26, 0.0), (-3.5, 0.0, 0.0, -0.5)),
     "fbp-wl1": Rule((0.7, 0.66, 0.2, -0.7), (-0.95, 0.52, -0.09, 0.63)),
     "gt-wl1": Rule((2.2, 0.7, 0.01, -0.26), (-4.77, 0.02, 0.14, 0.81)),
     "irl1-a": Rule((0.79, 0.63, 0.06, -0.99), (-1.15, 0.26, 0.24, 1.55)),
@@ -108,6 +122,7 @@ METHODS: dict[str, Method] = {
     "tv": Method(_pilot, unweighted, RULES["tv"]),
     "fbp-wl1": Method(_clamped_fbp, fixed_weights, RULES["fbp-wl1"]),
     "tv-wl1": Method(_pilot, fixed_weights, RULES["tv-wl1"]),
+    "tv-contours": Method(_pilot, contour_weights, RULES["tv-contours"], CONTOUR_P),
     "gt-wl1": Method(_truth, fixed_weights, RULES["gt-wl1"]),
     "net": Method("model", None),
     "net-wl1": Method("model", fixed_weights),
@@ -116,3 +131,4 @@ METHODS: dict[str, Method] = {
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }
+METHODS["auto"] = replace(METHODS["tv-contours"], on_sharp=METHODS["tv-wl1"])

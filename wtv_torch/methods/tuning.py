@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,11 +11,13 @@ from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import InputError
-from wtv_torch.methods.reconstruct import ModelLike, Pipeline, measure, resolve_method
+from wtv_torch.methods.pipeline import Pipeline
+from wtv_torch.methods.reconstruct import ModelLike, measure, resolve_method
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
+from wtv_torch.preparation.grid import holding_geometry
 
 LAM_STEP, ETA_STEP = math.sqrt(2), 2.0
 """The finest spacing of the search."""
@@ -67,11 +69,17 @@ def tune(
     turn, and the error is that of predicting them.
     """
     measurement = measure(projector, sinogram, ray_weights, reference)
-    method = resolve_method(method, model)
+    method = resolve_method(method, model, stated=True)
     if method.penalty is None:
         raise InputError("this method solves nothing, so it has no parameters to tune")
     for value in p or []:
         check_p(value)
+    if reference is None:
+        grid = holding_geometry(projector.geometry, measurement.sinogram, measurement.ray_weights)
+        measurement = replace(
+            measurement, projector=projector.for_geometry(grid), asked_shape=projector.geometry.image_shape
+        )
+    measurement = measurement.with_error(even_weights=False)
     folds = _held_out_folds(measurement, method) if reference is None else [_reference_fold(measurement, method)]
     lam, eta = (float(values.log().mean().exp()) for values in folds[0][0].parameters())
     trials: list[Trial] = []
@@ -135,7 +143,8 @@ def _held_out_folds(measurement: Measurement, method: Method) -> list[tuple[Pipe
         fitted, unseen = (
             Projector(geometry.select_views(views), measurement.projector.backend) for views in (kept, held)
         )
-        part = Measurement(fitted, measurement.sinogram[:, kept], None if weights is None else weights[:, kept])
+        trusted = None if weights is None else weights[:, kept]
+        part = replace(measurement, projector=fitted, sinogram=measurement.sinogram[:, kept], ray_weights=trusted)
 
         def judge(images: Tensor, slices: Tensor) -> Tensor:
             trust = 1 if weights is None else weights[slices][:, held].sqrt()

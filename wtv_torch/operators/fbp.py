@@ -1,12 +1,16 @@
 """Fan-beam filtered back projection."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from wtv_torch.core.errors import unknown_name
+from wtv_torch.core.limits import MAX_CELLS
 from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc, warn_of_missing_data
 from wtv_torch.geometry.rays import fan_angles
@@ -43,25 +47,50 @@ def filtered_backprojection(projector: Projector, sinogram: Tensor, filter: str 
     slices = sinogram.reshape(-1, *geometry.sinogram_shape)
     if not len(slices):
         return sinogram.new_zeros(*sinogram.shape[:-2], *geometry.image_shape)
-    backend = projector.backend_for(sinogram)
+    geometry, padding = _balanced(geometry)
+    backend = projector.for_geometry(geometry).backend_for(sinogram)
     if ("fbp", filter) not in backend.constants:
-        backend.constants["fbp", filter] = [backend.table(array) for array in _factors(geometry, filter)]
+        backend.constants["fbp", filter] = [
+            backend.table(_weights(projector.geometry)),
+            backend.table(_ramp(geometry, filter)),
+        ]
     weights, response = backend.constants["fbp", filter]
     with full_precision(sinogram):
         length = 2 * (len(response) - 1)
-        filtered = torch.fft.irfft(torch.fft.rfft(slices * weights, length) * response, length)
+        filtered = torch.fft.irfft(torch.fft.rfft(pad(slices * weights, padding), length) * response, length)
         packed = pack(filtered[..., : geometry.detector_count], backend.lanes(len(slices)))
         image = Backend.smear(backend, packed) if packed.requires_grad else backend.smear(packed)
     return unpack(image, len(slices)).reshape(*sinogram.shape[:-2], *geometry.image_shape)
 
 
-def _factors(geometry: FanBeamGeometry, filter: str) -> tuple[np.ndarray, np.ndarray]:
-    """The weight of each ray, and the filter's frequency response."""
+def _balanced(geometry: FanBeamGeometry) -> tuple[FanBeamGeometry, tuple[int, int]]:
+    """The detector with its short side made as long as the other, and the cells that this adds before and after.
+
+    The ramp spreads a view beyond the detector's end, and pixels whose shadow falls there need that tail.
+    """
+    added = min(int(2 * abs(geometry.detector_offset) / geometry.detector_spacing), geometry.detector_count)
+    added = min(added, MAX_CELLS - geometry.detector_count)
+    shift = math.copysign(added * geometry.detector_spacing / 2, geometry.detector_offset)
+    longer = replace(
+        geometry, detector_count=geometry.detector_count + added, detector_offset=geometry.detector_offset - shift
+    )
+    return longer, (added, 0) if shift > 0 else (0, added)
+
+
+def _weights(geometry: FanBeamGeometry) -> np.ndarray:
+    return scanned_arc(geometry).shares[:, None] * np.cos(fan_angles(geometry)) * redundancy_weights(geometry)
+
+
+def _ramp(geometry: FanBeamGeometry, filter: str) -> np.ndarray:
+    """The filter's frequency response."""
     # Sampling the ramp in space, not in frequency, gives it the constant term that keeps the background at zero.
     length = 2 ** int(np.ceil(np.log2(2 * geometry.detector_count)))
     lag = np.abs(np.fft.fftfreq(length, 1 / length)).round()
     taps = np.where(lag % 2 == 1, -1 / (np.pi * np.maximum(lag, 1)) ** 2, 0)
     taps[0] = 1 / 4
-    response = np.fft.rfft(taps).real * FILTERS[filter](np.fft.rfftfreq(length))
-    weights = scanned_arc(geometry).shares[:, None] * np.cos(fan_angles(geometry)) * redundancy_weights(geometry)
-    return weights, response * geometry.magnification / geometry.detector_spacing
+    frequency = np.fft.rfftfreq(length)
+    response = np.fft.rfft(taps).real * FILTERS[filter](frequency)
+    if geometry.cells_a_pixel > 1.9:
+        # A large pixel is the mean over its width. A sample at its centre would carry the noise of single cells.
+        response *= np.sinc(frequency * geometry.cells_a_pixel)
+    return response * geometry.magnification / geometry.detector_spacing

@@ -34,6 +34,7 @@ class Projector(nn.Module):
         self.geometry = geometry
         self.backend = backend
         self._backends: dict[tuple[torch.device, torch.dtype], Backend] = {}
+        self._relatives: dict[FanBeamGeometry, Projector] = {}
 
     def forward(self, image: Tensor) -> Tensor:
         return self._linear_map("image", image, adjoint=False)
@@ -48,12 +49,20 @@ class Projector(nn.Module):
             self._backends[key] = create_backend(self.backend, self.geometry, *key)
         return self._backends[key]
 
+    def for_geometry(self, geometry: FanBeamGeometry) -> "Projector":
+        """A projector with this one's backend. The last few are kept, since each batch of a run asks for the same."""
+        if geometry == self.geometry:
+            return self
+        if geometry not in self._relatives:
+            self._relatives = dict(list(self._relatives.items())[-5:]) | {geometry: Projector(geometry, self.backend)}
+        return self._relatives[geometry]
+
     def extra_repr(self) -> str:
         return f"{self.geometry}, backend={self.backend!r}"
 
     def __getstate__(self) -> dict[str, Any]:
         # Backends hold pointers and sparse tensors, which cannot be copied. A copy builds its own.
-        return self.__dict__ | {"_backends": {}}
+        return self.__dict__ | {"_backends": {}, "_relatives": {}}
 
     def _linear_map(self, name: str, tensor: Tensor, *, adjoint: bool) -> Tensor:
         shapes = self.geometry.image_shape, self.geometry.sinogram_shape

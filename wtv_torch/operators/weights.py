@@ -6,6 +6,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import PerSlice, check_finite, check_slices, finite_number, per_slice, promote_half
 from wtv_torch.operators.gradient import gradient, squared_gradient
+from wtv_torch.operators.smoothing import smoothed
 
 DEFAULT_P = 0.3
 
@@ -42,6 +43,18 @@ def power_edges(image: Tensor, eta: Tensor, p: float) -> Tensor:
     # The root has no derivative at 0, where p = 1 would put it.
     stretch = (torch.expm1((1 - p) * steepness.log1p()) / steepness).clamp(min=1e-20).sqrt()
     return gradient(image) * (stretch / eta).unsqueeze(-3)
+
+
+def contour_edges(image: Tensor, eta: Tensor, p: float, reach: float) -> Tensor:
+    """Like `power_edges`, from the direction that the gradients within `reach` pixels agree on.
+
+    That is the structure tensor's leading axis. It bridges a ragged edge, and holds on the crest of a thin line.
+    """
+    across, down = gradient(image / eta).unbind(-3)
+    cosine, sine = (smoothed(part, reach) for part in (across**2 - down**2, 2 * across * down))
+    stretch = torch.expm1((1 - p) * torch.hypot(cosine, sine).log1p()).sqrt()
+    angle = torch.atan2(sine, cosine) / 2
+    return torch.stack([stretch * angle.cos(), stretch * angle.sin()], dim=-3).detach()
 
 
 def power_weights(image: Tensor, eta: Tensor, p: float) -> Tensor:

@@ -1,7 +1,7 @@
 """A stack of sinograms, and the first looks at it that methods and networks share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
+from wtv_torch.parameters.error import estimate_error, evened_weights
 from wtv_torch.solver.scales import Scales, noise_rule
 from wtv_torch.solver.solve import solve
 
@@ -25,10 +26,24 @@ class Measurement:
     ray_weights: Tensor | None = None
     reference: Tensor | None = None
     """The true images, for the oracle, for training and for tuning."""
+    error: Tensor | None = None
+    """Each slice's error beyond its white noise; none if left out."""
+    asked_shape: tuple[int, int] | None = None
+    """The middle that the caller wants, if the projector's grid has been enlarged to hold the object."""
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales.of(self.projector.geometry, self.sinogram, self.ray_weights)
+        scales = Scales.of(self.projector.geometry, self.sinogram, self.ray_weights)
+        return scales if self.error is None else scales.with_error(self.error)
+
+    def with_error(self, error: Tensor | None = None, *, even_weights: bool = True) -> "Measurement":
+        """This measurement, knowing its error: the one given, or else what held-out views show."""
+        if error is None:
+            error = estimate_error(self.projector, self.sinogram, self.ray_weights)
+        weights = self.ray_weights
+        if weights is not None and even_weights:
+            weights = evened_weights(weights, self.sinogram, replace(self, error=None).scales, error)
+        return replace(self, ray_weights=weights, error=error)
 
     @cached_property
     def start(self) -> Tensor:
@@ -41,6 +56,7 @@ class Measurement:
         return solve(
             self.projector,
             self.sinogram,
+            noise_rule(self.scales),
             ray_weights=self.ray_weights,
             start=self.start,
             max_iterations=PILOT_ITERATIONS,

@@ -34,6 +34,9 @@ class Rule:
         return noise_rule(scales) * lam.exp(), scales.level * eta.exp()
 
 
+TV_RULE = Rule((0.08, 0.59, 0.26, -0.06))
+
+
 def features(geometry: FanBeamGeometry, scales: Scales, pilot: Tensor | None) -> Tensor:
     """(slices, 4) unit-free numbers: 1, the noise, the density of views, and the texture of a first reconstruction.
 

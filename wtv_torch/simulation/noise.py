@@ -17,8 +17,7 @@ def add_noise(sinogram: Tensor, level: PerSlice, generator: torch.Generator | No
     check_slices("sinogram", sinogram)
     check_finite("sinogram", sinogram)
     levels = per_slice("the noise level", level, sinogram)[..., None, None]
-    device = sinogram.device if generator is None else generator.device
-    noise = torch.randn(sinogram.shape, generator=generator, dtype=sinogram.dtype, device=device).to(sinogram.device)
+    noise = standard_normal(sinogram, generator)
     return sinogram + levels * slice_norm(sinogram) / slice_norm(noise) * noise
 
 
@@ -41,6 +40,12 @@ def add_photon_noise(
         raise InputError("over a tenth of the rays count no photon: raise the photons or lower the attenuation")
     transmission = counts.clamp(min=0.5) / flat
     return -transmission.log() / scale, transmission
+
+
+def standard_normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Drawn on the generator's device, so that a seed means the same wherever the data are."""
+    device = like.device if generator is None else generator.device
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
 
 
 def slice_norm(slices: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The natural scales of a scan. Whatever is derived from them is free of the scan's units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from wtv_torch.geometry import FanBeamGeometry
 
 DIFFERENCE_ORDER = 4
+LEAST_NOISE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,23 @@ class Scales:
         level = math.pi / 3 * peak * (depths * depths * depths).mean((-2, -1)) * used / (mass**2 * field_of_view)
         level = level.masked_fill(empty, 1)
 
-        rays_a_pixel = geometry.pixel_size * geometry.magnification / geometry.detector_spacing
-        stiffness = torch.full_like(level, 0.75 * geometry.views * rays_a_pixel * geometry.pixel_size**2)
+        stiffness = torch.full_like(level, 0.75 * geometry.views * geometry.cells_a_pixel * geometry.pixel_size**2)
         if ray_weights is not None:
             stiffness = stiffness * (used * (ray_weights * depths).mean((-2, -1)) / mass).masked_fill(empty, 1)
         return cls(level, stiffness, estimate_noise(sinogram, ray_weights) / (stiffness.sqrt() * level))
+
+    @property
+    def noise_unit(self) -> Tensor:
+        """The standard deviation, on a ray of weight 1, that gives a `noise` of 1."""
+        return self.stiffness.sqrt() * self.level
+
+    def with_error(self, error: Tensor) -> "Scales":
+        """These scales, with a further error on each ray counted as noise."""
+        noise = self.noise
+        return replace(self, noise=torch.where(error > 0, (noise**2 + (error / self.noise_unit) ** 2).sqrt(), noise))
+
+    def of_slices(self, slices: Tensor | slice) -> "Scales":
+        return Scales(self.level[slices], self.stiffness[slices], self.noise[slices])
 
 
 def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
@@ -63,7 +76,7 @@ def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tenso
 
 def noise_rule(scales: Scales) -> Tensor:
     """A lam for global TV in proportion to the back-projected noise. It needs no look at the image."""
-    return 0.5 * scales.stiffness * scales.level * scales.noise.clamp(min=5e-3)
+    return 0.5 * scales.stiffness * scales.level * scales.noise.clamp(min=LEAST_NOISE)
 
 
 def image_level(image: Tensor) -> Tensor:

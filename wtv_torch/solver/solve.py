@@ -164,7 +164,9 @@ class _Run:
         roots = None if ray_weights is None else ray_weights.clamp(min=1e-30).sqrt() * (ray_weights > 0)
         # Edges shrink the dual's ball on one axis; this is the radius of a disc with the area that is left.
         radii = bounds if edges is None else bounds * (1 + edges[0] ** 2 + edges[1] ** 2) ** -0.25
-        steps = STEP_RULES[step_rule](backend, scales, radii, roots)
+        # Slices that share their ray weights share the norm, which costs as much as sixteen iterations.
+        is_shared = ray_weights is not None and ray_weights.stride(0) == 0
+        steps = STEP_RULES[step_rule](backend, scales, radii, roots[:1] if is_shared and roots is not None else roots)
         target = sinogram if roots is None else sinogram * roots
         gain = steps.data / (1 + steps.data)
         problem = Problem(

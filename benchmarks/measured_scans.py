@@ -1,0 +1,115 @@
+"""Measured scans from seven scanners: how a user would describe each, and the reference that it is judged by."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import torch
+from torch import Tensor
+
+from benchmarks.datasets import data_folder
+from wtv_torch import FanBeamGeometry, Projector
+from wtv_torch.io import Scan, open_scan
+from wtv_torch.io.arrays import open_arrays
+from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.smoothing import smoothed
+from wtv_torch.preparation.counts import bridged
+
+PARALLEL = {"detector_spacing": 1, "source_distance": 1e6, "detector_distance": 0}
+INDUSTRIAL = {"detector_spacing": 1, "detector_distance": 0, "views": 360, "arc_deg": -360}
+PEPPER = {"detector_spacing": 0.2, "source_distance": 410.66, "detector_distance": 143.08, "views": 360, "arc_deg": 360}
+SAVU_ROWS = 67, 90
+
+
+@dataclass(frozen=True)
+class Measured:
+    path: str
+    cells: int
+    cells_a_pixel: int
+    every: int
+    scanner: Callable[[], dict[str, Any]]
+    reading: dict[str, str]
+    offset: float = 0.0
+    """In cells. Only the reference and the baselines are told it."""
+
+    def files(self, folder: Path) -> tuple[Path, dict[str, Any]]:
+        """The scan, and `open_scan`'s arguments for it, with its geometry written into `folder`."""
+        scanner = self.scanner()
+        cell = scanner["detector_spacing"] / (1 + scanner["detector_distance"] / scanner["source_distance"])
+        grid = {"image_shape": self.cells // self.cells_a_pixel, "pixel_size": self.cells_a_pixel * cell}
+        (folder / "geometry.json").write_text(json.dumps(scanner | grid | {"detector_count": self.cells}))
+        path, reading = data_folder() / "scans" / self.path, self.reading
+        if self.path == "savu":
+            path, reading = _savu_rows(path, folder)
+        return path, {"geometry": folder / "geometry.json", **reading}
+
+
+def _dendrite() -> dict[str, Any]:
+    angles = open_arrays(data_folder() / "scans/dendrite/RealDataDend.mat")["anglesRad"].whole()
+    return PARALLEL | {"angles": angles.tolist()}
+
+
+def _savu_rows(source: Path, folder: Path) -> tuple[Path, dict[str, str]]:
+    """One row through the dense sample, and one through its holder."""
+    views = np.stack([tifffile.imread(path) for path in sorted((source / "tiffs").iterdir())], axis=1)
+    arrays = {name: tifffile.imread(source / f"{name}_00001.tiff") for name in ("flat", "dark")} | {"counts": views}
+    np.savez(folder / "savu.npz", allow_pickle=False, **{name: array[[*SAVU_ROWS]] for name, array in arrays.items()})
+    return folder / "savu.npz", {"flat": "flat", "dark": "dark"}
+
+
+TURNED = {"axes": "cells,views"}
+SCANS = {
+    "motor": Measured(
+        "industrial/cast_pore_motor75.mat", 694, 3, 8, lambda: INDUSTRIAL | {"source_distance": 3492}, TURNED
+    ),
+    "casting": Measured(
+        "industrial/casting.2.225.mat", 1380, 6, 8, lambda: INDUSTRIAL | {"source_distance": 8696}, TURNED
+    ),
+    "tooth": Measured("tooth/tooth.h5", 640, 2, 4, lambda: PARALLEL, {}, 23.4),
+    "neutron": Measured(
+        "neutron/sinogram_360_neutron_image.tif",
+        503,
+        2,
+        10,
+        lambda: PARALLEL | {"angles_deg": np.linspace(0, 360, 459).tolist()},
+        {"flat": "auto"},
+        6.2,
+    ),
+    "savu": Measured(
+        "savu", 160, 1, 2, lambda: PARALLEL | {"angles_deg": (2 * np.arange(91) - 88.2).tolist()}, {}, -6.4
+    ),
+    "dendrite": Measured("dendrite/RealDataDend.mat", 1260, 4, 8, _dendrite, TURNED),
+    "pepper": Measured(
+        "pepper/20201111_bell_pepper_sinogram_full_low_dose_binned_4.mat", 560, 2, 8, lambda: PEPPER, {}
+    ),
+}
+
+
+def by_hand(measured: Measured, folder: Path) -> tuple[FanBeamGeometry, Tensor]:
+    """All views as an expert would prepare them, without `prepare`: true offset, air at 0, and cells binned."""
+    path, arguments = measured.files(folder)
+    scan: Scan = open_scan(path, **arguments)
+    geometry, values, factor = scan.geometry, scan.read_raw()["sinogram"], measured.cells_a_pixel
+    values = bridged(values.nan_to_num(posinf=0), values.isfinite())
+    rim, cells = max(3, measured.cells // 50), measured.cells // factor
+    air = torch.cat([values[..., :rim], values[..., -rim:]], dim=-1).flatten(1).median(1).values
+    binned = (values - air[:, None, None])[..., : cells * factor].unflatten(-1, (cells, factor)).mean(-1)
+    offset = (measured.offset - measured.cells % factor / 2) * geometry.detector_spacing
+    spacing = factor * geometry.detector_spacing
+    return replace(geometry, detector_count=cells, detector_spacing=spacing, detector_offset=offset), binned
+
+
+def clamped_fbp(geometry: FanBeamGeometry, sinogram: Tensor) -> Tensor:
+    return filtered_backprojection(Projector(geometry), sinogram).clamp(min=0)
+
+
+def scan_error(images: Tensor, reference: Tensor) -> Tensor:
+    """The relative distance of the two, each blurred by 0.7 pixels, within 90% of the field of view's radius."""
+    places = torch.arange(reference.shape[-1]) - (reference.shape[-1] - 1) / 2
+    inside = torch.hypot(places, places[:, None]) < 0.45 * len(places)
+    found, expected = (smoothed(each, 0.7)[..., inside] for each in (images, reference))
+    return (found - expected).norm(dim=-1) / expected.norm(dim=-1)

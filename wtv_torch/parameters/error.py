@@ -1,0 +1,121 @@
+"""A scan's real error, from views that a fit did not see.
+
+White noise is easy to measure, and is seldom what limits a measured scan. The pixel grid, blur, hardening, scatter and
+rings are errors too, and a lam that ignores them fits them with speckle.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from wtv_torch.core.devices import LARGEST_BATCH
+from wtv_torch.operators.binning import binned, binned_geometry
+from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.rules import TV_RULE, features
+from wtv_torch.solver.scales import LEAST_NOISE, Scales
+from wtv_torch.solver.solve import solve
+
+FEWEST_VIEWS = 12
+CANDIDATES = 8
+ITERATIONS = 20
+"""Of one fit that all candidates start from, and then of each."""
+DOUBT = 0.005
+"""Predictions that differ by less than this share are about equally good."""
+DEAD_ZONE = 1.2
+"""Up to this many times the white noise, the estimate is within its own scatter."""
+PIXELS_AT_ONCE = 2**25
+
+
+@torch.no_grad()
+def estimate_error(projector: Projector, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
+    """For each of (slices, views, cells), the error beyond its white noise, on a ray of weight 1.
+
+    It is the further noise for which global TV's rule gives the lam that best predicts the views left out.
+    """
+    geometry = projector.geometry
+    if geometry.views < FEWEST_VIEWS or geometry.detector_count < 3:
+        return sinogram.new_zeros(len(sinogram))
+    scales = Scales.of(geometry, sinogram, ray_weights)
+    # The image sees the mean of the cells in a pixel's shadow, and that is also quicker.
+    if 1 < (factor := int(geometry.cells_a_pixel + 0.05)) <= geometry.detector_count // 8:
+        wide = projector.for_geometry(binned_geometry(geometry, factor))
+        noise = _felt_noise(wide, *binned(sinogram, ray_weights, factor))
+    else:
+        noise = _felt_noise(projector, sinogram, ray_weights)
+    excess = noise**2 - (DEAD_ZONE * scales.noise.clamp(min=LEAST_NOISE)) ** 2
+    return excess.clamp(min=0).sqrt() * scales.noise_unit * (sinogram.amax((-2, -1)) > 0)
+
+
+def _felt_noise(projector: Projector, sinogram: Tensor, ray_weights: Tensor | None) -> Tensor:
+    """The `Scales.noise` that would call for the best lam."""
+    geometry = projector.geometry
+    scales = Scales.of(geometry, sinogram, ray_weights)
+    white = scales.noise.clamp(min=LEAST_NOISE)
+    lowest, highest = white / 1.3, (4 * white).clamp(min=1)
+    steps = torch.linspace(0, 1, CANDIDATES, dtype=white.dtype, device=white.device)
+    candidates = [replace(scales, noise=lowest * (highest / lowest) ** step) for step in steps]
+    lams = torch.stack([TV_RULE(each, features(geometry, each, None))[0] for each in candidates], dim=1)
+
+    misses, roughness = _trials(projector, sinogram, ray_weights, lams)
+    best = lowest * (highest / lowest) ** _lowest_point(misses)
+    # Other views share little of what is too fine for the pixels, so they understate it. The fit's own residual does
+    # not: it is about two thirds of the white noise if nothing but that noise is left.
+    return best * (1.5 * (roughness / (white * scales.noise_unit)).clamp(0.25, 1.5)).sqrt()
+
+
+def evened_weights(ray_weights: Tensor, sinogram: Tensor, scales: Scales, error: Tensor) -> Tensor:
+    """Weights for noise and error together. More photons lower only the noise, so a large error evens them out."""
+    depths = sinogram.clamp(min=0) * (ray_weights > 0)
+    typical = (ray_weights * depths).sum((-2, -1)) / depths.sum((-2, -1)).clamp(min=1e-30)
+    excess = (error / (scales.noise.clamp(min=LEAST_NOISE) * scales.noise_unit)) ** 2
+    gain, damping = (value[:, None, None] for value in (1 + excess, excess / typical.masked_fill(typical == 0, 1)))
+    return gain * ray_weights / (1 + damping * ray_weights)
+
+
+def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams: Tensor) -> tuple[Tensor, Tensor]:
+    """How far each of (slices, candidates) misses the views left out; and the roughness that the first leaves."""
+    geometry = projector.geometry
+    step = max(5, min(geometry.views // 4, 9))
+    held = list(range(step // 2, geometry.views, step))
+    kept = sorted(set(range(geometry.views)) - set(held))
+    fitted, unseen = (projector.for_geometry(geometry.select_views(views)) for views in (kept, held))
+    roots = torch.ones_like(sinogram) if weights is None else weights.sqrt()
+
+    def fit(slices: Tensor | slice, lam: Tensor, start: Tensor) -> Tensor:
+        trust = None if weights is None else (weights if len(weights) == 1 else weights[slices])[:, kept]
+        data = sinogram[slices][:, kept]
+        return solve(fitted, data, lam, ray_weights=trust, start=start, max_iterations=ITERATIONS, tolerance=0).image
+
+    start = filtered_backprojection(fitted, sinogram[:, kept], "hann").clamp(min=0)
+    start = fit(slice(None), lams[:, CANDIDATES // 2 - 1], start)
+    at_once = max(1, min(PIXELS_AT_ONCE // start[0].numel(), LARGEST_BATCH.get(start.device.type, 16)))
+    misses, closest = [], []
+    for first in range(0, lams.numel(), at_once):
+        trials = torch.arange(first, min(first + at_once, lams.numel()), device=lams.device)
+        slices = trials // CANDIDATES
+        images = fit(slices, lams.flatten()[trials], start[slices])
+        misses.append(_miss((unseen(images) - sinogram[slices][:, held]) * roots[slices][:, held]))
+        closest.append(images[-first % CANDIDATES :: CANDIDATES].clone())
+    residual = ((fitted(torch.cat(closest)) - sinogram[:, kept]) * roots[:, kept]).diff(2)
+    inside = (sinogram > 0.1 * sinogram.amax((-2, -1), keepdim=True))[:, kept, 1:-1]
+    roughness = ((residual**2 * inside).sum((-2, -1)) / (6 * inside.sum((-2, -1)).clamp(min=1))).sqrt()
+    return torch.cat(misses).view_as(lams), roughness
+
+
+def _miss(residual: Tensor) -> Tensor:
+    """The log of a residual's size: in part plain, and in part with fine detail weighed as an image weighs it."""
+    length = 2 * residual.shape[-1]
+    half_ramp = torch.fft.rfftfreq(length, dtype=residual.dtype, device=residual.device).sqrt()
+    detail = torch.fft.irfft(torch.fft.rfft(residual, length) * half_ramp, length)[..., : length // 2]
+    sizes = torch.stack([detail.abs().mean((-2, -1)), torch.linalg.vector_norm(residual, dim=(-2, -1))])
+    return sizes.clamp(min=1e-30).log().mean(0)
+
+
+def _lowest_point(curves: Tensor) -> Tensor:
+    """Where in [0, 1] each row is lowest; for a flat bottom, its middle."""
+    curves = curves - curves.amin(1, keepdim=True)
+    fine = interpolate(curves[None, None], (len(curves), 64), mode="bicubic", align_corners=True)[0, 0]
+    return (-fine / DOUBT).softmax(1) @ torch.linspace(0, 1, 64, dtype=fine.dtype, device=fine.device)

@@ -1,0 +1,86 @@
+"""What air reads: the level that a wrong flat field leaves, and its drift from view to view."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wtv_torch.preparation.sinogram import Sinogram
+
+FLATNESS = 0.015
+"""How far, as a share of the contrast, a margin of air may rise inwards over a sixteenth of the detector."""
+LEAST_LEVEL, LEAST_DRIFT = 0.003, 0.001
+"""Shares of the contrast under which nothing is worth correcting."""
+
+
+@dataclass(frozen=True)
+class Air:
+    """Each part is 0 unless the data show it beyond doubt."""
+
+    level: float = 0.0
+    slope: float = 0.0
+    """From the first cell to the last."""
+    drift: np.ndarray | float = 0.0
+    """(views, 1)"""
+
+
+def find_air(sinogram: Sinogram, contrast: float) -> Air:
+    """Air is a margin that is flat, and as low as anything in its view. `contrast` is that of the whole volume."""
+    live = np.flatnonzero(sinogram.used.any(0))
+    values = sinogram.values[:, live]
+    contrast = max(contrast, sinogram.contrast)
+    for width in dict.fromkeys(max(2, len(live) // parts) for parts in (32, 96)):
+        if len(live) >= 8 * width and (air := _from_margins(values, width, contrast)):
+            return air
+    return Air()
+
+
+def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None:
+    views, cells = values.shape
+    margins = np.stack([values[:, : 2 * width], values[:, : -2 * width - 1 : -1]])
+    outer, inner = np.median(margins.reshape(2, views, 2, width), axis=-1).transpose(2, 0, 1)
+    rise, levels = inner - outer, (inner + outer) / 2
+    scatter = min(_deviation(side) for side in rise)
+    allowed = FLATNESS * contrast * max(32 * width / cells, 0.5)
+    lowest = np.median(values[:, : cells // width * width].reshape(views, -1, width), axis=-1).min(1)
+    is_air = (np.abs(rise) <= allowed + 3 * scatter) & (levels - lowest <= 0.06 * contrast + 3 * scatter)
+    # Noise hides a slope in one view, and not in all of them together.
+    for side in range(2):
+        count = is_air[side].sum()
+        if count < max(2, views / 5) or np.median(rise[side, is_air[side]]) > allowed / 2 + 3 * scatter / count**0.5:
+            is_air[side] = False
+    if not is_air.any():
+        return None
+
+    sides = [float(np.median(levels[side, is_air[side]])) for side in range(2) if is_air[side].any()]
+    doubt = 5 * scatter / np.sqrt(is_air.sum())
+    # A margin that is higher than the other one, and not by a little, holds something flat.
+    if abs(sides[-1] - sides[0]) > 0.05 * contrast + 2 * doubt:
+        is_air[int(sides[1] > sides[0])], sides = False, [min(sides)]
+    level, slope = float(np.mean(sides)), sides[-1] - sides[0]
+    if min(map(abs, sides)) <= max(doubt, LEAST_LEVEL * contrast):
+        level = slope = 0.0
+    offsets = np.array([[sides[0]], [sides[-1]]])
+    return Air(
+        level,
+        slope * (abs(slope) > max(2 * doubt, 2 * LEAST_LEVEL * contrast)),
+        _drift(levels - offsets, is_air, scatter, contrast),
+    )
+
+
+def _drift(levels: np.ndarray, is_air: np.ndarray, scatter: float, contrast: float) -> np.ndarray | float:
+    """The part of the margins' change from view to view that is not noise; `levels` is (sides, views)."""
+    seen, both = is_air[0] | is_air[1], is_air[0] & is_air[1]
+    # Something faint may pass through one margin, but the beam changes both alike.
+    is_paired = both.sum() >= max(8, len(both) / 5)
+    differ = np.abs(levels[0] - levels[1]) > 3 * scatter
+    used = is_air & ~(both & differ & (levels > levels[::-1]))
+    drift = (levels * used).sum(0)[seen] / used.sum(0)[seen]
+    noise = _deviation((levels[0] - levels[1])[both]) / 2 if is_paired else scatter / 2
+    spread = _deviation(drift)
+    if seen.sum() < 8 or spread <= max(2.5 * noise, LEAST_DRIFT * contrast) or (is_air.any(1).all() and not is_paired):
+        return 0.0
+    return np.interp(np.arange(len(seen)), np.flatnonzero(seen), drift * (1 - (noise / spread) ** 2))[:, None]
+
+
+def _deviation(values: np.ndarray) -> float:
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))

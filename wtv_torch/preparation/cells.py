@@ -1,0 +1,54 @@
+"""Cells that tell nothing in any view, and rays that next to no photon reached."""
+
+import numpy as np
+
+from wtv_torch.preparation.sinogram import Sinogram, runs
+
+SHADED_DEPTH = 2.0
+"""A collimator lets through less than exp(-2) of the beam."""
+STARVED_NOISE = 0.45
+"""The standard deviation of the logarithm of five photons. With fewer it is biased."""
+
+
+def dead_cells(sinogram: Sinogram) -> tuple[Sinogram, float]:
+    """Ignore the cells that are stuck at one value, and count them with those that have no weight in any view."""
+    values = sinogram.values
+    cells = values.shape[1]
+    dead = sinogram.used.sum(0) == 0
+    if len(values) >= 8 and not dead.all():
+        # In noise-free data air is constant too, and so is all that is round about the axis.
+        constant = np.ptp(values, axis=0) == 0
+        varies = np.median(np.abs(np.diff(values, axis=0)), axis=0) > 1e-5 * sinogram.contrast
+        for run in runs(constant):
+            sides = [cell for cell in (run.start - 1, run.stop) if 0 <= cell < cells]
+            is_air = len(sides) < 2 and not values[0, run].any()
+            if run.stop - run.start <= max(4, cells // 32) and sides and varies[sides].all() and not is_air:
+                dead[run] = True
+    return sinogram.ignoring(sinogram.used & dead), 0 if dead.all() else dead.sum()
+
+
+def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
+    """Ignore the ends of the detector that lie behind a collimator: dark in every view, with air just inside them."""
+    profile = np.median(sinogram.values, axis=0)
+    cells, air = len(profile), np.sort(profile)[min(2, len(profile) - 1)]
+    shaded = np.zeros(cells, bool)
+    for order in slice(None), slice(None, None, -1):
+        depths = profile[order] - air
+        first_air = int(np.argmax(depths < 0.02 * SHADED_DEPTH))
+        last_dark = int(np.argmax(depths < 0.8 * depths[0]))
+        is_step = 0 < last_dark <= first_air <= min(last_dark + max(3, cells // 40), cells // 4)
+        if depths[0] > SHADED_DEPTH and is_step and abs(air) < SHADED_DEPTH / 2:
+            shaded[order][: first_air + 1] = True
+    if not shaded.any():
+        return sinogram, 0
+    return sinogram.ignoring(sinogram.used & shaded), shaded.sum()
+
+
+def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
+    """Ignore the rays that counted a few photons at most, and count them with those that counted none."""
+    weights = sinogram.weights
+    # Only counts tell how many photons a ray had, and their weights are the transmission.
+    are_counts = np.abs(np.median(np.log(weights[sinogram.used]) + sinogram.values[sinogram.used])) < 2
+    few = sinogram.used & (sinogram.noise > STARVED_NOISE) & (weights < 0.01 * np.median(weights.max(1))) & are_counts
+    sinogram = sinogram.ignoring(few)
+    return sinogram, (~sinogram.used & sinogram.used.any(0) & (sinogram.values > 0.5 * sinogram.contrast)).sum()

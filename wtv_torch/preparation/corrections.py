@@ -1,0 +1,96 @@
+"""The table of corrections, in the order in which they run on each slice."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from wtv_torch.operators.projector import Projector
+from wtv_torch.preparation.air import find_air
+from wtv_torch.preparation.cells import dead_cells, shaded_ends, starved_rays
+from wtv_torch.preparation.rings import rings
+from wtv_torch.preparation.sinogram import Sinogram
+from wtv_torch.preparation.zingers import zingers
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a correction may know beyond its own slice."""
+
+    projector: Projector
+    contrast: float
+    """That of the volume's object, against which a slice that holds little is judged."""
+    device: torch.device
+
+
+@dataclass(frozen=True)
+class Correction:
+    apply: Callable[[Sinogram, Context], tuple[Sinogram, float]]
+    """Gives the corrected slice, and how much was done to it: 0 for nothing."""
+    line: str
+    """What the user is told, with a place for the largest amount."""
+    needs_axis: bool = False
+
+
+def _no_beam(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
+    return sinogram, not sinogram.used.any()
+
+
+def _air(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
+    air = find_air(sinogram, context.contrast)
+    across = np.linspace(-0.5, 0.5, sinogram.values.shape[1])
+    return sinogram.less(air.level + air.slope * across), air.level or air.slope / 2
+
+
+def _drift(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
+    drift = find_air(sinogram, context.contrast).drift
+    return sinogram.less(drift), np.ptp(drift)
+
+
+CORRECTIONS: dict[str, Correction] = {
+    "no_beam": Correction(_no_beam, "a detector row got no beam, so its slice is left at 0; check the flat field"),
+    "dead_cells": Correction(lambda y, _: dead_cells(y), "dead, stuck or infinite cells are ignored: {:.0f}"),
+    "shaded_ends": Correction(lambda y, _: shaded_ends(y), "cells behind a collimator are ignored: {:.0f}"),
+    "starved_rays": Correction(
+        lambda y, _: starved_rays(y),
+        "starved rays, which next to no photon got through (metal?), are ignored: {:.0f}; what stopped them may streak "
+        "and read too low, which a higher voltage or a longer exposure cures",
+    ),
+    "air": Correction(_air, "air read {:.3g} and is set to 0"),
+    "drift": Correction(_drift, "the beam drifted by {:.2g} between views, which is taken off"),
+    "rings": Correction(
+        lambda y, context: rings(y, context.projector.geometry),
+        "cells that would draw rings are levelled or ignored: {:.0f}",
+        needs_axis=True,
+    ),
+    "zingers": Correction(
+        lambda y, context: zingers(y, context.projector, context.device),
+        "zingers (single rays that are far off) are ignored: {:.0f}",
+        needs_axis=True,
+    ),
+}
+
+
+def corrected(sinogram: Sinogram, context: Context, *, knows_axis: bool) -> tuple[Sinogram, dict[str, float]]:
+    """The slice after every correction that can run, and the amount of each."""
+    amounts = dict.fromkeys(CORRECTIONS, 0.0)
+    for name, correction in CORRECTIONS.items():
+        if (knows_axis or not correction.needs_axis) and not amounts["no_beam"]:
+            sinogram, amount = correction.apply(sinogram, context)
+            amounts[name] = float(amount)
+    return sinogram, amounts
+
+
+def describe(amounts: Mapping[str, np.ndarray]) -> list[str]:
+    """One line for each correction that acted, from its amount in each slice."""
+    lines = []
+    for name, correction in CORRECTIONS.items():
+        if name in amounts and (acted := np.flatnonzero(values := amounts[name])).size:
+            line = correction.line.format(values[np.abs(values).argmax()])
+            if len(acted) == 1 < len(values):
+                line += f" (slice {acted[0]})"
+            elif len(values) > 1:
+                line += f" (the most in any of {len(acted)} slices, out of {len(values)})"
+            lines.append(line)
+    return lines

@@ -1,0 +1,76 @@
+"""A grid that holds the object. On a smaller one, what lies outside has to be explained by what is inside."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from wtv_torch.core.limits import MAX_IMAGE_SIDE
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry.coverage import ends_that_matter
+from wtv_torch.geometry.rays import axis_distances, grid_clearance
+from wtv_torch.solver.scales import estimate_noise
+
+FAINTEST = 0.03
+"""The share of the thickest ray from which a ray has met the object."""
+STEPS = 8
+"""A grid grows by eighths, so that the slices of a volume share a few grids."""
+
+
+@torch.no_grad()
+def holding_geometries(
+    geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None
+) -> list[FanBeamGeometry]:
+    """For each of (slices, views, cells), the geometry with as many more pixels on all sides as its object needs."""
+    if sinogram.is_meta or geometry.detector_count < 8:
+        return [geometry] * len(sinogram)
+    used = torch.ones_like(sinogram) if ray_weights is None else (ray_weights > 0).to(sinogram)
+    depths = avg_pool1d(sinogram * used, 3, 1, 1, count_include_pad=False)
+    peaks = depths.amax(-1).mean(-1)
+    floor = torch.maximum(FAINTEST * peaks, 4 * estimate_noise(sinogram, ray_weights))
+    met = (sinogram * used > floor[:, None, None]) & (depths > floor[:, None, None])
+    found = zip(met.cpu().numpy(), depths.cpu().numpy(), peaks.tolist(), strict=True)
+    return [_grown(geometry, _object_radius(geometry, *each)) for each in found]
+
+
+def holding_geometry(geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> FanBeamGeometry:
+    """One geometry for all the slices."""
+    return max(holding_geometries(geometry, sinogram, ray_weights), key=lambda grown: grown.image_shape)
+
+
+def middle(images: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The centre of larger images; or smaller ones with zeros around them."""
+    down, across = ((wanted - side) // 2 for wanted, side in zip(shape, images.shape[-2:], strict=True))
+    return pad(images, (across, across, down, down)) if down or across else images
+
+
+def _object_radius(geometry: FanBeamGeometry, met: np.ndarray, depths: np.ndarray, peak: float) -> float:
+    """How far the object reaches from the axis, or 0 if nothing shows that the grid is too small."""
+    distances = np.abs(axis_distances(geometry))
+    ends = ends_that_matter(geometry)
+    few = max(2, geometry.views // 25)
+    if peak <= 0:
+        return 0
+    if met[:, ends].sum() >= few:
+        # The thicker the object still is where the detector ends, the further it goes on.
+        thickness = min(np.sort(depths[:, ends].max(1))[-min(few, geometry.views)] / peak, 1)
+        return distances[ends].max() * (1.05 + 0.9 * thickness)
+    if (met & (grid_clearance(geometry) > geometry.pixel_size)).sum() >= few:
+        return distances[met.sum(0) > (geometry.views > 100)].max(initial=0) + 2 * geometry.pixel_size
+    return 0
+
+
+def _grown(geometry: FanBeamGeometry, radius: float) -> FanBeamGeometry:
+    step = max(2, max(geometry.image_shape) // (2 * STEPS))
+    largest = min(0.98 * math.sqrt(2) * geometry.source_distance / geometry.pixel_size, MAX_IMAGE_SIDE)
+
+    def grown(side: int) -> int:
+        margin = step * math.ceil((radius / geometry.pixel_size - side / 2) / step)
+        room = min(largest, math.sqrt(max(2 * largest**2 - max(geometry.image_shape) ** 2, 0)))
+        return side + 2 * max(min(margin, int((room - side) // 2)), 0)
+
+    rows, columns = geometry.image_shape
+    return replace(geometry, image_shape=(grown(rows), grown(columns))) if radius else geometry

@@ -1,0 +1,195 @@
+"""What belongs to the scanner is settled once for a volume, and then applied to any of its slices."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import InputError, ScanWarning
+from wtv_torch.core.validation import finite_number
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.error import estimate_error
+from wtv_torch.preparation import axis as axes
+from wtv_torch.preparation.causes import offset_message
+from wtv_torch.preparation.corrections import Context, corrected
+from wtv_torch.preparation.grid import holding_geometry
+from wtv_torch.preparation.hardening import estimate_hardening, straightened
+from wtv_torch.preparation.signal import holds_object, spread_evenly
+from wtv_torch.preparation.sinogram import Sinogram
+
+Reader = Callable[[slice], Mapping[str, Tensor]]
+"""From a range of slices to their "sinogram" and, if they have them, "ray_weights"."""
+Offset = Literal["auto", "estimate", "given"]
+
+LOOKED_AT = 32
+"""How many slices are searched for the object, unless none of them holds it."""
+ERROR_SLICES = 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    geometry: FanBeamGeometry
+    """With the offset of the middle slice."""
+    count: int
+    corrections: bool = True
+    backend: str = "auto"
+    contrast: float = 0.0
+    tilt: float = 0.0
+    hardening: float = 0.0
+    error: float | None = None
+    """That of all slices; None if each is to find its own."""
+    grid: tuple[int, int] | None = None
+    """The largest that the sampled slices are solved on."""
+    findings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def projector(self) -> Projector:
+        return Projector(self.geometry, self.backend)
+
+    def apply(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
+        """A batch that starts at slice `first`, ready for `reconstruct`; and each correction's amount in each slice."""
+        sinogram, ready = batch["sinogram"], dict(batch)
+        if self.error is not None:
+            ready["error"] = sinogram.new_full((len(sinogram),), self.error)
+        if not (self.corrections or self.tilt or self.hardening):
+            return ready, {}
+        slices = enumerate(_on_host(batch), first)
+        done, amounts = zip(*(self._slice(index, each, sinogram.device) for index, each in slices), strict=True)
+        ready["sinogram"] = torch.from_numpy(np.stack([each.values for each in done])).to(sinogram)
+        if "ray_weights" in batch or not all(each.used.all() for each in done):
+            ready["ray_weights"] = torch.from_numpy(np.stack([each.weights for each in done])).to(sinogram)
+        return ready, {name: np.array([each[name] for each in amounts], np.float32) for name in amounts[0]}
+
+    def sample(
+        self, read: Reader, indices: list[int], device: torch.device
+    ) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
+        """Like `apply`, for slices from anywhere in the volume."""
+        parts, amounts = zip(*(self.apply(index, read(slice(index, index + 1))) for index in indices), strict=True)
+        ones = torch.ones_like(parts[0]["sinogram"])
+        names = {name for part in parts for name in part}
+        ready = {name: torch.cat([part.get(name, ones) for part in parts]).to(device) for name in names}
+        return ready, {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
+
+    def _slice(self, index: int, sinogram: Sinogram, device: torch.device) -> tuple[Sinogram, dict[str, float]]:
+        shift = self.tilt * (index - (self.count - 1) / 2)
+        amounts: dict[str, float] = {}
+        if self.corrections:
+            own = replace(self.geometry, detector_offset=self.geometry.detector_offset + shift)
+            context = Context(self.projector.for_geometry(own), self.contrast, device)
+            sinogram, amounts = corrected(sinogram, context, knows_axis=True)
+        if self.hardening:
+            sinogram = replace(sinogram, values=straightened(sinogram.values, self.hardening))
+        return sinogram.shifted(shift / self.geometry.detector_spacing), amounts
+
+
+@torch.no_grad()
+def make_plan(
+    geometry: FanBeamGeometry,
+    read: Reader,
+    count: int,
+    *,
+    corrections: bool = True,
+    offset: Offset = "auto",
+    beam_hardening: float | Literal["auto"] | None = None,
+    needs_error: bool = True,
+    backend: str = "auto",
+    device: torch.device,
+) -> Plan:
+    """Look at a few slices that hold the object. The arguments are those of `prepare`."""
+    if beam_hardening not in (None, "auto") and finite_number("beam_hardening", beam_hardening) < 0:
+        raise InputError(f"beam_hardening must be 'auto' or a number of at least 0, got {beam_hardening}")
+    batches, contrast = _sample(read, count)
+    plan = Plan(geometry, count, corrections, backend, contrast)
+    plan = _with_axis(plan, batches, offset, device)
+
+    def ready() -> dict[str, Tensor]:
+        chosen = [list(batches)[place] for place in spread_evenly(torch.ones(len(batches)), ERROR_SLICES)]
+        sample, _ = plan.sample(lambda slices: batches[slices.start], chosen, device)
+        return {name: sample[name] for name in ("sinogram", "ray_weights") if name in sample}
+
+    if beam_hardening == "auto":
+        beam_hardening = _rounded(estimate_hardening(plan.geometry, _on_host(ready()) if batches else [], device))
+    if beam_hardening is not None:
+        line = f"beam hardening is corrected: y + {beam_hardening:.3g} y^2"
+        plan = replace(plan, hardening=float(beam_hardening), findings=[*plan.findings, line])
+    if not batches:
+        return plan
+    sample = ready()
+    holding = holding_geometry(plan.geometry, **sample)
+    if holding != plan.geometry:
+        line = "the object is larger than the image, so it is solved on {} x {} pixels, and the middle is written"
+        plan = replace(plan, grid=holding.image_shape, findings=[*plan.findings, line.format(*holding.image_shape)])
+    if needs_error and count > ERROR_SLICES:
+        errors = estimate_error(Projector(holding, backend), **sample)
+        plan = replace(plan, error=_rounded(float(errors.quantile(0.5))))
+    return plan
+
+
+def _sample(read: Reader, count: int) -> tuple[dict[int, Mapping[str, Tensor]], float]:
+    """Some slices that hold the object, by their numbers; and its contrast."""
+
+    def contrast(index: int) -> Tensor:
+        (each,) = _on_host(read(slice(index, index + 1)))
+        return holds_object(torch.from_numpy(each.values)[None])
+
+    # A short object in a tall stack may lie between the slices of the first look.
+    for looked_at in LOOKED_AT, 8 * LOOKED_AT:
+        indices = spread_evenly(torch.ones(count), looked_at)
+        contrasts = torch.cat([contrast(index) for index in indices])
+        if contrasts.any() or count <= looked_at:
+            break
+    chosen = [indices[place] for place in spread_evenly(contrasts, axes.MOST_SLICES)]
+    return {index: read(slice(index, index + 1)) for index in chosen}, float(contrasts.amax())
+
+
+def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: Offset, device: torch.device) -> Plan:
+    geometry = plan.geometry
+    if offset == "estimate":
+        axes.check_arc(geometry)
+    elif not (plan.corrections and axes.shows_axis(geometry) and min(geometry.sinogram_shape) >= 12):
+        return plan
+    context = Context(plan.projector, plan.contrast, device)
+    slices = {index: corrected(_on_host(batch)[0], context, knows_axis=False)[0] for index, batch in batches.items()}
+    axis = axes.find_axis(geometry, slices, plan.count, device)
+    if offset == "estimate":
+        axis = axes.required(axis)
+    if axis is None:
+        return plan
+    shift, least = abs(axis.offset - geometry.detector_offset), axes.least_shift(geometry)
+    if offset == "given":
+        if shift > 4 * least:
+            warnings.warn(f"{offset_message(geometry, axis.offset)}, or leave it out", ScanWarning, stacklevel=4)
+        elif abs(axis.tilt) * plan.count / 2 > 4 * least:
+            message = "the axis is tilted, so one detector_offset fits one slice only; leave it out"
+            warnings.warn(message, ScanWarning, stacklevel=4)
+        return plan
+    if offset == "auto" and shift <= least and not axis.tilt:
+        return plan
+    cells, tilt = round(axis.offset / geometry.detector_spacing, 2), _rounded(axis.tilt)
+    geometry = replace(geometry, detector_offset=cells * geometry.detector_spacing)
+    line = f"estimated detector_offset: {geometry.detector_offset:.4g} ({cells} cells)"
+    if tilt:
+        change = tilt * (plan.count - 1) / geometry.detector_spacing
+        line += f" at the middle slice; the axis is tilted, by {change:.2g} cells from the first slice to the last"
+    return replace(plan, geometry=geometry, tilt=tilt, findings=[line])
+
+
+def _on_host(batch: Mapping[str, Tensor]) -> list[Sinogram]:
+    """Values that are not finite get no weight."""
+    values = batch["sinogram"].detach().cpu().numpy()
+    weights = batch["ray_weights"].detach().cpu().numpy() if "ray_weights" in batch else np.ones_like(values)
+    return [
+        Sinogram(np.nan_to_num(rays, posinf=0, neginf=0), trust).ignoring(~np.isfinite(rays))
+        for rays, trust in zip(values, weights, strict=True)
+    ]
+
+
+def _rounded(value: float) -> float:
+    """So that every process, and a run that is resumed, go on with the same value."""
+    return float(f"{value:.3g}")

@@ -1,0 +1,88 @@
+"""All corrections in one call."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
+from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.preparation.causes import repeated_end_view
+from wtv_torch.preparation.corrections import describe
+from wtv_torch.preparation.plan import Offset, make_plan
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A scan that is ready to reconstruct."""
+
+    geometry: FanBeamGeometry
+    sinogram: Tensor
+    ray_weights: Tensor | None
+    error: float | None
+    """For `reconstruct`: the scan's error beyond its white noise. None for a few slices, which each find their own."""
+    findings: list[str]
+    """One line for each thing that was done."""
+
+
+def prepare(
+    geometry: FanBeamGeometry,
+    sinogram: Tensor,
+    ray_weights: Tensor | None = None,
+    *,
+    offset: Offset | None = None,
+    beam_hardening: float | Literal["auto"] | None = None,
+    corrections: bool = True,
+) -> Prepared:
+    """Correct what a scanner gets wrong, where the data show it. The slices are taken as those of one volume, in order.
+
+    Args:
+        geometry: The scanner.
+        sinogram: Line integrals of shape (..., views, cells), as from `line_integrals`. They need not be finite.
+        ray_weights: How much to trust each ray.
+        offset: "auto" keeps the geometry's `detector_offset` unless the data clearly say otherwise, and is the default
+            if that is 0. "given" keeps it, with a warning if they do. "estimate" replaces it.
+        beam_hardening: The a of y + a y^2, or "auto" to find the one that makes the commonest material even.
+        corrections: With False, nothing is done that the other arguments do not ask for.
+
+    >>> from wtv_torch import Projector, random_phantoms
+    >>> geometry = FanBeamGeometry.standard(size=32, views=20)
+    >>> prepare(geometry, Projector(geometry)(random_phantoms(1, size=32)) + 0.5).findings
+    ['air read 0.5 and is set to 0']
+    """
+    if not isinstance(geometry, FanBeamGeometry):
+        raise InputError(f"the first argument must be a geometry, got {type(geometry).__name__}")
+    rays = geometry.sinogram_shape
+    sinogram = promote_half(sinogram)
+    check_slices("sinogram", sinogram, rays)
+    if not sinogram.numel():
+        raise InputError(f"the sinogram holds no slices: its shape is {tuple(sinogram.shape)}")
+    if not corrections:
+        check_finite("sinogram", sinogram)
+    offset = offset or ("given" if geometry.detector_offset else "auto")
+    if offset not in ("auto", "estimate", "given"):
+        raise unknown_name("offset", offset, ("auto", "estimate", "given"))
+    batch = {"sinogram": sinogram.reshape(-1, *rays)}
+    if ray_weights is not None:
+        batch["ray_weights"] = matching_slices("ray_weights", ray_weights, rays, sinogram, signed=False).reshape(
+            -1, *rays
+        )
+
+    if line := repeated_end_view(geometry, torch.nan_to_num(batch["sinogram"], posinf=0, neginf=0)):
+        warnings.warn(line, ScanWarning, stacklevel=2)
+    plan = make_plan(
+        geometry,
+        lambda slices: {name: tensor[slices] for name, tensor in batch.items()},
+        len(batch["sinogram"]),
+        corrections=corrections,
+        offset=offset,
+        beam_hardening=beam_hardening,
+        device=sinogram.device,
+    )
+    ready, amounts = plan.apply(0, batch)
+    weights = ready["ray_weights"].reshape(sinogram.shape) if "ray_weights" in ready else None
+    findings = plan.findings + describe(amounts)
+    return Prepared(plan.geometry, ready["sinogram"].reshape(sinogram.shape), weights, plan.error, findings)

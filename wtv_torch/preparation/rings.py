@@ -1,0 +1,83 @@
+"""Cells that read differently from their neighbours in view after view, and so draw rings.
+
+Whatever is round about the axis draws such stripes too, but always in pairs, one each side of the axis. So a stripe is
+spared if it has a mirror image, or lies on the axis and is its own.
+"""
+
+import numpy as np
+
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
+
+FEWEST_VIEWS, FEWEST_CELLS = 12, 32
+AXIS_REACH = 3.0
+"""In cells, or in pixels if those are larger: how near the axis a stripe may be a wire."""
+CERTAINTY = 6
+"""In standard errors."""
+PARTS = 4
+"""A ring shows in each of this many stretches of the arc."""
+LEAST_GAIN = 0.004
+"""As a share of the contrast."""
+
+
+def rings(sinogram: Sinogram, geometry: FanBeamGeometry) -> tuple[Sinogram, float]:
+    """Take a steady error off each cell that has one, and ignore the cells whose error changes."""
+    if geometry.views < FEWEST_VIEWS or geometry.detector_count < FEWEST_CELLS:
+        return sinogram, 0
+    erratic = _erratic_cells(sinogram, geometry)
+    sinogram = sinogram.ignoring(sinogram.used & erratic)
+    gains = _gains(sinogram, geometry) * sinogram.used.any(0)
+    return sinogram.less(gains), np.count_nonzero(gains) + erratic.sum()
+
+
+def _gains(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
+    steps = np.diff(sinogram.values, axis=1)
+    stripes, baseline = _stripes(steps)
+    bends = np.diff(steps, axis=1)
+    spread = np.pad(np.abs(bends - np.median(bends, axis=0)).mean(0), 1, "edge")
+    error = 0.65 * windows(spread, 3).max(-1) / np.sqrt(geometry.views)
+    size = np.abs(stripes)
+    is_certain = size > np.maximum(CERTAINTY * error, LEAST_GAIN * sinogram.contrast)
+    # Behind a ring the profile goes on as before. Behind the rim of something round, it does not.
+    around = windows(baseline, 9)
+    returns = np.abs(around[:, 0] - around[:, -1]) < np.maximum(0.3 * size, 3 * error)
+    # A pin that circles near the axis lingers in a cell, and does not stay in it.
+    is_steady = (spread < 2 * _beside(spread)) | (spread < 0.2 * size)
+    # An arc of the object that happens to be round about the axis is seen from one side only.
+    parts = np.stack([_stripes(part)[0] for part in np.array_split(steps[np.argsort(geometry.angles)], PARTS)])
+    lasts = (parts * np.sign(stripes)).min(0) > 0.5 * size
+    twin = np.where(stripes > 0, _mirrored(stripes, geometry), _mirrored(-stripes, geometry))
+    return stripes * (is_certain & returns & is_steady & lasts & (twin < 0.3 * size))
+
+
+def _stripes(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the steps between cells: the narrow peaks and dips of the typical view, and what they stand on."""
+    typical = np.median(steps, axis=0)
+    profile = np.concatenate([[0], np.cumsum(typical - running_median(typical, 13))])
+    baseline = running_median(profile, 9)
+    return profile - baseline, baseline
+
+
+def _erratic_cells(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
+    jumps = sinogram.values - running_median(sinogram.values, 5, keeps_ends=True)
+    # Against the noise, so that the rays through a dense part do not stand out for their noise alone.
+    scale = np.maximum(sinogram.noise, LEAST_GAIN * sinogram.contrast + 1e-30)
+    restlessness = np.abs(jumps - np.median(jumps, axis=0)) / scale
+    score, often = restlessness.mean(0), (restlessness > 4).mean(0) > max(0.15, 7 / geometry.views)
+    is_erratic = often & (score > 6 * np.maximum(_beside(score), 0.3)) & (_mirrored(score, geometry) < 0.3 * score)
+    return is_erratic & sinogram.used.any(0)
+
+
+def _beside(values: np.ndarray) -> np.ndarray:
+    """The typical value two to six cells away, on the side where it is larger."""
+    around = windows(values, 13, "reflect")
+    return np.maximum(np.median(around[:, :5], axis=-1), np.median(around[:, -5:], axis=-1))
+
+
+def _mirrored(values: np.ndarray, geometry: FanBeamGeometry) -> np.ndarray:
+    """The largest value near each cell's mirror image in the axis; infinite on the axis, and 0 off the detector."""
+    cells = np.arange(len(values))
+    axis = (len(values) - 1) / 2 - geometry.detector_offset / geometry.detector_spacing
+    opposite = np.rint(2 * axis - cells).astype(int)
+    found = windows(values, 5).max(-1)[opposite.clip(0, cells[-1])] * ((opposite >= 0) & (opposite <= cells[-1]))
+    return np.where(np.abs(cells - axis) <= AXIS_REACH * max(1, geometry.cells_a_pixel / 2), np.inf, found)

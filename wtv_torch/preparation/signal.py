@@ -1,0 +1,40 @@
+"""Which slices hold an object."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d
+
+
+@torch.no_grad()
+def holds_object(sinogram: Tensor) -> Tensor:
+    """For each of (slices, views, cells), how far its shadows stand out; 0 if it may be all noise and stripes.
+
+    It does not depend on what air reads.
+    """
+    if sinogram.shape[-1] < 8:
+        return sinogram.mean((-2, -1)).clamp(min=0)
+    width = max(1, sinogram.shape[-1] // 64)
+    # The median of three removes what single cells do.
+    smooth = avg_pool1d(sinogram.unfold(-1, 3, 1).sort(-1).values[..., 1], width)
+    contrast = (smooth.amax(-1) - smooth.amin(-1)).mean(-1)
+    noise = smooth.diff(2).abs().flatten(1).sort().values
+    return contrast * (contrast > 8 * noise[:, noise.shape[1] // 2] / 1.65)
+
+
+@torch.no_grad()
+def is_blank(sinogram: Tensor) -> Tensor:
+    """Whether each slice is noise about a level near 0, with no shadow in any view and none in their mean."""
+    spread, rays = sinogram.std((-2, -1), correction=0), sinogram[0].numel()
+    profile = adaptive_avg_pool1d(sinogram.mean(-2), 8)
+    is_flat = profile.amax(-1) - profile.amin(-1) <= spread * (0.1 + 7 * (8 / rays) ** 0.5)
+    is_low = (sinogram.mean((-2, -1)).abs() <= spread) & (sinogram.amax(-1).mean(-1) <= 5.5 * spread)
+    return is_flat & is_low & (holds_object(sinogram) == 0) & (rays >= 400)
+
+
+def spread_evenly(contrasts: Tensor, count: int) -> list[int]:
+    """Up to `count` of the slices with a good share of the greatest contrast, from the first of them to the last."""
+    if not contrasts.amax() > 0:
+        return []
+    rich = (contrasts >= 0.25 * contrasts.amax()).nonzero().flatten().tolist()
+    count = min(count, len(rich))
+    return [rich[(2 * part + 1) * len(rich) // (2 * count)] for part in range(count)]

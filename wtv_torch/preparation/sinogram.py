@@ -1,0 +1,79 @@
+"""One slice's data on their way through the corrections, and the statistics that these share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from wtv_torch.preparation.counts import bridged
+from wtv_torch.solver.scales import estimate_noise
+
+
+@dataclass(frozen=True)
+class Sinogram:
+    """Finite line integrals of shape (views, cells), with their weights. They are few, so they stay on the host."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        return self.weights > 0
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Each ray's standard deviation; infinite where it is ignored."""
+        unit = float(estimate_noise(torch.from_numpy(self.values), torch.from_numpy(self.weights)))
+        return np.where(self.used, unit / np.sqrt(np.where(self.used, self.weights, 1)), np.inf)
+
+    @cached_property
+    def contrast(self) -> float:
+        """From air to the thickest ray of a typical view, whatever a few bad rays read."""
+        return float(np.median(np.ptp(running_median(self.values, 3), axis=1)))
+
+    def ignoring(self, rays: np.ndarray) -> "Sinogram":
+        """These rays get no weight. For FBP, which has no weights, they take values between their neighbours'."""
+        if not rays.any():
+            return self
+        weights = self.weights * ~rays
+        values = bridged(torch.from_numpy(self.values), torch.from_numpy(weights > 0)).numpy()
+        return Sinogram(np.where(rays, values, self.values), weights)
+
+    def less(self, error: np.ndarray | float) -> "Sinogram":
+        return replace(self, values=(self.values - error).astype(self.values.dtype))
+
+    def shifted(self, cells: float) -> "Sinogram":
+        """The data moved along the detector, by Lanczos interpolation, which blurs little."""
+        if abs(cells) < 0.01:
+            return self
+        count = self.values.shape[1]
+        sources = np.floor(-cells).astype(int) + np.arange(-2, 4)
+        taps = np.sinc(sources + cells) * np.sinc((sources + cells) / 3)
+        places = np.arange(count)[:, None] + sources
+        values = self.values[:, places.clip(0, count - 1)] @ (taps / taps.sum())
+        nearest = places[:, 2:4]
+        weights = self.weights[:, nearest.clip(0, count - 1)].min(-1) * ((nearest >= 0) & (nearest < count)).any(-1)
+        return Sinogram(values.astype(self.values.dtype), weights)
+
+
+def windows(values: np.ndarray, width: int, mode: str = "edge", **options: str) -> np.ndarray:
+    """The `width` values around each one along the last axis, as a new last axis."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(width // 2, width // 2)]
+    return sliding_window_view(np.pad(values, padding, mode, **options), width, axis=-1)  # type: ignore[call-overload]
+
+
+def running_median(values: np.ndarray, width: int, *, keeps_ends: bool = False) -> np.ndarray:
+    """With `keeps_ends`, a slope that runs into either end is not taken for a spike there."""
+    around = windows(values, width, "reflect", reflect_type="odd" if keeps_ends else "even")
+    if width == 3:
+        before, own, after = np.moveaxis(around, -1, 0)
+        return np.clip(own, np.minimum(before, after), np.maximum(before, after))
+    return np.sort(around, axis=-1)[..., width // 2]
+
+
+def runs(mask: np.ndarray) -> list[slice]:
+    """The stretches in which a vector is true."""
+    changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(first, end) for first, end in changes.reshape(-1, 2).tolist()]

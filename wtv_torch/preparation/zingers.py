@@ -1,0 +1,55 @@
+"""Single rays that are far off: a stray hit on the sensor, or a cell that drops out once."""
+
+import numpy as np
+import torch
+
+from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.projector import Projector
+from wtv_torch.preparation.grid import holding_geometry
+from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
+from wtv_torch.solver.scales import Scales, noise_rule
+from wtv_torch.solver.solve import solve
+
+CERTAINTY = 7
+"""In standard deviations of the ray's noise."""
+LEAST_DIP, LEAST_PEAK = 0.08, 1.0
+"""As shares of the contrast. Real thin things are more often dense than hollow."""
+ITERATIONS = 40
+
+
+def zingers(sinogram: Sinogram, projector: Projector, device: torch.device) -> tuple[Sinogram, float]:
+    """Ignore the spikes that the views before and after know nothing of."""
+    if min(sinogram.values.shape) < 8:
+        return sinogram, 0
+    values = sinogram.values
+    jumps = values - running_median(values, 7)
+    # A zinger's own weight says that it has no noise, so its neighbours speak for it.
+    noise = np.maximum(sinogram.noise, running_median(sinogram.noise, 3))
+    least = np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * sinogram.contrast
+    suspects = np.abs(jumps) > np.maximum(CERTAINTY * noise, least)
+    if not suspects.any():
+        return sinogram, 0
+    impossible = suspects & (jumps < 0) & (values < -np.maximum(CERTAINTY * noise, least))
+    nearby = windows(np.abs(jumps), 2 * max(4, values.shape[1] // 32) + 1).max(-1)
+    others = np.delete(windows(nearby.T, 5, "reflect"), 2, axis=-1)
+    stands_alone = np.abs(jumps) > 3 * np.sort(others, axis=-1)[..., 1].T
+    # A gap in the object has walls, and a zinger has none.
+    around = windows(np.where(suspects, np.nan, values), 7)
+    is_sheer = np.fmax.reduce(around, -1) - np.fmin.reduce(around, -1) < 0.6 * np.abs(jumps) + noise
+    suspects = impossible | (suspects & stands_alone & is_sheer)
+    suspects[:, [0, -1]] = impossible[:, [0, -1]]
+    if (suspects & ~impossible).any():
+        suspects &= impossible | ~_foreseen(sinogram, suspects, projector, device)
+    return sinogram.ignoring(suspects), suspects.sum()
+
+
+def _foreseen(sinogram: Sinogram, suspects: np.ndarray, projector: Projector, device: torch.device) -> np.ndarray:
+    """Whether an image from all other rays has the spike too. A crack or a foil that lies along the beam does."""
+    rest = sinogram.ignoring(suspects)
+    data, weights = (torch.from_numpy(array)[None].to(device) for array in (rest.values, rest.weights))
+    projector = projector.for_geometry(holding_geometry(projector.geometry, data, weights))
+    lam = 2 * noise_rule(Scales.of(projector.geometry, data, weights))
+    start = filtered_backprojection(projector, data, "hann").clamp(min=0)
+    image = solve(projector, data, lam, ray_weights=weights, start=start, max_iterations=ITERATIONS, tolerance=0).image
+    spike = sinogram.values - rest.values
+    return (projector(image)[0].cpu().numpy() - rest.values) * spike > 0.1 * spike**2

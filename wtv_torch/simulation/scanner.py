@@ -1,0 +1,115 @@
+"""From true images to a scan, with as much of a real scanner in it as is asked for."""
+
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.validation import PerSlice, check_slices, finite_number
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.operators.projector import Projector
+from wtv_torch.operators.smoothing import blurred
+from wtv_torch.simulation.noise import add_noise, add_photon_noise, slice_norm, standard_normal
+
+FINENESS = 2
+"""How many times finer than the reconstruction's a fair simulation's pixels and cells are."""
+
+
+@dataclass(frozen=True)
+class Faults:
+    """What a real scanner adds to line integrals. Each is off at 0."""
+
+    blur: float = 0.0
+    """The standard deviation, in cells, of the detector's blur. It spreads the noise too."""
+    hardening: float = 0.0
+    """The share by which each slice's thickest ray reads too low; thinner rays lose less."""
+    gains: float = 0.0
+    """An error for each cell, the same in all views, which makes rings: its norm over the sinogram's."""
+    drift: float = 0.0
+    """An error for each view, the same in all cells: its norm over the sinogram's."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if finite_number(field.name, getattr(self, field.name)) < 0:
+                raise InputError(f"{field.name} must not be negative, got {getattr(self, field.name)}")
+        if self.hardening >= 1:
+            raise InputError(f"hardening is a share, and must be under 1; got {self.hardening}")
+
+
+def simulate(
+    geometry: FanBeamGeometry,
+    images: Tensor,
+    noise: PerSlice = 0.0,
+    *,
+    fair: bool = False,
+    faults: Faults | None = None,
+    photons: PerSlice | None = None,
+    attenuation: PerSlice = 1.0,
+    generator: torch.Generator | None = None,
+) -> dict[str, Tensor]:
+    """A scan of the images: "sinogram", "reference" and, with `photons`, "ray_weights", as `reconstruct` takes them.
+
+    Args:
+        geometry: The scanner.
+        images: Of the geometry's shape, or with `fair` twice as many rows and columns.
+        noise: As in `add_noise`.
+        fair: Project the finer images onto cells half as wide, and average pairs of cells. The data are then not
+            made by the projector that reconstructs them. The reference is the images, averaged 2 x 2.
+        faults: What else the scanner gets wrong.
+        photons: As in `add_photon_noise`.
+        attenuation: Likewise.
+        generator: The source of all that is random.
+
+    >>> scan = simulate(FanBeamGeometry.standard(16, 9), torch.ones(32, 32), fair=True, faults=Faults(blur=0.7))
+    >>> scan["sinogram"].shape, scan["reference"].shape
+    (torch.Size([9, 32]), torch.Size([16, 16]))
+    """
+    faults = faults or Faults()
+    check_slices("images", images, source_shape(geometry, fair=fair))
+    if fair:
+        sinogram = projector_for(_finer(geometry))(images).unflatten(-1, (-1, FINENESS)).mean(-1)
+        coarse = avg_pool2d(images.reshape(-1, *images.shape[-2:]), FINENESS)
+        scan = {"reference": coarse.view(*images.shape[:-2], *geometry.image_shape)}
+    else:
+        sinogram, scan = projector_for(geometry)(images), {"reference": images}
+    sinogram = _hardened(sinogram, faults.hardening)
+    if photons is not None:
+        sinogram, scan["ray_weights"] = add_photon_noise(sinogram, photons, attenuation, generator)
+    sinogram = blurred(add_noise(sinogram, noise, generator), faults.blur)
+    for level, pattern in (faults.gains, sinogram[..., :1, :]), (faults.drift, sinogram[..., :1]):
+        if level:
+            error = standard_normal(pattern, generator).expand_as(sinogram)
+            sinogram = sinogram + level * slice_norm(sinogram) / slice_norm(error) * error
+    return scan | {"sinogram": sinogram}
+
+
+def source_shape(geometry: FanBeamGeometry, *, fair: bool) -> tuple[int, int]:
+    """The shape of the images that `simulate` takes."""
+    return (_finer(geometry) if fair else geometry).image_shape
+
+
+@lru_cache(maxsize=32)
+def projector_for(geometry: FanBeamGeometry) -> Projector:
+    """Kept, since a training run meets the same few geometries in every step."""
+    return Projector(geometry)
+
+
+def _finer(geometry: FanBeamGeometry) -> FanBeamGeometry:
+    rows, columns = geometry.image_shape
+    return replace(
+        geometry,
+        image_shape=(FINENESS * rows, FINENESS * columns),
+        pixel_size=geometry.pixel_size / FINENESS,
+        detector_count=FINENESS * geometry.detector_count,
+        detector_spacing=geometry.detector_spacing / FINENESS,
+    )
+
+
+def _hardened(sinogram: Tensor, loss: float) -> Tensor:
+    if not loss:
+        return sinogram
+    peak = sinogram.amax((-2, -1), keepdim=True).clamp(min=1e-30)
+    return sinogram / (1 + loss / (1 - loss) * sinogram.clamp(min=0) / peak)
