@@ -3,15 +3,25 @@
 import argparse
 
 import torch
+from torch.nn.functional import avg_pool2d
 
 from benchmarks.datasets import scan, validation_images
-from wtv_torch import METHODS, Measurement
+from wtv_torch import METHODS, FanBeamGeometry, Faults, Measurement, Projector, simulate
 from wtv_torch.methods.calibration import survey
 from wtv_torch.methods.table import RULES
 
 VIEWS = (30, 90, 24, 45, 140, 60, 36, 45)
 NOISE = (0.0015, 0.06)
-EFFORT = {"tv": (8, 3, 1), "tv-wl1": (8, 3, 3)}
+FAIR = [
+    (256, 45, Faults()),
+    (128, 30, Faults(blur=0.5)),
+    (128, 20, Faults()),
+    (256, 30, Faults(blur=0.8, gains=0.002)),
+    (128, 60, Faults()),
+    (128, 45, Faults(blur=0.6, drift=0.003)),
+]
+"""Sizes, views and faults for tv-contours. The paper's methods are fitted under the paper's protocol."""
+EFFORT = {"tv": (8, 3, 1), "tv-wl1": (8, 3, 3), "tv-contours": (8, 3, 3)}
 """Batches, and the grid's size. The grid is centred on the current rule, so run again while the rule moves."""
 
 
@@ -29,12 +39,27 @@ def mixed_scans() -> list[Measurement]:
     return scans
 
 
+def fair_scans() -> list[Measurement]:
+    """Anatomy, a walnut and phantoms, through the fair simulator. Every other batch has a scanner's faults."""
+    shares = {"chest": 4, "body": 3, "walnut": 3, "phantom": 6}
+    parts = [validation_images(name, share * len(FAIR), 512).split(share) for name, share in shares.items()]
+    generator = torch.Generator().manual_seed(0)
+    scans = []
+    for turn, (size, views, faults) in enumerate(FAIR):
+        images = avg_pool2d(torch.cat([part[turn] for part in parts]), 256 // size)
+        noise = 0.001 * 40 ** torch.rand(len(images), generator=generator)
+        geometry = FanBeamGeometry.standard(size, views)
+        scan = simulate(geometry, images, noise, fair=True, faults=faults, generator=generator)
+        scans.append(Measurement(Projector(geometry), scan["sinogram"], reference=scan["reference"]).with_error())
+    return scans
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="*", default=list(RULES))
     options = parser.parse_args()
-    scans = mixed_scans()
     for name in options.methods:
+        scans = fair_scans() if name == "tv-contours" else mixed_scans()
         batches, lams, etas = EFFORT.get(name, (2, 3, 3))
         found = survey(scans[:batches], METHODS[name], lams, etas, texture=True)
         rule = found.best_rule()

@@ -46,9 +46,15 @@ def test_images(name: str, size: int = 256) -> Tensor:
 
 @cache
 def validation_images(name: str, count: int, size: int = 256) -> Tensor:
-    """Images of "coule", "chest" or "phantom" that the training configs hold out, augmented as they are there."""
+    """Images of "coule", "chest" or "phantom" that the training configs hold out, augmented as they are there.
+
+    No model is trained on "body" or "walnut", so any of their slices will do.
+    """
     if name == "phantom":
         return random_phantoms(count, size)
+    if name in ("body", "walnut"):
+        stack = open_images(data_folder() / name, (size, size))
+        return torch.stack([torch.from_numpy(stack.one(index * len(stack) // count)) for index in range(count)])
     folder, augmentation = ("coule/train", "flips") if name == "coule" else ("chest", "anatomy")
     data = lightning_modules.ImageDataModule(
         str(data_folder() / folder),

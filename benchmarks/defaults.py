@@ -1,10 +1,9 @@
-"""How close the parameters chosen from the data come to the best ones, and what choosing them costs."""
+"""How close the parameters chosen from the data come to the best ones, under the paper's protocol."""
 
 from typing import Any
 
 from benchmarks import datasets
 from benchmarks.results import Results, parser_for
-from wtv_torch.parameters.measurement import PILOT_ITERATIONS
 
 PROTOCOLS = [(30, 0.002), (30, 0.05), (60, 0.01), (120, 0.002), (120, 0.05)]
 
@@ -12,10 +11,12 @@ PROTOCOLS = [(30, 0.002), (30, 0.05), (60, 0.01), (120, 0.002), (120, 0.05)]
 def measure(name: str, views: int, noise: float) -> dict[str, Any]:
     images = datasets.test_images(name)
     scan = datasets.scan(images[::4][:8], views, noise)
-    default = datasets.run(scan)
-    results = {"default": default, "best": datasets.run(scan, **datasets.tuned(scan)), "tv": datasets.run(scan, "tv")}
-    errors = {label: float(datasets.errors(scan, result.image).mean()) for label, result in results.items()}
-    return errors | {"cost": 1 + PILOT_ITERATIONS / float(default.iterations.float().mean())}
+    results = {
+        "default": datasets.run(scan),
+        "best": datasets.run(scan, error=0.0, **datasets.tuned(scan, "tv-wl1")),
+        "tv": datasets.run(scan, "tv"),
+    }
+    return {label: float(datasets.errors(scan, result.image).mean()) for label, result in results.items()}
 
 
 def main() -> None:
@@ -25,8 +26,8 @@ def main() -> None:
         for views, noise in PROTOCOLS:
             found = results.get(f"{name}-{views}-{noise}", measure, name, views, noise)
             ratios = (f"{found['default'] / found[other]:.3f}" for other in ("best", "tv"))
-            rows.append([title, views, noise, f"{found['default']:.4f}", *ratios, f"{found['cost']:.1f}"])
-    header = ["images", "views", "noise", "default's RE", "over the best", "over `tv`", "iterations over one solve's"]
+            rows.append([title, views, noise, f"{found['default']:.4f}", *ratios])
+    header = ["images", "views", "noise", "default's RE", "over the best", "over `tv`"]
     results.table("defaults", header, rows)
 
 

@@ -6,20 +6,22 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from benchmarks.datasets import data_folder
+from benchmarks.datasets import best_tv, data_folder
 from benchmarks.results import Results, parser_for
-from wtv_torch import Projector, reconstruct, relative_error
+from wtv_torch import Projector, prepare, reconstruct, relative_error
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.io import Scan, open_scan, open_slices
 
 SCANS = "ta", "tb", "tc", "td"
-EVERY = 36, 16, 8
-METHODS = {"FBP": "fbp", "TV": "tv", "default": "tv-wl1"}
+EVERY = 36, 16
+BEST = "best"
+METHODS = {"FBP": "fbp", "best TV": BEST, "default": "auto"}
 UNUSED = slice(3, None, 22)
 """Odd views, which no even `every` keeps."""
 
 
+@cache
 def full_scan(name: str) -> Scan:
     return open_scan(data_folder() / f"htc2022/htc2022_{name}_full.mat")
 
@@ -28,7 +30,20 @@ def full_scan(name: str) -> Scan:
 def images_of(every: int, method: str) -> Tensor:
     scans = [full_scan(name).every(every) for name in SCANS]
     sinograms = torch.cat([scan.read(device=choose_device())["sinogram"] for scan in scans])
-    return reconstruct(Projector(scans[0].geometry), sinograms, method).image.cpu()
+    if method == BEST:
+        return best_tv(Projector(scans[0].geometry), sinograms, mislabelled, centre=4).cpu()
+    prepared = [prepare(scans[0].geometry, sinogram) for sinogram in sinograms]
+    return torch.stack(
+        [
+            reconstruct(Projector(each.geometry), each.sinogram, method, ray_weights=each.ray_weights).image.cpu()
+            for each in prepared
+        ]
+    )
+
+
+def mislabelled(images: Tensor) -> Tensor:
+    shares = [judge(name, image.cpu())["mislabelled"] for name, image in zip(SCANS, images, strict=True)]
+    return images.new_tensor(shares)
 
 
 def judge(name: str, image: Tensor) -> dict[str, float]:

@@ -15,6 +15,7 @@ from benchmarks.datasets import data_folder
 from wtv_torch import FanBeamGeometry, Projector
 from wtv_torch.io import Scan, open_scan
 from wtv_torch.io.arrays import open_arrays
+from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.preparation.counts import bridged
@@ -69,7 +70,7 @@ SCANS = {
     "casting": Measured(
         "industrial/casting.2.225.mat", 1380, 6, 8, lambda: INDUSTRIAL | {"source_distance": 8696}, TURNED
     ),
-    "tooth": Measured("tooth/tooth.h5", 640, 2, 4, lambda: PARALLEL, {}, 23.4),
+    "tooth": Measured("tooth/tooth.h5", 640, 2, 4, lambda: PARALLEL, {}, 23.55),
     "neutron": Measured(
         "neutron/sinogram_360_neutron_image.tif",
         503,
@@ -77,14 +78,14 @@ SCANS = {
         10,
         lambda: PARALLEL | {"angles_deg": np.linspace(0, 360, 459).tolist()},
         {"flat": "auto"},
-        6.2,
+        6.0,
     ),
     "savu": Measured(
         "savu", 160, 1, 2, lambda: PARALLEL | {"angles_deg": (2 * np.arange(91) - 88.2).tolist()}, {}, -6.4
     ),
-    "dendrite": Measured("dendrite/RealDataDend.mat", 1260, 4, 8, _dendrite, TURNED),
+    "dendrite": Measured("dendrite/RealDataDend.mat", 1260, 4, 8, _dendrite, TURNED, 1.8),
     "pepper": Measured(
-        "pepper/20201111_bell_pepper_sinogram_full_low_dose_binned_4.mat", 560, 2, 8, lambda: PEPPER, {}
+        "pepper/20201111_bell_pepper_sinogram_full_low_dose_binned_4.mat", 560, 2, 8, lambda: PEPPER, {}, -4.9
     ),
 }
 
@@ -95,12 +96,10 @@ def by_hand(measured: Measured, folder: Path) -> tuple[FanBeamGeometry, Tensor]:
     scan: Scan = open_scan(path, **arguments)
     geometry, values, factor = scan.geometry, scan.read_raw()["sinogram"], measured.cells_a_pixel
     values = bridged(values.nan_to_num(posinf=0), values.isfinite())
-    rim, cells = max(3, measured.cells // 50), measured.cells // factor
+    rim = max(3, measured.cells // 50)
     air = torch.cat([values[..., :rim], values[..., -rim:]], dim=-1).flatten(1).median(1).values
-    binned = (values - air[:, None, None])[..., : cells * factor].unflatten(-1, (cells, factor)).mean(-1)
-    offset = (measured.offset - measured.cells % factor / 2) * geometry.detector_spacing
-    spacing = factor * geometry.detector_spacing
-    return replace(geometry, detector_count=cells, detector_spacing=spacing, detector_offset=offset), binned
+    geometry = replace(geometry, detector_offset=measured.offset * geometry.detector_spacing)
+    return binned_geometry(geometry, factor), binned(values - air[:, None, None], None, factor)[0]
 
 
 def clamped_fbp(geometry: FanBeamGeometry, sinogram: Tensor) -> Tensor:

@@ -15,7 +15,6 @@ from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
 from wtv_torch.preparation.grid import middle
-from wtv_torch.solver.scales import LEAST_NOISE
 from wtv_torch.solver.solve import solve
 
 
@@ -59,7 +58,11 @@ class Pipeline:
 
     def features(self, *, texture: bool) -> Tensor:
         measurement = self.measurement
-        return features(measurement.projector.geometry, measurement.scales, measurement.pilot if texture else None)
+        found = features(measurement.projector.geometry, measurement.scales, measurement.pilot if texture else None)
+        if measurement.error is not None and self.method.sharpens:
+            # A flat object earns sharp weights only as far as its data are exact. A real scanner blurs its edges.
+            found[:, -1] = torch.maximum(found[:, -1], found[:, -1] * measurement.whiteness)
+        return found
 
     def parameters(self) -> tuple[Tensor, Tensor]:
         """lam and eta for each slice, by the method's rule."""
@@ -166,9 +169,7 @@ def is_sharp(measurement: Measurement) -> Tensor:
     steep, blurred = (squared_gradient(image / unit).square().sum((-2, -1)) for image in (pilot, smoothed(pilot, 1.0)))
     sharpness = (steep / blurred.clamp(min=1e-30)).sqrt()
     texture = features(measurement.projector.geometry, scales, pilot)[:, -1]
-    white = replace(measurement, error=None).scales.noise.clamp(min=LEAST_NOISE)
-    return (
-        (texture < 0.55)
-        & (sharpness > 5.1 + 1.5 * texture.clamp(min=0))
-        & (scales.noise < (0.6 * sharpness - 2).clamp(min=1.2) * white)
-    )
+    is_exact = measurement.whiteness * (0.6 * sharpness - 2).clamp(1.2, 2) > 1
+    # Under heavy noise the pilot has speckle, which is sharp too.
+    is_flat = (texture < 0.55) & (scales.noise < 1)
+    return is_flat & (sharpness > 5.1 + 1.5 * texture.clamp(min=0)) & is_exact

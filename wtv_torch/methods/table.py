@@ -77,6 +77,11 @@ class Method:
     def uses_eta(self) -> bool:
         return self.penalty not in (None, unweighted)
 
+    @property
+    def sharpens(self) -> bool:
+        """Whether the penalty favours edges that are one pixel wide."""
+        return self.uses_eta and self.penalty is not contour_weights
+
     def needs_error(self, *, has_lam: bool) -> bool:
         """Whether the scan's error reaches the result, through a parameter or through the guess."""
         return self.guess is not Measurement.fbp if self.penalty is None else self.uses_eta or not has_lam
@@ -104,7 +109,7 @@ STATED_METHOD = "tv-wl1"
 RULES: dict[str, Rule] = {
     "tv": TV_RULE,
     "tv-wl1": Rule((1.06, 0.75, 0.26, -1.15), (-1.94, 0.42, 0.15, 1.15)),
-    "tv-contours": Rule((0.75, 0.59, 0.26, 0.0), (-3.5, 0.0, 0.0, -0.5)),
+    "tv-contours": Rule((0.52, 0.46, -0.02, 0.23), (-3.19, 0.22, 0.35, -1.28)),
     "fbp-wl1": Rule((0.7, 0.66, 0.2, -0.7), (-0.95, 0.52, -0.09, 0.63)),
     "gt-wl1": Rule((2.2, 0.7, 0.01, -0.26), (-4.77, 0.02, 0.14, 0.81)),
     "irl1-a": Rule((0.79, 0.63, 0.06, -0.99), (-1.15, 0.26, 0.24, 1.55)),

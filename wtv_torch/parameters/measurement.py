@@ -10,7 +10,7 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
 from wtv_torch.parameters.error import estimate_error, evened_weights
-from wtv_torch.solver.scales import Scales, noise_rule
+from wtv_torch.solver.scales import LEAST_NOISE, Scales, noise_rule
 from wtv_torch.solver.solve import solve
 
 PILOT_ITERATIONS = 30
@@ -35,6 +35,12 @@ class Measurement:
     def scales(self) -> Scales:
         scales = Scales.of(self.projector.geometry, self.sinogram, self.ray_weights)
         return scales if self.error is None else scales.with_error(self.error)
+
+    @property
+    def whiteness(self) -> Tensor:
+        """The white noise over noise and error together."""
+        white = replace(self, error=None).scales.noise
+        return white.clamp(min=LEAST_NOISE) / self.scales.noise.clamp(min=LEAST_NOISE)
 
     def with_error(self, error: Tensor | None = None, *, even_weights: bool = True) -> "Measurement":
         """This measurement, knowing its error: the one given, or else what held-out views show."""

@@ -1,10 +1,11 @@
 """What air reads: the level that a wrong flat field leaves, and its drift from view to view."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from wtv_torch.preparation.sinogram import Sinogram
+from wtv_torch.preparation.sinogram import Sinogram, running_median
 
 FLATNESS = 0.015
 """How far, as a share of the contrast, a margin of air may rise inwards over a sixteenth of the detector."""
@@ -23,10 +24,11 @@ class Air:
     """(views, 1)"""
 
 
+@lru_cache(maxsize=1)
 def find_air(sinogram: Sinogram, contrast: float) -> Air:
     """Air is a margin that is flat, and as low as anything in its view. `contrast` is that of the whole volume."""
     live = np.flatnonzero(sinogram.used.any(0))
-    values = sinogram.values[:, live]
+    values = sinogram.values if len(live) == sinogram.values.shape[1] else sinogram.values[:, live]
     contrast = max(contrast, sinogram.contrast)
     for width in dict.fromkeys(max(2, len(live) // parts) for parts in (32, 96)):
         if len(live) >= 8 * width and (air := _from_margins(values, width, contrast)):
@@ -41,7 +43,7 @@ def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None
     rise, levels = inner - outer, (inner + outer) / 2
     scatter = min(_deviation(side) for side in rise)
     allowed = FLATNESS * contrast * max(32 * width / cells, 0.5)
-    lowest = np.median(values[:, : cells // width * width].reshape(views, -1, width), axis=-1).min(1)
+    lowest = running_median(values, 3)[:, : cells // width * width].reshape(views, -1, width).mean(-1).min(1)
     is_air = (np.abs(rise) <= allowed + 3 * scatter) & (levels - lowest <= 0.06 * contrast + 3 * scatter)
     # Noise hides a slope in one view, and not in all of them together.
     for side in range(2):

@@ -67,7 +67,11 @@ def required(axis: Axis | None) -> Axis:
 def find_axis(geometry: FanBeamGeometry, slices: dict[int, Sinogram], count: int, device: torch.device) -> Axis | None:
     """The axis of a stack of `count`, from these slices of it; None if they do not tell."""
     found: dict[int, float] = {}
-    for index, sinogram in slices.items():
+    indices = sorted(slices)
+    for index in [*indices[::2], *indices[1::2]]:
+        sinogram = slices[index]
+        if len(found) >= 3 and np.ptp(list(found.values())) < least_shift(geometry):
+            break
         data, used = (torch.from_numpy(array).to(device) for array in (sinogram.values, sinogram.used))
         offset = _refined(geometry, data, used, list(found.values())[-1]) if found else None
         if offset is None:

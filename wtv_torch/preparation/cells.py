@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wtv_torch.preparation.sinogram import Sinogram, runs
+from wtv_torch.preparation.sinogram import Sinogram, running_median, runs
 
 SHADED_DEPTH = 2.0
 """A collimator lets through less than exp(-2) of the beam."""
@@ -15,10 +15,13 @@ def dead_cells(sinogram: Sinogram) -> tuple[Sinogram, float]:
     values = sinogram.values
     cells = values.shape[1]
     dead = sinogram.used.sum(0) == 0
+    # No object starves one cell again and again, and never its neighbours.
+    silent = (~sinogram.used).sum(0)
+    dead |= (silent >= max(4, len(values) / 10)) & (running_median(silent, 5) == 0)
     if len(values) >= 8 and not dead.all():
         # In noise-free data air is constant too, and so is all that is round about the axis.
         constant = np.ptp(values, axis=0) == 0
-        varies = np.median(np.abs(np.diff(values, axis=0)), axis=0) > 1e-5 * sinogram.contrast
+        varies = (np.abs(np.diff(values, axis=0)) > 1e-5 * sinogram.contrast).mean(0) > 0.5
         for run in runs(constant):
             sides = [cell for cell in (run.start - 1, run.stop) if 0 <= cell < cells]
             is_air = len(sides) < 2 and not values[0, run].any()
@@ -29,7 +32,7 @@ def dead_cells(sinogram: Sinogram) -> tuple[Sinogram, float]:
 
 def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
     """Ignore the ends of the detector that lie behind a collimator: dark in every view, with air just inside them."""
-    profile = np.median(sinogram.values, axis=0)
+    profile = sinogram.values.mean(0)
     cells, air = len(profile), np.sort(profile)[min(2, len(profile) - 1)]
     shaded = np.zeros(cells, bool)
     for order in slice(None), slice(None, None, -1):
@@ -47,8 +50,8 @@ def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
 def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
     """Ignore the rays that counted a few photons at most, and count them with those that counted none."""
     weights = sinogram.weights
+    few = sinogram.used & (weights < 0.01 * np.median(weights.max(1)))
     # Only counts tell how many photons a ray had, and their weights are the transmission.
-    are_counts = np.abs(np.median(np.log(weights[sinogram.used]) + sinogram.values[sinogram.used])) < 2
-    few = sinogram.used & (sinogram.noise > STARVED_NOISE) & (weights < 0.01 * np.median(weights.max(1))) & are_counts
-    sinogram = sinogram.ignoring(few)
+    if few.any() and np.abs(np.median(np.log(weights[sinogram.used]) + sinogram.values[sinogram.used])) < 2:
+        sinogram = sinogram.ignoring(few & (sinogram.noise > STARVED_NOISE))
     return sinogram, (~sinogram.used & sinogram.used.any(0) & (sinogram.values > 0.5 * sinogram.contrast)).sum()

@@ -30,7 +30,9 @@ def holding_geometries(
     used = torch.ones_like(sinogram) if ray_weights is None else (ray_weights > 0).to(sinogram)
     depths = avg_pool1d(sinogram * used, 3, 1, 1, count_include_pad=False)
     peaks = depths.amax(-1).mean(-1)
-    floor = torch.maximum(FAINTEST * peaks, 4 * estimate_noise(sinogram, ray_weights))
+    # What is negative is noise, and tells its size even if it is not white.
+    negative = (depths.clamp(max=0).square().sum((-2, -1)) / (depths < 0).sum((-2, -1)).clamp(min=1)).sqrt()
+    floor = torch.maximum(FAINTEST * peaks, 4 * torch.maximum(estimate_noise(sinogram, ray_weights), negative))
     met = (sinogram * used > floor[:, None, None]) & (depths > floor[:, None, None])
     found = zip(met.cpu().numpy(), depths.cpu().numpy(), peaks.tolist(), strict=True)
     return [_grown(geometry, _object_radius(geometry, *each)) for each in found]

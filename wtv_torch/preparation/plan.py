@@ -22,6 +22,7 @@ from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.hardening import estimate_hardening, straightened
 from wtv_torch.preparation.signal import holds_object, spread_evenly
 from wtv_torch.preparation.sinogram import Sinogram
+from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 Reader = Callable[[slice], Mapping[str, Tensor]]
 """From a range of slices to their "sinogram" and, if they have them, "ray_weights"."""
@@ -29,7 +30,8 @@ Offset = Literal["auto", "estimate", "given"]
 
 LOOKED_AT = 32
 """How many slices are searched for the object, unless none of them holds it."""
-ERROR_SLICES = 3
+FEW_SLICES = 8
+"""Up to this many each find their own error."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Plan:
     tilt: float = 0.0
     hardening: float = 0.0
     error: float | None = None
-    """That of all slices; None if each is to find its own."""
+    """The error of all slices, in `_error_units`; None if each is to find its own."""
     grid: tuple[int, int] | None = None
     """The largest that the sampled slices are solved on."""
     findings: list[str] = field(default_factory=list)
@@ -54,17 +56,11 @@ class Plan:
 
     def apply(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
         """A batch that starts at slice `first`, ready for `reconstruct`; and each correction's amount in each slice."""
-        sinogram, ready = batch["sinogram"], dict(batch)
+        ready, amounts = self._corrected(first, batch) if self.corrections or self.tilt or self.hardening else ({}, {})
+        ready = {**batch, **ready}
         if self.error is not None:
-            ready["error"] = sinogram.new_full((len(sinogram),), self.error)
-        if not (self.corrections or self.tilt or self.hardening):
-            return ready, {}
-        slices = enumerate(_on_host(batch), first)
-        done, amounts = zip(*(self._slice(index, each, sinogram.device) for index, each in slices), strict=True)
-        ready["sinogram"] = torch.from_numpy(np.stack([each.values for each in done])).to(sinogram)
-        if "ray_weights" in batch or not all(each.used.all() for each in done):
-            ready["ray_weights"] = torch.from_numpy(np.stack([each.weights for each in done])).to(sinogram)
-        return ready, {name: np.array([each[name] for each in amounts], np.float32) for name in amounts[0]}
+            ready["error"] = self.error * _error_units(self.geometry, ready["sinogram"], ready.get("ray_weights"))
+        return ready, amounts
 
     def sample(
         self, read: Reader, indices: list[int], device: torch.device
@@ -75,6 +71,14 @@ class Plan:
         names = {name for part in parts for name in part}
         ready = {name: torch.cat([part.get(name, ones) for part in parts]).to(device) for name in names}
         return ready, {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
+
+    def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
+        sinogram, slices = batch["sinogram"], enumerate(_on_host(batch), first)
+        done, amounts = zip(*(self._slice(index, each, sinogram.device) for index, each in slices), strict=True)
+        ready = {"sinogram": torch.from_numpy(np.stack([each.values for each in done])).to(sinogram)}
+        if "ray_weights" in batch or not all(each.used.all() for each in done):
+            ready["ray_weights"] = torch.from_numpy(np.stack([each.weights for each in done])).to(sinogram)
+        return ready, {name: np.array([each[name] for each in amounts], np.float32) for name in amounts[0]}
 
     def _slice(self, index: int, sinogram: Sinogram, device: torch.device) -> tuple[Sinogram, dict[str, float]]:
         shift = self.tilt * (index - (self.count - 1) / 2)
@@ -109,7 +113,7 @@ def make_plan(
     plan = _with_axis(plan, batches, offset, device)
 
     def ready() -> dict[str, Tensor]:
-        chosen = [list(batches)[place] for place in spread_evenly(torch.ones(len(batches)), ERROR_SLICES)]
+        chosen = [list(batches)[place] for place in spread_evenly(torch.ones(len(batches)), 2 if count < 200 else 4)]
         sample, _ = plan.sample(lambda slices: batches[slices.start], chosen, device)
         return {name: sample[name] for name in ("sinogram", "ray_weights") if name in sample}
 
@@ -125,8 +129,8 @@ def make_plan(
     if holding != plan.geometry:
         line = "the object is larger than the image, so it is solved on {} x {} pixels, and the middle is written"
         plan = replace(plan, grid=holding.image_shape, findings=[*plan.findings, line.format(*holding.image_shape)])
-    if needs_error and count > ERROR_SLICES:
-        errors = estimate_error(Projector(holding, backend), **sample)
+    if needs_error and count > FEW_SLICES:
+        errors = estimate_error(Projector(holding, backend), **sample) / _error_units(plan.geometry, **sample)
         plan = replace(plan, error=_rounded(float(errors.quantile(0.5))))
     return plan
 
@@ -180,13 +184,19 @@ def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: 
     return replace(plan, geometry=geometry, tilt=tilt, findings=[line])
 
 
+def _error_units(geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
+    """What each slice's error is in proportion to: some errors grow with the object, and others with the noise."""
+    scales = Scales.of(geometry, sinogram, ray_weights)
+    return scales.noise_unit * scales.noise.clamp(min=LEAST_NOISE).sqrt()
+
+
 def _on_host(batch: Mapping[str, Tensor]) -> list[Sinogram]:
     """Values that are not finite get no weight."""
     values = batch["sinogram"].detach().cpu().numpy()
     weights = batch["ray_weights"].detach().cpu().numpy() if "ray_weights" in batch else np.ones_like(values)
     return [
-        Sinogram(np.nan_to_num(rays, posinf=0, neginf=0), trust).ignoring(~np.isfinite(rays))
-        for rays, trust in zip(values, weights, strict=True)
+        Sinogram(np.where(finite, rays, 0), trust).ignoring(~finite)
+        for rays, trust, finite in zip(values, weights, np.isfinite(values), strict=True)
     ]
 
 

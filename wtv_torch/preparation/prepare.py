@@ -22,8 +22,8 @@ class Prepared:
     geometry: FanBeamGeometry
     sinogram: Tensor
     ray_weights: Tensor | None
-    error: float | None
-    """For `reconstruct`: the scan's error beyond its white noise. None for a few slices, which each find their own."""
+    error: Tensor | None
+    """For `reconstruct`: each slice's error beyond its white noise. None for a few slices, which find their own."""
     findings: list[str]
     """One line for each thing that was done."""
 
@@ -84,5 +84,6 @@ def prepare(
     )
     ready, amounts = plan.apply(0, batch)
     weights = ready["ray_weights"].reshape(sinogram.shape) if "ray_weights" in ready else None
+    error = ready["error"].reshape(sinogram.shape[:-2]) if "error" in ready else None
     findings = plan.findings + describe(amounts)
-    return Prepared(plan.geometry, ready["sinogram"].reshape(sinogram.shape), weights, plan.error, findings)
+    return Prepared(plan.geometry, ready["sinogram"].reshape(sinogram.shape), weights, error, findings)

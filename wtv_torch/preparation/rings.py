@@ -33,8 +33,10 @@ def rings(sinogram: Sinogram, geometry: FanBeamGeometry) -> tuple[Sinogram, floa
 def _gains(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
     steps = np.diff(sinogram.values, axis=1)
     stripes, baseline = _stripes(steps)
+    if np.abs(stripes).max() <= LEAST_GAIN * sinogram.contrast:
+        return np.zeros_like(stripes)
     bends = np.diff(steps, axis=1)
-    spread = np.pad(np.abs(bends - np.median(bends, axis=0)).mean(0), 1, "edge")
+    spread = np.pad(np.abs(bends - _over_views(bends)).mean(0), 1, "edge")
     error = 0.65 * windows(spread, 3).max(-1) / np.sqrt(geometry.views)
     size = np.abs(stripes)
     is_certain = size > np.maximum(CERTAINTY * error, LEAST_GAIN * sinogram.contrast)
@@ -43,35 +45,45 @@ def _gains(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
     returns = np.abs(around[:, 0] - around[:, -1]) < np.maximum(0.3 * size, 3 * error)
     # A pin that circles near the axis lingers in a cell, and does not stay in it.
     is_steady = (spread < 2 * _beside(spread)) | (spread < 0.2 * size)
-    # An arc of the object that happens to be round about the axis is seen from one side only.
-    parts = np.stack([_stripes(part)[0] for part in np.array_split(steps[np.argsort(geometry.angles)], PARTS)])
-    lasts = (parts * np.sign(stripes)).min(0) > 0.5 * size
     twin = np.where(stripes > 0, _mirrored(stripes, geometry), _mirrored(-stripes, geometry))
-    return stripes * (is_certain & returns & is_steady & lasts & (twin < 0.3 * size))
+    is_ring = is_certain & returns & is_steady & (twin < 0.3 * size)
+    if is_ring.any():
+        # An arc of the object that happens to be round about the axis is seen from one side only.
+        parts = np.stack([_stripes(part)[0] for part in np.array_split(steps[np.argsort(geometry.angles)], PARTS)])
+        is_ring &= (parts * np.sign(stripes)).min(0) > 0.5 * size
+    return stripes * is_ring
 
 
 def _stripes(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the steps between cells: the narrow peaks and dips of the typical view, and what they stand on."""
-    typical = np.median(steps, axis=0)
+    typical = _over_views(steps)
     profile = np.concatenate([[0], np.cumsum(typical - running_median(typical, 13))])
     baseline = running_median(profile, 9)
     return profile - baseline, baseline
 
 
 def _erratic_cells(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
-    jumps = sinogram.values - running_median(sinogram.values, 5, keeps_ends=True)
+    jumps = sinogram.spikes
+    if not (np.abs(jumps) > 4 * LEAST_GAIN * sinogram.contrast).mean(0).max() > 0.07:
+        return np.zeros(geometry.detector_count, bool)
     # Against the noise, so that the rays through a dense part do not stand out for their noise alone.
     scale = np.maximum(sinogram.noise, LEAST_GAIN * sinogram.contrast + 1e-30)
-    restlessness = np.abs(jumps - np.median(jumps, axis=0)) / scale
+    restlessness = np.abs(jumps - _over_views(jumps)) / scale
     score, often = restlessness.mean(0), (restlessness > 4).mean(0) > max(0.15, 7 / geometry.views)
     is_erratic = often & (score > 6 * np.maximum(_beside(score), 0.3)) & (_mirrored(score, geometry) < 0.3 * score)
     return is_erratic & sinogram.used.any(0)
 
 
+def _over_views(values: np.ndarray) -> np.ndarray:
+    """The median. Sorting rows that lie together in memory is several times as fast as NumPy's own."""
+    ordered = np.sort(values.T.copy(), axis=-1)
+    return (ordered[:, len(values) // 2] + ordered[:, (len(values) - 1) // 2]) / 2
+
+
 def _beside(values: np.ndarray) -> np.ndarray:
     """The typical value two to six cells away, on the side where it is larger."""
-    around = windows(values, 13, "reflect")
-    return np.maximum(np.median(around[:, :5], axis=-1), np.median(around[:, -5:], axis=-1))
+    around = windows(values, 13)
+    return np.maximum(_over_views(around[:, :5].T), _over_views(around[:, -5:].T))
 
 
 def _mirrored(values: np.ndarray, geometry: FanBeamGeometry) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One slice's data on their way through the corrections, and the statistics that these share."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from wtv_torch.preparation.counts import bridged
 from wtv_torch.solver.scales import estimate_noise
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sinogram:
     """Finite line integrals of shape (views, cells), with their weights. They are few, so they stay on the host."""
 
@@ -25,13 +25,22 @@ class Sinogram:
     @cached_property
     def noise(self) -> np.ndarray:
         """Each ray's standard deviation; infinite where it is ignored."""
-        unit = float(estimate_noise(torch.from_numpy(self.values), torch.from_numpy(self.weights)))
+        some = slice(None, None, min(max(1, self.values.size // 4000), max(1, len(self.values) // 4)))
+        unit = float(estimate_noise(torch.from_numpy(self.values[some]), torch.from_numpy(self.weights[some])))
         return np.where(self.used, unit / np.sqrt(np.where(self.used, self.weights, 1)), np.inf)
 
     @cached_property
     def contrast(self) -> float:
         """From air to the thickest ray of a typical view, whatever a few bad rays read."""
         return float(np.median(np.ptp(running_median(self.values, 3), axis=1)))
+
+    @cached_property
+    def spikes(self) -> np.ndarray:
+        """By how much each ray stands out from the two on either side."""
+        spikes = self.values - running_median(self.values, 5)
+        # At the ends, a slope cannot be told from a spike.
+        spikes[:, :2] = spikes[:, -2:] = 0
+        return spikes
 
     def ignoring(self, rays: np.ndarray) -> "Sinogram":
         """These rays get no weight. For FBP, which has no weights, they take values between their neighbours'."""
@@ -42,7 +51,7 @@ class Sinogram:
         return Sinogram(np.where(rays, values, self.values), weights)
 
     def less(self, error: np.ndarray | float) -> "Sinogram":
-        return replace(self, values=(self.values - error).astype(self.values.dtype))
+        return replace(self, values=(self.values - error).astype(self.values.dtype)) if np.any(error) else self
 
     def shifted(self, cells: float) -> "Sinogram":
         """The data moved along the detector, by Lanczos interpolation, which blurs little."""
@@ -58,19 +67,26 @@ class Sinogram:
         return Sinogram(values.astype(self.values.dtype), weights)
 
 
-def windows(values: np.ndarray, width: int, mode: str = "edge", **options: str) -> np.ndarray:
-    """The `width` values around each one along the last axis, as a new last axis."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(width // 2, width // 2)]
-    return sliding_window_view(np.pad(values, padding, mode, **options), width, axis=-1)  # type: ignore[call-overload]
+def windows(values: np.ndarray, width: int) -> np.ndarray:
+    """The `width` values around each one along the last axis, as a new last axis. The ends are mirrors."""
+    return sliding_window_view(values.take(_mirrored_places(values.shape[-1], width // 2), axis=-1), width, axis=-1)
 
 
-def running_median(values: np.ndarray, width: int, *, keeps_ends: bool = False) -> np.ndarray:
-    """With `keeps_ends`, a slope that runs into either end is not taken for a spike there."""
-    around = windows(values, width, "reflect", reflect_type="odd" if keeps_ends else "even")
-    if width == 3:
-        before, own, after = np.moveaxis(around, -1, 0)
-        return np.clip(own, np.minimum(before, after), np.maximum(before, after))
-    return np.sort(around, axis=-1)[..., width // 2]
+@lru_cache(maxsize=64)
+def _mirrored_places(count: int, reach: int) -> np.ndarray:
+    return np.pad(np.arange(count), reach, "reflect")
+
+
+def running_median(values: np.ndarray, width: int) -> np.ndarray:
+    around = windows(values, width)
+    if width > 5:
+        return np.sort(around, axis=-1)[..., width // 2]
+    # A few comparisons are ten times as fast as a sort.
+    own, *others = np.moveaxis(around, -1, 0)
+    lows, highs = np.minimum(others[0], others[1]), np.maximum(others[0], others[1])
+    if width == 5:
+        lows, highs = np.maximum(lows, np.minimum(*others[2:])), np.minimum(highs, np.maximum(*others[2:]))
+    return np.maximum(np.minimum(lows, highs), np.minimum(np.maximum(lows, highs), own))
 
 
 def runs(mask: np.ndarray) -> list[slice]:

@@ -12,32 +12,34 @@ from wtv_torch.solver.solve import solve
 
 CERTAINTY = 7
 """In standard deviations of the ray's noise."""
-LEAST_DIP, LEAST_PEAK = 0.08, 1.0
-"""As shares of the contrast. Real thin things are more often dense than hollow."""
-ITERATIONS = 40
+LEAST_BELOW_AIR, LEAST_DIP, LEAST_PEAK = 0.05, 0.2, 1.5
+"""As shares of the contrast. A crack along the beam can make a smaller dip, and a foil a smaller peak."""
+ITERATIONS = 30
 
 
 def zingers(sinogram: Sinogram, projector: Projector, device: torch.device) -> tuple[Sinogram, float]:
     """Ignore the spikes that the views before and after know nothing of."""
     if min(sinogram.values.shape) < 8:
         return sinogram, 0
-    values = sinogram.values
-    jumps = values - running_median(values, 7)
+    values, jumps = sinogram.values, sinogram.spikes
     # A zinger's own weight says that it has no noise, so its neighbours speak for it.
-    noise = np.maximum(sinogram.noise, running_median(sinogram.noise, 3))
-    least = np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * sinogram.contrast
-    suspects = np.abs(jumps) > np.maximum(CERTAINTY * noise, least)
-    if not suspects.any():
-        return sinogram, 0
-    impossible = suspects & (jumps < 0) & (values < -np.maximum(CERTAINTY * noise, least))
-    nearby = windows(np.abs(jumps), 2 * max(4, values.shape[1] // 32) + 1).max(-1)
-    others = np.delete(windows(nearby.T, 5, "reflect"), 2, axis=-1)
-    stands_alone = np.abs(jumps) > 3 * np.sort(others, axis=-1)[..., 1].T
+    noise = np.maximum(sinogram.noise, running_median(sinogram.noise, 5))
+    least = np.maximum(CERTAINTY * noise, LEAST_BELOW_AIR * sinogram.contrast)
+    # Nothing is brighter than air.
+    impossible = values < -least
+    if impossible.any():
+        impossible &= values - running_median(values, 9) < -least
+    suspects = np.abs(jumps) > np.maximum(least, np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * sinogram.contrast)
     # A gap in the object has walls, and a zinger has none.
-    around = windows(np.where(suspects, np.nan, values), 7)
-    is_sheer = np.fmax.reduce(around, -1) - np.fmin.reduce(around, -1) < 0.6 * np.abs(jumps) + noise
-    suspects = impossible | (suspects & stands_alone & is_sheer)
-    suspects[:, [0, -1]] = impossible[:, [0, -1]]
+    walls = windows(np.where(suspects, np.nan, values), 7)[suspects]
+    height = np.fmax.reduce(walls, -1) - np.fmin.reduce(walls, -1)
+    suspects[suspects.copy()] = height < (0.6 * np.abs(jumps) + noise)[suspects]
+    if not suspects.any():
+        return sinogram.ignoring(impossible), impossible.sum()
+    nearby = windows(np.abs(jumps), 2 * max(4, values.shape[1] // 32) + 1).max(-1)
+    others = np.delete(windows(nearby.T, 5), 2, axis=-1)
+    stands_alone = np.abs(jumps) > 3 * np.sort(others, axis=-1)[..., 1].T
+    suspects = impossible | (suspects & stands_alone)
     if (suspects & ~impossible).any():
         suspects &= impossible | ~_foreseen(sinogram, suspects, projector, device)
     return sinogram.ignoring(suspects), suspects.sum()
