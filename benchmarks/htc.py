@@ -47,14 +47,15 @@ def mislabelled(images: Tensor) -> Tensor:
 
 
 def judge(name: str, image: Tensor) -> dict[str, float]:
-    """The share of mislabelled pixels, the error on unused views, and the material's attenuation per mm."""
+    """The share of mislabelled pixels, the error on unused views (whatever air reads), and the material's level."""
     scan = full_scan(name)
     material = torch.from_numpy(open_slices(data_folder() / f"htc2022/htc2022_{name}_full_recon_fbp_seg.mat")[:][0] > 0)
     level = image[material].median()
     predicted = Projector(scan.geometry.select_views(UNUSED))(image)
+    measured = scan.read()["sinogram"][0, UNUSED]
     return {
         "mislabelled": float(((image > level / 2) != material).float().mean()),
-        "unused": float(relative_error(predicted, scan.read()["sinogram"][0, UNUSED])),
+        "unused": float(relative_error(predicted + (measured - predicted).mean(), measured)),
         "level": float(level),
     }
 

@@ -51,3 +51,14 @@ def test_compressed_dicom_with_unknown_value_representations(data):
     assert hounsfield.shape == (512, 512)
     assert hounsfield[0, 0] < -950
     assert -150 < np.median(hounsfield[200:300, 200:300]) < 250
+
+
+def test_a_small_grid_is_the_middle_of_a_measured_scan(data, wtv):
+    for size in 512, 256:
+        assert (
+            wtv(
+                "reconstruct", data / "htc2022/htc2022_ta_full.mat", "--every", 36, "--size", size, "-o", f"{size}.npy"
+            )[0]
+            == 0
+        )
+    assert distance(np.load("256.npy")[0], np.load("512.npy")[0, 128:384, 128:384]) < 0.03

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 import yaml
 from hypothesis import given, settings
@@ -81,3 +82,16 @@ def test_any_geometry_round_trips(tmp_path_factory, angles, unit, dump, encoding
     path = tmp_path_factory.mktemp("geometry") / "g"
     path.write_text(dump(json.loads(json.dumps(geometry.as_dict()))), encoding)
     assert read_geometry(path) == geometry
+
+
+@pytest.mark.parametrize("views", [20, 76, 300])
+@pytest.mark.parametrize("step_deg", [137.50776405, 111.24611797, 7.0])
+def test_many_turns_are_radians_unless_they_make_more_sense_as_degrees(tmp_path, views, step_deg):
+    degrees = step_deg * np.arange(views) * (1 if step_deg > 100 else 9)
+    for angles in np.deg2rad(degrees), degrees:
+        (tmp_path / "g.json").write_text(json.dumps(EXPECTED.as_dict() | {"angles": angles.tolist()}))
+        if angles is degrees:
+            with pytest.raises(InputError, match="angles_deg"):
+                read_geometry(tmp_path / "g.json")
+        else:
+            assert read_geometry(tmp_path / "g.json").angles == tuple(angles)

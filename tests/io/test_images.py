@@ -78,3 +78,9 @@ def test_a_damaged_file_in_a_folder_is_named(tmp_path, name):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(InputError, match=f"^{path}: damaged"):
         open_images(tmp_path)[:]
+
+
+def test_a_scout_is_no_slice(tmp_path):
+    write_dicom(tmp_path / "1.dcm", np.zeros((5, 3)), ImageType=("CS", ["ORIGINAL", "PRIMARY", "LOCALIZER"]))
+    write_dicom(tmp_path / "2.dcm", np.full((2, 2), 512), ImageType=("CS", ["ORIGINAL", "PRIMARY", "AXIAL"]))
+    assert open_images(tmp_path)[:].tolist() == [[[0.5, 0.5], [0.5, 0.5]]]

@@ -201,3 +201,17 @@ def test_any_stored_form_reads_back(tmp_path_factory, name, order, dtype, first)
     WRITERS[name](path, values.transpose(order))
     scan = open_scan(path, GEOMETRY, axes=",".join(["slices", "views", "cells"][axis] for axis in order))
     np.testing.assert_array_equal(scan.sinogram[first : first + 2], values[first : first + 2].astype("f4"))
+
+
+@pytest.mark.parametrize("turned", [["data"], ["data_white"], ["data", "data_white", "data_dark"]])
+def test_data_exchange_behind_a_link_with_axes_of_its_own_for_each_array(tmp_path, turned):
+    with h5py.File(tmp_path / "raw.h5", "w") as file:
+        for name, values in {"data": COUNTS, "data_white": FLAT, "data_dark": DARK}.items():
+            file[f"scan/{name}"] = values if name in turned else values.transpose(1, 0, 2)
+            if name in turned:
+                file[f"scan/{name}"].attrs["axes"] = f"y:{name.replace('data', 'theta')}:x"
+        file["scan/loop"] = h5py.SoftLink("/scan")
+    write_hdf5(
+        tmp_path / "a.h5", {"exchange": h5py.ExternalLink("raw.h5", "scan"), "lost": h5py.ExternalLink("no.h5", "x")}
+    )
+    np.testing.assert_allclose(open_scan(tmp_path / "a.h5", GEOMETRY).sinogram[:], VALUES, atol=1e-5)

@@ -138,3 +138,19 @@ def test_reconstruction_module_predicts_and_scores_as_the_library_does():
     scores = trainer().test(module, loader, verbose=False)[0]
     assert scores["test_re"] == pytest.approx(float(relative_error(expected, truth).mean()), rel=1e-2)
     assert trainer().test(ReconstructionModule(method="tv"), phantoms(1), verbose=False)[0]["test_re"] < 0.3
+
+
+def test_training_data_can_be_fair_and_faulty():
+    def batch(**options):
+        data = ImageDataModule(size=32, views=20, noise=0.0, validation_images=2, batch_size=2, **options)
+        data.setup()
+        scan = data.validation_batch(0, torch.device("cpu"))
+        return scan, relative_error(scan.projector(scan.reference), scan.sinogram)
+
+    assert batch()[1].max() < 1e-6
+    (scan, fair), (_, faulty) = batch(fair=True), batch(fair=True, faults={"hardening": 0.6, "gains": 0.1})
+    assert scan.reference.shape == (2, 32, 32)
+    assert scan.error is not None
+    assert 1e-3 < fair.mean() < 0.7 * faulty.mean()
+    with pytest.raises(InputError, match="did you mean 'blur'"):
+        batch(faults={"blurr": 1})

@@ -97,3 +97,10 @@ def test_bad_input_is_named():
         fbp(projector, torch.ones(160, 240))
     with pytest.raises(InputError, match="did you mean 'hann'"):
         fbp(projector, torch.ones(240, 160), "han")
+
+
+@pytest.mark.parametrize("offset", [30.0, -27.0])
+def test_half_fan(offset):
+    geometry = replace(GEOMETRY, detector_count=80, detector_offset=offset)
+    assert_in_place(asymmetric(geometry), 0.05)
+    assert distance(asymmetric(geometry), asymmetric(GEOMETRY)) < 0.03

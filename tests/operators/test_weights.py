@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.ndimage
 import torch
 
 from tests.helpers import difference_matrices, distance
@@ -9,7 +10,7 @@ from wtv_torch import (
     gradient,
     weight_map,
 )
-from wtv_torch.operators.weights import gaussian_weights
+from wtv_torch.operators.weights import contour_edges, gaussian_weights
 
 
 def test_weights_follow_their_formulas():
@@ -43,3 +44,13 @@ def test_the_edge_field_lies_along_the_gradient_and_weighs_it_as_the_weight_map_
 def test_bad_weight_arguments_are_named(function, arguments, cause):
     with pytest.raises(InputError, match=cause):
         function(**{"guess": torch.rand(2, 4, 4), "eta": 0.1} | arguments)
+
+
+def test_contours_are_the_leading_axis_of_the_structure_tensor():
+    image = torch.rand(12, 14, dtype=torch.float64)
+    slope = gradient(image).numpy() / 0.2
+    tensor = scipy.ndimage.gaussian_filter(slope[:, None] * slope, (0, 0, 1.5, 1.5), mode="nearest", radius=5)
+    values, vectors = np.linalg.eigh(tensor.transpose(2, 3, 0, 1))
+    field = contour_edges(image, torch.tensor(0.2, dtype=torch.float64), 0.0, 1.5).permute(1, 2, 0).numpy()
+    assert distance(np.abs((field * vectors[..., 1]).sum(-1)), np.sqrt(values[..., 1] - values[..., 0])) < 1e-5
+    assert np.abs((field * vectors[..., 0]).sum(-1)).max() < 1e-4

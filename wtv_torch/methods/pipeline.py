@@ -171,5 +171,4 @@ def is_sharp(measurement: Measurement) -> Tensor:
     texture = features(measurement.projector.geometry, scales, pilot)[:, -1]
     is_exact = measurement.whiteness * (0.6 * sharpness - 2).clamp(1.2, 2) > 1
     # Under heavy noise the pilot has speckle, which is sharp too.
-    is_flat = (texture < 0.55) & (scales.noise < 1)
-    return is_flat & (sharpness > 5.1 + 1.5 * texture.clamp(min=0)) & is_exact
+    return is_exact & (scales.noise < 1) & (sharpness > 5.1 + 1.5 * texture.clamp(min=0))

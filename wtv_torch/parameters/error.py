@@ -20,7 +20,7 @@ from wtv_torch.solver.solve import solve
 
 FEWEST_VIEWS = 12
 CANDIDATES = 8
-ITERATIONS = 20
+FEWEST_ITERATIONS, MOST_ITERATIONS = 20, 90
 """Of one fit that all candidates start from, and then of each."""
 DOUBT = 0.005
 """Predictions that differ by less than this share are about equally good."""
@@ -62,8 +62,10 @@ def _felt_noise(projector: Projector, sinogram: Tensor, ray_weights: Tensor | No
     misses, roughness = _trials(projector, sinogram, ray_weights, lams)
     best = lowest * (highest / lowest) ** _lowest_point(misses)
     # Other views share little of what is too fine for the pixels, so they understate it. The fit's own residual does
-    # not: it is about two thirds of the white noise if nothing but that noise is left.
-    return best * (1.5 * (roughness / (white * scales.noise_unit)).clamp(0.25, 1.5)).sqrt()
+    # not: white noise leaves about two thirds of itself there, and what exceeds all of it is the grid's error.
+    roughness = roughness / scales.noise_unit
+    of_the_grid = 2 * (roughness**2 - white**2).clamp(min=0).sqrt()
+    return torch.maximum(best * (1.5 * (roughness / white).clamp(0.25, 1.5)).sqrt(), torch.hypot(white, of_the_grid))
 
 
 def evened_weights(ray_weights: Tensor, sinogram: Tensor, scales: Scales, error: Tensor) -> Tensor:
@@ -82,12 +84,14 @@ def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams
     held = list(range(step // 2, geometry.views, step))
     kept = sorted(set(range(geometry.views)) - set(held))
     fitted, unseen = (projector.for_geometry(geometry.select_views(views)) for views in (kept, held))
+    # Sparser views converge more slowly, most of all under a large lam, which would lose for that alone.
+    iterations = min(max(round(3.5 * max(geometry.image_shape) / geometry.views), FEWEST_ITERATIONS), MOST_ITERATIONS)
     roots = torch.ones_like(sinogram) if weights is None else weights.sqrt()
 
     def fit(slices: Tensor | slice, lam: Tensor, start: Tensor) -> Tensor:
         trust = None if weights is None else (weights if len(weights) == 1 else weights[slices])[:, kept]
         data = sinogram[slices][:, kept]
-        return solve(fitted, data, lam, ray_weights=trust, start=start, max_iterations=ITERATIONS, tolerance=0).image
+        return solve(fitted, data, lam, ray_weights=trust, start=start, max_iterations=iterations, tolerance=0).image
 
     start = filtered_backprojection(fitted, sinogram[:, kept], "hann").clamp(min=0)
     start = fit(slice(None), lams[:, CANDIDATES // 2 - 1], start)

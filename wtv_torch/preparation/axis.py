@@ -89,6 +89,15 @@ def find_axis(geometry: FanBeamGeometry, slices: dict[int, Sinogram], count: int
     return Axis(float(np.median(offsets)))
 
 
+def misfit_ratio(geometry: FanBeamGeometry, offset: float, sinogram: Sinogram, device: torch.device) -> float:
+    """The misfit under this offset over that under the geometry's; 0 if they are far apart."""
+    if abs(offset - geometry.detector_offset) > 4 * geometry.detector_count * geometry.detector_spacing / FINE_SIDE:
+        return 0.0
+    data, used = (torch.from_numpy(array).to(device) for array in (sinogram.values, sinogram.used))
+    before, after = sketch(geometry, data, used, FINE_SIDE, np.array([geometry.detector_offset, offset])).misfit
+    return float(after / before)
+
+
 def least_shift(geometry: FanBeamGeometry) -> float:
     """The smallest change of the offset that the image would show, and that the estimate is sure of."""
     pixel = max(geometry.cells_a_pixel, 1, geometry.detector_count / 1024)

@@ -33,6 +33,8 @@ class Cause:
     message: str
     geometry: FanBeamGeometry
     sinogram: Tensor
+    handicap: float = 1.0
+    """Views that are packed closer see fewer lines twice, and so fit better even when that is wrong."""
 
 
 def most_suspect(misfits: Tensor, contrasts: Tensor) -> int | None:
@@ -55,10 +57,8 @@ def explain_misfit(geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Ten
     if given <= GOOD_MISFIT:
         return None
     causes = [*_of_the_values(geometry, sinogram, used), *_of_the_angles(geometry, sinogram)]
-    misfits = [misfit(cause.geometry, cause.sinogram) for cause in causes]
-    if min(misfits) > 0.4 * given:
-        shifted = list(_of_the_axis(geometry, sinogram, used))
-        causes, misfits = causes + shifted, misfits + [misfit(cause.geometry, sinogram) for cause in shifted]
+    causes += _of_the_axis(geometry, sinogram, used)
+    misfits = [cause.handicap * misfit(cause.geometry, cause.sinogram) for cause in causes]
     if min(misfits) < CURED * given:
         return f"the data do not fit the geometry: {causes[int(np.argmin(misfits))].message}"
     if given > BAD_MISFIT + estimate_noise(sinogram) / sinogram.square().mean().sqrt():
@@ -102,7 +102,7 @@ def _of_the_angles(geometry: FanBeamGeometry, sinogram: Tensor) -> Iterator[Caus
     step, span = _step_and_span(geometry)
 
     def scaled(factor: float, message: str) -> Cause:
-        return Cause(message, replace(geometry, angles=factor * angles), sinogram)
+        return Cause(message, replace(geometry, angles=factor * angles), sinogram, 2.0 if abs(factor) < 1 else 1.0)
 
     yield scaled(-1, "the table turns in the other direction; change the sign of arc_deg, or of every angle")
     for arc, other in (180, 360), (360, 180):
@@ -115,7 +115,8 @@ def _of_the_angles(geometry: FanBeamGeometry, sinogram: Tensor) -> Iterator[Caus
 
 
 def _of_the_axis(geometry: FanBeamGeometry, sinogram: Tensor, used: Tensor) -> Iterator[Cause]:
-    axis = find_axis(geometry, {0: _on_host(sinogram, used)}, 1, sinogram.device) if shows_axis(geometry) else None
+    slices = {0: _on_host(sinogram, used)}
+    axis = find_axis(geometry, slices, 1, sinogram.device) if shows_axis(geometry) else None
     if axis and abs(axis.offset - geometry.detector_offset) > 2 * least_shift(geometry):
         yield Cause(offset_message(geometry, axis.offset), replace(geometry, detector_offset=axis.offset), sinogram)
 

@@ -166,6 +166,10 @@ def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: 
     if axis is None:
         return plan
     shift, least = abs(axis.offset - geometry.detector_offset), axes.least_shift(geometry)
+    if offset != "estimate" and shift > least and not axis.tilt:
+        # TV's penalty alone may lean one way, so the data must agree; and clearly, to contradict the user.
+        ratio = axes.misfit_ratio(geometry, axis.offset, next(iter(slices.values())), device)
+        shift *= ratio < (0.85 if offset == "given" else 0.99)
     if offset == "given":
         if shift > 4 * least:
             warnings.warn(f"{offset_message(geometry, axis.offset)}, or leave it out", ScanWarning, stacklevel=4)

@@ -46,6 +46,10 @@ def _gains(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
     # A pin that circles near the axis lingers in a cell, and does not stay in it.
     is_steady = (spread < 2 * _beside(spread)) | (spread < 0.2 * size)
     twin = np.where(stripes > 0, _mirrored(stripes, geometry), _mirrored(-stripes, geometry))
+    # Where a shifted detector has no mirror image, a tube shows by the tail on its inner side.
+    near = windows(stripes + baseline, 5)
+    has_tail = (stripes > 0) & (np.abs(near[:, 0] - near[:, -1]) > np.maximum(0.1 * size, 3 * error))
+    returns &= ~(has_tail & (_mirrored(np.ones_like(size), geometry) == 0))
     is_ring = is_certain & returns & is_steady & (twin < 0.3 * size)
     if is_ring.any():
         # An arc of the object that happens to be round about the axis is seen from one side only.
@@ -63,12 +67,13 @@ def _stripes(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _erratic_cells(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
-    jumps = sinogram.spikes
-    if not (np.abs(jumps) > 4 * LEAST_GAIN * sinogram.contrast).mean(0).max() > 0.07:
+    if not (np.abs(sinogram.spikes) > 4 * LEAST_GAIN * sinogram.contrast).mean(0).max() > 0.07:
         return np.zeros(geometry.detector_count, bool)
+    # A steady stripe stands out more on a gentle slope than on a steep one, and the mean view has kinks of its own.
+    jumps = [each.spikes for each in (sinogram, sinogram.less(sinogram.values.mean(0)))]
     # Against the noise, so that the rays through a dense part do not stand out for their noise alone.
     scale = np.maximum(sinogram.noise, LEAST_GAIN * sinogram.contrast + 1e-30)
-    restlessness = np.abs(jumps - _over_views(jumps)) / scale
+    restlessness = np.minimum(*(np.abs(each - _over_views(each)) for each in jumps)) / scale
     score, often = restlessness.mean(0), (restlessness > 4).mean(0) > max(0.15, 7 / geometry.views)
     is_erratic = often & (score > 6 * np.maximum(_beside(score), 0.3)) & (_mirrored(score, geometry) < 0.3 * score)
     return is_erratic & sinogram.used.any(0)

@@ -11,14 +11,14 @@ def holds_object(sinogram: Tensor) -> Tensor:
 
     It does not depend on what air reads.
     """
-    if sinogram.shape[-1] < 8:
+    if sinogram.shape[-1] < 12:
         return sinogram.mean((-2, -1)).clamp(min=0)
     width = max(1, sinogram.shape[-1] // 64)
     # The median of three removes what single cells do.
     before, own, after = sinogram[..., :-2], sinogram[..., 1:-1], sinogram[..., 2:]
     smooth = avg_pool1d(own.clamp(torch.minimum(before, after), torch.maximum(before, after)), width)
     contrast = (smooth.amax(-1) - smooth.amin(-1)).mean(-1)
-    noise = smooth.diff(2).abs().flatten(1).sort().values
+    noise = smooth[..., :: -(-3 // width)].diff(2).abs().flatten(1).sort().values
     return contrast * (contrast > 8 * noise[:, noise.shape[1] // 2] / 1.65)
 
 

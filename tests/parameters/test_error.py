@@ -1,0 +1,69 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.helpers import distance, small_scan
+from tests.scanner import GEOMETRY, PHOTONS, counted, depths, noisy, truth
+from wtv_torch import Projector, line_integrals, reconstruct, solve
+from wtv_torch.operators.smoothing import blurred
+
+PROJECTOR = Projector(GEOMETRY)
+
+
+def exact():
+    return depths(replace(GEOMETRY, detector_count=448, detector_spacing=1.1 / 4)).unflatten(-1, (-1, 4)).mean(-1)
+
+
+def white_noise():
+    return exact() + 0.02 * torch.randn(48, 112)
+
+
+def blurred_noise():
+    return exact() + blurred(0.06 * torch.randn(48, 112), 1.0)
+
+
+@pytest.mark.parametrize("make", [exact, white_noise, blurred_noise])
+def test_lam_comes_close_to_the_best_on_data_that_the_projector_did_not_make(make):
+    sinogram, lams = make(), 1e-3 * 1.6 ** torch.arange(16)
+    errors = [distance(image, truth()) for image in solve(PROJECTOR, sinogram.expand(16, -1, -1), lams).image]
+    assert 0 < errors.index(min(errors)) < 15
+    assert distance(reconstruct(PROJECTOR, sinogram, "tv").image, truth()) < 1.12 * min(errors)
+    assert distance(reconstruct(PROJECTOR, sinogram).image, truth()) < 1.12 * min(errors)
+
+
+@pytest.mark.parametrize("options", [{"method": "tv"}, {"method": "tv-wl1"}, {"model": "phantom"}])
+def test_every_method_gains_from_the_error_under_blurred_noise(options):
+    sinogram = blurred_noise()
+    informed, white = (reconstruct(PROJECTOR, sinogram, error=error, **options).image for error in (None, 0.0))
+    assert distance(informed, truth()) < 0.8 * distance(white, truth())
+
+
+def test_the_default_on_drawn_phantoms_is_the_papers_method():
+    projector, _, sinogram = small_scan(2, size=64, views=24, noise=0.005)
+    result = reconstruct(projector, sinogram)
+    assert result.sharp.all()
+    assert torch.equal(result.image, reconstruct(projector, sinogram, "tv-wl1", error=0.0).image)
+    assert not reconstruct(PROJECTOR, noisy()).sharp
+
+
+def test_stated_parameters_keep_their_method_and_their_ray_weights():
+    sinogram, weights = line_integrals(counted(depths()), PHOTONS)
+    tight = {"ray_weights": weights, "tolerance": 2e-5, "max_iterations": 3000}
+    result = reconstruct(PROJECTOR, sinogram, lam=0.05, eta=0.01, **tight)
+    assert (result.p, result.sharp) == (0.3, None)
+    assert distance(result.image, solve(PROJECTOR, sinogram, 0.05, result.weights, **tight).image) < 2e-3
+
+
+@pytest.mark.parametrize("level", [0, 0.003])
+def test_a_slice_of_air_stops_at_once_and_unwarned(level):
+    result = reconstruct(PROJECTOR, torch.stack([noisy(), level + 0.007 * torch.randn(48, 112)]))
+    assert result.converged.all()
+    assert result.iterations[1] == 10
+    assert not result.image[1].any()
+
+
+def test_a_faint_object_is_not_taken_for_air():
+    for discs in [((2, -1), 26, 0.0003)], [((9, 4), 1.0, 0.03)]:
+        image = reconstruct(PROJECTOR, noisy(discs=discs)).image
+        assert float(image[truth(discs=discs) > 0].sum()) > 0.3 * float(truth(discs=discs).sum())
