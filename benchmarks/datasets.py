@@ -23,8 +23,10 @@ from wtv_torch import (
     random_phantoms,
     reconstruct,
     relative_error,
+    simulate,
     tune,
 )
+from wtv_torch.core.devices import choose_device
 from wtv_torch.io.images import open_images
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import resolve_method
@@ -33,7 +35,7 @@ from wtv_torch.networks import Model
 
 def data_folder() -> Path:
     if "WTV_DATA" not in os.environ:
-        raise SystemExit("Set WTV_DATA to the folder that holds coule, mayo, chest and htc2022; see docs/data.md")
+        raise SystemExit("Set WTV_DATA to the folder that holds the public data; see docs/data.md")
     return Path(os.environ["WTV_DATA"])
 
 
@@ -75,18 +77,24 @@ def projector_for(size: int, views: int) -> Projector:
 
 
 def scan(images: Tensor, views: int, noise: float | Tensor, seed: int = 0) -> Measurement:
-    """The paper's scanner, on the best device there is."""
+    """The paper's protocol, on the best device there is."""
     images = images.to("cuda" if torch.cuda.is_available() else "cpu")
     projector = projector_for(images.shape[-1], views)
     sinogram = add_noise(projector(images), noise, torch.Generator().manual_seed(seed))
     return Measurement(projector, sinogram, reference=images)
 
 
+def fair_scan(images: Tensor, views: int, noise: float) -> Measurement:
+    """The paper's scanner through the fair simulator, for images of twice the size; with its error found."""
+    projector, generator = projector_for(images.shape[-1] // 2, views), torch.Generator().manual_seed(0)
+    made = simulate(projector.geometry, images.to(choose_device()), noise, fair=True, generator=generator)
+    return Measurement(projector, made["sinogram"], reference=made["reference"]).with_error()
+
+
 def run(measurement: Measurement, *arguments: Any, **options: Any) -> Reconstruction:
-    """`reconstruct`, on a scan made here."""
-    return reconstruct(
-        measurement.projector, measurement.sinogram, *arguments, reference=measurement.reference, **options
-    )
+    """`reconstruct`, on a scan made here. Under the paper's protocol, a scan has no error but its noise."""
+    known = {"reference": measurement.reference, "error": 0.0 if measurement.error is None else measurement.error}
+    return reconstruct(measurement.projector, measurement.sinogram, *arguments, check=False, **known | options)
 
 
 def errors(measurement: Measurement, image: Tensor) -> Tensor:
@@ -96,7 +104,12 @@ def errors(measurement: Measurement, image: Tensor) -> Tensor:
 
 def tuned(measurement: Measurement, *arguments: Any) -> dict[str, float]:
     """The lam and eta that `tune` finds with the truth in hand. Every method gets this same effort."""
-    options: dict[str, Any] = {"reference": measurement.reference, "tolerance": 2e-3, "max_iterations": 100}
+    options: dict[str, Any] = {
+        "reference": measurement.reference,
+        "error": 0.0,
+        "tolerance": 2e-3,
+        "max_iterations": 100,
+    }
     best = tune(measurement.projector, measurement.sinogram, *arguments, **options).best
     return {"lam": best.lam} | ({"eta": best.eta} if best.eta else {})
 

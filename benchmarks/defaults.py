@@ -12,9 +12,9 @@ def measure(name: str, views: int, noise: float) -> dict[str, Any]:
     images = datasets.test_images(name)
     scan = datasets.scan(images[::4][:8], views, noise)
     results = {
-        "default": datasets.run(scan),
-        "best": datasets.run(scan, error=0.0, **datasets.tuned(scan, "tv-wl1")),
-        "tv": datasets.run(scan, "tv"),
+        "default": datasets.run(scan, error=None),
+        "best": datasets.run(scan, **datasets.tuned(scan, "tv-wl1")),
+        "tv": datasets.run(scan, "tv", error=None),
     }
     return {label: float(datasets.errors(scan, result.image).mean()) for label, result in results.items()}
 

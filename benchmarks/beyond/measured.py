@@ -13,7 +13,7 @@ from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import image_grid
 
 EVERY = 48, 36, 24
-LAM_FACTORS = 0.25, 0.5, 1, 2, 4, 8, 16, 32
+LAM_FACTORS = 1, 2, 4, 8, 16, 32
 
 
 @cache
@@ -21,15 +21,16 @@ def images_of(every: int, folder: Path) -> dict[str, Tensor]:
     model = datasets.fit(f"--config={ROOT}/configs/htc.yaml", folder=folder)
     scan = htc.full_scan("ta").every(every)
     projector, (sinogram,) = Projector(scan.geometry), scan.read(device=choose_device())["sinogram"]
-    lam = reconstruct(projector, sinogram, "tv", max_iterations=1).lam
+    lam = reconstruct(projector, sinogram, "tv", error=0.0, max_iterations=1).lam
     assert lam is not None
     # The baseline alone may see the test scan's segmentation.
     tv = reconstruct(projector, sinogram.expand(len(LAM_FACTORS), -1, -1), "tv", lam=lam * lam.new_tensor(LAM_FACTORS))
+    default = reconstruct(projector, sinogram)
     return {
         "TV at its best lam": min(tv.image.cpu(), key=lambda image: htc.judge("ta", image)["mislabelled"]),
-        "no model": reconstruct(projector, sinogram).image.cpu(),
-        "`phantom`": reconstruct(projector, sinogram, model="phantom").image.cpu(),
-        "trained on tb and tc": reconstruct(projector, sinogram, model=model).image.cpu(),
+        "no model": default.image.cpu(),
+        "`phantom`": reconstruct(projector, sinogram, model="phantom", error=default.error).image.cpu(),
+        "trained on tb and tc": reconstruct(projector, sinogram, model=model, error=default.error).image.cpu(),
     }
 
 

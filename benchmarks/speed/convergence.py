@@ -36,7 +36,7 @@ class Race:
         self.projector = Projector(FanBeamGeometry.standard())
         self.truth = random_phantoms(16, seed=3).to(device)
         self.sinogram = add_noise(self.projector(self.truth), NOISE, torch.Generator().manual_seed(0))
-        self.weights = reconstruct(self.projector, self.sinogram, lam=LAM, eta=ETA, max_iterations=1).weights
+        self.weights = reconstruct(self.projector, self.sinogram, lam=LAM, eta=ETA, error=0.0, max_iterations=1).weights
         self.start = fbp(self.projector, self.sinogram, "hann").clamp(min=0)
         self.norm = float(squared_norm(self.projector.backend_for(self.truth), DetectorFilter.identity())) ** 0.5
 

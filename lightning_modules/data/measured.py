@@ -12,6 +12,7 @@ from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.core.validation import whole_number
 from wtv_torch.io.sinograms import open_scan
 from wtv_torch.operators.projector import full_precision
+from wtv_torch.parameters.error import estimate_error
 
 
 class MeasuredDataModule(ScanDataModule):
@@ -62,6 +63,7 @@ class MeasuredDataModule(ScanDataModule):
         self.validation_indices = list(range(count, sum(map(len, self.scans))))
         self._slices = [scan.read(slice(index, index + 1)) for scan in self.scans for index in range(len(scan))]
         self._targets: list[Tensor] = []
+        self._errors: dict[tuple[int, int], Tensor] = {}
 
     def setup(self, stage: str | None = None) -> None:
         if not self._targets:
@@ -73,7 +75,8 @@ class MeasuredDataModule(ScanDataModule):
         batch = {name: values[:, views].contiguous() for name, values in self._stack(indices, device).items()}
         targets = torch.stack([self._targets[index] for index in indices]).to(device)
         projector = Projector(self.geometry.select_views(views))
-        return Measurement(projector, batch["sinogram"], batch.get("ray_weights"), targets).with_error()
+        errors = torch.cat([self._error(index, step, device) for index in indices])
+        return Measurement(projector, batch["sinogram"], batch.get("ray_weights"), targets).with_error(errors)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -83,6 +86,15 @@ class MeasuredDataModule(ScanDataModule):
             "views": [-(-self.geometry.views // step) for step in self.every],
             "targets": f"{self.target_method} from {self.geometry.views} views",
         }
+
+    def _error(self, index: int, step: int, device: torch.device) -> Tensor:
+        """Found once for each slice and step, since it costs more than the rest of a batch."""
+        if (index, step) not in self._errors:
+            batch = {name: values[:, ::step] for name, values in self._stack([index], device).items()}
+            with full_precision(batch["sinogram"]):
+                projector = Projector(self.geometry.select_views(slice(None, None, step)))
+                self._errors[index, step] = estimate_error(projector, **batch)
+        return self._errors[index, step].to(device)
 
     def _add_targets(self, device: torch.device) -> None:
         projector, step = Projector(self.geometry), fitting_batch_size(self.geometry, device)
@@ -94,6 +106,9 @@ class MeasuredDataModule(ScanDataModule):
                     batch["sinogram"],
                     self.target_method,
                     ray_weights=batch.get("ray_weights"),
+                    # So many views leave little to the penalty.
+                    error=0.0,
+                    check=False,
                     max_iterations=self.target_iterations,
                 )
             self._targets.extend(result.image.cpu())

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import InputError
+from wtv_torch.core.validation import PerSlice, per_slice
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import ModelLike, measure, resolve_method
 from wtv_torch.methods.table import Method
@@ -58,6 +59,7 @@ def tune(
     *,
     reference: Tensor | None = None,
     ray_weights: Tensor | None = None,
+    error: PerSlice | None = None,
     p: Sequence[float] | None = None,
     callback: Callable[[Trial], object] | None = None,
     **solver_options: Any,
@@ -66,7 +68,8 @@ def tune(
 
     The search starts from the method's rule, and walks a logarithmic grid downhill: first in long steps, then in
     short ones. Candidates are solved side by side. With no `reference`, two sixths of the views are left out in
-    turn, and the error is that of predicting them.
+    turn, and the error is that of predicting them. `error` is the scan's, as in `reconstruct`. With no model, the
+    default method is "tv-wl1".
     """
     measurement = measure(projector, sinogram, ray_weights, reference)
     method = resolve_method(method, model, stated=True)
@@ -74,12 +77,13 @@ def tune(
         raise InputError("this method solves nothing, so it has no parameters to tune")
     for value in p or []:
         check_p(value)
+    known = None if error is None else per_slice("error", error, measurement.sinogram.view(sinogram.shape)).flatten()
     if reference is None:
         grid = holding_geometry(projector.geometry, measurement.sinogram, measurement.ray_weights)
         measurement = replace(
             measurement, projector=projector.for_geometry(grid), asked_shape=projector.geometry.image_shape
         )
-    measurement = measurement.with_error(even_weights=False)
+    measurement = measurement.with_error(known, even_weights=False)
     folds = _held_out_folds(measurement, method) if reference is None else [_reference_fold(measurement, method)]
     lam, eta = (float(values.log().mean().exp()) for values in folds[0][0].parameters())
     trials: list[Trial] = []

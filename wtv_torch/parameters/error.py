@@ -64,7 +64,9 @@ def _felt_noise(projector: Projector, sinogram: Tensor, ray_weights: Tensor | No
     # Other views share little of what is too fine for the pixels, so they understate it. The fit's own residual does
     # not: white noise leaves about two thirds of itself there, and what exceeds all of it is the grid's error.
     roughness = roughness / scales.noise_unit
-    of_the_grid = 2 * (roughness**2 - white**2).clamp(min=0).sqrt()
+    # That error is alike in all views, so more of them do not average it away.
+    coherence = min(max(5 * geometry.views / max(geometry.image_shape), 1), 6) ** 0.5
+    of_the_grid = 2 * coherence * (roughness**2 - white**2).clamp(min=0).sqrt()
     return torch.maximum(best * (1.5 * (roughness / white).clamp(0.25, 1.5)).sqrt(), torch.hypot(white, of_the_grid))
 
 
