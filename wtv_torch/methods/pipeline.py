@@ -8,14 +8,14 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import holds, matching_slices
-from wtv_torch.methods.table import Method, Penalty, unweighted
+from wtv_torch.methods.table import Method, Penalty
 from wtv_torch.methods.veto import vetted
 from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
 from wtv_torch.preparation.grid import middle
-from wtv_torch.solver.solve import solve
+from wtv_torch.solver.solve import minimise
 
 
 @dataclass  # Not frozen, or Lightning could not move it between devices.
@@ -92,23 +92,14 @@ class Pipeline:
         penalty = self.penalty(eta, p, slices)
         start = guess.clamp(min=0) if method.starts_from_guess else measurement.start[slices]
         defaults: dict[str, Any] = {"start": start, "max_iterations": method.max_iterations}
-        solution = solve(
-            measurement.projector,
-            measurement.sinogram[slices],
-            lam,
-            penalty.weights,
-            anchor=penalty.anchor,
-            edges=penalty.edges,
-            ray_weights=None if measurement.ray_weights is None else measurement.ray_weights[slices],
-            **defaults | solver_options,
-        )
-        if method.penalty is unweighted:
-            return Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)
-        weights = penalty.weights(solution.image) if callable(penalty.weights) else penalty.weights
-        if penalty.edges is not None:
-            weights = (1 + penalty.edges.square().sum(-3)).rsqrt() * (1 if weights is None else weights)
-        p = method.p if p is None else p
-        return Reconstruction(solution.image, solution.iterations, solution.converged, guess, weights, lam, eta, p)
+        weights = None if measurement.ray_weights is None else measurement.ray_weights[slices]
+        options = defaults | solver_options | {"ray_weights": weights}
+        solution = minimise(measurement.projector, measurement.sinogram[slices], lam, penalty, **options)
+        result = Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)
+        if not method.uses_eta:
+            return result
+        shown = penalty.weights_at(solution.image) * penalty.across_edges()
+        return replace(result, guess=guess, weights=shown, eta=eta, p=method.p if p is None else p)
 
 
 class EitherPipeline(Pipeline):

@@ -10,19 +10,11 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.operators.weights import DEFAULT_P, contour_edges, gaussian_weights, power_edges, power_weights
 from wtv_torch.parameters.measurement import Measurement, Reconstructor
 from wtv_torch.parameters.rules import TV_RULE, Rule
+from wtv_torch.solver.penalty import Penalty
 
 GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
 """For a guess that nothing has been tuned for."""
 CONTOUR_P, CONTOUR_REACH = 0.65, 1.5
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """The `weights`, `anchor` and `edges` arguments of `solve`."""
-
-    weights: Tensor | Callable[[Tensor], Tensor] | None = None
-    anchor: Tensor | None = None
-    edges: Tensor | None = None
 
 
 def unweighted(guess: Tensor, eta: Tensor, p: float) -> Penalty:

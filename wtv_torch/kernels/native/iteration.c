@@ -26,60 +26,74 @@ static inline void restore_mode(unsigned mode) {
 #endif
 }
 
-#define FLAT(array, row) ((real *)((array) + (row) * plan->columns))
+#define INLINE static inline __attribute__((always_inline))
+
+/* A row of a packed image as plain numbers, or null for an array that the problem does not have. */
+INLINE real *row_of(const Plan *plan, const vec *array, int64_t row) {
+    return array ? (real *)(array + row * plan->columns) : 0;
+}
+
+INLINE void primal_value(real *image, real *extrapolated, real divergence, real step, real relaxation) {
+    real moved = *image - step * (*extrapolated - divergence), change = MAX(moved, 0) - *image;
+    *extrapolated = *image + 2 * change;
+    *image += relaxation * change;
+}
 
 /* On entry `extrapolated` holds K^T p. The duals are zero across the far borders, as D is. */
 static inline void primal_row(const Plan *plan, const Iteration *it, int64_t row, const real *restrict steps) {
-    real *restrict image = FLAT(it->image, row), *restrict extrapolated = FLAT(it->extrapolated, row);
-    const real *horizontal = FLAT(it->horizontal, row), *vertical = FLAT(it->vertical, row);
-    const real *above = FLAT(it->vertical, row ? row - 1 : plan->rows - 1);
+    real *restrict image = row_of(plan, it->image, row), *restrict extrapolated = row_of(plan, it->extrapolated, row);
+    const real *horizontal = row_of(plan, it->horizontal, row), *vertical = row_of(plan, it->vertical, row);
+    const real *above = row_of(plan, it->vertical, row ? row - 1 : plan->rows - 1);
     real relaxation = it->relaxation;
-#define PRIMAL(i, left)                                                                              \
-    {                                                                                                \
-        real force = extrapolated[i] + (left) - horizontal[i] + above[i] - vertical[i];              \
-        real moved = image[i] - steps[i] * force, change = MAX(moved, 0) - image[i];                 \
-        extrapolated[i] = image[i] + 2 * change;                                                     \
-        image[i] += relaxation * change;                                                             \
-    }
-    for (int i = 0; i < LANES; i++) PRIMAL(i, 0)
+    for (int i = 0; i < LANES; i++)
+        primal_value(image + i, extrapolated + i, horizontal[i] + vertical[i] - above[i], steps[i], relaxation);
 #pragma omp simd
-    for (int64_t i = LANES; i < plan->columns * LANES; i++) PRIMAL(i, horizontal[i - LANES])
+    for (int64_t i = LANES; i < plan->columns * LANES; i++) {
+        real divergence = horizontal[i] - horizontal[i - LANES] + vertical[i] - above[i];
+        primal_value(image + i, extrapolated + i, divergence, steps[i], relaxation);
+    }
 }
 
-static inline void dual_row(const Plan *plan, const Iteration *it, int64_t row, const real *restrict steps) {
-    real *restrict horizontal = FLAT(it->horizontal, row), *restrict vertical = FLAT(it->vertical, row);
-    const real *image = FLAT(it->extrapolated, row), *bounds = FLAT(it->bounds, row);
-    int64_t end = plan->columns * LANES, below = row + 1 < plan->rows ? end : 0;
+/* Values `first` to `end` of a row, whose neighbours lie `right` and `below` further on. Each caller passes constants
+ * for `anchored` and `edged`, so the compiler makes one loop for each kind of penalty, with no branch in it. */
+INLINE void dual_stretch(const Plan *plan, const Iteration *it, int64_t row, const real *restrict steps, int64_t first,
+                         int64_t end, int64_t right, int anchored, int edged) {
+    real *restrict horizontal = row_of(plan, it->horizontal, row), *restrict vertical = row_of(plan, it->vertical, row);
+    const real *image = row_of(plan, it->extrapolated, row), *bounds = row_of(plan, it->bounds, row);
+    const real *anchor = row_of(plan, it->anchor, row);
+    const real *edge_across = row_of(plan, it->edge_across, row), *edge_down = row_of(plan, it->edge_down, row);
+    int64_t below = row + 1 < plan->rows ? plan->columns * LANES : 0;
     real relaxation = it->relaxation;
-#define DUAL(i, right, at, edged)                                                                    \
-    {                                                                                                \
-        real across = at(i + (right)) - at(i), down = at(i + below) - at(i);                         \
-        real fa = edged ? edge_across[i] : 0, fd = edged ? edge_down[i] : 0;                         \
-        if (edged) {                                                                                 \
-            real forgiven = (fa * across + fd * down) / (1 + fa * fa + fd * fd);                     \
-            across -= forgiven * fa, down -= forgiven * fd;                                          \
-        }                                                                                            \
-        real h = horizontal[i] + steps[i] * across, v = vertical[i] + steps[i] * down;               \
-        real squared = h * h + v * v + (real)1e-36;                                                  \
-        if (edged) squared += (fa * h + fd * v) * (fa * h + fd * v);                                 \
-        real size = SQRT(squared), shrink = MIN(bounds[i], size) / size;                             \
-        horizontal[i] += relaxation * (h * shrink - horizontal[i]);                                  \
-        vertical[i] += relaxation * (v * shrink - vertical[i]);                                      \
+#pragma omp simd
+    for (int64_t i = first; i < end; i++) {
+        real across = image[i + right] - image[i], down = image[i + below] - image[i];
+        if (anchored) across -= anchor[i + right] - anchor[i], down -= anchor[i + below] - anchor[i];
+        real fa = edged ? edge_across[i] : 0, fd = edged ? edge_down[i] : 0;
+        if (edged) {
+            real forgiven = (fa * across + fd * down) / (1 + fa * fa + fd * fd);
+            across -= forgiven * fa, down -= forgiven * fd;
+        }
+        real h = horizontal[i] + steps[i] * across, v = vertical[i] + steps[i] * down;
+        real squared = h * h + v * v + (real)1e-36;
+        if (edged) squared += (fa * h + fd * v) * (fa * h + fd * v);
+        real size = SQRT(squared), shrink = MIN(bounds[i], size) / size;
+        horizontal[i] += relaxation * (h * shrink - horizontal[i]);
+        vertical[i] += relaxation * (v * shrink - vertical[i]);
     }
-#define DUAL_ROW(at, edged)                                                                          \
-    {                                                                                                \
-        _Pragma("omp simd") for (int64_t i = 0; i < end - LANES; i++) DUAL(i, LANES, at, edged)      \
-        for (int64_t i = end - LANES; i < end; i++) DUAL(i, 0, at, edged)                            \
-    }
-#define PLAIN(i) image[i]
-#define ANCHORED(i) (image[i] - anchor[i])
-    const real *anchor = it->anchor ? FLAT(it->anchor, row) : 0;
-    const real *edge_across = it->edge_across ? FLAT(it->edge_across, row) : 0;
-    const real *edge_down = it->edge_down ? FLAT(it->edge_down, row) : 0;
-    if (anchor && edge_across) DUAL_ROW(ANCHORED, 1)
-    else if (anchor) DUAL_ROW(ANCHORED, 0)
-    else if (edge_across) DUAL_ROW(PLAIN, 1)
-    else DUAL_ROW(PLAIN, 0)
+}
+
+INLINE void dual_row_of_kind(const Plan *plan, const Iteration *it, int64_t row, const real *steps, int anchored,
+                             int edged) {
+    int64_t last = (plan->columns - 1) * LANES;
+    dual_stretch(plan, it, row, steps, 0, last, LANES, anchored, edged);
+    dual_stretch(plan, it, row, steps, last, last + LANES, 0, anchored, edged);
+}
+
+static inline void dual_row(const Plan *plan, const Iteration *it, int64_t row, const real *steps) {
+    if (it->anchor && it->edge_across) dual_row_of_kind(plan, it, row, steps, 1, 1);
+    else if (it->anchor) dual_row_of_kind(plan, it, row, steps, 1, 0);
+    else if (it->edge_across) dual_row_of_kind(plan, it, row, steps, 0, 1);
+    else dual_row_of_kind(plan, it, row, steps, 0, 0);
 }
 
 /* One sweep updates the image and, a row behind, the gradient's dual, so each array crosses the cache once. */
