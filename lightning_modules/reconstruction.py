@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lightning_modules.data.base import LazyBatch
 from lightning_modules.metrics import SliceMetrics
-from wtv_torch import FanBeamGeometry, InputError, Method, Projector, Reconstruction, reconstruct
+from wtv_torch import InputError, Method, Projector, Reconstruction, reconstruct
+from wtv_torch.geometry import Geometry
 from wtv_torch.methods.reconstruct import ModelLike, resolve_method
 
 Batch = Tensor | Sequence[Tensor] | Mapping[str, Any] | LazyBatch
@@ -25,7 +26,7 @@ class ReconstructionModule(lightning.LightningModule):
 
     def __init__(
         self,
-        geometry: FanBeamGeometry | None = None,
+        geometry: Geometry | None = None,
         method: str | Method | None = None,
         model: ModelLike | None = None,
         backend: str = "auto",

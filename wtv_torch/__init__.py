@@ -1,14 +1,16 @@
-"""Few-view fan-beam CT with network-guided weighted total variation: tensors in, tensors out."""
+"""Few-view CT with network-guided weighted total variation: tensors in, tensors out."""
 
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import BackendError, BackendWarning, InputError, ScanWarning
 from wtv_torch.evaluation.metrics import psnr, ssim
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import FanBeamGeometry, Geometry, ParallelBeamGeometry
+from wtv_torch.geometry.astra import from_astra, to_astra
 from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.methods.reconstruct import reconstruct
 from wtv_torch.methods.table import METHODS, Method
 from wtv_torch.methods.tuning import Tuning, tune
 from wtv_torch.networks import load_model
+from wtv_torch.operators.deepinv import to_deepinv
 from wtv_torch.operators.fbp import fbp
 from wtv_torch.operators.gradient import gradient, gradient_adjoint, gradient_magnitude
 from wtv_torch.operators.projector import Projector
@@ -29,9 +31,11 @@ __all__ = [
     "BackendWarning",
     "FanBeamGeometry",
     "Faults",
+    "Geometry",
     "InputError",
     "Measurement",
     "Method",
+    "ParallelBeamGeometry",
     "Prepared",
     "Progress",
     "Projector",
@@ -44,6 +48,7 @@ __all__ = [
     "edge_field",
     "estimate_detector_offset",
     "fbp",
+    "from_astra",
     "gradient",
     "gradient_adjoint",
     "gradient_magnitude",
@@ -58,6 +63,8 @@ __all__ = [
     "solve",
     "ssim",
     "synthetic_image",
+    "to_astra",
+    "to_deepinv",
     "tune",
     "weight_map",
 ]

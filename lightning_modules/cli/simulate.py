@@ -12,6 +12,7 @@ from lightning_modules.cli.options import check_output
 from lightning_modules.cli.parser import FAULTS
 from wtv_torch import FanBeamGeometry, InputError
 from wtv_torch.core.devices import choose_device, fitting_batch_size
+from wtv_torch.geometry import Geometry
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import find_objects, stack_images
 from wtv_torch.io.scan import write_scan
@@ -43,7 +44,7 @@ def run(options: Namespace) -> None:
     )
 
 
-def _geometry(options: Namespace) -> FanBeamGeometry:
+def _geometry(options: Namespace) -> Geometry:
     if options.geometry is None:
         return FanBeamGeometry.standard(options.size or 256, options.views or 45)
     geometry = read_geometry(options.geometry)

@@ -15,6 +15,7 @@ from lightning_modules.data.base import ScanDataModule, as_list, choose, expande
 from wtv_torch import FanBeamGeometry, InputError, Measurement
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import whole_number
+from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import find_objects, stack_images
 from wtv_torch.io.pictures import ImageSource
@@ -137,7 +138,7 @@ class ImageDataModule(ScanDataModule):
 
     def describe(self) -> dict[str, Any]:
         protocol = (
-            {"geometry": self.geometry.as_dict()} if self.geometry else {"views": self.views, "arc_deg": self.arcs}
+            {"geometry": settings_of(self.geometry)} if self.geometry else {"views": self.views, "arc_deg": self.arcs}
         )
         return protocol | {
             "data": self.credit or ("generated phantoms" if self.folder is None else "a folder of images"),

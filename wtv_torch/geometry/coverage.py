@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import ScanWarning
 from wtv_torch.core.validation import holds
-from wtv_torch.geometry.fan import FanBeamGeometry
+from wtv_torch.geometry.base import Geometry
 from wtv_torch.geometry.rays import fan_angles
 
 TURN = 2 * np.pi
@@ -32,7 +32,7 @@ class Arc:
 
 
 @lru_cache(maxsize=8)
-def scanned_arc(geometry: FanBeamGeometry) -> Arc:
+def scanned_arc(geometry: Geometry) -> Arc:
     angles = np.mod(np.array(geometry.angles) + SAME_ANGLE, TURN)
     order = np.argsort(angles)
     is_new = np.diff(angles[order], prepend=-1) > SAME_ANGLE
@@ -54,7 +54,7 @@ def scanned_arc(geometry: FanBeamGeometry) -> Arc:
     return Arc(float(shares.sum()), positions[group], (shares / np.bincount(group))[group])
 
 
-def redundancy_weights(geometry: FanBeamGeometry) -> np.ndarray:
+def redundancy_weights(geometry: Geometry) -> np.ndarray:
     """(views, cells) weights that add up to 1 over the measurements of each line, and vary smoothly.
 
     Each ray has a merit that fades towards the ends of the arc, and towards the short side of a shifted detector.
@@ -79,14 +79,14 @@ def redundancy_weights(geometry: FanBeamGeometry) -> np.ndarray:
     return own / (own + merit(np.mod(position + np.pi - 2 * fan, TURN), -fan))
 
 
-def ends_that_matter(geometry: FanBeamGeometry) -> list[int]:
+def ends_that_matter(geometry: Geometry) -> list[int]:
     """The end cells that must clear the object. On a full turn, a shifted detector needs to on one side only."""
     if scanned_arc(geometry).is_full_turn and abs(geometry.detector_offset) > geometry.detector_spacing:
         return [-1 if geometry.detector_offset > 0 else 0]
     return [0, -1]
 
 
-def missing_directions(geometry: FanBeamGeometry) -> float:
+def missing_directions(geometry: Geometry) -> float:
     """The angle, out of half a turn, of the wedges that no view looks along."""
     on_one_arc = np.pi - scanned_arc(geometry).length
     steps = np.diff(np.unique(np.mod(geometry.angles, TURN).round(5)))
@@ -97,7 +97,7 @@ def missing_directions(geometry: FanBeamGeometry) -> float:
     return max(on_one_arc, float((gaps[gaps > max(np.deg2rad(25), 8 * step)] - step).sum()))
 
 
-def warn_of_missing_data(geometry: FanBeamGeometry, sinogram: Tensor) -> None:
+def warn_of_missing_data(geometry: Geometry, sinogram: Tensor) -> None:
     if (missing := np.rad2deg(missing_directions(geometry))) > 10:
         warnings.warn(
             f"the views cover only {180 - missing:.0f} degrees: {missing:.0f} degrees of directions are missing, "

@@ -1,38 +1,38 @@
-"""The scanner, as a frozen and validated value."""
+"""A point source, and a detector that is flat or an arc about it."""
 
+import inspect
 import math
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 import numpy as np
-import torch
 
-from wtv_torch.core import limits
-from wtv_torch.core.errors import InputError
-from wtv_torch.core.validation import finite_number, whole_number
+from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.limits import MAX_CELLS
+from wtv_torch.core.validation import finite_number
+from wtv_torch.geometry.base import Geometry, checked_length, checked_shape, even_angles
+
+DETECTORS = "flat", "curved"
+WIDEST_ARC_DEG = 80
+"""From the central ray to either end of a curved detector."""
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class FanBeamGeometry:
-    """A fan beam with a flat detector, turning about the centre of the image.
+class FanBeamGeometry(Geometry):
+    """A fan beam that turns about the centre of the image. `Geometry` gives the directions.
 
-    x points right, y up, and row 0 is on top. At angle t (radians) the source is at
-    `source_distance * (sin t, -cos t)`, the detector's centre at `detector_distance * (-sin t, cos t)`, and cell k
-    at `(k - (cells - 1) / 2) * detector_spacing + detector_offset` along `(cos t, sin t)`. All lengths share one
-    unit. `angles` may be any sequence, array or tensor.
+    At angle t the source is at `source_distance * (sin t, -cos t)`, and the detector's centre at
+    `detector_distance * (-sin t, cos t)`. A "curved" detector is an arc about the source, with its spacing and offset
+    as lengths along it. `angles` may be any sequence, array or tensor.
 
     >>> FanBeamGeometry.standard(size=256, views=45).sinogram_shape
     (45, 512)
     """
 
-    image_shape: tuple[int, int]
-    angles: tuple[float, ...]
-    detector_count: int
-    detector_spacing: float
+    beam = "fan"
     source_distance: float
     detector_distance: float
-    pixel_size: float
-    detector_offset: float
+    detector: Literal["flat", "curved"]
 
     def __init__(
         self,
@@ -44,19 +44,16 @@ class FanBeamGeometry:
         detector_distance: float,
         pixel_size: float = 1.0,
         detector_offset: float = 0.0,
+        detector: Literal["flat", "curved"] = "flat",
     ) -> None:
+        super().__init__(image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset)
         vars(self).update(
-            image_shape=_image_shape(image_shape),
-            angles=_angles(angles),
-            detector_count=whole_number("detector_count", detector_count),
-            detector_spacing=_length("detector_spacing", detector_spacing),
-            source_distance=_length("source_distance", source_distance),
+            source_distance=checked_length("source_distance", source_distance),
             detector_distance=finite_number("detector_distance", detector_distance),
-            pixel_size=_length("pixel_size", pixel_size),
-            detector_offset=finite_number("detector_offset", detector_offset),
+            detector=detector,
         )
-        limits.check_limit("detector_count", self.detector_count, limits.MAX_CELLS)
-        limits.check_limit("views times cells", self.views * self.detector_count, limits.MAX_RAYS)
+        if detector not in DETECTORS:
+            raise unknown_name("detector", detector, DETECTORS)
         if self.detector_distance < 0:
             raise InputError(f"detector_distance must not be negative, got {self.detector_distance:g}")
         if self.source_distance <= self.image_radius:
@@ -64,86 +61,50 @@ class FanBeamGeometry:
                 f"the source is inside the image: source_distance is {self.source_distance:g}, but the image's "
                 f"corners are {self.image_radius:g} from the centre; check that all lengths share one unit"
             )
+        reach = self.detector_count * self.detector_spacing / 2 + abs(self.detector_offset)
+        if self.arc_radius and (degrees := math.degrees(reach / self.arc_radius)) > WIDEST_ARC_DEG:
+            raise InputError(
+                f"the curved detector reaches {degrees:.0f} degrees from the central ray, and {WIDEST_ARC_DEG} is the "
+                "most; detector_spacing is a length along the arc, and not an angle"
+            )
 
     @classmethod
     def standard(cls, size: int | tuple[int, int] = 256, views: int = 45, arc_deg: float = 180.0) -> "FanBeamGeometry":
         """The paper's scanner, scaled so that it sees an image of any size as it sees 256 x 256 unit pixels."""
-        shape = _image_shape(size if isinstance(size, tuple) else (size, size))
+        shape = checked_shape(size if isinstance(size, tuple) else (size, size))
         side = max(shape)
         return cls(shape, even_angles(views, arc_deg), 2 * side, 1.0, 1800 * side / 256, 500 * side / 256)
 
     @property
-    def views(self) -> int:
-        return len(self.angles)
-
-    @property
-    def sinogram_shape(self) -> tuple[int, int]:
-        return self.views, self.detector_count
-
-    @property
     def magnification(self) -> float:
-        """How much larger the rotation axis's surroundings appear on the detector."""
         return 1 + self.detector_distance / self.source_distance
 
     @property
-    def cells_a_pixel(self) -> float:
-        """The width of a pixel's shadow, in cells."""
-        return self.pixel_size * self.magnification / self.detector_spacing
+    def source_radius(self) -> float:
+        return self.source_distance
 
     @property
-    def image_radius(self) -> float:
-        """The distance from the rotation axis to a corner of the image."""
-        return math.hypot(*self.image_shape) * self.pixel_size / 2
+    def arc_radius(self) -> float | None:
+        return self.source_distance + self.detector_distance if self.detector == "curved" else None
 
-    def select_views(self, views: slice | list[int]) -> "FanBeamGeometry":
-        """The geometry of `sinogram[..., views, :]`."""
-        return replace(self, angles=np.array(self.angles)[views].tolist())
+    def rays_at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ratios = positions / (self.source_distance + self.detector_distance)
+        angles = ratios if self.detector == "curved" else np.arctan(ratios)
+        return angles, self.source_distance * np.sin(angles)
+
+    def on_flat_detector(self) -> Self:
+        if not self.arc_radius:
+            return self
+        half = (self.detector_count + 1) * self.detector_spacing / 2
+        low, high = (
+            self.arc_radius * math.tan((self.detector_offset + end) / self.arc_radius) for end in (-half, half)
+        )
+        # Cells half as wide, so that moving data onto them blurs little.
+        cells = min(math.ceil(2 * (high - low) / self.detector_spacing), MAX_CELLS)
+        spacing, offset = (high - low) / cells, (low + high) / 2
+        return replace(self, detector="flat", detector_count=cells, detector_spacing=spacing, detector_offset=offset)
 
     def as_dict(self) -> dict[str, Any]:
-        """The constructor's arguments, as plain values."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __repr__(self) -> str:
-        shown = self.as_dict() | {"angles": f"<{self.views} from {self.angles[0]:.4g} to {self.angles[-1]:.4g}>"}
-        return f"FanBeamGeometry({', '.join(f'{name}={value}' for name, value in shown.items())})"
-
-
-def even_angles(views: int, arc_deg: float) -> np.ndarray:
-    """`views` angles in radians, evenly spread over an arc whose end point is left out."""
-    views = whole_number("views", views)
-    limits.check_limit("the number of views", views, limits.MAX_VIEWS)
-    if finite_number("arc_deg", arc_deg) == 0:
-        raise InputError("arc_deg must not be 0")
-    return np.deg2rad(np.arange(views) * arc_deg / views)
-
-
-def _length(name: str, value: Any) -> float:
-    length = finite_number(name, value)
-    if length <= 0:
-        raise InputError(f"{name} must be positive, got {length:g}")
-    return length
-
-
-def _image_shape(shape: Any) -> tuple[int, int]:
-    try:
-        rows, columns = shape
-    except (TypeError, ValueError):
-        raise InputError(f"image_shape must be (rows, columns), got {shape!r}") from None
-    rows, columns = whole_number("image_shape", rows), whole_number("image_shape", columns)
-    limits.check_limit("the image's side", max(rows, columns), limits.MAX_IMAGE_SIDE)
-    return rows, columns
-
-
-def _angles(angles: Any) -> tuple[float, ...]:
-    if isinstance(angles, torch.Tensor):
-        angles = angles.detach().cpu().double().numpy()
-    try:
-        values = np.asarray(angles, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError("angles must be a list of numbers") from None
-    if values.ndim != 1 or values.size == 0:
-        raise InputError(f"angles must be a flat list of at least one number, got shape {values.shape}")
-    limits.check_limit("the number of views", values.size, limits.MAX_VIEWS)
-    if not np.isfinite(values).all():
-        raise InputError("angles holds NaN or infinite values")
-    return tuple(values.tolist())
+        """The constructor's arguments, in its order. A flat detector goes without saying."""
+        names = list(inspect.signature(FanBeamGeometry).parameters)
+        return {name: getattr(self, name) for name in names if name != "detector" or self.detector != "flat"}

@@ -1,4 +1,4 @@
-"""Every formula that depends on the shape of the beam and the detector.
+"""The rays of any beam, as tables.
 
 Backends read the tables made here and know nothing else of the scanner. Tables are float64 NumPy arrays, in pixel
 indices, so they are the same on every device.
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wtv_torch.geometry.fan import FanBeamGeometry
+from wtv_torch.geometry.base import Geometry
 
 
 @dataclass(frozen=True)
@@ -25,23 +25,23 @@ class RayTable:
     length: np.ndarray
 
 
-def cell_positions(geometry: FanBeamGeometry) -> np.ndarray:
+def cell_positions(geometry: Geometry) -> np.ndarray:
     """Where each cell lies along the detector."""
     centred = np.arange(geometry.detector_count) - (geometry.detector_count - 1) / 2
     return centred * geometry.detector_spacing + geometry.detector_offset
 
 
-def fan_angles(geometry: FanBeamGeometry) -> np.ndarray:
+def fan_angles(geometry: Geometry) -> np.ndarray:
     """The angle g from the central ray to each cell's ray. View t + pi - 2g measures that line again, at -g."""
-    return np.arctan2(cell_positions(geometry), geometry.source_distance + geometry.detector_distance)
+    return geometry.rays_at(cell_positions(geometry))[0]
 
 
-def axis_distances(geometry: FanBeamGeometry) -> np.ndarray:
+def axis_distances(geometry: Geometry) -> np.ndarray:
     """How far from the axis each cell's ray passes, with the sign of the cell's position."""
-    return geometry.source_distance * np.sin(fan_angles(geometry))
+    return geometry.rays_at(cell_positions(geometry))[1]
 
 
-def grid_clearance(geometry: FanBeamGeometry) -> np.ndarray:
+def grid_clearance(geometry: Geometry) -> np.ndarray:
     """(views, cells): by how much each ray misses the image; negative if it crosses it."""
     heading = np.array(geometry.angles)[:, None] - fan_angles(geometry)
     rows, columns = geometry.image_shape
@@ -49,32 +49,39 @@ def grid_clearance(geometry: FanBeamGeometry) -> np.ndarray:
     return np.abs(axis_distances(geometry)) - reach
 
 
-def ray_table(geometry: FanBeamGeometry) -> RayTable:
+def ray_table(geometry: Geometry) -> RayTable:
     rows, columns = geometry.image_shape
-    angles = np.array(geometry.angles)[:, None]
-    radius = geometry.source_distance / geometry.pixel_size
-    source_row = (rows - 1) / 2 + radius * np.cos(angles)
-    source_column = (columns - 1) / 2 + radius * np.sin(angles)
-    heading = angles - fan_angles(geometry)
+    heading = np.array(geometry.angles)[:, None] - fan_angles(geometry)
+    miss = axis_distances(geometry) / geometry.pixel_size
+    # Where each ray comes nearest to the axis.
+    row, column = (rows - 1) / 2 - miss * np.sin(heading), (columns - 1) / 2 + miss * np.cos(heading)
     down, right = -np.cos(heading), -np.sin(heading)
 
     # The margin keeps rounding from deciding how a diagonal ray is walked.
     steep = np.abs(down) >= np.abs(right) - 1e-6
     along, across = np.where(steep, down, right), np.where(steep, right, down)
     slope = across / along
-    intercept = np.where(steep, source_column - slope * source_row, source_row - slope * source_column)
+    intercept = np.where(steep, column - slope * row, row - slope * column)
     return RayTable(steep, intercept, slope, geometry.pixel_size / np.abs(along))
 
 
-def shadow_maps(geometry: FanBeamGeometry) -> np.ndarray:
+def shadow_maps(geometry: Geometry) -> np.ndarray:
     """Per view, the (2, 3) matrix that takes a pixel (row, column, 1) to (cell * depth, depth).
 
-    Depth is the pixel's distance from the source along the central ray, over that of the rotation axis.
+    Depth is the pixel's distance from the source along the central ray, over that of the rotation axis. For a curved
+    detector the first is tan(fan angle) * depth, and `arc_cells` takes it from there.
     """
     rows, columns = geometry.image_shape
     angles = np.array(geometry.angles)[:, None]
     x = geometry.pixel_size * np.array([0, 1, -(columns - 1) / 2])
     y = geometry.pixel_size * np.array([-1, 0, (rows - 1) / 2])
-    depth = np.array([0, 0, 1]) + (y * np.cos(angles) - x * np.sin(angles)) / geometry.source_distance
+    depth = np.array([0, 0, 1]) + (y * np.cos(angles) - x * np.sin(angles)) / geometry.source_radius
     sideways = (x * np.cos(angles) + y * np.sin(angles)) * geometry.magnification
+    if geometry.arc_radius:
+        return np.stack([sideways / geometry.arc_radius, depth], axis=1)
     return np.stack([(sideways - cell_positions(geometry)[0] * depth) / geometry.detector_spacing, depth], axis=1)
+
+
+def arc_cells(geometry: Geometry) -> np.ndarray:
+    """On a curved detector, cell = a * fan angle + b; this is (a, b), and a is 0 for a flat one."""
+    return np.array([geometry.arc_radius or 0, -cell_positions(geometry)[0]]) / geometry.detector_spacing

@@ -13,19 +13,19 @@ import yaml
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.files import PathLike, reading
-from wtv_torch.geometry import FanBeamGeometry, even_angles
+from wtv_torch.geometry import FanBeamGeometry, Geometry, even_angles
 
 REQUIRED = ("image_shape", "detector_count", "detector_spacing", "source_distance", "detector_distance")
 KEYS = (*REQUIRED, "pixel_size", "detector_offset", "angles", "angles_deg", "views", "arc_deg")
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
-def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None] = lambda: None) -> FanBeamGeometry:
+def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None] = lambda: None) -> Geometry:
     """The geometry in a file. If it gives no angles, the scan's own are asked for."""
     return read_stated(path, scan_angles_deg)[0]
 
 
-def read_stated(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None]) -> tuple[FanBeamGeometry, bool]:
+def read_stated(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None]) -> tuple[Geometry, bool]:
     """The geometry, and whether the file gives its offset."""
     with reading(path, "geometry file"):
         settings = _parse(read_text(path))

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from wtv_torch.core.files import reading
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.io.stack import StoredArray
 
 ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx")
@@ -48,7 +48,7 @@ def attributes(path: Path, name: str = "/") -> dict[str, Any]:
 
 
 def write_hdf5(
-    path: Path, header: dict[str, Any], geometry: FanBeamGeometry, batches: Iterable[dict[str, np.ndarray]]
+    path: Path, header: dict[str, Any], geometry: Geometry, batches: Iterable[dict[str, np.ndarray]]
 ) -> None:
     """The layout of wtv's own files: attributes, a geometry group, and datasets that grow batch by batch."""
     with _PatientFile(path, "w+") as handle:

@@ -8,7 +8,7 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import check_version
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import FanBeamGeometry, Geometry
 from wtv_torch.io import scan
 from wtv_torch.io.arrays import choose_array
 from wtv_torch.io.geometry_file import looks_like_radians
@@ -24,7 +24,7 @@ class Contents:
 
     data: StoredArray
     axes: str | None = None
-    geometry: FanBeamGeometry | None = None
+    geometry: Geometry | None = None
     angles: StoredArray | None = None
     angle_unit: str | None = None
     flat: StoredArray | None = None
@@ -50,7 +50,7 @@ def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -
         raise InputError("it holds reconstructed images, not a scan")
     if header.get("format") == scan.FORMAT:
         check_version(int(header["version"]), scan.FORMAT_VERSION)
-        settings = {field.name: arrays[f"geometry/{field.name}"].whole().tolist() for field in fields(FanBeamGeometry)}
+        settings = {field.name: arrays[f"geometry/{field.name}"].whole().tolist() for field in fields(Geometry)}
         return Contents(
             named or arrays["sinogram"],
             geometry=FanBeamGeometry(**settings),

@@ -10,7 +10,7 @@ from PIL import Image
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, atomic_write, check_version, reading
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.io import hdf5, tiff
 from wtv_torch.io.arrays import choose_array, open_arrays
 from wtv_torch.io.images import open_images
@@ -37,7 +37,7 @@ def write_result(
     path: Path,
     batches: Iterable[dict[str, np.ndarray]],
     count: int,
-    geometry: FanBeamGeometry,
+    geometry: Geometry,
     notes: dict[str, Any],
     scratch: Path | None = None,
 ) -> None:

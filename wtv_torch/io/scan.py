@@ -12,7 +12,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, atomic_write
 from wtv_torch.core.validation import whole_number
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.io.hdf5 import write_hdf5
 from wtv_torch.io.stack import Stack
 
@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 class Scan:
     """Line integrals of shape (slices, views, cells), which stay on disk until `read` asks for them."""
 
-    geometry: FanBeamGeometry
+    geometry: Geometry
     sinogram: Stack
     reference: Stack | None = None
     ray_weights: Stack | None = None
@@ -74,13 +74,13 @@ class Scan:
         weights = None if self.ray_weights is None else thin(self.ray_weights)
         return replace(self, geometry=geometry, sinogram=thin(self.sinogram), ray_weights=weights)
 
-    def with_geometry(self, geometry: FanBeamGeometry) -> "Scan":
+    def with_geometry(self, geometry: Geometry) -> "Scan":
         """The same data under another geometry. A reference that no longer fits the image is dropped."""
         fits = self.reference is not None and self.reference.shape[1:] == geometry.image_shape
         return replace(self, geometry=geometry, reference=self.reference if fits else None)
 
 
-def write_scan(path: PathLike, geometry: FanBeamGeometry, batches: Iterable[dict[str, Tensor]], **notes: Any) -> None:
+def write_scan(path: PathLike, geometry: Geometry, batches: Iterable[dict[str, Tensor]], **notes: Any) -> None:
     """Write batches like those of `Scan.read` to a scan file, whole or not at all. `notes` become attributes."""
     arrays = ({name: tensor.detach().cpu().float().numpy() for name, tensor in batch.items()} for batch in batches)
     with atomic_write(path) as temporary:

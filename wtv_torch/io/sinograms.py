@@ -11,7 +11,7 @@ import torch
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, reading
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.io.arrays import choose_array, open_arrays
 from wtv_torch.io.geometry_file import read_stated
 from wtv_torch.io.layouts import Contents, recognise
@@ -24,7 +24,7 @@ AXES = ("slices", "views", "cells")
 
 def open_scan(
     path: PathLike,
-    geometry: FanBeamGeometry | PathLike | None = None,
+    geometry: Geometry | PathLike | None = None,
     *,
     dataset: str | None = None,
     axes: str | None = None,
@@ -86,10 +86,10 @@ def open_scan(
 
 
 def _geometry(
-    path: Path, contents: Contents, given: FanBeamGeometry | PathLike | None, angle_unit: str | None
-) -> tuple[FanBeamGeometry, bool]:
+    path: Path, contents: Contents, given: Geometry | PathLike | None, angle_unit: str | None
+) -> tuple[Geometry, bool]:
     """The geometry, and whether its offset was stated."""
-    if isinstance(given, FanBeamGeometry):
+    if isinstance(given, Geometry):
         return given, True
     if given is not None:
 
@@ -103,7 +103,7 @@ def _geometry(
     return contents.geometry, contents.is_own_file
 
 
-def _axis_order(shape: tuple[int, ...], axes: str | None, geometry: FanBeamGeometry) -> list[int]:
+def _axis_order(shape: tuple[int, ...], axes: str | None, geometry: Geometry) -> list[int]:
     """Which stored axis holds the slices (if any does), the views and the cells."""
     if len(shape) not in (2, 3):
         raise InputError(f"it has shape {shape}, but sinograms are (views, cells) or (slices, views, cells)")

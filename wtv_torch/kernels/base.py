@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import shadow_maps
 from wtv_torch.kernels.layout import as_matrices, empty_packed
 from wtv_torch.kernels.records import Problem, State
@@ -29,7 +29,7 @@ class Backend(ABC):
     is_tested_here = True
     """False where the tests may never have met this device, so that the kernels are checked on first use."""
 
-    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         self.geometry = geometry
         self.device = device
         self.dtype = dtype
@@ -52,7 +52,7 @@ class Backend(ABC):
     def smear(self, sinogram: Tensor) -> Tensor:
         """FBP's back projection: each pixel sums the views at its shadow, over its depth squared.
 
-        This portable form is differentiable.
+        The detector must be flat. This portable form is differentiable.
         """
         rows, columns = self.geometry.image_shape
         views, cells = self.geometry.sinogram_shape

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 
 POLES = 4
 
@@ -28,7 +28,7 @@ class DetectorFilter:
         return cls((0.0,) * POLES, (0.0,) * POLES)
 
     @classmethod
-    def ramp(cls, geometry: FanBeamGeometry) -> "DetectorFilter":
+    def ramp(cls, geometry: Geometry) -> "DetectorFilter":
         """A ramp that levels off at the frequency past which neighbouring views no longer overlap."""
         shadow = max(geometry.image_shape) * geometry.cells_a_pixel
         width = min(shadow, geometry.detector_count)

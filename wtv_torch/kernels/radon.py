@@ -6,25 +6,29 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import BackendError
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import FanBeamGeometry, Geometry
 from wtv_torch.kernels.base import Backend
 
 MAX_VIEWS = 4096
 
 
-def radon_arguments(geometry: FanBeamGeometry) -> dict[str, Any]:
-    """The arguments of `torch_radon.FanBeam` but the volume. Lengths are in pixels, as its back projection needs."""
+def radon_arguments(geometry: Geometry) -> dict[str, Any]:
+    """The arguments of its `FanBeam` or `ParallelBeam` but the volume, in pixels, as its back projection needs."""
     if geometry.detector_offset:
         raise BackendError("torch-radon cannot shift the detector, and detector_offset is not 0")
+    if geometry.arc_radius:
+        raise BackendError("torch-radon has no curved detector")
     if geometry.views > MAX_VIEWS:
         raise BackendError(f"torch-radon takes at most {MAX_VIEWS} views, and there are {geometry.views}")
-    return {
+    arguments = {
         "det_count": geometry.detector_count,
         "angles": torch.tensor(geometry.angles, dtype=torch.float32),
-        "src_dist": geometry.source_distance / geometry.pixel_size,
-        "det_dist": geometry.detector_distance / geometry.pixel_size,
         "det_spacing": geometry.detector_spacing / geometry.pixel_size,
     }
+    if isinstance(geometry, FanBeamGeometry):
+        arguments["src_dist"] = geometry.source_distance / geometry.pixel_size
+        arguments["det_dist"] = geometry.detector_distance / geometry.pixel_size
+    return arguments
 
 
 class RadonBackend(Backend):
@@ -33,12 +37,12 @@ class RadonBackend(Backend):
     name = "torch-radon"
     has_exact_adjoint = False
 
-    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(geometry, device, dtype)
         arguments = radon_arguments(geometry)
         if dtype != torch.float32:
             raise BackendError(f"torch-radon works in float32, and the data are {dtype}")
-        self._radon = _fan_beam(arguments, geometry.image_shape, device)
+        self._radon = _beam(arguments, geometry.image_shape, device)
         projected = self._radon.forward(torch.ones(1, *geometry.image_shape, device=device))
         self._adjoint_scale = (
             geometry.pixel_size * projected.sum() / self._radon.backward(torch.ones_like(projected)).sum()
@@ -51,7 +55,7 @@ class RadonBackend(Backend):
         out.copy_(self._radon.backward(_plain(sinogram)).view(out.shape) * self._adjoint_scale)
 
 
-def _fan_beam(arguments: dict[str, Any], image_shape: tuple[int, int], device: torch.device) -> Any:
+def _beam(arguments: dict[str, Any], image_shape: tuple[int, int], device: torch.device) -> Any:
     try:
         import torch_radon
         import torch_radon.volumes
@@ -61,7 +65,8 @@ def _fan_beam(arguments: dict[str, Any], image_shape: tuple[int, int], device: t
         raise BackendError(f"it runs on CUDA, and the data are on {device.type}")
     volume = torch_radon.volumes.Volume2D()
     volume.set_size(*image_shape)
-    return torch_radon.FanBeam(**arguments | {"angles": arguments["angles"].to(device)}, volume=volume)
+    beam = torch_radon.FanBeam if "src_dist" in arguments else torch_radon.ParallelBeam
+    return beam(**arguments | {"angles": arguments["angles"].to(device)}, volume=volume)
 
 
 def _plain(packed: Tensor) -> Tensor:

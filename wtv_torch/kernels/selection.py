@@ -6,7 +6,7 @@ import warnings
 import torch
 
 from wtv_torch.core.errors import BackendError, BackendWarning
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.native.compiler import find_compiler
 
@@ -23,7 +23,7 @@ BACKENDS = {
 FASTEST = {"cuda": "triton", "cpu": "native"}
 
 
-def create_backend(name: str, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> Backend:
+def create_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
     """The named backend, or for "auto" the fastest that works."""
     with torch.inference_mode(False), torch.no_grad():
         if name != "auto":
@@ -41,7 +41,7 @@ def create_backend(name: str, geometry: FanBeamGeometry, device: torch.device, d
             return _create("streaming", geometry, device, dtype)
 
 
-def _create(name: str, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> Backend:
+def _create(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
     module, class_name = BACKENDS[name]
     try:
         return getattr(importlib.import_module(f"wtv_torch.kernels.{module}"), class_name)(geometry, device, dtype)

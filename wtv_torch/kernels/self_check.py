@@ -1,6 +1,7 @@
 """Compare a backend with the portable path, on a scan small enough to do so on first use."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -24,6 +25,10 @@ def _projections(candidate: Backend, portable: Backend, random: Random) -> Itera
     yield "projection", candidate.apply(image, adjoint=False), portable.apply(image, adjoint=False)
     yield "adjoint", candidate.apply(sinogram, adjoint=True), portable.apply(sinogram, adjoint=True)
     yield "FBP back projection", candidate.smear(sinogram), portable.smear(sinogram)
+    curved = replace(GEOMETRY, detector="curved")
+    pair = (type(backend)(curved, backend.device, backend.dtype) for backend in (candidate, portable))
+    found, expected = (backend.apply(sinogram, adjoint=True) for backend in pair)
+    yield "adjoint on a curved detector", found, expected
 
 
 def check_against_portable(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import BackendError
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend, tile_pairs
 from wtv_torch.kernels.streaming import StreamingBackend
 
@@ -21,7 +21,7 @@ class SparseBackend(Backend):
 
     name = "sparse"
 
-    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(geometry, device, dtype)
         if device.type not in ("cpu", "cuda"):
             raise BackendError(f"torch has no sparse matrix product on {device.type}")
@@ -55,7 +55,7 @@ def _multiply(matrix: Tensor, packed: Tensor, out: Tensor) -> None:
             torch.addmm(target, matrix, source, beta=0, out=target)
 
 
-def _matrix_bytes(geometry: FanBeamGeometry, dtype: torch.dtype) -> float:
+def _matrix_bytes(geometry: Geometry, dtype: torch.dtype) -> float:
     crossings = min(
         geometry.cells_a_pixel * math.prod(geometry.image_shape), geometry.detector_count * max(geometry.image_shape)
     )
@@ -63,7 +63,7 @@ def _matrix_bytes(geometry: FanBeamGeometry, dtype: torch.dtype) -> float:
     return 2 * entries * (4 + dtype.itemsize)
 
 
-def _assemble(geometry: FanBeamGeometry, dtype: torch.dtype) -> scipy.sparse.csr_array:
+def _assemble(geometry: Geometry, dtype: torch.dtype) -> scipy.sparse.csr_array:
     blocks = []
     for _, pixels, weights in StreamingBackend(geometry, torch.device("cpu"), dtype).matrix_rows():
         kept = weights != 0

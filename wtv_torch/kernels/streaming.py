@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import ray_table
 from wtv_torch.kernels.base import CHUNK_ELEMENTS, Backend, tile_pairs
 
@@ -15,7 +15,7 @@ class StreamingBackend(Backend):
 
     name = "streaming"
 
-    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(geometry, device, dtype)
         rays = ray_table(geometry)
         self.steep = self.table(rays.steep.reshape(-1, 1), torch.bool)

@@ -12,7 +12,7 @@ from torch import Tensor
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.methods.pipeline import Reconstruction, pipeline_for
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
@@ -107,7 +107,7 @@ def reconstruct(
 
 def _on_grid(
     whole: Measurement,
-    grid: FanBeamGeometry,
+    grid: Geometry,
     slices: list[int] | slice,
     method: Method,
     given: dict[str, Tensor],

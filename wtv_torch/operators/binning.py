@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 
 
-def binned_geometry(geometry: FanBeamGeometry, factor: int) -> FanBeamGeometry:
+def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     """Cells that are `factor` times as wide. Those left over at the far end are dropped."""
     cells, spare = divmod(geometry.detector_count, factor)
     spacing = geometry.detector_spacing

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, promote_half
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import lanes_last, pack, unpack
 from wtv_torch.kernels.selection import BACKENDS, create_backend
@@ -25,16 +25,18 @@ class Projector(nn.Module):
     torch.Size([3, 10, 64])
     """
 
-    def __init__(self, geometry: FanBeamGeometry, backend: str = "auto") -> None:
+    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
         super().__init__()
-        if not isinstance(geometry, FanBeamGeometry):
-            raise InputError(f"geometry must be a FanBeamGeometry, got {type(geometry).__name__}")
+        if not isinstance(geometry, Geometry):
+            raise InputError(
+                f"geometry must be a FanBeamGeometry or a ParallelBeamGeometry, got {type(geometry).__name__}"
+            )
         if backend != "auto" and backend not in BACKENDS:
             raise unknown_name("backend", backend, ["auto", *BACKENDS])
         self.geometry = geometry
         self.backend = backend
         self._backends: dict[tuple[torch.device, torch.dtype], Backend] = {}
-        self._relatives: dict[FanBeamGeometry, Projector] = {}
+        self._relatives: dict[Geometry, Projector] = {}
 
     def forward(self, image: Tensor) -> Tensor:
         return self._linear_map("image", image, adjoint=False)
@@ -49,7 +51,7 @@ class Projector(nn.Module):
             self._backends[key] = create_backend(self.backend, self.geometry, *key)
         return self._backends[key]
 
-    def for_geometry(self, geometry: FanBeamGeometry) -> "Projector":
+    def for_geometry(self, geometry: Geometry) -> "Projector":
         """A projector with this one's backend. The last few are kept, since each batch of a run asks for the same."""
         if geometry == self.geometry:
             return self

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.solver.scales import Scales, noise_rule
 
@@ -37,7 +37,7 @@ class Rule:
 TV_RULE = Rule((0.08, 0.59, 0.26, -0.06))
 
 
-def features(geometry: FanBeamGeometry, scales: Scales, pilot: Tensor | None) -> Tensor:
+def features(geometry: Geometry, scales: Scales, pilot: Tensor | None) -> Tensor:
     """(slices, 4) unit-free numbers: 1, the noise, the density of views, and the texture of a first reconstruction.
 
     Each is near 0 for a typical scan, and is held within the range that the rules were fitted on.

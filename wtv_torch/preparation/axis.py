@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN, missing_directions, scanned_arc
-from wtv_torch.geometry.rays import cell_positions, fan_angles
+from wtv_torch.geometry.rays import cell_positions
 from wtv_torch.operators.binning import binned_geometry
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.preparation.air import find_air
@@ -36,7 +36,7 @@ class Axis:
 
 
 @torch.no_grad()
-def estimate_detector_offset(geometry: FanBeamGeometry, sinogram: Tensor) -> float:
+def estimate_detector_offset(geometry: Geometry, sinogram: Tensor) -> float:
     """The `detector_offset` under which TV explains these sinograms best; the geometry's own is ignored.
 
     The views must cover about 180 degrees or more. Slices of air are left out, and air need not read 0.
@@ -49,12 +49,12 @@ def estimate_detector_offset(geometry: FanBeamGeometry, sinogram: Tensor) -> flo
     return required(find_axis(geometry, dict(zip(chosen, slices, strict=True)), len(sinogram), sinogram.device)).offset
 
 
-def check_arc(geometry: FanBeamGeometry) -> None:
+def check_arc(geometry: Geometry) -> None:
     if not shows_axis(geometry):
         raise InputError("on an arc under 180 degrees a shifted detector looks like a shifted object; give its offset")
 
 
-def shows_axis(geometry: FanBeamGeometry) -> bool:
+def shows_axis(geometry: Geometry) -> bool:
     return scanned_arc(geometry).length >= np.deg2rad(170) and geometry.views > 2
 
 
@@ -64,7 +64,7 @@ def required(axis: Axis | None) -> Axis:
     return axis
 
 
-def find_axis(geometry: FanBeamGeometry, slices: dict[int, Sinogram], count: int, device: torch.device) -> Axis | None:
+def find_axis(geometry: Geometry, slices: dict[int, Sinogram], count: int, device: torch.device) -> Axis | None:
     """The axis of a stack of `count`, from these slices of it; None if they do not tell."""
     found: dict[int, float] = {}
     indices = sorted(slices)
@@ -89,7 +89,7 @@ def find_axis(geometry: FanBeamGeometry, slices: dict[int, Sinogram], count: int
     return Axis(float(np.median(offsets)))
 
 
-def misfit_ratio(geometry: FanBeamGeometry, offset: float, sinogram: Sinogram, device: torch.device) -> float:
+def misfit_ratio(geometry: Geometry, offset: float, sinogram: Sinogram, device: torch.device) -> float:
     """The misfit under this offset over that under the geometry's; 0 if they are far apart."""
     if abs(offset - geometry.detector_offset) > 4 * geometry.detector_count * geometry.detector_spacing / FINE_SIDE:
         return 0.0
@@ -98,14 +98,14 @@ def misfit_ratio(geometry: FanBeamGeometry, offset: float, sinogram: Sinogram, d
     return float(after / before)
 
 
-def least_shift(geometry: FanBeamGeometry) -> float:
+def least_shift(geometry: Geometry) -> float:
     """The smallest change of the offset that the image would show, and that the estimate is sure of."""
     pixel = max(geometry.cells_a_pixel, 1, geometry.detector_count / 1024)
     # On half a turn, most of a shift passes for a shift of the object.
     return pixel * geometry.detector_spacing * (0.2 if scanned_arc(geometry).is_full_turn else 0.4)
 
 
-def _rough(geometry: FanBeamGeometry, sinogram: Sinogram, data: Tensor, used: Tensor) -> float:
+def _rough(geometry: Geometry, sinogram: Sinogram, data: Tensor, used: Tensor) -> float:
     """Three quick guesses, of which each fails on some scans, and the one that a sketch prefers."""
     guesses = [_from_opposite_rays(geometry, sinogram), _from_centroids(geometry, sinogram), 0.0]
     width = geometry.detector_count * geometry.detector_spacing
@@ -115,7 +115,7 @@ def _rough(geometry: FanBeamGeometry, sinogram: Sinogram, data: Tensor, used: Te
     return guesses[int(np.argmin(costs))]
 
 
-def _refined(geometry: FanBeamGeometry, data: Tensor, used: Tensor, offset: float) -> float | None:
+def _refined(geometry: Geometry, data: Tensor, used: Tensor, offset: float) -> float | None:
     """The bottom of the valley of TV's cost, by trials on both sides of `offset`."""
     side = min(FINE_SIDE, geometry.detector_count)
     step = max(0.4 * geometry.detector_count / side, 0.6) * geometry.detector_spacing
@@ -134,7 +134,7 @@ def _refined(geometry: FanBeamGeometry, data: Tensor, used: Tensor, offset: floa
     return None
 
 
-def _from_centroids(geometry: FanBeamGeometry, sinogram: Sinogram) -> float:
+def _from_centroids(geometry: Geometry, sinogram: Sinogram) -> float:
     """A whole shadow's centroid swings about the axis, as a sine if the beam is parallel."""
     depths = sinogram.values.astype(float).clip(min=0)
     centroids = depths @ cell_positions(replace(geometry, detector_offset=0.0)) / (depths.sum(1) + 1e-300)
@@ -143,7 +143,7 @@ def _from_centroids(geometry: FanBeamGeometry, sinogram: Sinogram) -> float:
     return -float(np.linalg.lstsq(basis, centroids, rcond=None)[0][0])
 
 
-def _from_opposite_rays(geometry: FanBeamGeometry, sinogram: Sinogram) -> float:
+def _from_opposite_rays(geometry: Geometry, sinogram: Sinogram) -> float:
     """The offset under which the two rays along one line agree best. It needs no air at the detector's ends."""
     views, factor = spread_views(geometry), -(-geometry.detector_count // 96)
     cells = geometry.detector_count // factor
@@ -158,7 +158,7 @@ def _from_opposite_rays(geometry: FanBeamGeometry, sinogram: Sinogram) -> float:
     def disagreement(shift: int) -> float:
         """With the axis `shift` half cells before the middle."""
         own = np.arange(max(0, -shift), min(cells, cells - shift))
-        fan = fan_angles(replace(binned, detector_offset=shift * binned.detector_spacing / 2))[own]
+        fan = binned.rays_at((own + (shift + 1 - cells) / 2) * binned.detector_spacing)[0]
         wanted = np.mod(angles[:, None] + np.pi - 2 * fan - angles[0], TURN) + angles[0]
         before = (np.searchsorted(loop, wanted, "right") - 1).clip(0, len(angles) - 1)
         since, until = wanted - loop[before], loop[before + 1] - wanted

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.preparation.air import find_air
 from wtv_torch.preparation.axis import find_axis, least_shift, shows_axis
@@ -31,7 +31,7 @@ class Cause:
     """What to tell the user, if the scan makes more sense in this form."""
 
     message: str
-    geometry: FanBeamGeometry
+    geometry: Geometry
     sinogram: Tensor
     handicap: float = 1.0
     """Views that are packed closer see fewer lines twice, and so fit better even when that is wrong."""
@@ -44,13 +44,13 @@ def most_suspect(misfits: Tensor, contrasts: Tensor) -> int | None:
 
 
 @torch.no_grad()
-def explain_misfit(geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> str | None:
+def explain_misfit(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> str | None:
     """One line on what is wrong with a (views, cells) sinogram or its geometry; None if they fit each other."""
     used = torch.ones_like(sinogram, dtype=torch.bool) if ray_weights is None else ray_weights > 0
     if geometry.views < 8 or geometry.detector_count < 24 or not holds_object(sinogram[None]) > 0:
         return None
 
-    def misfit(geometry: FanBeamGeometry, sinogram: Tensor) -> float:
+    def misfit(geometry: Geometry, sinogram: Tensor) -> float:
         return float(sketch(geometry, sinogram, used, SIDE, strength=0.01).misfit)
 
     given = misfit(geometry, sinogram)
@@ -69,7 +69,7 @@ def explain_misfit(geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Ten
     return None
 
 
-def repeated_end_view(geometry: FanBeamGeometry, sinogram: Tensor) -> str | None:
+def repeated_end_view(geometry: Geometry, sinogram: Tensor) -> str | None:
     """A line if the last of (slices, views, cells) repeats the first, though the geometry puts it a step short."""
     step, span = _step_and_span(geometry)
     if geometry.views < 12 or abs(span + step - TURN) > step / 4:
@@ -84,7 +84,7 @@ def repeated_end_view(geometry: FanBeamGeometry, sinogram: Tensor) -> str | None
     return _end_view_message(geometry) if after < before else None
 
 
-def _of_the_values(geometry: FanBeamGeometry, sinogram: Tensor, used: Tensor) -> Iterator[Cause]:
+def _of_the_values(geometry: Geometry, sinogram: Tensor, used: Tensor) -> Iterator[Cause]:
     if sinogram.mean() < 0:
         message = "the line integrals are negative, as if the logarithm had the wrong sign; multiply them by -1"
         yield Cause(message, geometry, -sinogram)
@@ -97,7 +97,7 @@ def _of_the_values(geometry: FanBeamGeometry, sinogram: Tensor, used: Tensor) ->
         yield Cause(message, geometry, sinogram - level)
 
 
-def _of_the_angles(geometry: FanBeamGeometry, sinogram: Tensor) -> Iterator[Cause]:
+def _of_the_angles(geometry: Geometry, sinogram: Tensor) -> Iterator[Cause]:
     angles = np.array(geometry.angles)
     step, span = _step_and_span(geometry)
 
@@ -114,19 +114,19 @@ def _of_the_angles(geometry: FanBeamGeometry, sinogram: Tensor) -> Iterator[Caus
         yield scaled(np.pi / 180, "the angles are degrees and not radians; list them under angles_deg")
 
 
-def _of_the_axis(geometry: FanBeamGeometry, sinogram: Tensor, used: Tensor) -> Iterator[Cause]:
+def _of_the_axis(geometry: Geometry, sinogram: Tensor, used: Tensor) -> Iterator[Cause]:
     slices = {0: _on_host(sinogram, used)}
     axis = find_axis(geometry, slices, 1, sinogram.device) if shows_axis(geometry) else None
     if axis and abs(axis.offset - geometry.detector_offset) > 2 * least_shift(geometry):
         yield Cause(offset_message(geometry, axis.offset), replace(geometry, detector_offset=axis.offset), sinogram)
 
 
-def offset_message(geometry: FanBeamGeometry, offset: float) -> str:
+def offset_message(geometry: Geometry, offset: float) -> str:
     cells = (offset - geometry.detector_offset) / geometry.detector_spacing
     return f"the axis is {abs(cells):.1f} cells from where it is said to be; set detector_offset: {offset:.4g}"
 
 
-def _end_view_message(geometry: FanBeamGeometry) -> str:
+def _end_view_message(geometry: Geometry) -> str:
     step, span = _step_and_span(geometry)
     arc = np.rad2deg(span + step) * np.sign(geometry.angles[-1] - geometry.angles[0])
     return (
@@ -135,7 +135,7 @@ def _end_view_message(geometry: FanBeamGeometry) -> str:
     )
 
 
-def _step_and_span(geometry: FanBeamGeometry) -> tuple[float, float]:
+def _step_and_span(geometry: Geometry) -> tuple[float, float]:
     span = float(np.ptp(geometry.angles))
     return span / max(geometry.views - 1, 1), span
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from wtv_torch.core.limits import MAX_IMAGE_SIDE
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import ends_that_matter
 from wtv_torch.geometry.rays import axis_distances, grid_clearance
 from wtv_torch.solver.scales import estimate_noise
@@ -21,9 +21,7 @@ STEPS = 8
 
 
 @torch.no_grad()
-def holding_geometries(
-    geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None
-) -> list[FanBeamGeometry]:
+def holding_geometries(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> list[Geometry]:
     """For each of (slices, views, cells), the geometry with as many more pixels on all sides as its object needs."""
     if sinogram.is_meta or geometry.detector_count < 8:
         return [geometry] * len(sinogram)
@@ -38,7 +36,7 @@ def holding_geometries(
     return [_grown(geometry, _object_radius(geometry, *each)) for each in found]
 
 
-def holding_geometry(geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> FanBeamGeometry:
+def holding_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Geometry:
     """One geometry for all the slices."""
     return max(holding_geometries(geometry, sinogram, ray_weights), key=lambda grown: grown.image_shape)
 
@@ -49,7 +47,7 @@ def middle(images: Tensor, shape: tuple[int, int]) -> Tensor:
     return pad(images, (across, across, down, down)) if down or across else images
 
 
-def _object_radius(geometry: FanBeamGeometry, met: np.ndarray, depths: np.ndarray, peak: float) -> float:
+def _object_radius(geometry: Geometry, met: np.ndarray, depths: np.ndarray, peak: float) -> float:
     """How far the object reaches from the axis, or 0 if nothing shows that the grid is too small."""
     distances = np.abs(axis_distances(geometry))
     ends = ends_that_matter(geometry)
@@ -65,9 +63,9 @@ def _object_radius(geometry: FanBeamGeometry, met: np.ndarray, depths: np.ndarra
     return 0
 
 
-def _grown(geometry: FanBeamGeometry, radius: float) -> FanBeamGeometry:
+def _grown(geometry: Geometry, radius: float) -> Geometry:
     step = max(2, max(geometry.image_shape) // (2 * STEPS))
-    largest = min(0.98 * math.sqrt(2) * geometry.source_distance / geometry.pixel_size, MAX_IMAGE_SIDE)
+    largest = min(0.98 * math.sqrt(2) * geometry.source_radius / geometry.pixel_size, MAX_IMAGE_SIDE)
 
     def grown(side: int) -> int:
         margin = step * math.ceil((radius / geometry.pixel_size - side / 2) / step)

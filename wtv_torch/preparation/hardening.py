@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.operators.gradient import gradient_magnitude
 from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.preparation.sinogram import Sinogram
@@ -22,7 +22,7 @@ def straightened(values: np.ndarray, coefficient: float) -> np.ndarray:
     return values + coefficient * values.clip(min=0) ** 2
 
 
-def estimate_hardening(geometry: FanBeamGeometry, slices: list[Sinogram], device: torch.device) -> float:
+def estimate_hardening(geometry: Geometry, slices: list[Sinogram], device: torch.device) -> float:
     """The a that makes the commonest material most even. TV's own objective always prefers 0."""
     found = [value for each in slices if (value := _flattening(geometry, each, device)) is not None]
     if not found:
@@ -30,7 +30,7 @@ def estimate_hardening(geometry: FanBeamGeometry, slices: list[Sinogram], device
     return float(np.median(found))
 
 
-def _flattening(geometry: FanBeamGeometry, sinogram: Sinogram, device: torch.device) -> float | None:
+def _flattening(geometry: Geometry, sinogram: Sinogram, device: torch.device) -> float | None:
     used, peak = torch.from_numpy(sinogram.used).to(device), sinogram.contrast
 
     coefficient = 0.0

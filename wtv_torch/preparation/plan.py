@@ -12,7 +12,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, ScanWarning
 from wtv_torch.core.validation import finite_number
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
 from wtv_torch.preparation import axis as axes
@@ -36,7 +36,7 @@ FEW_SLICES = 8
 
 @dataclass(frozen=True)
 class Plan:
-    geometry: FanBeamGeometry
+    geometry: Geometry
     """With the offset of the middle slice."""
     count: int
     corrections: bool = True
@@ -94,7 +94,7 @@ class Plan:
 
 @torch.no_grad()
 def make_plan(
-    geometry: FanBeamGeometry,
+    geometry: Geometry,
     read: Reader,
     count: int,
     *,
@@ -188,7 +188,7 @@ def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: 
     return replace(plan, geometry=geometry, tilt=tilt, findings=[line])
 
 
-def _error_units(geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
+def _error_units(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
     """What each slice's error is in proportion to: some errors grow with the object, and others with the noise."""
     scales = Scales.of(geometry, sinogram, ray_weights)
     return scales.noise_unit * scales.noise.clamp(min=LEAST_NOISE).sqrt()

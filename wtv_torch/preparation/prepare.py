@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.plan import Offset, make_plan
@@ -19,7 +19,7 @@ from wtv_torch.preparation.plan import Offset, make_plan
 class Prepared:
     """A scan that is ready to reconstruct."""
 
-    geometry: FanBeamGeometry
+    geometry: Geometry
     sinogram: Tensor
     ray_weights: Tensor | None
     error: Tensor | None
@@ -29,7 +29,7 @@ class Prepared:
 
 
 def prepare(
-    geometry: FanBeamGeometry,
+    geometry: Geometry,
     sinogram: Tensor,
     ray_weights: Tensor | None = None,
     *,
@@ -53,7 +53,7 @@ def prepare(
     >>> prepare(geometry, Projector(geometry)(random_phantoms(1, size=32)) + 0.5).findings
     ['air read 0.5 and is set to 0']
     """
-    if not isinstance(geometry, FanBeamGeometry):
+    if not isinstance(geometry, Geometry):
         raise InputError(f"the first argument must be a geometry, got {type(geometry).__name__}")
     rays = geometry.sinogram_shape
     sinogram = promote_half(sinogram)

@@ -6,7 +6,7 @@ spared if it has a mirror image, or lies on the axis and is its own.
 
 import numpy as np
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
 
 FEWEST_VIEWS, FEWEST_CELLS = 12, 32
@@ -20,7 +20,7 @@ LEAST_GAIN = 0.004
 """As a share of the contrast."""
 
 
-def rings(sinogram: Sinogram, geometry: FanBeamGeometry) -> tuple[Sinogram, float]:
+def rings(sinogram: Sinogram, geometry: Geometry) -> tuple[Sinogram, float]:
     """Take a steady error off each cell that has one, and ignore the cells whose error changes."""
     if geometry.views < FEWEST_VIEWS or geometry.detector_count < FEWEST_CELLS:
         return sinogram, 0
@@ -30,7 +30,7 @@ def rings(sinogram: Sinogram, geometry: FanBeamGeometry) -> tuple[Sinogram, floa
     return sinogram.less(gains), np.count_nonzero(gains) + erratic.sum()
 
 
-def _gains(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
+def _gains(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     steps = np.diff(sinogram.values, axis=1)
     stripes, baseline = _stripes(steps)
     if np.abs(stripes).max() <= LEAST_GAIN * sinogram.contrast:
@@ -66,7 +66,7 @@ def _stripes(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return profile - baseline, baseline
 
 
-def _erratic_cells(sinogram: Sinogram, geometry: FanBeamGeometry) -> np.ndarray:
+def _erratic_cells(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     if not (np.abs(sinogram.spikes) > 4 * LEAST_GAIN * sinogram.contrast).mean(0).max() > 0.07:
         return np.zeros(geometry.detector_count, bool)
     # A steady stripe stands out more on a gentle slope than on a steep one, and the mean view has kinks of its own.
@@ -91,7 +91,7 @@ def _beside(values: np.ndarray) -> np.ndarray:
     return np.maximum(_over_views(around[:, :5].T), _over_views(around[:, -5:].T))
 
 
-def _mirrored(values: np.ndarray, geometry: FanBeamGeometry) -> np.ndarray:
+def _mirrored(values: np.ndarray, geometry: Geometry) -> np.ndarray:
     """The largest value near each cell's mirror image in the axis; infinite on the axis, and 0 off the detector."""
     cells = np.arange(len(values))
     axis = (len(values) - 1) / 2 - geometry.detector_offset / geometry.detector_spacing

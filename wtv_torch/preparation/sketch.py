@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import axis_distances, cell_positions
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.gradient import gradient_magnitude
@@ -25,7 +25,7 @@ STRENGTH = 0.03
 class Sketch:
     """One entry for each offset that was tried."""
 
-    geometry: FanBeamGeometry
+    geometry: Geometry
     image: Tensor
     misfit: Tensor
     """Relative to the data."""
@@ -33,7 +33,7 @@ class Sketch:
     """The root of twice TV's objective, relative to the data. A wrong geometry pays in misfit or in ragged edges."""
 
 
-def spread_views(geometry: FanBeamGeometry) -> list[int]:
+def spread_views(geometry: Geometry) -> list[int]:
     """Few enough views to be quick. They are unevenly spaced, so that no two halves of a turn see the same lines."""
     if geometry.views <= MOST_VIEWS:
         return list(range(geometry.views))
@@ -42,7 +42,7 @@ def spread_views(geometry: FanBeamGeometry) -> list[int]:
 
 @torch.no_grad()
 def sketch(
-    geometry: FanBeamGeometry,
+    geometry: Geometry,
     sinogram: Tensor,
     used: Tensor,
     side: int,
@@ -82,9 +82,7 @@ def sketch(
     return Sketch(coarse, image, (misfit / size).sqrt(), ((misfit + penalty) / size).sqrt())
 
 
-def _coarse_geometry(
-    geometry: FanBeamGeometry, sinogram: Tensor, used: Tensor, side: int, play: float
-) -> FanBeamGeometry:
+def _coarse_geometry(geometry: Geometry, sinogram: Tensor, used: Tensor, side: int, play: float) -> Geometry:
     """Coarse pixels and cells, over the part of the detector that sees the object under every offset."""
     depths = ((sinogram * used).abs().sum(0) / used.sum(0).clamp(min=1)).cpu().numpy()
     positions, met = cell_positions(geometry), depths >= 0.02 * depths.max()
@@ -96,7 +94,7 @@ def _coarse_geometry(
     detector = {"detector_count": cells, "detector_spacing": spacing, "detector_offset": (low + high) / 2}
     coarse = replace(geometry, image_shape=(1, 1), **detector)
     pixel = spacing / geometry.magnification
-    radius = min(float(np.abs(axis_distances(coarse)).max()) + pixel, 0.69 * geometry.source_distance)
+    radius = min(float(np.abs(axis_distances(coarse)).max()) + pixel, 0.69 * geometry.source_radius)
     grid = {"image_shape": (max(1, int(2 * radius / pixel)),) * 2, "pixel_size": pixel}
     holding = holding_geometry(replace(geometry, **grid), sinogram[None], used[None])  # type: ignore[arg-type]
     return replace(coarse, image_shape=holding.image_shape, pixel_size=pixel)

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import PerSlice, check_slices, finite_number
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import blurred
 from wtv_torch.simulation.noise import add_noise, add_photon_noise, slice_norm, standard_normal
@@ -40,7 +40,7 @@ class Faults:
 
 
 def simulate(
-    geometry: FanBeamGeometry,
+    geometry: Geometry,
     images: Tensor,
     noise: PerSlice = 0.0,
     *,
@@ -86,18 +86,18 @@ def simulate(
     return scan | {"sinogram": sinogram}
 
 
-def source_shape(geometry: FanBeamGeometry, *, fair: bool) -> tuple[int, int]:
+def source_shape(geometry: Geometry, *, fair: bool) -> tuple[int, int]:
     """The shape of the images that `simulate` takes."""
     return (_finer(geometry) if fair else geometry).image_shape
 
 
 @lru_cache(maxsize=32)
-def projector_for(geometry: FanBeamGeometry) -> Projector:
+def projector_for(geometry: Geometry) -> Projector:
     """Kept, since a training run meets the same few geometries in every step."""
     return Projector(geometry)
 
 
-def _finer(geometry: FanBeamGeometry) -> FanBeamGeometry:
+def _finer(geometry: Geometry) -> Geometry:
     rows, columns = geometry.image_shape
     return replace(
         geometry,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 
 DIFFERENCE_ORDER = 4
 LEAST_NOISE = 5e-3
@@ -24,7 +24,7 @@ class Scales:
     """The error that the noise leaves in one pixel if all others are known, over `level`."""
 
     @classmethod
-    def of(cls, geometry: FanBeamGeometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> "Scales":
+    def of(cls, geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> "Scales":
         depths = sinogram.clamp(min=0) if ray_weights is None else sinogram.clamp(min=0) * (ray_weights > 0)
         peak = depths.amax((-2, -1))
         empty = peak == 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.detector_filter import DetectorFilter
@@ -49,7 +49,7 @@ def textbook_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales:
 STEP_RULES = {"preconditioned": preconditioned_steps, "textbook": textbook_steps}
 
 
-def _balanced_step(geometry: FanBeamGeometry, scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
+def _balanced_step(geometry: Geometry, scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
     """The primal step that matches the size of the image to the size of the duals, and its slowness.
 
     The duals are about as large as the bounds, or as the back-projected noise if the bounds are far below that.

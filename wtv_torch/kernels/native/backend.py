@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import BackendError
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import RayTable, ray_table
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.detector_filter import POLES
@@ -50,7 +50,7 @@ class NativeBackend(Backend):
 
     name = "native"
 
-    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(geometry, device, dtype)
         if device.type != "cpu":
             raise BackendError(f"it runs on the CPU, and the data are on {device.type}")

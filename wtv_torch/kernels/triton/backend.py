@@ -11,8 +11,8 @@ import triton
 from torch import Tensor
 
 from wtv_torch.core.errors import BackendError
-from wtv_torch.geometry import FanBeamGeometry
-from wtv_torch.geometry.rays import ray_table
+from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.rays import arc_cells, ray_table
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import empty_packed
 from wtv_torch.kernels.records import Problem, State
@@ -25,11 +25,11 @@ BLOCK = 256
 class UncheckedTritonBackend(Backend):
     name = "triton"
 
-    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(geometry, device, dtype)
         rays = ray_table(geometry)
         self._rays = self.table(rays.steep, torch.int8), *map(self.table, (rays.intercept, rays.slope, rays.length))
-        self._maps = self.shadow_maps
+        self._maps, self._arc = self.shadow_maps, self.table(arc_cells(geometry))
         self._sizes = *geometry.image_shape, *geometry.sinogram_shape
 
     def lanes(self, count: int) -> int:
@@ -41,7 +41,7 @@ class UncheckedTritonBackend(Backend):
         _launch(kernels.project, out, image, out, *self._rays, *self._sizes)
 
     def backproject(self, sinogram: Tensor, out: Tensor) -> None:
-        _launch(kernels.backproject, out, sinogram, out, *self._rays, self._maps, *self._sizes)
+        _launch(kernels.backproject, out, sinogram, out, *self._rays, self._maps, self._arc, *self._sizes)
 
     def smear(self, sinogram: Tensor) -> Tensor:
         image = empty_packed(sinogram, self.geometry.image_shape)
@@ -88,7 +88,7 @@ class TritonBackend(UncheckedTritonBackend):
 
     is_tested_here = False
 
-    def __init__(self, geometry: FanBeamGeometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         if device.type != "cuda" and not (device.type == "cpu" and triton.knobs.runtime.interpret):
             raise BackendError(f"it runs on CUDA, and the data are on {device.type}")
         if fault := _first_use_fault(device, dtype):

@@ -25,6 +25,16 @@ def _shadow(view_map, row, column):
     return (tl.load(view_map) * row + tl.load(view_map + 1) * column + tl.load(view_map + 2)) / depth, depth
 
 
+@triton.jit
+def _arctan(tangent):
+    """Halving the angle twice makes a short series exact. Triton's own needs libdevice, which its interpreter lacks."""
+    tangent = tl.minimum(tl.maximum(tangent, -1e9), 1e9)
+    half = tangent / (1 + tl.sqrt(1 + tangent * tangent))
+    z = half / (1 + tl.sqrt(1 + half * half))
+    square = z * z
+    return 4 * z * (1 - square * (1 / 3 - square * (1 / 5 - square * (1 / 7 - square * (1 / 9 - square / 11)))))
+
+
 @kernel
 def project(
     image, sinogram, steeps, intercepts, slopes, lengths, rows, columns, views, cells, lanes, BLOCK: tl.constexpr
@@ -51,13 +61,27 @@ def project(
 
 @kernel
 def backproject(
-    sinogram, image, steeps, intercepts, slopes, lengths, maps, rows, columns, views, cells, lanes, BLOCK: tl.constexpr
+    sinogram,
+    image,
+    steeps,
+    intercepts,
+    slopes,
+    lengths,
+    maps,
+    arc,
+    rows,
+    columns,
+    views,
+    cells,
+    lanes,
+    BLOCK: tl.constexpr,
 ):
     offset, exists, tile = _owned(rows * columns * lanes, BLOCK)
     real = image.dtype.element_ty
     row, column = (offset // lanes // columns).to(real), (offset // lanes % columns).to(real)
     rays = sinogram + tile * views * cells * lanes + offset % lanes
     total = tl.zeros_like(row)
+    per_radian, centre = tl.load(arc), tl.load(arc + 1)
     for view in range(views):
         # A ray that touches the pixel passes between two of its four neighbours.
         west, _ = _shadow(maps + 6 * view, row, column - 1)
@@ -66,6 +90,8 @@ def backproject(
         south, _ = _shadow(maps + 6 * view, row + 1, column)
         lowest = tl.minimum(tl.minimum(west, east), tl.minimum(north, south))
         highest = tl.maximum(tl.maximum(west, east), tl.maximum(north, south))
+        if per_radian > 0:
+            lowest, highest = per_radian * _arctan(lowest) + centre, per_radian * _arctan(highest) + centre
         first = tl.ceil(tl.minimum(tl.maximum(lowest - 0.01, 0), cells)).to(tl.int32)
         last = tl.floor(tl.minimum(tl.maximum(highest + 0.01, -1), cells - 1)).to(tl.int32)
         for tap in range(tl.max(tl.where(exists, last - first + 1, 0))):

@@ -1,0 +1,28 @@
+"""Parallel rays, as at a synchrotron or a neutron source."""
+
+import math
+
+import numpy as np
+
+from wtv_torch.geometry.base import Geometry
+
+
+class ParallelBeamGeometry(Geometry):
+    """The limit of a fan beam whose source is far away. `Geometry` gives the directions.
+
+    >>> ParallelBeamGeometry((64, 64), angles=[0.0, 1.0, 2.0], detector_count=96).sinogram_shape
+    (3, 96)
+    """
+
+    beam = "parallel"
+
+    @property
+    def magnification(self) -> float:
+        return 1.0
+
+    @property
+    def source_radius(self) -> float:
+        return math.inf
+
+    def rays_at(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros_like(positions), positions
