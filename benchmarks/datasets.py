@@ -93,7 +93,10 @@ def fair_scan(images: Tensor, views: int, noise: float) -> Measurement:
 
 def run(measurement: Measurement, *arguments: Any, **options: Any) -> Reconstruction:
     """`reconstruct`, on a scan made here. Under the paper's protocol, a scan has no error but its noise."""
-    known = {"reference": measurement.reference, "error": 0.0 if measurement.error is None else measurement.error}
+    known: dict[str, Any] = {
+        "reference": measurement.reference,
+        "error": 0.0 if measurement.error is None else measurement.error,
+    }
     return reconstruct(measurement.projector, measurement.sinogram, *arguments, check=False, **known | options)
 
 

@@ -1,29 +1,27 @@
 """Measured scans from seven scanners: how a user would describe each, and the reference that it is judged by."""
 
 import json
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 import torch
 from torch import Tensor
 
 from benchmarks.datasets import data_folder
-from wtv_torch import FanBeamGeometry, Projector
-from wtv_torch.io import Scan, open_scan
-from wtv_torch.io.arrays import open_arrays
+from wtv_torch import Geometry, Projector
+from wtv_torch.io import open_scan
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.preparation.counts import bridged
 
-PARALLEL = {"detector_spacing": 1, "source_distance": 1e6, "detector_distance": 0}
-INDUSTRIAL = {"detector_spacing": 1, "detector_distance": 0, "views": 360, "arc_deg": -360}
-PEPPER = {"detector_spacing": 0.2, "source_distance": 410.66, "detector_distance": 143.08, "views": 360, "arc_deg": 360}
-SAVU_ROWS = 67, 90
+PARALLEL = {"beam": "parallel"}
+INDUSTRIAL = {"detector_spacing": 1, "detector_distance": 0, "arc_deg": -360}
+PEPPER = {"detector_spacing": 0.2, "source_distance": 410.66, "detector_distance": 143.08, "arc_deg": 360}
+SAVU_ROWS = slice(67, 91, 23)
+"""One row through the dense sample, and one through its holder."""
 
 
 @dataclass(frozen=True)
@@ -32,68 +30,47 @@ class Measured:
     cells: int
     cells_a_pixel: int
     every: int
-    scanner: Callable[[], dict[str, Any]]
+    scanner: dict[str, Any]
     reading: dict[str, str]
     offset: float = 0.0
-    """In cells. Only the reference and the baselines are told it."""
+    """In cells, from all views by their mirror images or the sharpest FBP. Only the reference and baselines know it."""
+    slices: slice = field(default_factory=lambda: slice(0, 2, 1))
 
     def files(self, folder: Path) -> tuple[Path, dict[str, Any]]:
         """The scan, and `open_scan`'s arguments for it, with its geometry written into `folder`."""
-        scanner = self.scanner()
-        cell = scanner["detector_spacing"] / (1 + scanner["detector_distance"] / scanner["source_distance"])
-        grid = {"image_shape": self.cells // self.cells_a_pixel, "pixel_size": self.cells_a_pixel * cell}
-        (folder / "geometry.json").write_text(json.dumps(scanner | grid | {"detector_count": self.cells}))
-        path, reading = data_folder() / "scans" / self.path, self.reading
-        if self.path == "savu":
-            path, reading = _savu_rows(path, folder)
-        return path, {"geometry": folder / "geometry.json", **reading}
-
-
-def _dendrite() -> dict[str, Any]:
-    angles = open_arrays(data_folder() / "scans/dendrite/RealDataDend.mat")["anglesRad"].whole()
-    return PARALLEL | {"angles": angles.tolist()}
-
-
-def _savu_rows(source: Path, folder: Path) -> tuple[Path, dict[str, str]]:
-    """One row through the dense sample, and one through its holder."""
-    views = np.stack([tifffile.imread(path) for path in sorted((source / "tiffs").iterdir())], axis=1)
-    arrays = {name: tifffile.imread(source / f"{name}_00001.tiff") for name in ("flat", "dark")} | {"counts": views}
-    np.savez(folder / "savu.npz", allow_pickle=False, **{name: array[[*SAVU_ROWS]] for name, array in arrays.items()})
-    return folder / "savu.npz", {"flat": "flat", "dark": "dark"}
+        scanner = self.scanner
+        magnification = 1 + scanner.get("detector_distance", 0) / scanner.get("source_distance", 1)
+        pixel = self.cells_a_pixel * scanner.get("detector_spacing", 1) / magnification
+        grid = {"image_shape": self.cells // self.cells_a_pixel, "pixel_size": pixel}
+        (folder / "geometry.json").write_text(json.dumps(scanner | grid))
+        path = data_folder() / "scans" / self.path
+        return path, {"geometry": folder / "geometry.json", **self.reading}
 
 
 TURNED = {"axes": "cells,views"}
 SCANS = {
-    "motor": Measured(
-        "industrial/cast_pore_motor75.mat", 694, 3, 8, lambda: INDUSTRIAL | {"source_distance": 3492}, TURNED
-    ),
-    "casting": Measured(
-        "industrial/casting.2.225.mat", 1380, 6, 8, lambda: INDUSTRIAL | {"source_distance": 8696}, TURNED
-    ),
-    "tooth": Measured("tooth/tooth.h5", 640, 2, 4, lambda: PARALLEL, {}, 23.55),
+    "motor": Measured("industrial/cast_pore_motor75.mat", 694, 3, 8, INDUSTRIAL | {"source_distance": 3492}, TURNED),
+    "casting": Measured("industrial/casting.2.225.mat", 1380, 6, 8, INDUSTRIAL | {"source_distance": 8696}, TURNED),
+    "tooth": Measured("tooth/tooth.h5", 640, 2, 4, PARALLEL, {}, 23.55),
     "neutron": Measured(
         "neutron/sinogram_360_neutron_image.tif",
         503,
         2,
         10,
-        lambda: PARALLEL | {"angles_deg": np.linspace(0, 360, 459).tolist()},
+        PARALLEL | {"angles_deg": np.linspace(0, 360, 459).tolist()},
         {"flat": "auto"},
         6.0,
     ),
-    "savu": Measured(
-        "savu", 160, 1, 2, lambda: PARALLEL | {"angles_deg": (2 * np.arange(91) - 88.2).tolist()}, {}, -6.4
-    ),
-    "dendrite": Measured("dendrite/RealDataDend.mat", 1260, 4, 8, _dendrite, TURNED, 1.8),
-    "pepper": Measured(
-        "pepper/20201111_bell_pepper_sinogram_full_low_dose_binned_4.mat", 560, 2, 8, lambda: PEPPER, {}, -4.9
-    ),
+    "savu": Measured("savu", 160, 1, 2, PARALLEL | {"angles_deg": "angles.txt"}, {}, -6.4, SAVU_ROWS),
+    "dendrite": Measured("dendrite/RealDataDend.mat", 1260, 4, 8, PARALLEL | {"angles": "anglesRad"}, TURNED, 1.8),
+    "pepper": Measured("pepper/20201111_bell_pepper_sinogram_full_low_dose_binned_4.mat", 560, 2, 8, PEPPER, {}, -4.9),
 }
 
 
-def by_hand(measured: Measured, folder: Path) -> tuple[FanBeamGeometry, Tensor]:
+def by_hand(measured: Measured, folder: Path) -> tuple[Geometry, Tensor]:
     """All views as an expert would prepare them, without `prepare`: true offset, air at 0, and cells binned."""
     path, arguments = measured.files(folder)
-    scan: Scan = open_scan(path, **arguments)
+    scan = open_scan(path, **arguments).select(measured.slices)
     geometry, values, factor = scan.geometry, scan.read_raw()["sinogram"], measured.cells_a_pixel
     values = bridged(values.nan_to_num(posinf=0), values.isfinite())
     rim = max(3, measured.cells // 50)
@@ -102,7 +79,7 @@ def by_hand(measured: Measured, folder: Path) -> tuple[FanBeamGeometry, Tensor]:
     return binned_geometry(geometry, factor), binned(values - air[:, None, None], None, factor)[0]
 
 
-def clamped_fbp(geometry: FanBeamGeometry, sinogram: Tensor) -> Tensor:
+def clamped_fbp(geometry: Geometry, sinogram: Tensor) -> Tensor:
     return filtered_backprojection(Projector(geometry), sinogram).clamp(min=0)
 
 

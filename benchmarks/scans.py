@@ -26,6 +26,8 @@ def command(name: str, *flags: str) -> tuple[Tensor, dict[str, Any]]:
     """What `wtv reconstruct` writes: the images, and what it found."""
     with tempfile.TemporaryDirectory() as folder:
         path, arguments = SCANS[name].files(Path(folder))
+        slices = SCANS[name].slices
+        arguments["slices"] = f"{slices.start}:{slices.stop}:{slices.step}"
         given = [f"--{flag}={value}" for flag, value in (arguments | {"every": SCANS[name].every}).items()]
         if wtv(["reconstruct", str(path), *given, *flags, "-o", f"{folder}/out.h5"]):
             raise SystemExit(f"{name} failed")

@@ -1,13 +1,14 @@
 """Oracles and small scans. Nothing here uses the package's ray formulas."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import astra
 import numpy as np
 import torch
 
-from wtv_torch import FanBeamGeometry, Projector, add_noise, random_phantoms
+from wtv_torch import FanBeamGeometry, ParallelBeamGeometry, Projector, add_noise, random_phantoms
 
 ROOT = Path(__file__).parent.parent
 WTV = [sys.executable, "-m", "lightning_modules.cli"]
@@ -21,6 +22,17 @@ def distance(found, expected):
 
 def turn(views, arc_deg=360.0, first_deg=0.0):
     return np.deg2rad(first_deg + np.arange(views) * arc_deg / views)
+
+
+BEAMS = "flat", "curved", "parallel"
+
+
+def with_beam(fan, beam):
+    """A flat fan as another beam that sees the axis alike."""
+    if beam != "parallel":
+        return replace(fan, detector=beam)
+    spacing, offset = (length / fan.magnification for length in (fan.detector_spacing, fan.detector_offset))
+    return ParallelBeamGeometry(fan.image_shape, fan.angles, fan.detector_count, spacing, fan.pixel_size, offset)
 
 
 def pixel_centres(geometry, samples=1):
@@ -41,10 +53,15 @@ def disc_sinogram(geometry, centre, radius):
     t = np.array(geometry.angles)[:, None]
     cells = np.arange(geometry.detector_count) - (geometry.detector_count - 1) / 2
     along = cells * geometry.detector_spacing + geometry.detector_offset
-    source_x, source_y = geometry.source_distance * np.sin(t), -geometry.source_distance * np.cos(t)
-    ray_x = -geometry.detector_distance * np.sin(t) + along * np.cos(t) - source_x
-    ray_y = geometry.detector_distance * np.cos(t) + along * np.sin(t) - source_y
-    miss = ((centre[0] - source_x) * ray_y - (centre[1] - source_y) * ray_x) / np.hypot(ray_x, ray_y)
+    if isinstance(geometry, ParallelBeamGeometry):
+        miss = centre[0] * np.cos(t) + centre[1] * np.sin(t) - along
+    else:
+        source_x, source_y = geometry.source_distance * np.sin(t), -geometry.source_distance * np.cos(t)
+        ahead = geometry.source_distance + geometry.detector_distance
+        if geometry.detector == "curved":
+            along, ahead = ahead * np.sin(along / ahead), ahead * np.cos(along / ahead)
+        ray_x, ray_y = along * np.cos(t) - ahead * np.sin(t), along * np.sin(t) + ahead * np.cos(t)
+        miss = ((centre[0] - source_x) * ray_y - (centre[1] - source_y) * ray_x) / np.hypot(ray_x, ray_y)
     return torch.tensor(2 * np.sqrt(np.maximum(radius**2 - miss**2, 0)), dtype=torch.float32)
 
 

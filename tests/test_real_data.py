@@ -1,6 +1,7 @@
 """The shipped models and the defaults, on public data that none of them was fitted to."""
 
 import numpy as np
+import pytest
 import scipy.io
 import torch
 
@@ -62,3 +63,17 @@ def test_a_small_grid_is_the_middle_of_a_measured_scan(data, wtv):
             == 0
         )
     assert distance(np.load("256.npy")[0], np.load("512.npy")[0, 128:384, 128:384]) < 0.03
+
+
+def test_a_synchrotron_file_needs_no_geometry(data, wtv):
+    status, _, errors = wtv(
+        "reconstruct", data / "scans/tooth/tooth.h5", "--every", 4, "--bin", 2, "--slices", 0, "-o", "out.h5"
+    )
+    assert (status, "warning" in errors) == (0, False)
+    assert "detector_offset: 23." in errors
+
+
+def test_nexus_with_dangling_links(data):
+    scan = open_scan(data / "scans/diad/k11-18014.nxs")
+    assert scan.sinogram.shape == (22, 3001, 26)
+    assert np.rad2deg(np.ptp(scan.geometry.angles)) == pytest.approx(180, abs=0.01)

@@ -29,7 +29,7 @@ WTV = [sys.executable, "-m", "lightning_modules.cli"]
 
 def projections(problem: Race, device: str) -> dict[str, float]:
     """Seconds a slice for one projection and one adjoint."""
-    geometry, images = problem.projector.geometry, problem.truth
+    geometry, images = problem.geometry, problem.truth
     forward, back = peers.astra_pair(geometry, device)
     tomo, plain = peers.torchtomo_projector(geometry, device), images[0].cpu().numpy()
     entries: dict[str, tuple[Callable[[], object], int]] = {"ASTRA/1": (lambda: back(forward(plain)), 1)}
@@ -83,7 +83,7 @@ def iteration(problem: Race) -> dict[str, float]:
 
 def solvers(problem: Race, device: str, needed: int) -> dict[str, float]:
     """wtv's seconds a slice for its whole solve, and the others' for one iteration."""
-    geometry, pair = problem.projector.geometry, peers.astra_pair(problem.projector.geometry, device)
+    geometry, pair = problem.geometry, peers.astra_pair(problem.geometry, device)
     odl = peers.odl_pdhg(geometry, problem.sinogram[0].cpu().numpy(), LAM, problem.norm, device)
     entries: dict[str, tuple[Callable[[], object], int]] = {
         "wtv": (lambda: problem.solve(needed), 16),

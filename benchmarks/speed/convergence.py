@@ -33,7 +33,8 @@ class Race:
     """Sixteen phantoms, weighted by early-stopped TV. Every solver starts from the same FBP image."""
 
     def __init__(self, device: str) -> None:
-        self.projector = Projector(FanBeamGeometry.standard())
+        self.geometry = FanBeamGeometry.standard()
+        self.projector = Projector(self.geometry)
         self.truth = random_phantoms(16, seed=3).to(device)
         self.sinogram = add_noise(self.projector(self.truth), NOISE, torch.Generator().manual_seed(0))
         self.weights = reconstruct(self.projector, self.sinogram, lam=LAM, eta=ETA, error=0.0, max_iterations=1).weights

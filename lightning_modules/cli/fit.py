@@ -22,7 +22,7 @@ from lightning_modules.export import ExportModel
 from lightning_modules.training import TrainingModule
 from wtv_torch import InputError
 from wtv_torch.core.files import reading
-from wtv_torch.io.geometry_file import read_text
+from wtv_torch.io.text import read_text
 
 TRAINER_DEFAULTS = {"default_root_dir": "runs/model", "max_epochs": 50, "num_sanity_val_steps": 0}
 

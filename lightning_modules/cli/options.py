@@ -6,7 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,23 @@ import torch
 
 from wtv_torch import InputError, ScanWarning
 from wtv_torch.core.devices import fitting_batch_size
-from wtv_torch.io.sinograms import open_scan
+from wtv_torch.io.scan import Scan
+from wtv_torch.io.sinograms import Reading, open_scan
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.plan import Plan, Reader, make_plan
 
 
-def planned_scan(options: Namespace, device: torch.device, *, needs_error: bool) -> tuple[Reader, Plan]:
-    """How to read the scan that the flags describe, and how to prepare it."""
-    names = "dataset", "axes", "flat", "dark", "line_integrals", "angle_unit"
-    whole = open_scan(options.scan, options.geometry, **{name: getattr(options, name) for name in names})
+def reading_from(options: Namespace) -> Reading:
+    return Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
+
+
+def scan_from(options: Namespace) -> Scan:
+    return open_scan(options.scan, options.geometry, **asdict(reading_from(options)))
+
+
+def planned(whole: Scan, options: Namespace, device: torch.device, *, needs_error: bool) -> tuple[Scan, Reader, Plan]:
+    """The part of the scan that the flags ask for, how to read it, and how to prepare it."""
+    whole = whole.binned(options.bin)
     scan = whole.every(options.every)
     if options.size:
         scan = scan.with_geometry(replace(scan.geometry, image_shape=(options.size, options.size)))
@@ -42,10 +50,11 @@ def planned_scan(options: Namespace, device: torch.device, *, needs_error: bool)
         offset="estimate" if options.estimate_offset else "given" if scan.states_offset else "auto",
         beam_hardening=options.beam_hardening,
         needs_error=needs_error,
+        fits_grid=not (scan.states_grid or options.size),
         backend=getattr(options, "backend", "auto"),
         device=device,
     )
-    return read, plan
+    return scan, read, plan
 
 
 def print_findings(findings: list[str]) -> None:

@@ -32,7 +32,7 @@ class Version(argparse.Action):
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="wtv", description="Few-view fan-beam CT with network-guided weighted total variation.")
+    parser = Parser(prog="wtv", description="Few-view CT with network-guided weighted total variation.")
     parser.add_argument("--version", action=Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
@@ -51,6 +51,7 @@ def build_parser() -> Parser:
     _device(demo)
     _simulate(command("simulate", "make a noisy scan of images", "wtv simulate slices/ -o scan.h5 --views 45"))
     command("fit", "train a network with Lightning", "wtv fit --config configs/cpu.yaml")
+    _inspect(command("inspect", "say what a scan holds and what is wrong with it", "wtv inspect scan.nxs"))
     _reconstruct(command("reconstruct", "turn a scan into images", "wtv reconstruct scan.mat -o slices.tif"))
     _evaluate(command("evaluate", "score images against the truth", "wtv evaluate out.npy --reference scan.h5"))
     _tune(command("tune", "search lam and eta for a scan", "wtv tune scan.h5 --method tv-wl1"))
@@ -95,9 +96,11 @@ def _reconstruct(parser: Parser) -> None:
         type=Path,
         required=True,
         metavar="OUT",
-        help=".npy, .tif, .png, or .h5 with guess and weights",
+        help=".npy, .tif, .nii, .nii.gz, .png, or .h5 with guess and weights",
     )
     add("--preview", type=Path, metavar="PNG", help="also draw up to 16 of the slices")
+    add("--report", type=Path, metavar="HTML", help="also write one page of images, misfits, findings and settings")
+    _slices(parser)
     add = _method(parser)
     add("--lam", type=NOT_NEGATIVE, metavar="X", help="the penalty's strength (default: from the data)")
     add(
@@ -135,6 +138,29 @@ def _reconstruct(parser: Parser) -> None:
     )
 
 
+def _inspect(parser: Parser) -> None:
+    help_text = "the folder for the picture and the geometry file (default: this one)"
+    parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="DIR", help=help_text)
+    _slices(parser)
+    _scan(parser)
+    _device(parser)
+
+
+def _slices(parser: Parser) -> None:
+    def convert(text: str) -> slice:
+        try:
+            parts = [int(part) if part.strip() else None for part in text.split(":")]
+            chosen = slice(parts[0], int(text) + 1 or None) if len(parts) == 1 else slice(*parts)
+        except (ValueError, TypeError):
+            chosen = slice(0, 0, 0)
+        if chosen.step is not None and chosen.step < 1:
+            raise argparse.ArgumentTypeError(f"must be N, A:B or A:B:STEP with a positive step, got '{text}'")
+        return chosen
+
+    help_text = "only slices A to B - 1, counted from 0; or one slice N"
+    parser.add_argument("--slices", type=convert, default=slice(None), metavar="A:B[:STEP]", help=help_text)
+
+
 def _evaluate(parser: Parser) -> None:
     add = parser.add_argument
     add("images", type=Path, metavar="OUT", help="reconstructed images")
@@ -170,15 +196,16 @@ def _method(parser: Parser) -> Callable[..., Any]:
 
 def _scan(parser: Parser) -> None:
     parser.add_argument(
-        "scan", type=Path, metavar="SCAN", help="HDF5, .mat, .npy, .npz, TIFF, or a folder of TIFF files"
+        "scan", type=Path, metavar="SCAN", help="HDF5, NeXus, .mat, .npy, .npz, TIFF, or a folder of TIFF files"
     )
     add = parser.add_argument_group("reading the scan").add_argument
     add("--geometry", type=Path, metavar="FILE", help="a YAML or JSON geometry; needed unless the scan holds one")
     add("--every", type=COUNT, default=1, metavar="N", help="keep views 0, N, 2N, ...")
+    add("--bin", type=COUNT, default=1, metavar="N", help="cells, and pixels with them, N times as wide")
     add("--size", type=COUNT, metavar="N", help="reconstruct N x N pixels of the geometry's pixel size")
     add("--dataset", metavar="NAME", help="the array to read, if the file holds several")
     add("--axes", metavar="ORDER", help="the order of the stored axes (default: slices,views,cells)")
-    add("--angle-unit", choices=("deg", "rad"), help="the unit of the angles in a Data Exchange file")
+    add("--angle-unit", choices=("deg", "rad"), help="the unit of the angles in a Data Exchange or NeXus file")
     add(
         "--flat",
         metavar="FIELD",

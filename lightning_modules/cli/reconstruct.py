@@ -13,17 +13,21 @@ import torch
 from lightning_modules.cli.options import (
     check_output,
     is_first_process,
-    planned_scan,
+    planned,
     print_findings,
     recorded_warnings,
+    scan_from,
 )
+from lightning_modules.cli.report import report_page
 from wtv_torch import METHODS, InputError, Method, ScanWarning, load_model, reconstruct
 from wtv_torch.core.devices import choose_device, fitting_batch_size
+from wtv_torch.core.files import atomic_write
 from wtv_torch.io.results import check_ending
 from wtv_torch.io.volume import CORRECTIONS, VolumeJob
+from wtv_torch.io.voxel import Voxel
 from wtv_torch.methods.reconstruct import method_name, resolve_method
 from wtv_torch.networks import Model
-from wtv_torch.preparation.causes import explain_misfit, most_suspect
+from wtv_torch.preparation.causes import NO_OBJECT, explain_misfit, most_suspect
 from wtv_torch.preparation.corrections import describe
 
 SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
@@ -34,13 +38,21 @@ def run(options: Namespace) -> None:
     for output in outputs:
         check_ending(output)
         check_output(output, options.scan, options.flat, options.dark)
+    if options.report:
+        if options.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{options.report}: the report is a web page; end its name in .html")
+        check_output(options.report, options.scan, options.geometry)
     device = choose_device(options.device)
     model = None if options.model is None else load_model(options.model)
     settings = {key: getattr(options, key) for key in SETTINGS if getattr(options, key) is not None}
     name = method_name(options.method, model, stated=bool(settings.keys() & {"lam", "eta", "p"}))
     method = resolve_method(name, model)
     with recorded_warnings() as warned:
-        read, plan = planned_scan(options, device, needs_error=method.needs_error(has_lam="lam" in settings))
+        whole = scan_from(options)
+        numbers = range(len(whole))[options.slices]
+        scan, read, plan = planned(
+            whole.select(options.slices), options, device, needs_error=method.needs_error(has_lam="lam" in settings)
+        )
         if name == "gt-wl1" and "reference" not in read(slice(1)):
             raise InputError(
                 f"{options.scan}: gt-wl1 needs true images, and this scan holds none; use another --method"
@@ -49,6 +61,8 @@ def run(options: Namespace) -> None:
             print_findings(plan.findings)
 
         notes: dict[str, Any] = {"method": name} | settings
+        if len(numbers) < len(whole):
+            notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
         if model is not None:
             notes |= {"model": Path(options.model).name, "model_digest": _digest(model)}
         even_share = -(-plan.count // (options.devices * options.num_nodes))
@@ -61,7 +75,15 @@ def run(options: Namespace) -> None:
             job.abandon()
             raise
         if finishes:
-            _finish(job, method, warned, device)
+            summary = job.summary()
+            notes = _conclusions(job, summary, numbers, method, warned, device)
+            page = options.report and report_page(job, summary, numbers, notes, options, device)
+            job.finish(summary, Voxel(plan.geometry.pixel_size, scan.slice_step, scan.unit), notes)
+            _print_summary(job, notes["method"], summary)
+            if page:
+                with atomic_write(options.report) as temporary:
+                    temporary.write_text(page, "utf-8", errors="replace")
+                print(f"Wrote {options.report}")
 
 
 def _work(job: VolumeJob, method: Method, settings: dict[str, Any], device: torch.device, options: Namespace) -> bool:
@@ -79,19 +101,25 @@ def _work(job: VolumeJob, method: Method, settings: dict[str, Any], device: torc
     return True
 
 
-def _finish(job: VolumeJob, method: Method, warned: list[str], device: torch.device) -> None:
-    summary = job.summary()
+def _conclusions(
+    job: VolumeJob,
+    summary: dict[str, np.ndarray],
+    numbers: range,
+    method: Method,
+    warned: list[str],
+    device: torch.device,
+) -> dict[str, Any]:
+    """Tell what was corrected and what is wrong, and return all that is to be stored with the result."""
     amounts = {name.removeprefix(CORRECTIONS): values for name, values in summary.items()}
-    print_findings(corrections := describe(amounts))
+    print_findings(corrections := describe(amounts, numbers))
     _check(job, summary, warned, device)
-    notes: dict[str, Any] = {"findings": "\n".join(job.plan.findings + corrections), "warnings": "\n".join(warned)}
+    notes = job.notes | {"findings": "\n".join(job.plan.findings + corrections), "warnings": "\n".join(warned)}
     if "sharp" in summary:
         names = [name for name, sharp in (("tv-contours", False), ("tv-wl1", True)) if sharp in summary["sharp"]]
         notes["method"], method = " and ".join(names), METHODS[names[0]] if len(names) == 1 else METHODS["tv"]
     if method.uses_eta and "p" not in job.notes:
         notes["p"] = method.p
-    job.finish(summary, notes)
-    _print_summary(job, notes.get("method", job.notes["method"]), summary)
+    return notes
 
 
 def _check(job: VolumeJob, summary: dict[str, np.ndarray], warned: list[str], device: torch.device) -> None:
@@ -106,6 +134,8 @@ def _check(job: VolumeJob, summary: dict[str, np.ndarray], warned: list[str], de
             key in line and key in earlier for key in ("detector_offset", "alike") for earlier in warned
         ):
             warnings.warn(line, ScanWarning, stacklevel=1)
+    if not (summary["contrast"].any() or summary["misfit"].any()):
+        warnings.warn(NO_OBJECT, ScanWarning, stacklevel=1)
     if failed := int((~summary["converged"]).sum()):
         is_limited = "max_iterations" in job.notes or "tolerance" in job.notes
         cause = "; see --max-iterations"

@@ -7,7 +7,7 @@ from dataclasses import asdict
 import torch
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output, planned_scan, print_findings
+from lightning_modules.cli.options import check_output, planned, print_findings, scan_from
 from wtv_torch import InputError, tune
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import save_figure, tuning_plot
@@ -22,7 +22,7 @@ def run(options: Namespace) -> None:
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
     check_output(options.output)
     device = choose_device(options.device)
-    read, plan = planned_scan(options, device, needs_error=False)
+    _, read, plan = planned(scan_from(options), options, device, needs_error=False)
     data, amounts = plan.sample(read, spread_evenly(torch.ones(plan.count), options.slices), device)
     print_findings(plan.findings + describe(amounts))
     with tqdm(unit=" trials", leave=False, disable=None, delay=1) as bar:

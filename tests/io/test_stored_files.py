@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import ROOT, distance
-from wtv_torch import FanBeamGeometry, InputError, Projector, load_model, reconstruct
+from wtv_torch import FanBeamGeometry, InputError, ParallelBeamGeometry, Projector, load_model, reconstruct
 from wtv_torch.io import open_scan, open_slices
 
 STORED = ROOT / "tests/stored"
@@ -53,3 +53,10 @@ def test_a_newer_version_asks_for_an_upgrade(tmp_path):
         file.attrs["version"] = np.int64(99)
     with pytest.raises(InputError, match="upgrade wtv"):
         open_scan(tmp_path / "a.h5")
+
+
+def test_scan_and_result_version_2():
+    scan = open_scan(STORED / "scan-v2.h5")
+    assert scan.geometry == ParallelBeamGeometry((8, 8), np.deg2rad([0, 30, 60, 90, 120, 150]), 12)
+    assert distance(scan.read()["sinogram"], Projector(scan.geometry)(scan.read()["reference"])) < 1e-5
+    assert distance(open_slices(STORED / "result-v2.h5")[:], scan.read()["reference"]) < 0.1

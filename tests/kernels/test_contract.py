@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.helpers import astra_sinogram, dense, disc_image, disc_sinogram, distance, turn
+from tests.helpers import BEAMS, astra_sinogram, dense, disc_image, disc_sinogram, distance, turn, with_beam
 from wtv_torch import FanBeamGeometry, Projector, fbp, solve
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
@@ -36,6 +36,11 @@ def make(request):
     return projector
 
 
+@pytest.fixture(params=BEAMS)
+def small(request):
+    return with_beam(SMALL, request.param)
+
+
 def test_l_shape_matches_astra_with_no_flip(make):
     image = torch.zeros(24, 40)
     image[3:20, 5:11] = image[14:20, 5:30] = 1
@@ -45,8 +50,8 @@ def test_l_shape_matches_astra_with_no_flip(make):
     assert distance(found, Projector(geometry, "streaming")(image)) < 1e-5
 
 
-def test_adjoint_is_the_transpose_of_the_dense_matrix(make):
-    geometry = replace(SMALL, image_shape=(3, 5), angles=[0.1, 2.0], detector_count=7) if make.is_interpreted else SMALL
+def test_adjoint_is_the_transpose_of_the_dense_matrix(make, small):
+    geometry = replace(small, image_shape=(3, 5), angles=[0.1, 2.0], detector_count=7) if make.is_interpreted else small
     projector = make(geometry)
     matrix = dense(projector, geometry.image_shape, make.device)
     assert distance(dense(projector.adjoint, geometry.sinogram_shape, make.device), matrix.T) < 1e-12
@@ -67,8 +72,12 @@ def test_adjoint_is_the_transpose_of_the_dense_matrix(make):
     ],
     ids=["one view", "one cell", "rays miss", "all miss", "axes", "one pixel", "near source", "fine", "coarse"],
 )
-def test_edge_geometries_match_the_portable_path(make, changes):
-    geometry = replace(SMALL, **changes)
+@pytest.mark.parametrize("beam", BEAMS)
+def test_edge_geometries_match_the_portable_path(make, changes, beam):
+    if beam == "curved":
+        # An arc cannot reach as far round as a flat detector reaches out.
+        changes = {"detector_distance": 80.0 if "detector_offset" in changes else 10.0} | changes
+    geometry = with_beam(replace(SMALL, **changes), beam)
     image, sinogram = torch.rand(geometry.image_shape), torch.rand(geometry.sinogram_shape)
     projector, portable = make(geometry), Projector(geometry, "streaming")
     torch.testing.assert_close(projector(image.to(make.device)).cpu(), portable(image), atol=1e-4, rtol=1e-4)
@@ -100,8 +109,8 @@ def test_three_thousand_views(make):
     assert distance(found, disc_sinogram(geometry, (2, -1), 11)) < 0.03
 
 
-def test_fbp_matches_the_portable_path(make):
-    geometry = replace(SMALL, angles=turn(3))
+def test_fbp_matches_the_portable_path(make, small):
+    geometry = replace(small, angles=turn(3))
     sinogram = disc_sinogram(geometry, (0.3, 0.2), 1.5)
     assert (
         distance(fbp(make(geometry), sinogram.to(make.device)), fbp(Projector(geometry, "streaming"), sinogram)) < 1e-5
@@ -109,8 +118,8 @@ def test_fbp_matches_the_portable_path(make):
 
 
 @pytest.mark.parametrize("extras", [False, True], ids=["plain", "anchor, edges and ray weights"])
-def test_iterations_match_the_portable_path(make, extras):
-    geometry = replace(SMALL, image_shape=(5, 7), angles=[0.1, 1.7])
+def test_iterations_match_the_portable_path(make, small, extras):
+    geometry = replace(small, image_shape=(5, 7), angles=[0.1, 1.7])
     arguments = {"sinogram": torch.rand(2, 2, 12), "weights": torch.rand(2, 5, 7), "start": torch.rand(2, 5, 7)}
     if extras:
         arguments |= {"anchor": torch.rand(2, 5, 7), "ray_weights": torch.rand(2, 2, 12)}

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.helpers import astra_sinogram, disc_image, disc_sinogram, distance, turn
+from tests.helpers import astra_sinogram, disc_image, disc_sinogram, distance, turn, with_beam
 from wtv_torch import BackendError, BackendWarning, FanBeamGeometry, Projector, solve
 from wtv_torch.kernels import radon
 
@@ -29,7 +29,7 @@ def test_units_and_the_adjoints_scale_are_restored(monkeypatch):
         def backward(self, sinogram):
             return 0.6 * self.forward.adjoint(sinogram)
 
-    monkeypatch.setattr(radon, "_fan_beam", StandIn)
+    monkeypatch.setattr(radon, "_beam", StandIn)
     projector, exact = Projector(GEOMETRY, "torch-radon"), Projector(GEOMETRY)
     images = torch.rand(3, 64, 64)
     assert distance(projector(images), exact(images)) < 1e-4
@@ -64,3 +64,11 @@ def test_the_real_library_agrees():
     image = disc_image(GEOMETRY, *DISC).cuda()
     assert distance(projector(image), exact(image)) < 0.02
     assert distance(projector.adjoint(exact(image)), exact.adjoint(exact(image))) < 0.05
+
+
+def test_it_has_a_parallel_beam_and_no_curved_detector():
+    given = radon.radon_arguments(with_beam(GEOMETRY, "parallel"))
+    assert given.keys() == {"det_count", "angles", "det_spacing"}
+    assert given["det_spacing"] == pytest.approx(0.8 * 90 / 130 / 0.5)
+    with pytest.raises(BackendError, match="curved"):
+        radon.radon_arguments(with_beam(GEOMETRY, "curved"))

@@ -8,6 +8,14 @@ class InputError(ValueError):
     """The caller's data, file or option is wrong; the message names the cause."""
 
 
+class UnsettledError(InputError):
+    """The file could mean several things. `likeliest` holds the arguments that would settle it the likeliest way."""
+
+    def __init__(self, message: str, likeliest: dict[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.likeliest = likeliest or {}
+
+
 class BackendError(RuntimeError):
     """A projector backend cannot run here; the message says why."""
 

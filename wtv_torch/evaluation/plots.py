@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
@@ -35,6 +36,18 @@ def image_grid(
                 top, left, side = crop
                 values = values[top : top + side, left : left + side]
             axes.imshow(values, cmap="gray", vmin=window[0], vmax=window[1], interpolation="nearest" if crop else None)
+    return figure
+
+
+def first_look(sinogram: np.ndarray, image: Tensor, title: str) -> Figure:
+    """A sinogram in colour, beside a slice."""
+    figure = Figure(figsize=(10, 5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.imshow(sinogram, aspect="auto", interpolation="nearest", extent=(0, 1, 1, 0))
+    left.set(title="Sinogram; ignored rays are red", xlabel="cells", ylabel="views", xticks=[], yticks=[])
+    values = image.cpu().numpy()
+    figure.colorbar(right.imshow(values, cmap="gray", vmin=0, vmax=max(np.quantile(values, 0.998), 1e-30)), shrink=0.8)
+    right.set(title=title, xticks=[], yticks=[])
     return figure
 
 

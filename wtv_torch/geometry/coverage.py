@@ -10,7 +10,7 @@ from torch import Tensor
 from wtv_torch.core.errors import ScanWarning
 from wtv_torch.core.validation import holds
 from wtv_torch.geometry.base import Geometry
-from wtv_torch.geometry.rays import fan_angles
+from wtv_torch.geometry.rays import axis_distances, fan_angles
 
 TURN = 2 * np.pi
 SAME_ANGLE = 1e-5
@@ -62,21 +62,23 @@ def redundancy_weights(geometry: Geometry) -> np.ndarray:
     """
     arc, fan = scanned_arc(geometry), fan_angles(geometry)
     position = arc.positions[:, None]
+    # Any measure along the detector will do, if it changes sign between the two rays of a line.
+    across = fan if fan.any() else axis_distances(geometry)
 
-    def merit(position: np.ndarray, fan_angle: np.ndarray) -> np.ndarray:
+    def merit(position: np.ndarray, place: np.ndarray) -> np.ndarray:
         along_arc = np.ones_like(position)
         if not arc.is_full_turn:
             fade = max(min(np.pi / 6, arc.length / 2), SAME_ANGLE)
             along_arc = _ease(position / fade) * _ease((arc.length - position) / fade)
-        if len(fan) == 1:
+        if len(across) == 1:
             return along_arc
-        cell = (fan[-1] - fan[0]) / (len(fan) - 1)
-        low, high = fan[0] - cell / 2, fan[-1] + cell / 2
+        cell = (across[-1] - across[0]) / (len(across) - 1)
+        low, high = across[0] - cell / 2, across[-1] + cell / 2
         fade = max(min(abs(low + high), abs(low), abs(high)), cell)
-        return along_arc * _ease((fan_angle - low) / fade) * _ease((high - fan_angle) / fade)
+        return along_arc * _ease((place - low) / fade) * _ease((high - place) / fade)
 
-    own = merit(position, fan) + 1e-12
-    return own / (own + merit(np.mod(position + np.pi - 2 * fan, TURN), -fan))
+    own = merit(position, across) + 1e-12
+    return own / (own + merit(np.mod(position + np.pi - 2 * fan, TURN), -across))
 
 
 def ends_that_matter(geometry: Geometry) -> list[int]:
@@ -97,7 +99,8 @@ def missing_directions(geometry: Geometry) -> float:
     return max(on_one_arc, float((gaps[gaps > max(np.deg2rad(25), 8 * step)] - step).sum()))
 
 
-def warn_of_missing_data(geometry: Geometry, sinogram: Tensor) -> None:
+def warn_of_missing_data(geometry: Geometry, sinogram: Tensor, contrast: float = 0.0) -> None:
+    """`contrast` is that of the volume that these slices are of. What is faint beside it is no object."""
     if (missing := np.rad2deg(missing_directions(geometry))) > 10:
         warnings.warn(
             f"the views cover only {180 - missing:.0f} degrees: {missing:.0f} degrees of directions are missing, "
@@ -109,7 +112,8 @@ def warn_of_missing_data(geometry: Geometry, sinogram: Tensor) -> None:
     # In a slice of air the ends are as high as the rest, and both are lost in the noise.
     noise = ends.diff(dim=-2).abs().mean(-2) if geometry.views > 1 else 0
     edge = ends.mean(-2) - noise * (1 + 3 / geometry.views**0.5)
-    if not holds(edge.amax(-1) <= 0.15 * sinogram.detach().mean(-2).abs().amax(-1)):
+    peaks = sinogram.detach().mean(-2).abs().amax(-1)
+    if peaks.numel() and not holds(edge.amax(-1) <= (0.15 * peaks).clamp(min=0.04 * peaks.amax().clamp(min=contrast))):
         warnings.warn(
             "the sinogram does not fall to zero at the detector's ends: the object is wider than the detector, so "
             "rays through its outer parts are missing and the image's levels will be off",

@@ -1,10 +1,11 @@
 """The arrays in a file of any supported format, and the choice among them."""
 
+import math
 from pathlib import Path
 
 import h5py
 
-from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.errors import InputError, UnsettledError, unknown_name
 from wtv_torch.core.files import files_in, reading
 from wtv_torch.io import hdf5, tiff
 from wtv_torch.io.matlab import open_mat
@@ -19,7 +20,7 @@ def open_arrays(path: Path) -> dict[str, StoredArray]:
         if path.is_dir():
             if not (files := [file for file in files_in(path) if file.suffix.lower() in tiff.ENDINGS]):
                 raise InputError("the folder holds no TIFF files; for other formats, name the file")
-            return {"": tiff.open_tiff_folder(path, files)}
+            return tiff.open_tiff_scan(path, files)
         if ending == ".npy":
             return {"": open_npy(path)}
         if ending in tiff.ENDINGS:
@@ -49,5 +50,8 @@ def choose_array(arrays: dict[str, StoredArray], name: str | None = None) -> Sto
         raise InputError("it holds no numeric array of two or three axes")
     if len(candidates) > 1:
         listed = ", ".join(f"'{name}' {array.shape}" for name, array in list(candidates.items())[:8])
-        raise InputError(f"it holds several arrays that could be meant: {listed}; choose one with --dataset")
+        largest = {"dataset": max(candidates, key=lambda name: math.prod(candidates[name].shape))}
+        raise UnsettledError(
+            f"it holds several arrays that could be meant: {listed}; choose one with --dataset", largest
+        )
     return next(iter(candidates.values()))

@@ -1,74 +1,183 @@
-"""Geometry files, as people type them: YAML or JSON, in any Unicode encoding."""
+"""Geometry files, as people type them: YAML or JSON, in any Unicode encoding, with what the scan can tell left out."""
 
-import json
-import math
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
 
-from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.files import PathLike, reading
-from wtv_torch.geometry import FanBeamGeometry, Geometry, even_angles
+from wtv_torch.core.validation import whole_number
+from wtv_torch.geometry import Geometry, even_angles
+from wtv_torch.geometry.base import checked_length
+from wtv_torch.geometry.beams import BEAMS, geometry_from
+from wtv_torch.io.angles import looks_like_degrees, looks_like_radians, read_angles, without_repeated_ends
+from wtv_torch.io.stack import StoredArray
+from wtv_torch.io.text import read_text
+from wtv_torch.io.voxel import MILLIMETRES
 
-REQUIRED = ("image_shape", "detector_count", "detector_spacing", "source_distance", "detector_distance")
-KEYS = (*REQUIRED, "pixel_size", "detector_offset", "angles", "angles_deg", "views", "arc_deg")
-GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+DISTANCES = ("source_distance", "detector_distance", "source_detector_distance")
+LENGTHS = ("detector_spacing", "pixel_size", "detector_offset", "slice_spacing", *DISTANCES)
+LISTS = ("angles", "angles_deg")
+WORDS = ("beam", "detector", "unit")
+KEYS = (*WORDS, "image_shape", "detector_count", *LENGTHS, *LISTS, "views", "arc_deg")
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a scan can tell of its geometry."""
+
+    views: int | None = None
+    cells: int | None = None
+    angles_deg: Callable[[], np.ndarray | None] = lambda: None
+    cell_mm: float | None = None
+    arrays: Mapping[str, StoredArray] = field(default_factory=dict)
+    folder: Path | None = None
+
+
+@dataclass(frozen=True)
+class Description:
+    """A geometry file's keys, checked one by one, and not yet joined with a scan."""
+
+    values: dict[str, Any]
+    path: Path
+    """The file, or the scan if there is none."""
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Description":
+        with reading(path, "geometry file"):
+            values = {key: _value(key, value) for key, value in _parse(read_text(path)).items()}
+            if len(given := [key for key in (*LISTS, "arc_deg") if key in values]) > 1:
+                raise InputError(f"{' and '.join(given)} both give the angles; keep one")
+            return cls(values, Path(path))
+
+    def with_lengths_of(self, facts: Facts) -> "Description":
+        """The scan's own cell size serves only a file that states no length, whose unit might be another."""
+        if facts.cell_mm is None or self.values.keys() & {*LENGTHS, "unit"}:
+            return self
+        return replace(self, values=self.values | {"detector_spacing": facts.cell_mm, "unit": "mm"})
+
+    def view_counts(self, facts: Facts) -> set[int] | None:
+        """How many views the scan may have; None for any number."""
+        with reading(self.path, "geometry file"):
+            if "arc_deg" in self.values:
+                return {len(self._angles(facts))} if "views" in self.values else None
+            angles = self._angles(facts)
+            return {len(angles)} if "views" in self.values else {len(angles), len(without_repeated_ends(angles))}
+
+    def geometry(self, facts: Facts) -> Geometry:
+        with reading(self.path, "geometry file"):
+            values = self.values
+            arguments: dict[str, Any] = {
+                key: values[key] for key in ("detector_spacing", "detector_offset") if key in values
+            }
+            arguments |= self._beam() | {"angles": self._angles(facts)}
+            if (cells := values.get("detector_count", facts.cells)) is None:
+                raise InputError("it lacks detector_count")
+            if "image_shape" in values:
+                shape = values["image_shape"]
+                shape, pixel = shape if isinstance(shape, list) else (shape, shape), values.get("pixel_size", 1.0)
+                return geometry_from(**arguments, detector_count=cells, image_shape=shape, pixel_size=pixel)
+            speck = 1e-9 * abs(values.get("source_distance") or 1)
+            scanner = geometry_from(**arguments, detector_count=cells, image_shape=(1, 1), pixel_size=speck)
+            return scanner.covering(values.get("pixel_size"))
+
+    def _beam(self) -> dict[str, Any]:
+        values = self.values
+        if values.get("beam") == "parallel":
+            if given := [key for key in DISTANCES if key in values] + ["detector"] * (
+                values.get("detector") == "curved"
+            ):
+                raise InputError(f"a parallel beam has no {given[0]}; remove that line, or `beam`")
+            return {"beam": "parallel"}
+        source, behind, whole = (values.get(key) for key in DISTANCES)
+        if source is None and behind is not None and whole is not None:
+            source = whole - behind
+        if source is not None and whole is not None:
+            if whole < source or (behind is not None and abs(source + behind - whole) > 1e-4 * abs(whole)):
+                raise InputError(
+                    f"source_detector_distance is {whole:g}, but must be source_distance + detector_distance"
+                )
+            behind = whole - source if behind is None else behind
+        found = {
+            "detector_spacing": values.get("detector_spacing"),
+            "source_distance": source,
+            "detector_distance": behind,
+        }
+        if missing := [key for key, value in found.items() if value is None]:
+            hint = "; for a synchrotron or neutrons, write `beam: parallel`" * (source is None)
+            raise InputError(f"it lacks {', '.join(missing)}{hint}")
+        return found | {"detector": values.get("detector", "flat")}
+
+    def _angles(self, facts: Facts) -> np.ndarray:
+        values = self.values
+        views = values.get("views", facts.views)
+        if "arc_deg" in values and views is not None:
+            angles = even_angles(views, values["arc_deg"])
+        elif "angles" in values:
+            angles = self._listed("angles", facts)
+            if looks_like_degrees(angles):
+                raise InputError(f"angles is in radians, but spans {np.ptp(angles):g}; for degrees, name it angles_deg")
+        elif "angles_deg" in values:
+            angles = np.deg2rad(self._listed("angles_deg", facts))
+        elif "arc_deg" not in values and (degrees := facts.angles_deg()) is not None:
+            angles = np.deg2rad(degrees)
+        else:
+            raise InputError("it lacks the angles: give angles_deg, or arc_deg (with views, if there is no scan)")
+        if values.keys() & {"arc_deg", "angles_deg"} and looks_like_radians(np.rad2deg(angles)):
+            raise InputError(
+                f"the angles reach only {np.abs(np.rad2deg(angles)).max():.3g} degrees, which looks like radians; "
+                "give degrees, or list radians under the key `angles`"
+            )
+        if views not in (None, len(angles)) and len(without_repeated_ends(angles)) == views:
+            angles = without_repeated_ends(angles)
+        if values.get("views", len(angles)) != len(angles):
+            raise InputError(f"views is {values['views']:g}, but there are {len(angles)} angles")
+        return angles
+
+    def _listed(self, key: str, facts: Facts) -> np.ndarray:
+        """The list itself, or what its name stands for: an array in the scan, or a text file."""
+        name = self.values[key]
+        if not isinstance(name, str):
+            return np.atleast_1d(name)
+        for spelling in name.strip("/"), name.replace(".", "/"):
+            if spelling in facts.arrays:
+                return facts.arrays[spelling].whole().astype(float).ravel()
+        for folder in self.path.parent, facts.folder, Path():
+            if folder and (path := folder / Path(name.replace("\\", "/")).expanduser()).is_file():
+                return (
+                    np.load(path, allow_pickle=False).astype(float).ravel()
+                    if path.suffix == ".npy"
+                    else read_angles(path)
+                )
+        raise InputError(f"{key} holds '{name}', which is no list in [brackets], no file, and no array of the scan")
 
 
 def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None] = lambda: None) -> Geometry:
-    """The geometry in a file. If it gives no angles, the scan's own are asked for."""
-    return read_stated(path, scan_angles_deg)[0]
+    """The geometry in a file, on its own. If it gives no angles, `scan_angles_deg` is asked for them."""
+    return Description.read(path).geometry(Facts(angles_deg=scan_angles_deg))
 
 
-def read_stated(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None]) -> tuple[Geometry, bool]:
-    """The geometry, and whether the file gives its offset."""
-    with reading(path, "geometry file"):
-        settings = _parse(read_text(path))
-        for key in settings:
-            if key not in KEYS:
-                raise unknown_name("key", key, KEYS)
-        if missing := [key for key in REQUIRED if key not in settings]:
-            raise InputError(f"it lacks {', '.join(missing)}")
-        values = {key: _numbers(key, value) for key, value in settings.items()}
-        angles = _angles(values, scan_angles_deg)
-        shape = values["image_shape"]
-        values["image_shape"] = shape if isinstance(shape, list) else (shape, shape)
-        geometry = FanBeamGeometry(angles=angles, **{key: values[key] for key in KEYS[:7] if key in values})
-        return geometry, "detector_offset" in values
-
-
-def read_text(path: PathLike) -> str:
-    """A typed file's text, whichever encoding its editor chose."""
-    limits.check_limit("its size in bytes", Path(path).stat().st_size, limits.MAX_TEXT_BYTES)
-    raw = Path(path).read_bytes()
-    # JSON's detection reads byte-order marks, and the zero bytes of UTF-16 that has none. Keys and numbers are
-    # ASCII, so a legacy code page can only garble comments.
-    text = raw.decode(json.detect_encoding(raw), errors="replace")
-    text = re.sub(r"^[ \t]*(//|```).*", "", text, flags=re.MULTILINE)
-    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x2212: "-", 9: "  "})
-
-
-def looks_like_radians(degrees: np.ndarray) -> bool:
-    return len(degrees) > 1 and 0 < np.abs(degrees).max() <= 2 * math.pi + 1e-3
-
-
-def _looks_like_degrees(radians: np.ndarray) -> bool:
-    """Many turns are no mistake in themselves: golden-angle scans go round and round."""
-    span, steps = np.ptp(radians), np.abs(np.diff(radians))
-    if span <= 4 * math.pi + 1e-3:
-        return False
-
-    def are_usual(degrees: np.ndarray) -> bool:
-        golden = 180 / (GOLDEN_RATIO + np.arange(12)), 360 / GOLDEN_RATIO ** np.arange(1, 3)
-        is_golden = np.isclose(np.median(degrees), np.concatenate(golden), rtol=1e-4, atol=0).any()
-        return bool(is_golden or np.allclose(degrees, degrees.round(1), rtol=0, atol=1e-4))
-
-    return not are_usual(np.rad2deg(steps)) and (are_usual(steps) or 170 <= span + np.median(steps) <= 730)
+def _value(key: str, value: Any) -> Any:
+    if key not in KEYS:
+        raise unknown_name("key", key, KEYS)
+    if key in WORDS:
+        word = str(value).strip().lower()
+        word = {"micron": "um", "µm": "um", "μm": "um", "\ufffdm": "um"}.get(word, word)
+        if word not in (known := {"beam": BEAMS, "detector": ("flat", "curved"), "unit": MILLIMETRES}[key]):
+            raise unknown_name(key, value, known)
+        return word
+    if key in LISTS and isinstance(value, str) and any(letter.isalpha() for letter in value):
+        return value.strip()
+    number = _numbers(key, value)
+    if isinstance(number, list) and key not in (*LISTS, "image_shape"):
+        raise InputError(f"{key} holds a list; write one number")
+    if key == "slice_spacing":
+        return checked_length(key, number)
+    return whole_number(key, number) if key == "detector_count" else number
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -98,29 +207,3 @@ def _numbers(key: str, value: Any) -> Any:
             raise InputError(f"{key} holds {shown}; write a plain number, with a decimal point and no unit") from None
 
     return [number(item) for item in value] if isinstance(value, list) else number(value)
-
-
-def _angles(values: dict[str, Any], scan_angles_deg: Callable[[], np.ndarray | None]) -> np.ndarray:
-    given = [key for key in ("angles", "angles_deg", "arc_deg") if key in values]
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} both give the angles; keep one")
-    if given == ["arc_deg"] and "views" in values:
-        angles = even_angles(values["views"], values["arc_deg"])
-    elif given == ["angles"]:
-        angles = np.atleast_1d(values["angles"])
-        if _looks_like_degrees(angles):
-            raise InputError(f"angles is in radians, but spans {np.ptp(angles):g}; for degrees, name it angles_deg")
-    elif given == ["angles_deg"]:
-        angles = np.deg2rad(np.atleast_1d(values["angles_deg"]))
-    elif not given and (degrees := scan_angles_deg()) is not None:
-        angles = np.deg2rad(degrees)
-    else:
-        raise InputError("it lacks the angles: give angles_deg, or both views and arc_deg")
-    if given not in ([], ["angles"]) and looks_like_radians(np.rad2deg(angles)):
-        raise InputError(
-            f"the angles reach only {np.abs(np.rad2deg(angles)).max():.3g} degrees, which looks like radians; "
-            "give degrees, or list radians under the key `angles`"
-        )
-    if values.get("views", len(angles)) != len(angles):
-        raise InputError(f"views is {values['views']}, but there are {len(angles)} angles")
-    return angles

@@ -10,6 +10,7 @@ import numpy as np
 
 from wtv_torch.core.files import reading
 from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.stack import StoredArray
 
 ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx")
@@ -53,8 +54,10 @@ def write_hdf5(
     """The layout of wtv's own files: attributes, a geometry group, and datasets that grow batch by batch."""
     with _PatientFile(path, "w+") as handle:
         with h5py.File(handle, "w") as file:
-            file.attrs.update(header)
-            file.update({f"geometry/{name}": value for name, value in geometry.as_dict().items()})
+            # Version 1 knows only flat fans, and its readers would take any other geometry for one.
+            settings = settings_of(geometry)
+            file.attrs.update(header | {"version": 2 if settings.keys() & {"beam", "detector"} else 1})
+            file.update({f"geometry/{name}": value for name, value in settings.items()})
             for batch in batches:
                 for name, values in batch.items():
                     _append(file, name, values)

@@ -1,6 +1,5 @@
-"""Files that say what their arrays mean: wtv's own, Data Exchange and HTC 2022."""
+"""Files that say what their arrays mean: wtv's own, Data Exchange, NeXus, HTC 2022 and folders of projections."""
 
-from dataclasses import dataclass, fields
 from pathlib import Path
 
 import h5py
@@ -8,39 +7,16 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import check_version
-from wtv_torch.geometry import FanBeamGeometry, Geometry
+from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry.beams import geometry_from
 from wtv_torch.io import scan
 from wtv_torch.io.arrays import choose_array
-from wtv_torch.io.geometry_file import looks_like_radians
+from wtv_torch.io.contents import PROJECTIONS, Contents, angle_unit_of, length_mm
 from wtv_torch.io.hdf5 import attributes
+from wtv_torch.io.nexus import nexus_scan
 from wtv_torch.io.stack import StoredArray
 
 HTC_IMAGE_SHAPE = (512, 512)
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What a file tells of a scan."""
-
-    data: StoredArray
-    axes: str | None = None
-    geometry: Geometry | None = None
-    angles: StoredArray | None = None
-    angle_unit: str | None = None
-    flat: StoredArray | None = None
-    dark: StoredArray | None = None
-    reference: StoredArray | None = None
-    ray_weights: StoredArray | None = None
-    is_line_integrals: bool = False
-    is_own_file: bool = False
-
-    def angles_deg(self, unit: str | None) -> np.ndarray | None:
-        if self.angles is None:
-            return None if self.geometry is None else np.rad2deg(self.geometry.angles)
-        angles, unit = self.angles.whole().astype(float).ravel(), unit or self.angle_unit
-        if unit is None and looks_like_radians(angles):
-            raise InputError("its angles should be degrees, but look like radians; settle it with --angle-unit")
-        return np.rad2deg(angles) if unit == "rad" else angles
 
 
 def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -> Contents:
@@ -50,17 +26,28 @@ def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -
         raise InputError("it holds reconstructed images, not a scan")
     if header.get("format") == scan.FORMAT:
         check_version(int(header["version"]), scan.FORMAT_VERSION)
-        settings = {field.name: arrays[f"geometry/{field.name}"].whole().tolist() for field in fields(Geometry)}
+        stored = {
+            name.removeprefix("geometry/"): array.whole().tolist()
+            for name, array in arrays.items()
+            if name.startswith("geometry/")
+        }
+        settings = {name: value.decode() if isinstance(value, bytes) else value for name, value in stored.items()}
         return Contents(
             named or arrays["sinogram"],
-            geometry=FanBeamGeometry(**settings),
+            geometry=geometry_from(**settings),
             reference=arrays.get("reference"),
             ray_weights=arrays.get("ray_weights"),
             is_line_integrals=True,
             is_own_file=True,
+            kind="a wtv scan",
         )
     if (data := arrays.get("exchange/data")) and named in (None, data):
         return _data_exchange(path, arrays)
+    if path.is_dir() and "projections" in arrays and named in (None, arrays["projections"]):
+        flat, dark = arrays.get("flats"), arrays.get("darks")
+        return Contents(arrays["projections"], PROJECTIONS, flat=flat, dark=dark, kind="a folder of projections")
+    if contents := nexus_scan(path, arrays, named):
+        return contents
     structs = [name.removesuffix("sinogram") for name in arrays if name.endswith("/sinogram")]
     structs = [name for name in structs if f"{name}parameters/distanceSourceOrigin" in arrays]
     structs = [name for name in structs if named in (None, arrays[f"{name}sinogram"])]
@@ -71,7 +58,7 @@ def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -
 
 def _data_exchange(path: Path, arrays: dict[str, StoredArray]) -> Contents:
     data, angles = arrays["exchange/data"], arrays.get("exchange/theta")
-    unit = str(attributes(path, "exchange/theta").get("units", "")).lower()[:3] if angles else ""
+    detector = "measurement/instrument/detector"
 
     def order(name: str) -> str:
         return str(attributes(path, name).get("axes", "")).replace(" ", "")
@@ -85,9 +72,12 @@ def _data_exchange(path: Path, arrays: dict[str, StoredArray]) -> Contents:
     rows_first = order("exchange/data").startswith("y:")
     return Contents(
         data,
-        ("slices,views,cells" if rows_first else "views,slices,cells") if len(data.shape) == 3 else None,
+        ("slices,views,cells" if rows_first else PROJECTIONS) if len(data.shape) == 3 else None,
         angles=angles,
-        angle_unit=unit if unit in ("deg", "rad") else None,
+        angle_unit=angle_unit_of(path, "exchange/theta") if angles else None,
+        kind="Data Exchange",
+        cell_mm=length_mm(path, arrays, f"{detector}/actual_pixel_size_x"),
+        is_parallel=True,
         flat=field("exchange/data_white"),
         dark=field("exchange/data_dark"),
     )
@@ -108,4 +98,4 @@ def _htc(arrays: dict[str, StoredArray], struct: str) -> Contents:
         number("distanceSourceDetector") - number("distanceSourceOrigin"),
         number("effectivePixelSizePost"),
     )
-    return Contents(arrays[f"{struct}sinogram"], geometry=geometry, is_line_integrals=True)
+    return Contents(arrays[f"{struct}sinogram"], geometry=geometry, is_line_integrals=True, kind="HTC 2022", unit="mm")

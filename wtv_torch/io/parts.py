@@ -47,6 +47,10 @@ class Parts:
                 raise
             yield batch
 
+    def image(self, index: int, batch_size: int) -> np.ndarray:
+        with np.load(self._path(index - index % batch_size)) as file:
+            return file["image"][index % batch_size]
+
     def remove(self) -> None:
         shutil.rmtree(self.folder.parent, ignore_errors=True)
 

@@ -11,20 +11,21 @@ from PIL import Image
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, atomic_write, check_version, reading
 from wtv_torch.geometry import Geometry
-from wtv_torch.io import hdf5, tiff
+from wtv_torch.io import hdf5, nifti, tiff
 from wtv_torch.io.arrays import choose_array, open_arrays
 from wtv_torch.io.images import open_images
 from wtv_torch.io.numpy_files import write_npy
 from wtv_torch.io.stack import Stack
+from wtv_torch.io.voxel import Voxel
 
 FORMAT = "wtv-result"
-FORMAT_VERSION = 1
-ENDINGS = (".npy", ".png", *tiff.ENDINGS, ".h5", ".hdf5")
+FORMAT_VERSION = 2
+ENDINGS = (".npy", ".png", *tiff.ENDINGS, *nifti.ENDINGS, ".h5", ".hdf5")
 PREVIEW_SLICES = 16
 
 
 def check_ending(path: Path) -> None:
-    if path.suffix.lower() not in ENDINGS:
+    if not path.name.lower().endswith(ENDINGS):
         raise InputError(f"{path}: the ending picks the format, and must be one of {', '.join(ENDINGS)}")
 
 
@@ -38,6 +39,7 @@ def write_result(
     batches: Iterable[dict[str, np.ndarray]],
     count: int,
     geometry: Geometry,
+    voxel: Voxel,
     notes: dict[str, Any],
     scratch: Path | None = None,
 ) -> None:
@@ -48,18 +50,23 @@ def write_result(
     with atomic_write(path, scratch) as temporary:
         if keeps_everything(path):
             header = {name: note for name, note in notes.items() if not isinstance(note, list)}
-            hdf5.write_hdf5(temporary, header | {"format": FORMAT, "version": FORMAT_VERSION}, geometry, batches)
+            header |= {"slice_spacing": voxel.depth, "unit": voxel.unit or ""}
+            hdf5.write_hdf5(temporary, header | {"format": FORMAT}, geometry, batches)
+        elif path.name.lower().endswith(nifti.ENDINGS):
+            nifti.write_nifti(temporary, images, shape, voxel)
         elif path.suffix.lower() == ".npy":
             write_npy(temporary, images, shape)
         elif path.suffix.lower() == ".png":
             _write_preview(temporary, images, count)
         else:
-            tiff.write_tiff(temporary, images, shape, notes)
+            tiff.write_tiff(temporary, images, shape, voxel, notes)
 
 
 def open_slices(path: PathLike, shape: tuple[int, int] | None = None) -> Stack:
     """The images of a result, the reference of a simulated scan, or whatever `open_images` reads."""
     path = Path(path)
+    if path.name.lower().endswith(nifti.ENDINGS):
+        return nifti.open_nifti(path).stack()
     if path.suffix.lower() not in (*hdf5.ENDINGS, ".mat", ".npz"):
         return open_images(path, shape)
     with reading(path, "file of images"):

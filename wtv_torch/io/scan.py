@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,10 @@ from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import Geometry
 from wtv_torch.io.hdf5 import write_hdf5
 from wtv_torch.io.stack import Stack
+from wtv_torch.operators.binning import binned, binned_geometry
 
 FORMAT = "wtv-scan"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,17 @@ class Scan:
     """False if the geometry's offset is 0 only because nothing gave one."""
     is_own_file: bool = False
     """Whether wtv wrote it. Only a scanner's data have an excuse for values that are not finite."""
+    states_grid: bool = True
+    """False if the grid was made to cover the field of view, and should follow it when the axis is found."""
+    slice_spacing: float | None = None
+    """Left out, the slices are the rows of a detector with square pixels."""
+    unit: str | None = None
+    """That of all lengths, if it is known: "m", "cm", "mm", "um" or "nm"."""
+
+    @property
+    def slice_step(self) -> float:
+        geometry = self.geometry
+        return self.slice_spacing or geometry.detector_spacing / geometry.magnification
 
     def __len__(self) -> int:
         return len(self.sinogram)
@@ -74,6 +87,47 @@ class Scan:
         weights = None if self.ray_weights is None else thin(self.ray_weights)
         return replace(self, geometry=geometry, sinogram=thin(self.sinogram), ray_weights=weights)
 
+    def select(self, slices: slice) -> "Scan":
+        """These slices alone. No other is read."""
+        indices = range(len(self))[slices]
+        if not indices or indices.step < 0:
+            raise InputError(f"{self.path}: --slices chooses none of its {len(self)} slices, which are counted from 0")
+        stacks: dict[str, Any] = {name: getattr(self, name) for name in ("sinogram", "reference", "ray_weights")}
+        chosen: dict[str, Any] = {name: stack.select(indices) for name, stack in stacks.items() if stack is not None}
+        return replace(self, **chosen, slice_spacing=self.slice_step * indices.step)
+
+    def binned(self, factor: int) -> "Scan":
+        """Cells, and pixels with them, `factor` times as wide."""
+        if whole_number("--bin", factor) == 1:
+            return self
+        if factor > self.geometry.detector_count:
+            raise InputError(f"{self.path}: --bin is {factor}, but it has only {self.geometry.detector_count} cells")
+        rows, columns = (max(1, side // factor) for side in self.geometry.image_shape)
+        pixel = factor * self.geometry.pixel_size
+        geometry = replace(binned_geometry(self.geometry, factor), image_shape=(rows, columns), pixel_size=pixel)
+
+        @lru_cache(maxsize=1)
+        def both(first: int, end: int) -> tuple[Tensor, Tensor | None]:
+            arrays = self.read_raw(slice(first, end))
+            finite = arrays["sinogram"].isfinite()
+            values, weights = binned(
+                arrays["sinogram"].masked_fill(~finite, 0), arrays.get("ray_weights", 1.0) * finite, factor
+            )
+            # A group with no finite ray stays so, for `prepare` to find.
+            return values.masked_fill(binned(finite.float(), None, factor)[0] == 0, torch.inf), weights
+
+        shape = (len(self), *geometry.sinogram_shape)
+        sinogram = Stack(shape, lambda first, end: np.asarray(both(first, end)[0]))
+        weights = Stack(shape, lambda first, end: np.asarray(both(first, end)[1])) if self.ray_weights else None
+        return replace(
+            self,
+            geometry=geometry,
+            sinogram=sinogram,
+            ray_weights=weights,
+            reference=None,
+            slice_spacing=self.slice_step,
+        )
+
     def with_geometry(self, geometry: Geometry) -> "Scan":
         """The same data under another geometry. A reference that no longer fits the image is dropped."""
         fits = self.reference is not None and self.reference.shape[1:] == geometry.image_shape
@@ -84,4 +138,4 @@ def write_scan(path: PathLike, geometry: Geometry, batches: Iterable[dict[str, T
     """Write batches like those of `Scan.read` to a scan file, whole or not at all. `notes` become attributes."""
     arrays = ({name: tensor.detach().cpu().float().numpy() for name, tensor in batch.items()} for batch in batches)
     with atomic_write(path) as temporary:
-        write_hdf5(temporary, notes | {"format": FORMAT, "version": FORMAT_VERSION}, geometry, arrays)
+        write_hdf5(temporary, notes | {"format": FORMAT}, geometry, arrays)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,24 @@ class Stack:
         first, end, step = slices.indices(len(self))
         with np.errstate(over="ignore", invalid="ignore"):
             return np.array(self.read(first, end)[::step], dtype=np.float32, order="C")
+
+    def select(self, indices: range) -> "Stack":
+        """These slices alone. No other is ever read."""
+
+        def read(first: int, end: int) -> np.ndarray:
+            wanted = indices[first:end]
+            return (
+                self[wanted.start : wanted.stop]
+                if wanted.step == 1
+                else np.stack([self.one(index) for index in wanted])
+            )
+
+        return Stack((len(indices), *self.shape[1:]), read)
+
+    def remembering(self) -> "Stack":
+        """This stack, keeping the last few single slices: a run looks at the same ones several times."""
+        recent = lru_cache(maxsize=max(1, min(8, 2**26 // (self.shape[1] * self.shape[2]))))(self.read)
+        return Stack(self.shape, lambda first, end: (recent if end == first + 1 else self.read)(first, end))
 
     def one(self, index: int) -> np.ndarray:
         return self[index : index + 1][0]
@@ -74,6 +93,16 @@ class StoredArray:
     @classmethod
     def in_memory(cls, path: Path | str, array: np.ndarray) -> "StoredArray":
         return cls(path, array.shape, array.dtype, array.__getitem__)
+
+    def frames(self, indices: np.ndarray) -> "StoredArray":
+        """These places along the first axis, read in as few stretches as can be."""
+
+        def fetch(region: tuple[slice, ...]) -> np.ndarray:
+            wanted = indices[region[0]]
+            stretches = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
+            return np.concatenate([self.fetch((slice(part[0], part[-1] + 1), *region[1:])) for part in stretches])
+
+        return StoredArray(self.path, (len(indices), *self.shape[1:]), self.dtype, fetch)
 
     def swapped(self, first: int, second: int) -> "StoredArray":
         """The array with two of its axes exchanged."""

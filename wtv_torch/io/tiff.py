@@ -1,7 +1,10 @@
 """TIFF stacks, and folders of TIFF files."""
 
+import json
 import math
+import re
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +13,18 @@ import tifffile
 
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import reading
+from wtv_torch.core.files import FileError, reading
 from wtv_torch.io.pictures import grey
 from wtv_torch.io.stack import StoredArray
+from wtv_torch.io.voxel import Voxel
 
 ENDINGS = (".tif", ".tiff")
+CLASSIC_BYTES = 2**32 - 2**25
+"""Past this a file is a BigTIFF."""
+FIELD_NAMES = {
+    "darks": re.compile("dark(s|fields?|current)?|df|dc|di"),
+    "flats": re.compile("(flat|white|bright)(s|fields?)?|openbeam|open|ob|ff|io|refs?|refhst"),
+}
 
 
 def open_tiff(path: Path) -> StoredArray:
@@ -48,25 +58,67 @@ def open_tiff(path: Path) -> StoredArray:
 
 def open_tiff_folder(folder: Path, files: list[Path]) -> StoredArray:
     """Files of one page each, as (files, height, width)."""
-    arrays = [open_tiff(path) for path in files]
-    for path, array in zip(files, arrays, strict=True):
-        if array.shape != arrays[0].shape or len(array.shape) != 2:
-            raise InputError(
+    first = open_tiff(files[0])
+
+    @cache
+    def opened(path: Path) -> StoredArray:
+        array = open_tiff(path)
+        if array.shape != first.shape or len(array.shape) != 2:
+            raise FileError(
                 f"{path}: its shape is {array.shape}, but the folder's files must be single pages of one size, "
-                f"and {files[0].name} is {arrays[0].shape}"
+                f"and {files[0].name} is {first.shape}"
             )
+        return array
 
     def fetch(region: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([array[region[1:]] for array in arrays[region[0]]])
+        return np.stack([opened(path)[region[1:]] for path in files[region[0]]])
 
-    return StoredArray(folder, (len(files), *arrays[0].shape), arrays[0].dtype, fetch)
+    opened(files[-1])
+    return StoredArray(folder, (len(files), *first.shape), first.dtype, fetch)
 
 
-def write_tiff(path: Path, slices: Iterable[np.ndarray], shape: tuple[int, int, int], notes: dict[str, Any]) -> None:
-    is_big = 4 * math.prod(shape) > 2**32 - 2**25
+def open_tiff_scan(folder: Path, files: list[Path]) -> dict[str, StoredArray]:
+    """A folder's files as one array; or as "projections", "flats" and "darks", if their names tell those apart."""
+    kinds: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
+    # What all names share, such as a sample called white_oak, tells nothing.
+    words = [set(re.findall("[a-z]+", path.relative_to(folder).with_suffix("").as_posix().lower())) for path in files]
+    shared = set.intersection(*words)
+    for path, own in zip(files, words, strict=True):
+        kind = next(
+            (kind for kind, names in FIELD_NAMES.items() if any(map(names.fullmatch, own - shared))), "projections"
+        )
+        kinds[kind].append(path)
+    if len(kinds["projections"]) in (0, len(files)):
+        return {"": open_tiff_folder(folder, files)}
+    return {kind: _frames(folder, paths) for kind, paths in kinds.items() if paths}
+
+
+def _frames(folder: Path, files: list[Path]) -> StoredArray:
+    """One file may hold all the frames of its kind."""
+    if len(files) == 1 and len((whole := open_tiff(files[0])).shape) == 3:
+        return whole
+    return open_tiff_folder(folder, files)
+
+
+def write_tiff(
+    path: Path, slices: Iterable[np.ndarray], shape: tuple[int, int, int], voxel: Voxel, notes: dict[str, Any]
+) -> None:
+    """Two descriptions: tifffile reads the notes from the first, and ImageJ the voxel size from the last."""
+    unit = {"um": "micron", None: "unit"}.get(voxel.unit, voxel.unit)
+    for_imagej = tifffile.imagej_description(shape, "ZYX", spacing=voxel.depth, unit=unit)
     tifffile.imwrite(
-        path, iter(slices), shape=shape, dtype=np.float32, photometric="minisblack", bigtiff=is_big, metadata=notes
+        path,
+        iter(slices),
+        shape=shape,
+        dtype=np.float32,
+        photometric="minisblack",
+        bigtiff=4 * math.prod(shape) > CLASSIC_BYTES - 1024 * shape[0],
+        resolution=(1 / voxel.width,) * 2,
+        resolutionunit="NONE",
+        description=json.dumps(notes | {"shape": shape}),
     )
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags.getall("ImageDescription", [])[-1].overwrite(for_imagej)
 
 
 def _plane(page: tifffile.TiffPage | tifffile.TiffFrame) -> np.ndarray:

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.io.parts import Parts
 from wtv_torch.io.results import keeps_everything, write_result
+from wtv_torch.io.voxel import Voxel
 from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.preparation.plan import Plan, Reader
 from wtv_torch.preparation.signal import holds_object
@@ -64,14 +66,18 @@ class VolumeJob:
         small = list(self._parts.load(self.plan.count, skipped=["image", "guess", "weights"]))
         return {name: np.concatenate([batch[name] for batch in small]) for name in small[0]}
 
-    def finish(self, summary: dict[str, np.ndarray], notes: dict[str, Any]) -> None:
+    def images(self, indices: list[int]) -> Tensor:
+        """Some of the finished images."""
+        return torch.stack([torch.from_numpy(self._parts.image(index, self.batch_size)) for index in indices])
+
+    def finish(self, summary: dict[str, np.ndarray], voxel: Voxel, notes: dict[str, Any]) -> None:
         """Write the outputs, with these further notes."""
         count = self.plan.count
         notes = self.notes | notes | {name: summary[name].tolist() for name in PER_SLICE if name in summary}
         for output in self.outputs:
             scratch = self._parts.folder if output.parent == self.outputs[0].parent else None
             write_result(
-                output, self._parts.load(count, skipped=["contrast"]), count, self.plan.geometry, notes, scratch
+                output, self._parts.load(count, skipped=["contrast"]), count, self.plan.geometry, voxel, notes, scratch
             )
         self._parts.remove()
 
@@ -82,6 +88,7 @@ class VolumeJob:
     def _prepare(self, first: int, device: torch.device) -> dict[str, Tensor]:
         batch = {name: tensor.to(device) for name, tensor in self.read(slice(first, first + self.batch_size)).items()}
         ready, amounts = self.plan.apply(first, batch)
+        warn_of_missing_data(self.plan.geometry, ready["sinogram"], self.plan.contrast)
         self._prepared[first] = {CORRECTIONS + name: values for name, values in amounts.items()}
         self._prepared[first]["contrast"] = holds_object(ready["sinogram"]).cpu().numpy()
         return ready

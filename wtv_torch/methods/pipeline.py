@@ -93,7 +93,7 @@ class Pipeline:
         start = guess.clamp(min=0) if method.starts_from_guess else measurement.start[slices]
         defaults: dict[str, Any] = {"start": start, "max_iterations": method.max_iterations}
         weights = None if measurement.ray_weights is None else measurement.ray_weights[slices]
-        options = defaults | solver_options | {"ray_weights": weights}
+        options: dict[str, Any] = defaults | solver_options | {"ray_weights": weights}
         solution = minimise(measurement.projector, measurement.sinogram[slices], lam, penalty, **options)
         result = Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)
         if not method.uses_eta:

@@ -60,7 +60,7 @@ def reconstruct(
         ray_weights: How much to trust each ray.
         error: The scan's error beyond its white noise, on a ray of weight 1. Left out, each slice's is found from
             held-out views, which takes about two solves; `prepare` finds one for a whole volume.
-        check: Whether to look for the cause of a high misfit, and name it in a `ScanWarning`.
+        check: Whether missing data, and the cause of a high misfit, are looked for and named in a `ScanWarning`.
         solver_options: `start`, `max_iterations`, `tolerance`, `steps` and `callback`, as in `solve`.
 
     An object that is larger than the grid is solved on one that holds it, and its middle is returned.
@@ -72,6 +72,8 @@ def reconstruct(
     """
     measurement = measure(projector, sinogram, ray_weights, reference)
     method = resolve_method(method, model, stated=any(value is not None for value in (lam, eta, p)))
+    if check:
+        warn_of_missing_data(projector.geometry, measurement.sinogram)
     geometry, batch_shape, like = projector.geometry, sinogram.shape[:-2], measurement.sinogram.view(sinogram.shape)
     given = {
         name: per_slice(name, value, like, positive=name == "eta").flatten()
@@ -167,7 +169,6 @@ def measure(
     rays, pixels = projector.geometry.sinogram_shape, projector.geometry.image_shape
     if not sinogram.numel():
         raise InputError(f"the sinogram holds no slices: its shape is {tuple(sinogram.shape)}")
-    warn_of_missing_data(projector.geometry, sinogram)
     if ray_weights is not None:
         ray_weights = matching_slices("ray_weights", ray_weights, rays, sinogram, signed=False).reshape(-1, *rays)
     if reference is not None:

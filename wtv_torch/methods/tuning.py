@@ -12,6 +12,7 @@ from torch import Tensor
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import PerSlice, per_slice
+from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import ModelLike, measure, resolve_method
 from wtv_torch.methods.table import Method
@@ -73,6 +74,7 @@ def tune(
     """
     measurement = measure(projector, sinogram, ray_weights, reference)
     method = resolve_method(method, model, stated=True)
+    warn_of_missing_data(projector.geometry, measurement.sinogram)
     if method.penalty is None:
         raise InputError("this method solves nothing, so it has no parameters to tune")
     for value in p or []:

@@ -20,6 +20,7 @@ class Projector(nn.Module):
     derivatives of every order. `backend` is "auto", for the fastest that works here, or one of "triton", "native",
     "sparse", "streaming" and "torch-radon".
 
+    >>> from wtv_torch import FanBeamGeometry
     >>> K = Projector(FanBeamGeometry.standard(size=32, views=10))
     >>> K(torch.ones(3, 32, 32)).shape
     torch.Size([3, 10, 64])

@@ -1,5 +1,6 @@
 """Why an image does not fit its data: the usual mistakes, each tried out on a coarse grid."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import FanBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.preparation.air import find_air
 from wtv_torch.preparation.axis import find_axis, least_shift, shows_axis
@@ -18,6 +19,7 @@ from wtv_torch.preparation.sketch import sketch
 from wtv_torch.solver.scales import estimate_noise
 
 SIDE = 48
+NO_OBJECT = "no slice shows an object above its noise; check the flat field, and that these are the right slices"
 GOOD_MISFIT = 0.01
 """Up to here nothing is tried."""
 BAD_MISFIT = 0.15
@@ -57,7 +59,7 @@ def explain_misfit(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | N
     if given <= GOOD_MISFIT:
         return None
     causes = [*_of_the_values(geometry, sinogram, used), *_of_the_angles(geometry, sinogram)]
-    causes += _of_the_axis(geometry, sinogram, used)
+    causes += [*_of_the_axis(geometry, sinogram, used), *_of_the_beam(geometry, sinogram)]
     misfits = [cause.handicap * misfit(cause.geometry, cause.sinogram) for cause in causes]
     if min(misfits) < CURED * given:
         return f"the data do not fit the geometry: {causes[int(np.argmin(misfits))].message}"
@@ -104,7 +106,8 @@ def _of_the_angles(geometry: Geometry, sinogram: Tensor) -> Iterator[Cause]:
     def scaled(factor: float, message: str) -> Cause:
         return Cause(message, replace(geometry, angles=factor * angles), sinogram, 2.0 if abs(factor) < 1 else 1.0)
 
-    yield scaled(-1, "the table turns in the other direction; change the sign of arc_deg, or of every angle")
+    if geometry.beam != "parallel":
+        yield scaled(-1, "the table turns in the other direction; change the sign of arc_deg, or of every angle")
     for arc, other in (180, 360), (360, 180):
         if abs(span + step - np.deg2rad(arc)) < 1.1 * step:
             yield scaled(other / arc, f"the views span {other} degrees and not {arc}; set arc_deg: {other}")
@@ -112,6 +115,20 @@ def _of_the_angles(geometry: Geometry, sinogram: Tensor) -> Iterator[Cause]:
             yield scaled(1 + step / span, _end_view_message(geometry))
     if span > 2 * TURN:
         yield scaled(np.pi / 180, "the angles are degrees and not radians; list them under angles_deg")
+
+
+def _of_the_beam(geometry: Geometry, sinogram: Tensor) -> Iterator[Cause]:
+    if geometry.beam == "parallel":
+        width = geometry.detector_count * geometry.detector_spacing + 2 * abs(geometry.detector_offset)
+        message = "the beam is not parallel; give a geometry with `beam: fan` and its distances"
+        for widths, direction in itertools.product((2.5, 6), (1, -1)):
+            changes = {
+                "image_shape": (1, 1),
+                "angles": direction * np.array(geometry.angles),
+                "pixel_size": width / 100,
+            }
+            fan = FanBeamGeometry(**geometry.as_dict() | changes, source_distance=widths * width, detector_distance=0)
+            yield Cause(message, fan, sinogram)
 
 
 def _of_the_axis(geometry: Geometry, sinogram: Tensor, used: Tensor) -> Iterator[Cause]:

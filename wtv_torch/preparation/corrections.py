@@ -1,6 +1,6 @@
 """The table of corrections, in the order in which they run on each slice."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,14 +82,14 @@ def corrected(sinogram: Sinogram, context: Context, *, knows_axis: bool) -> tupl
     return sinogram, amounts
 
 
-def describe(amounts: Mapping[str, np.ndarray]) -> list[str]:
-    """One line for each correction that acted, from its amount in each slice."""
+def describe(amounts: Mapping[str, np.ndarray], numbers: Sequence[int] | None = None) -> list[str]:
+    """One line for each correction that acted, from its amount in each slice. `numbers` are the slices' own."""
     lines = []
     for name, correction in CORRECTIONS.items():
         if name in amounts and (acted := np.flatnonzero(values := amounts[name])).size:
             line = correction.line.format(values[np.abs(values).argmax()])
             if len(acted) == 1 < len(values):
-                line += f" (slice {acted[0]})"
+                line += f" (slice {numbers[acted[0]] if numbers else acted[0]})"
             elif len(values) > 1:
                 line += f" (the most in any of {len(acted)} slices, out of {len(values)})"
             lines.append(line)

@@ -13,6 +13,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning
 from wtv_torch.core.validation import finite_number
 from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
 from wtv_torch.preparation import axis as axes
@@ -102,15 +103,22 @@ def make_plan(
     offset: Offset = "auto",
     beam_hardening: float | Literal["auto"] | None = None,
     needs_error: bool = True,
+    fits_grid: bool = False,
     backend: str = "auto",
     device: torch.device,
 ) -> Plan:
-    """Look at a few slices that hold the object. The arguments are those of `prepare`."""
+    """Look at a few slices that hold the object. The arguments are those of `prepare`.
+
+    With `fits_grid`, the grid follows the field of view if the detector turns out to be shifted far to one side.
+    """
     if beam_hardening not in (None, "auto") and finite_number("beam_hardening", beam_hardening) < 0:
         raise InputError(f"beam_hardening must be 'auto' or a number of at least 0, got {beam_hardening}")
     batches, contrast = _sample(read, count)
     plan = Plan(geometry, count, corrections, backend, contrast)
     plan = _with_axis(plan, batches, offset, device)
+    shift = abs(plan.geometry.detector_offset - geometry.detector_offset) / geometry.detector_spacing
+    if fits_grid and scanned_arc(geometry).is_full_turn and shift > 0.05 * geometry.detector_count:
+        plan = replace(plan, geometry=plan.geometry.covering(geometry.pixel_size))
 
     def ready() -> dict[str, Tensor]:
         chosen = [list(batches)[place] for place in spread_evenly(torch.ones(len(batches)), 2 if count < 200 else 4)]

@@ -48,7 +48,7 @@ def prepare(
         beam_hardening: The a of y + a y^2, or "auto" to find the one that makes the commonest material even.
         corrections: With False, nothing is done that the other arguments do not ask for.
 
-    >>> from wtv_torch import Projector, random_phantoms
+    >>> from wtv_torch import FanBeamGeometry, Projector, random_phantoms
     >>> geometry = FanBeamGeometry.standard(size=32, views=20)
     >>> prepare(geometry, Projector(geometry)(random_phantoms(1, size=32)) + 0.5).findings
     ['air read 0.5 and is set to 0']

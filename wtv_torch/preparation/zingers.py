@@ -12,7 +12,7 @@ from wtv_torch.solver.solve import solve
 
 CERTAINTY = 7
 """In standard deviations of the ray's noise."""
-LEAST_BELOW_AIR, LEAST_DIP, LEAST_PEAK = 0.05, 0.2, 1.5
+LEAST_BELOW_AIR, LEAST_DIP, LEAST_PEAK = 0.1, 0.2, 1.5
 """As shares of the contrast. A crack along the beam can make a smaller dip, and a foil a smaller peak."""
 ITERATIONS = 30
 

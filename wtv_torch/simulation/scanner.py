@@ -63,6 +63,7 @@ def simulate(
         attenuation: Likewise.
         generator: The source of all that is random.
 
+    >>> from wtv_torch import FanBeamGeometry
     >>> scan = simulate(FanBeamGeometry.standard(16, 9), torch.ones(32, 32), fair=True, faults=Faults(blur=0.7))
     >>> scan["sinogram"].shape, scan["reference"].shape
     (torch.Size([9, 32]), torch.Size([16, 16]))

@@ -1,0 +1,92 @@
+"""Flat and dark fields, and the line integrals that they make of counts."""
+
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.files import PathLike, reading
+from wtv_torch.io.arrays import choose_array, open_arrays
+from wtv_torch.io.contents import Contents
+from wtv_torch.io.stack import Stack, StoredArray
+from wtv_torch.preparation import counts
+
+Field = PathLike | float
+
+
+def from_counts(
+    data: Stack,
+    order: list[int],
+    contents: Contents,
+    arrays: dict[str, StoredArray],
+    flat: Field | None,
+    dark: Field | None,
+) -> tuple[Stack, Stack]:
+    """Line integrals and ray weights, with the fields that are given in place of the file's own."""
+    dark_array = contents.dark if dark is None else _field_array(dark, arrays)
+    dark_stack = _field(dark_array or _field_array(0.0, {}), data, order)
+    if flat is None:
+        assert contents.flat is not None
+        flat_stack = _field(contents.flat, data, order, contents.flat_shares)
+    elif flat == "auto" and "auto" not in arrays:
+        flat_stack = _open_beam(data, dark_stack)
+    else:
+        flat_stack = _field(_field_array(flat, arrays), data, order)
+    return _corrected(data, flat_stack, dark_stack)
+
+
+def _field_array(source: PathLike | float, arrays: dict[str, StoredArray]) -> StoredArray:
+    if str(source).strip("/") in arrays:
+        return arrays[str(source).strip("/")]
+    try:
+        return StoredArray.in_memory(str(source), np.array(float(str(source))))
+    except ValueError:
+        with reading(str(source), "flat or dark field"):
+            return choose_array(open_arrays(Path(str(source))))
+
+
+def _field(array: StoredArray, data: Stack, order: list[int], shares: np.ndarray | None = None) -> Stack:
+    """A flat or dark field as (slices, 1, cells). Its frames lie where the scan's views do, and are averaged."""
+    slices, _, cells = data.shape
+    if len(array.shape) == 3:
+        frames = array.stack(order if len(order) == 3 else [1, 0, 2])
+        if (len(frames), frames.shape[2]) == (slices, cells):
+            if shares is not None:
+                return frames.map(lambda values: shares @ values, data.shape[1:])
+            return frames.map(lambda values: values.mean(1, keepdims=True), (1, cells))
+    elif len(array.shape) < 3:
+        values = np.atleast_2d(array.whole().astype(np.float32))
+        # The scan's order of axes tells how a matrix is turned; a vector may be a row or a column.
+        if values.shape[1] == 1 or (len(values) > 1 and order[0] > order[-1]):
+            values = values.T
+        if values.shape[1] in (1, cells):
+            rows = values if len(values) == slices else values.mean(0, keepdims=True)
+            spread = np.broadcast_to(rows, (slices, cells))[:, None]
+            return Stack((slices, 1, cells), lambda first, end: spread[first:end])
+    raise InputError(f"{array.path}: a field of shape {array.shape} does not fit {slices} slices of {cells} cells")
+
+
+def _open_beam(data: Stack, dark: Stack) -> Stack:
+    def read(first: int, end: int) -> np.ndarray:
+        return dark[first:end] + counts.open_beam(data[first:end] - dark[first:end])[:, None, None]
+
+    return Stack(dark.shape, read)
+
+
+def _corrected(data: Stack, flat: Stack, dark: Stack) -> tuple[Stack, Stack]:
+    rows = np.unique((np.arange(1, 6, 2) * len(data) // 6).astype(int))
+    beams = np.stack([flat.one(row)[:1] - dark.one(row)[:1] for row in rows])
+    brightest = float(counts.typical_beam(torch.from_numpy(beams)).amax())
+
+    @lru_cache(maxsize=1)
+    def both(first: int, end: int) -> tuple[torch.Tensor, torch.Tensor]:
+        return counts.beam_integrals(
+            *(torch.from_numpy(stack[first:end]) for stack in (data, flat, dark)), brightest=brightest
+        )
+
+    return (
+        Stack(data.shape, lambda first, end: both(first, end)[0].numpy()),
+        Stack(data.shape, lambda first, end: both(first, end)[1].numpy()),
+    )
