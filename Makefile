@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper-quick
+.PHONY: demo test test-deepinv lint docs paper-quick
 
 demo: .venv/installed
 	$(BIN)/wtv demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+# deepinv needs torchvision, which pins a torch of its own.
+test-deepinv:
+	test -x .venv-deepinv/bin/python || $(PYTHON) -m venv .venv-deepinv
+	.venv-deepinv/bin/python -m pip install --quiet torch==2.14.1 torchvision==0.29.1 deepinv pytest -e .
+	.venv-deepinv/bin/python -m pytest tests/operators/test_deepinv.py
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -23,5 +32,5 @@ paper-quick: .venv/installed
 	touch $@
 
 .venv/installed-dev: .venv/installed
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev,docs]"
 	touch $@

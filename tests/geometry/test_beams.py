@@ -52,8 +52,8 @@ def test_scikit_image_agrees():
 
 def test_svmbir_agrees_on_a_curved_detector(tmp_path):
     geometry = replace(WIDE, detector="curved", detector_offset=0.0)
-    # svmbir's angle 0 is wtv's -90 degrees, and it turns the other way.
-    angles = -np.array(geometry.angles) - np.pi / 2
+    # svmbir's angle 0 is wtv's 90 degrees, and it turns the other way.
+    angles = np.pi / 2 - np.array(geometry.angles)
     expected = svmbir.project(
         blobs(geometry).numpy()[None],
         angles,

@@ -41,7 +41,13 @@ def test_an_index_is_told_from_an_angle(tmp_path, text, expected):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("angle\n", "no numbers"), ("0\n1O\n20\n30\n40", "line 2"), ("5 0\n3 10\n9 20", "several columns")],
+    [
+        ("angle\n", "no numbers"),
+        ("i,angle\n1,n/a\n2,5\n3,9", "line 2"),
+        ("index,angle\n1,\n2,", "no angle"),
+        ("0\n1O\n20\n30\n40", "line 2"),
+        ("5 0\n3 10\n9 20", "several columns"),
+    ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, text, cause):
     (tmp_path / "a.txt").write_text(text)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from wtv_torch.io.text import read_text
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 ANGLE_WORDS = re.compile("angle|theta|omega|phi|rot|deg|rad|winkel", re.IGNORECASE)
+INDEX_WORDS = re.compile(r"index|idx|id|i|nr?\.?|no\.?|frame|proj", re.IGNORECASE)
 
 
 def read_angles(path: Path) -> np.ndarray:
@@ -24,11 +26,14 @@ def read_angles(path: Path) -> np.ndarray:
         ]
         rows = dict(zip(range(1, len(lines) + 1), _cells(lines), strict=True))
         rows = {number: row for number, row in rows.items() if row}
-        data = {number: row for number, row in rows.items() if _is_data(row, list(rows.values()))}
+        data = _data_rows(rows)
         if not data:
             raise InputError("it holds no numbers; write one angle a line")
+        width = len(data[min(data)])
         for number, row in rows.items():
-            if min(data) < number and number not in data and (number < max(data) or any(map(str.isdigit, row[0][:1]))):
+            # A title or a footer may hold numbers too, but does not look like a row.
+            is_like_a_row = NUMBER.match(row[0]) and (len(row) == width or number > min(data))
+            if number not in data and (min(data) < number < max(data) or is_like_a_row):
                 raise InputError(f"line {number}: '{lines[number - 1][:40]}' is not like the other lines; correct it")
         header = next((row for number, row in reversed(rows.items()) if number < min(data)), [])
         return _angle_column(list(data.values()), header)
@@ -52,19 +57,20 @@ def _cells(lines: list[str]) -> list[list[str]]:
     return [[cell for cell in re.split(r"[\s,;:=|]+", line) if cell] for line in lines]
 
 
-def _is_data(row: list[str], rows: list[list[str]]) -> bool:
-    """A row of numbers; or one with words in the places where most rows have them, such as a file's name."""
-
-    def pattern(cells: list[str]) -> list[bool]:
-        return [bool(NUMBER.fullmatch(cell)) for cell in cells]
-
-    usual = pattern(rows[len(rows) // 2])
-    return all(pattern(row)) if all(usual) or not any(usual) else pattern(row) == usual
+def _data_rows(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """The rows of numbers; or those with words in the places where most rows have them, such as a file's name."""
+    patterns = {number: tuple(bool(NUMBER.fullmatch(cell)) for cell in row) for number, row in rows.items()}
+    # Of equally common patterns the last wins, since titles come first.
+    counted = Counter(pattern for pattern in reversed(patterns.values()) if any(pattern))
+    usual = max(counted, key=lambda pattern: (counted[pattern], all(pattern)), default=(True,))
+    return {number: rows[number] for number, own in patterns.items() if (all(own) if all(usual) else own == usual)}
 
 
 def _angle_column(rows: list[list[str]], header: list[str]) -> np.ndarray:
     numbers = [[float(cell.lower().replace("d", "e")) for cell in row if NUMBER.fullmatch(cell)] for row in rows]
     listed = np.concatenate(numbers)
+    if len(header) > 1 and INDEX_WORDS.fullmatch(header[0]) and any(len(row) < 2 for row in rows):
+        raise InputError("a row has an index and no angle; fill it in")
     if len(rows) == 1 or len(listed) == len(rows):
         return listed
     if len(set(map(len, numbers))) == 1:

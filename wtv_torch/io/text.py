@@ -16,4 +16,6 @@ def read_text(path: PathLike) -> str:
     # ASCII, so a legacy code page can only garble comments.
     text = raw.decode(json.detect_encoding(raw), errors="replace")
     text = re.sub(r"^[ \t]*(//|```).*", "", text, flags=re.MULTILINE)
-    return text.translate({0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x2212: "-", 9: "  "})
+    return text.translate(
+        dict.fromkeys(range(0x80, 0xA0)) | {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x2212: "-", 9: "  "}
+    )

@@ -1,0 +1,34 @@
+site_name: wtv
+site_description: Few-view CT with network-guided weighted total variation, in PyTorch
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+            members_order: source
+nav:
+  - index.md
+  - tutorial.md
+  - scans.md
+  - faults.md
+  - results.md
+  - method.md
+  - conventions.md
+  - reference.md
+  - training.md
+  - models.md
+  - paper.md
+  - speed.md
+  - formats.md
+  - data.md
