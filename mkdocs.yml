@@ -21,7 +21,7 @@ nav:
   - index.md
   - tutorial.md
   - scans.md
-  - faults.md
+  - preparation.md
   - results.md
   - method.md
   - conventions.md
