@@ -15,6 +15,7 @@ MISTAKES = {
     "span 180 degrees and not 360": lambda: noisy(replace(GEOMETRY, angles=turn(48, 180))),
     "first and last views are alike.*arc_deg: 367.66": lambda: noisy(INCLUSIVE),
     r"set detector_offset: 3\.[56]": lambda: noisy(shifted(3.3)),
+    "the fan is wider": lambda: noisy(replace(GEOMETRY, source_distance=50.0, detector_distance=25.0)),
     "wrong sign": lambda: -noisy(),
     "logarithm is missing": lambda: counted(depths()),
     "air reads -0.5": lambda: noisy() - 0.5,

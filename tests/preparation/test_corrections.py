@@ -43,6 +43,22 @@ def weak_cells(counts):
     counts[:, 80:82] *= 1.08
 
 
+def weak_cells_that_mirror_each_other(counts):
+    counts[:, [40, 71]] *= 0.7
+
+
+def weak_cell_near_the_axis(counts):
+    counts[:, 58] *= 0.7
+
+
+def one_dim_view(counts):
+    counts[13] *= 0.5
+
+
+def flat_among_the_views(counts):
+    counts[0] = PHOTONS
+
+
 def flickering_cell(counts):
     counts[::2, 38] *= 0.7
 
@@ -78,6 +94,10 @@ FAULTS = {
     dropout: "zingers",
     stuck: "stuck",
     weak_cells: "rings are levelled or ignored: 3",
+    weak_cells_that_mirror_each_other: "ignored: 2",
+    weak_cell_near_the_axis: "rings",
+    one_dim_view: "drifted",
+    flat_among_the_views: "show nothing",
     flickering_cell: "rings",
     half_dead_cell: "dead",
     wrong_flat: "air read 0.51",

@@ -79,9 +79,14 @@ def _drift(levels: np.ndarray, is_air: np.ndarray, scatter: float, contrast: flo
     drift = (levels * used).sum(0)[seen] / used.sum(0)[seen]
     noise = _deviation((levels[0] - levels[1])[both]) / 2 if is_paired else scatter / 2
     spread = _deviation(drift)
-    if seen.sum() < 8 or spread <= max(2.5 * noise, LEAST_DRIFT * contrast) or (is_air.any(1).all() and not is_paired):
+    if seen.sum() < 8 or (is_air.any(1).all() and not is_paired):
         return 0.0
-    return np.interp(np.arange(len(seen)), np.flatnonzero(seen), drift * (1 - (noise / spread) ** 2))[:, None]
+    if spread <= max(2.5 * noise, LEAST_DRIFT * contrast):
+        # The beam may be steady but for a view or two.
+        drift = drift * both[seen] * (np.abs(drift) > max(10 * noise, 10 * LEAST_DRIFT * contrast))
+    else:
+        drift = drift * (1 - (noise / spread) ** 2)
+    return np.interp(np.arange(len(seen)), np.flatnonzero(seen), drift)[:, None]
 
 
 def _deviation(values: np.ndarray) -> float:

@@ -129,6 +129,19 @@ def _of_the_beam(geometry: Geometry, sinogram: Tensor) -> Iterator[Cause]:
             }
             fan = FanBeamGeometry(**geometry.as_dict() | changes, source_distance=widths * width, detector_distance=0)
             yield Cause(message, fan, sinogram)
+    elif isinstance(geometry, FanBeamGeometry):
+        for factor, word in (1 / 3, "wider"), (3, "narrower"):
+            message = f"the fan is {word} than it is said to be; check the distances and detector_spacing"
+            source, behind = factor * geometry.source_distance, factor * geometry.detector_distance
+            other = replace(
+                geometry,
+                image_shape=(1, 1),
+                pixel_size=source / 100,
+                source_distance=source,
+                detector_distance=behind,
+                detector="flat",
+            )
+            yield Cause(message, other, sinogram)
 
 
 def _of_the_axis(geometry: Geometry, sinogram: Tensor, used: Tensor) -> Iterator[Cause]:

@@ -1,7 +1,9 @@
-"""Cells that tell nothing in any view, and rays that next to no photon reached."""
+"""Cells and views that tell nothing, and rays that next to no photon reached."""
 
 import numpy as np
 
+from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.rays import cell_positions
 from wtv_torch.preparation.sinogram import Sinogram, running_median, runs
 
 SHADED_DEPTH = 2.0
@@ -45,6 +47,19 @@ def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
     if not shaded.any():
         return sinogram, 0
     return sinogram.ignoring(sinogram.used & shaded), shaded.sum()
+
+
+def empty_views(sinogram: Sinogram, geometry: Geometry) -> tuple[Sinogram, float]:
+    """Ignore the views that show nothing, such as a flat among them. What covers the axis is in every view."""
+    values, axis = sinogram.values, int(np.abs(cell_positions(geometry)).argmin())
+    sums = values.sum(1)
+    is_empty = np.abs(sums) < 0.03 * np.median(sums)
+    if not is_empty.any() or is_empty.mean() > 0.2 or values[~is_empty, axis].min() < 0.1 * sinogram.contrast:
+        return sinogram, 0
+    # For FBP, which has no weights, the nearest good view stands in.
+    good = np.flatnonzero(~is_empty)
+    nearest = good[np.interp(np.arange(len(values)), good, np.arange(len(good))).round().astype(int)]
+    return Sinogram(values[nearest], sinogram.weights * ~is_empty[:, None]), is_empty.sum()
 
 
 def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:

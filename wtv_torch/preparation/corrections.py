@@ -8,7 +8,7 @@ import torch
 
 from wtv_torch.operators.projector import Projector
 from wtv_torch.preparation.air import find_air
-from wtv_torch.preparation.cells import dead_cells, shaded_ends, starved_rays
+from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends, starved_rays
 from wtv_torch.preparation.rings import rings
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.preparation.zingers import zingers
@@ -59,6 +59,11 @@ CORRECTIONS: dict[str, Correction] = {
     ),
     "air": Correction(_air, "air read {:.3g} and is set to 0"),
     "drift": Correction(_drift, "the beam drifted by {:.2g} between views, which is taken off"),
+    "empty_views": Correction(
+        lambda y, context: empty_views(y, context.projector.geometry),
+        "views that show nothing (flats among them?) are ignored: {:.0f}",
+        needs_axis=True,
+    ),
     "rings": Correction(
         lambda y, context: rings(y, context.projector.geometry),
         "cells that would draw rings are levelled or ignored: {:.0f}",

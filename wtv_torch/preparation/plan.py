@@ -157,7 +157,7 @@ def _sample(read: Reader, count: int) -> tuple[dict[int, Mapping[str, Tensor]], 
         if contrasts.any() or count <= looked_at:
             break
     chosen = [indices[place] for place in spread_evenly(contrasts, axes.MOST_SLICES)]
-    return {index: read(slice(index, index + 1)) for index in chosen}, float(contrasts.amax())
+    return {index: read(slice(index, index + 1)) for index in chosen}, _rounded(float(contrasts.amax()))
 
 
 def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: Offset, device: torch.device) -> Plan:

@@ -1,17 +1,19 @@
 """Cells that read differently from their neighbours in view after view, and so draw rings.
 
 Whatever is round about the axis draws such stripes too, but always in pairs, one each side of the axis. So a stripe is
-spared if it has a mirror image, or lies on the axis and is its own.
+spared if it has a mirror image, unless it plainly lacks the tail that a tube has; or if it lies on the axis.
 """
 
 import numpy as np
 
 from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.rays import cell_positions
 from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
 
 FEWEST_VIEWS, FEWEST_CELLS = 12, 32
-AXIS_REACH = 3.0
-"""In cells, or in pixels if those are larger: how near the axis a stripe may be a wire."""
+WIRE_REACH, PIN_REACH = 1.6, 3.0
+"""In cells, or in half pixels if those are larger: how near the axis a steady stripe may be a wire, and a restless one
+a pin."""
 CERTAINTY = 6
 """In standard errors."""
 PARTS = 4
@@ -46,11 +48,12 @@ def _gains(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     # A pin that circles near the axis lingers in a cell, and does not stay in it.
     is_steady = (spread < 2 * _beside(spread)) | (spread < 0.2 * size)
     twin = np.where(stripes > 0, _mirrored(stripes, geometry), _mirrored(-stripes, geometry))
-    # Where a shifted detector has no mirror image, a tube shows by the tail on its inner side.
     near = windows(stripes + baseline, 5)
-    has_tail = (stripes > 0) & (np.abs(near[:, 0] - near[:, -1]) > np.maximum(0.1 * size, 3 * error))
-    returns &= ~(has_tail & (_mirrored(np.ones_like(size), geometry) == 0))
-    is_ring = is_certain & returns & is_steady & (twin < 0.3 * size)
+    has_tail = np.abs(near[:, 0] - near[:, -1]) > np.maximum(0.1 * size, 3 * error)
+    is_paired = (twin >= 0.3 * size) & (has_tail | (size < 4 * CERTAINTY * error))
+    # Where a shifted detector has no mirror image, the tail alone must tell.
+    may_be_tube = has_tail & (stripes > 0) & (_mirrored(np.ones_like(size), geometry) == 0)
+    is_ring = is_certain & returns & is_steady & ~(is_paired | may_be_tube | _near_axis(geometry, WIRE_REACH))
     if is_ring.any():
         # An arc of the object that happens to be round about the axis is seen from one side only.
         parts = np.stack([_stripes(part)[0] for part in np.array_split(steps[np.argsort(geometry.angles)], PARTS)])
@@ -76,7 +79,7 @@ def _erratic_cells(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     restlessness = np.minimum(*(np.abs(each - _over_views(each)) for each in jumps)) / scale
     score, often = restlessness.mean(0), (restlessness > 4).mean(0) > max(0.15, 7 / geometry.views)
     is_erratic = often & (score > 6 * np.maximum(_beside(score), 0.3)) & (_mirrored(score, geometry) < 0.3 * score)
-    return is_erratic & sinogram.used.any(0)
+    return is_erratic & ~_near_axis(geometry, PIN_REACH) & sinogram.used.any(0)
 
 
 def _over_views(values: np.ndarray) -> np.ndarray:
@@ -92,9 +95,11 @@ def _beside(values: np.ndarray) -> np.ndarray:
 
 
 def _mirrored(values: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """The largest value near each cell's mirror image in the axis; infinite on the axis, and 0 off the detector."""
-    cells = np.arange(len(values))
-    axis = (len(values) - 1) / 2 - geometry.detector_offset / geometry.detector_spacing
-    opposite = np.rint(2 * axis - cells).astype(int)
-    found = windows(values, 5).max(-1)[opposite.clip(0, cells[-1])] * ((opposite >= 0) & (opposite <= cells[-1]))
-    return np.where(np.abs(cells - axis) <= AXIS_REACH * max(1, geometry.cells_a_pixel / 2), np.inf, found)
+    """The largest value near each cell's mirror image in the axis; 0 where that is off the detector."""
+    last = len(values) - 1
+    opposite = np.rint(np.arange(len(values)) - 2 * cell_positions(geometry) / geometry.detector_spacing).astype(int)
+    return windows(values, 5).max(-1)[opposite.clip(0, last)] * ((opposite >= 0) & (opposite <= last))
+
+
+def _near_axis(geometry: Geometry, reach: float) -> np.ndarray:
+    return np.abs(cell_positions(geometry)) <= reach * geometry.detector_spacing * max(1, geometry.cells_a_pixel / 2)
