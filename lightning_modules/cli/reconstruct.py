@@ -134,7 +134,8 @@ def _check(job: VolumeJob, summary: dict[str, np.ndarray], warned: list[str], de
             key in line and key in earlier for key in ("detector_offset", "alike") for earlier in warned
         ):
             warnings.warn(line, ScanWarning, stacklevel=1)
-    if not (summary["contrast"].any() or summary["misfit"].any()):
+    is_explained = (summary["misfit"] > 0) & (summary["misfit"] < 0.5)
+    if not (summary["contrast"].any() or is_explained.any()):
         warnings.warn(NO_OBJECT, ScanWarning, stacklevel=1)
     if failed := int((~summary["converged"]).sum()):
         is_limited = "max_iterations" in job.notes or "tolerance" in job.notes

@@ -101,8 +101,7 @@ class Geometry(ABC):
             "pixel_size", self.detector_spacing / self.magnification if pixel_size is None else pixel_size
         )
         reach = self.detector_count * self.detector_spacing / 2 + abs(self.detector_offset)
-        radius = float(self.rays_at(np.array(reach))[1])
-        side = min(math.ceil(2 * radius / pixel - 1e-6), 1.41 * self.source_radius / pixel)
+        side = min(math.ceil(2 * reach / self.magnification / pixel - 1e-6), 1.41 * self.source_radius / pixel)
         return replace(self, image_shape=(max(int(side), 1),) * 2, pixel_size=pixel)
 
     def as_dict(self) -> dict[str, Any]:

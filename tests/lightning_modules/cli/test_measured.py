@@ -125,3 +125,7 @@ def test_a_warning_clears_the_progress_bar_from_its_line(run, monkeypatch):
     errors = run(noisy(geometry), "--method", "fbp", angles=geometry.angles)[2]
     assert "slice/s" in errors
     assert "\rwtv: warning: the views cover" in errors
+
+
+def test_a_scan_of_nothing_is_told(run):
+    assert "no slice shows an object" in run(0.007 * torch.randn(2, 48, 112))[2]
