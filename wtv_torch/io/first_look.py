@@ -99,7 +99,8 @@ def _guesses(path: Path) -> Iterator[Description]:
     names += [str(file.resolve()) for file in path.glob("*.txt")] if path.is_dir() else []
     listed = [{key: name} for name in names if ANGLE_WORDS.search(Path(name).name) for key in ("angles_deg", "angles")]
     listed.sort(key=lambda each: ("angles" in each) != ("rad" in Path(*each.values()).name.lower()))
-    for angles in {}, *listed, {"arc_deg": 180}:
+    choices: list[dict[str, Any]] = [{}, *listed, {"arc_deg": 180}]
+    for angles in choices:
         yield Description({"beam": "parallel", **angles}, path)
 
 

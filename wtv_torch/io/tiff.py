@@ -118,7 +118,7 @@ def write_tiff(
         description=json.dumps(notes | {"shape": shape}),
     )
     with tifffile.TiffFile(path, mode="r+") as file:
-        file.pages.first.tags.getall("ImageDescription", [])[-1].overwrite(for_imagej)
+        [tag for tag in file.pages.first.tags if tag.name == "ImageDescription"][-1].overwrite(for_imagej)
 
 
 def _plane(page: tifffile.TiffPage | tifffile.TiffFrame) -> np.ndarray:
