@@ -187,7 +187,7 @@ def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: 
         return plan
     if offset == "auto" and shift <= least and not axis.tilt:
         return plan
-    cells, tilt = round(axis.offset / geometry.detector_spacing, 2), _rounded(axis.tilt)
+    cells, tilt = round(axis.offset / geometry.detector_spacing, 2) or 0.0, _rounded(axis.tilt)
     geometry = replace(geometry, detector_offset=cells * geometry.detector_spacing)
     line = f"estimated detector_offset: {geometry.detector_offset:.4g} ({cells} cells)"
     if tilt:
