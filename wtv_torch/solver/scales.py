@@ -52,9 +52,6 @@ class Scales:
         noise = self.noise
         return replace(self, noise=torch.where(error > 0, (noise**2 + (error / self.noise_unit) ** 2).sqrt(), noise))
 
-    def of_slices(self, slices: Tensor | slice) -> "Scales":
-        return Scales(self.level[slices], self.stiffness[slices], self.noise[slices])
-
 
 def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
     """The noise's standard deviation on a ray of weight 1, for each slice.
