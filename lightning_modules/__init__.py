@@ -6,16 +6,25 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lightning_modules.data.images import ImageDataModule
     from lightning_modules.data.measured import MeasuredDataModule
+    from lightning_modules.data.mixed import MixedDataModule
     from lightning_modules.export import ExportModel
     from lightning_modules.reconstruction import ReconstructionModule
     from lightning_modules.training import TrainingModule
 
-__all__ = ["ExportModel", "ImageDataModule", "MeasuredDataModule", "ReconstructionModule", "TrainingModule"]
+__all__ = [
+    "ExportModel",
+    "ImageDataModule",
+    "MeasuredDataModule",
+    "MixedDataModule",
+    "ReconstructionModule",
+    "TrainingModule",
+]
 
 _MODULES = {
     "ExportModel": "export",
     "ImageDataModule": "data.images",
     "MeasuredDataModule": "data.measured",
+    "MixedDataModule": "data.mixed",
     "ReconstructionModule": "reconstruction",
     "TrainingModule": "training",
 }

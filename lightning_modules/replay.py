@@ -19,8 +19,11 @@ class ReplayPool:
         self._pairs.extend(zip(stacks, weights, strict=True))
 
     def draw(self, count: int, crop_size: int | None) -> tuple[Tensor, Tensor]:
+        """Of two crops of each stack, the one whose first channel is further from its last: air teaches little."""
         drawn = [self._pairs[index] for index in torch.randperm(len(self))[:count].tolist()]
-        return torch.stack([random_crop(stack, crop_size) for stack, _ in drawn]), torch.stack([w for _, w in drawn])
+        first, second = (torch.stack([random_crop(stack, crop_size) for stack, _ in drawn]) for _ in range(2))
+        errors = [(crops[:, :1] - crops[:, -1:]).abs().mean((-2, -1), keepdim=True) for crops in (first, second)]
+        return torch.where(errors[0] > errors[1], first, second), torch.stack([weight for _, weight in drawn])
 
 
 def random_crop(stack: Tensor, size: int | None) -> Tensor:

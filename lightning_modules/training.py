@@ -1,5 +1,6 @@
 """Training the network that makes the guess."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -27,20 +28,21 @@ class TrainingModule(lightning.LightningModule):
     Args:
         loss: "image" (Net), "gradient" (GNet) or "combined".
         inputs: "fbp", as in the paper, or "tv": an early-stopped TV image and the FBP of what it leaves unexplained.
+            "tv+error" also tells the network the scan's error, and how sparse its views are.
         channels: The width of each level of the U-Net.
         batch_norm: Whether each convolution has batch normalisation.
         optimizer: "adam" at a constant rate, as in the paper, or "muon" with warm-up and decay.
         learning_rate: The rate, or its peak.
         crop_size: Train on random crops of this side; left out, on whole images.
         reuse: Simulate a new batch every this many steps, and draw from a pool of recent scans in between.
-        initial_model: A model whose weights to start from.
+        initial_model: A model whose weights to start from. It may be narrower.
         passes: How often the network runs, with the data correcting its guess in between. It needs inputs "tv".
     """
 
     def __init__(
         self,
         loss: Literal["image", "gradient", "combined"] = "image",
-        inputs: Literal["fbp", "tv"] = "fbp",
+        inputs: Literal["fbp", "tv", "tv+error"] = "fbp",
         channels: Sequence[int] = (16, 32, 64, 64),
         batch_norm: bool = False,
         optimizer: Literal["adam", "muon"] = "adam",
@@ -66,7 +68,8 @@ class TrainingModule(lightning.LightningModule):
         if initial_model is not None:
             initial = load_model(initial_model)
             theirs = initial.info.channels, initial.info.batch_norm, initial.info.inputs
-            if theirs != (tuple(channels), batch_norm, inputs):
+            fits = len(theirs[0]) == len(channels) and all(map(operator.le, theirs[0], channels))
+            if not fits or theirs[1] != batch_norm or not inputs.startswith(theirs[2]):
                 raise InputError(f"{initial_model}: set channels, batch_norm and inputs to its own, {theirs}")
             self.model.network.start_from(initial.network)
         self.metrics = SliceMetrics()

@@ -16,8 +16,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from lightning_modules.data.base import ScanDataModule
 from lightning_modules.data.images import ImageDataModule
 from lightning_modules.data.measured import MeasuredDataModule
+from lightning_modules.data.mixed import MixedDataModule
 from lightning_modules.export import ExportModel
 from lightning_modules.training import TrainingModule
 from wtv_torch import InputError
@@ -25,6 +27,8 @@ from wtv_torch.core.files import reading
 from wtv_torch.io.text import read_text
 
 TRAINER_DEFAULTS = {"default_root_dir": "runs/model", "max_epochs": 50, "num_sanity_val_steps": 0}
+DATA_MODULES: dict[str, type[ScanDataModule]] = {"scans": MeasuredDataModule, "sources": MixedDataModule}
+"""The key of the `data` section that selects each."""
 
 
 class FitCLI(LightningCLI):
@@ -48,7 +52,7 @@ class FitCLI(LightningCLI):
         if checkpoint := self.config["ckpt_path"]:
             with reading(checkpoint, "checkpoint of this network"):
                 self.model.load_state_dict(torch.load(checkpoint, "cpu", weights_only=True)["state_dict"])
-        if isinstance(self.datamodule, ImageDataModule):
+        if isinstance(self.datamodule, ImageDataModule | MixedDataModule):
             self.datamodule.setup("fit")
 
 
@@ -58,12 +62,12 @@ def run(arguments: list[str]) -> None:
         re.sub(r"^--(devices|num-nodes)\b", lambda flag: f"--trainer.{flag[1].replace('-', '_')}", given)
         for given in arguments
     ]
-    arguments, measured = _with_configs_read(arguments)
+    arguments, data_module = _with_configs_read(arguments)
     try:
         with _own_arguments_hidden():
             cli = FitCLI(
                 TrainingModule,
-                MeasuredDataModule if measured else ImageDataModule,
+                data_module,
                 args=arguments,
                 run=False,
                 seed_everything_default=0,
@@ -82,12 +86,12 @@ def run(arguments: list[str]) -> None:
         cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
 
 
-def _with_configs_read(arguments: list[str]) -> tuple[list[str], bool]:
-    """Put each config file's text in place of its name, so that any encoding works; and tell if `data.scans` is set."""
+def _with_configs_read(arguments: list[str]) -> tuple[list[str], type[ScanDataModule]]:
+    """Put each config file's text in place of its name, so that any encoding works; and choose the data module."""
     arguments = [
         part for given in arguments for part in (given.split("=", 1) if given.startswith("--config=") else [given])
     ]
-    measured = any(re.match(r"--data\.scans\b", given) for given in arguments)
+    keys = {flag[1] for given in arguments if (flag := re.match(r"--data\.(\w+)", given))}
     for index, name in enumerate(arguments[1:], start=1):
         if arguments[index - 1] in ("--config", "-c"):
             with reading(name, "YAML config"):
@@ -95,8 +99,8 @@ def _with_configs_read(arguments: list[str]) -> tuple[list[str], bool]:
                 settings = yaml.safe_load(arguments[index])
                 if not isinstance(settings, dict):
                     raise InputError("expected the sections model, data and trainer")
-                measured |= "scans" in (settings.get("data") or {})
-    return arguments, measured
+                keys |= set(settings.get("data") or {})
+    return arguments, next((module for key, module in DATA_MODULES.items() if key in keys), ImageDataModule)
 
 
 @contextlib.contextmanager

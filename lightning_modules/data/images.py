@@ -1,24 +1,18 @@
 """Simulated scans of a folder of images, or of generated phantoms."""
 
-import math
-import random
-from collections import Counter
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
 
 from lightning_modules.data.augmentation import AUGMENTATIONS
 from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
+from lightning_modules.data.folder import ImageFolder
 from wtv_torch import FanBeamGeometry, InputError, Measurement
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.geometry_file import read_geometry
-from wtv_torch.io.images import find_objects, stack_images
-from wtv_torch.io.pictures import ImageSource
 from wtv_torch.operators.projector import full_precision
 from wtv_torch.simulation.phantoms import random_phantom
 from wtv_torch.simulation.scanner import Faults, projector_for, simulate, source_shape
@@ -92,23 +86,23 @@ class ImageDataModule(ScanDataModule):
         self.faults = Faults(**faults or {})
         self._source_shape = source_shape(self.geometry or FanBeamGeometry.standard(self.shape), fair=fair)
         self.patients: list[str] = []
-        self._images: Tensor | None = None
+        self._loaded: ImageFolder | None = None
 
     def setup(self, stage: str | None = None) -> None:
         if self.folder is None:
             self.validation_indices = list(range(self.validation_images))
             self.training_indices = list(range(self.validation_images, self.validation_images + self.phantoms))
-        elif self._images is None:
-            self._images, self.patients = _load_distinct(self.folder, self._source_shape)
-            self._split()
+        elif self._loaded is None:
+            self._loaded = ImageFolder(self.folder, self._source_shape, self.validation_fraction, self.seed)
+            self.patients, self.training_indices = self._loaded.patients, self._loaded.training_indices
+            self.validation_indices = list(map(self._loaded.validation_index, range(self.validation_images)))
 
     def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
-        if self._images is None:
-            images = torch.stack([random_phantom(self._source_shape[0], self.seed, index) for index in indices]).to(
-                device
-            )
+        if self._loaded is None:
+            images = torch.stack([random_phantom(self._source_shape[0], self.seed, index) for index in indices])
         else:
-            images = self._images[indices].to(device)
+            images = self._loaded.images[indices]
+        images = images.to(device)
         geometry = self.geometry or FanBeamGeometry.standard(
             self.shape, choose(self.views, turn), choose(self.arcs, turn)
         )
@@ -131,10 +125,7 @@ class ImageDataModule(ScanDataModule):
             return measurement.with_error() if self.fair or self.faults != Faults() else measurement
 
     def sampling_weights(self) -> list[float]:
-        if not self.patients:
-            return super().sampling_weights()
-        slices = Counter(self.patients)
-        return [1 / math.sqrt(slices[self.patients[index]]) for index in self.training_indices]
+        return super().sampling_weights() if self._loaded is None else self._loaded.sampling_weights()
 
     def describe(self) -> dict[str, Any]:
         protocol = (
@@ -152,32 +143,3 @@ class ImageDataModule(ScanDataModule):
 
     def _draw_faults(self) -> Faults:
         return Faults(**{name: most * float(torch.rand(())) for name, most in asdict(self.faults).items()})
-
-    def _split(self) -> None:
-        order = list(dict.fromkeys(self.patients))
-        if len(order) < 2:
-            raise InputError(f"{self.folder}: it holds one patient or image, and validation needs another")
-        random.Random(self.seed).shuffle(order)
-        held_out = order[: min(max(1, round(self.validation_fraction * len(order))), len(order) - 1)]
-        self.training_indices = [index for index, patient in enumerate(self.patients) if patient not in held_out]
-        # Patients take turns, so that a long series does not fill the validation set.
-        series = [[index for index, patient in enumerate(self.patients) if patient == name] for name in held_out]
-        for slices in series:
-            random.Random(self.seed).shuffle(slices)
-        self.validation_indices = [
-            (slices := series[turn % len(series)])[turn // len(series) % len(slices)]
-            for turn in range(self.validation_images)
-        ]
-
-
-def _load_distinct(folder: Path, shape: tuple[int, int]) -> tuple[Tensor, list[str]]:
-    """The images and their patients. Copies are dropped, since one on each side of the split would leak."""
-    sources = find_objects(folder)
-    images = stack_images(sources, shape)[:]
-    distinct = sorted({hash(image.tobytes()): index for index, image in reversed(list(enumerate(images)))}.values())
-    nested = len({source.path.parent for source in sources}) > 1
-
-    def patient(source: ImageSource) -> str:
-        return source.patient or str(source.path.parent if nested else source.path)
-
-    return torch.from_numpy(images[distinct]), [patient(sources[index]) for index in distinct]

@@ -1,5 +1,6 @@
 """A network, with all that is needed to use it."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,7 @@ from wtv_torch.core.validation import whole_number
 from wtv_torch.networks.unet import ResidualUNet
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import Rule
+from wtv_torch.solver.scales import image_level
 
 DETAIL_GAIN = 3
 """Differences are a few times smaller than images, and a network learns faster from inputs of equal size."""
@@ -33,8 +35,20 @@ def _later_input(measurement: Measurement, guess: Tensor) -> list[Tensor]:
     return [image, *(DETAIL_GAIN * detail for detail in details)]
 
 
-INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]]]] = {"fbp": (1, _fbp_input), "tv": (2, _tv_input)}
-"""What a network can be shown: the number of channels, and the function that makes them."""
+def _conditions(measurement: Measurement) -> list[Tensor]:
+    """The scan's error and the sparseness of its views, as even images that scale with the object."""
+    geometry, pilot = measurement.projector.geometry, measurement.pilot
+    error = (measurement.scales.noise[:, None, None] / 0.2).clamp(0.05, 20).log()
+    sparseness = min(max(math.log(max(geometry.image_shape) / geometry.views / 5), -2), 2)
+    return [(0.3 * value * image_level(pilot)).expand_as(pilot) for value in (error, sparseness)]
+
+
+INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]]]] = {
+    "fbp": (1, _fbp_input),
+    "tv": (2, _tv_input),
+    "tv+error": (2, _tv_input),
+}
+"""What a network can be shown first: the number of images, and the function that makes them."""
 
 
 @dataclass(frozen=True)
@@ -65,11 +79,11 @@ class Model(nn.Module):
         super().__init__()
         if info.inputs not in INPUTS:
             raise unknown_name("network input", info.inputs, INPUTS)
-        if whole_number("passes", info.passes) > 1 and (info.inputs != "tv" or info.loss == "gradient"):
-            raise InputError("more than one pass needs inputs: tv, and the loss image or combined")
+        if whole_number("passes", info.passes) > 1 and (info.inputs == "fbp" or info.loss == "gradient"):
+            raise InputError("more than one pass needs inputs: tv or tv+error, and the loss image or combined")
         self.info = info
-        width = LATER_INPUTS if info.passes > 1 else INPUTS[info.inputs][0]
-        self.network = ResidualUNet(info.channels, width, info.batch_norm)
+        self._images = LATER_INPUTS if info.passes > 1 else INPUTS[info.inputs][0]
+        self.network = ResidualUNet(info.channels, self._images + 2 * (info.inputs == "tv+error"), info.batch_norm)
 
     def inputs(self, measurement: Measurement) -> Tensor:
         """What the network sees in its last pass."""
@@ -79,10 +93,11 @@ class Model(nn.Module):
     def inputs_by_pass(self, measurement: Measurement) -> Iterator[Tensor]:
         """What the network sees in each pass. No gradient flows from one pass to the next."""
         images = INPUTS[self.info.inputs][1](measurement)
-        inputs = torch.stack(images + [torch.zeros_like(images[0])] * (self.network.inputs - len(images)), dim=1)
+        conditions = _conditions(measurement) if self.info.inputs == "tv+error" else []
+        inputs = torch.stack(images + [torch.zeros_like(images[0])] * (self._images - len(images)) + conditions, dim=1)
         yield inputs
         for _ in range(self.info.passes - 1):
-            inputs = torch.stack(_later_input(measurement, self._infer(inputs, mirrors=False)), dim=1)
+            inputs = torch.stack(_later_input(measurement, self._infer(inputs, mirrors=False)) + conditions, dim=1)
             yield inputs
 
     def forward(self, measurement: Measurement) -> Tensor:

@@ -55,11 +55,19 @@ class ResidualUNet(nn.Module):
         return first + level * self.head(features)[..., :rows, :columns].to(first.dtype)
 
     def start_from(self, other: "ResidualUNet") -> None:
-        """Take the weights of a network that may differ in its number of inputs. New inputs start out ignored."""
-        weights = other.state_dict()
-        first = "down.0.0.weight"
-        weights[first] = nn.functional.pad(weights[first], (0, 0, 0, 0, 0, self.inputs - other.inputs))
-        self.load_state_dict(weights)
+        """Take over from a network with as many levels, and compute what it does.
+
+        It may have other inputs and narrower levels. What is new keeps its random weights, and starts out ignored.
+        """
+        theirs = other.state_dict()
+        for name, own in self.state_dict().items():
+            given = theirs[name]
+            if name.startswith("widen") and own.ndim == 4:
+                own, given = own.transpose(0, 1), given.transpose(0, 1)
+            if own.ndim == 4:
+                own[: len(given)] = 0
+            shared = tuple(slice(min(sides)) for sides in zip(own.shape, given.shape, strict=True))
+            own[shared] = given[shared]
 
 
 def _block(before: int, after: int, batch_norm: bool) -> nn.Sequential:

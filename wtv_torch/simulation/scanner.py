@@ -76,7 +76,7 @@ def simulate(
         scan = {"reference": coarse.view(*images.shape[:-2], *geometry.image_shape)}
     else:
         sinogram, scan = projector_for(geometry)(images), {"reference": images}
-    sinogram = _hardened(sinogram, faults.hardening)
+    sinogram = hardened(sinogram, faults.hardening)
     if photons is not None:
         sinogram, scan["ray_weights"] = add_photon_noise(sinogram, photons, attenuation, generator)
     sinogram = blurred(add_noise(sinogram, noise, generator), faults.blur)
@@ -109,8 +109,9 @@ def _finer(geometry: Geometry) -> Geometry:
     )
 
 
-def _hardened(sinogram: Tensor, loss: float) -> Tensor:
+def hardened(sinogram: Tensor, loss: float, peak: Tensor | None = None) -> Tensor:
+    """A ray as thick as `peak`, by default each slice's thickest, reads too low by the share `loss`."""
     if not loss:
         return sinogram
-    peak = sinogram.amax((-2, -1), keepdim=True).clamp(min=1e-30)
+    peak = sinogram.amax((-2, -1), keepdim=True).clamp(min=1e-30) if peak is None else peak
     return sinogram / (1 + loss / (1 - loss) * sinogram.clamp(min=0) / peak)

@@ -1,0 +1,121 @@
+"""Scans of many kinds of object, by scanners that are drawn at random."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from lightning_modules.data.augmentation import anatomy
+from lightning_modules.data.base import ScanDataModule, choose, expanded
+from lightning_modules.data.folder import ImageFolder
+from wtv_torch import InputError, Measurement, Projector
+from wtv_torch.core.validation import finite_number, whole_number
+from wtv_torch.operators.projector import full_precision
+from wtv_torch.parameters.error import estimate_error
+from wtv_torch.simulation.draws import chance, uniform
+from wtv_torch.simulation.objects import random_object
+from wtv_torch.simulation.random_scans import random_geometry, random_scan
+from wtv_torch.simulation.scanner import FINENESS
+from wtv_torch.solver.scales import LEAST_NOISE, image_level
+
+GENERATED = "generated"
+VALIDATION_FRACTION = 0.15
+PIXELS_A_SLICE = 200**2
+"""A batch on a larger grid has fewer slices."""
+RESOLUTIONS = 0.4, 1.2
+"""The pixels of a scan over those of a stored image. Far more would teach that everything is blurred."""
+
+
+class MixedDataModule(ScanDataModule):
+    """Fair simulations across beams, views, grids, noise and a scanner's faults: the data for a model of any scan.
+
+    Args:
+        sources: For each folder of images, and for "generated" objects, its share of the slices. Environment
+            variables are expanded.
+        sizes: The sides of the grids to draw from.
+        validation_images: How many scans to validate on, of held-out patients and of generated objects.
+        batch_size: Images a step.
+        steps_per_epoch: Steps between two validations and checkpoints.
+        seed: Fixes the split and the validation scans.
+        credit: The source of the images, for the model file.
+    """
+
+    def __init__(
+        self,
+        sources: dict[str, float],
+        sizes: list[int] = [128, 192, 256],  # noqa: B006, never changed
+        validation_images: int = 64,
+        batch_size: int = 16,
+        steps_per_epoch: int = 1000,
+        seed: int = 0,
+        credit: str = "",
+    ) -> None:
+        super().__init__(batch_size, steps_per_epoch, seed)
+        if not sources or min(finite_number("a source's share", share) for share in sources.values()) <= 0:
+            raise InputError(f"sources needs at least one entry, and each a share above 0; got {sources}")
+        if not sizes:
+            raise InputError("sizes needs at least one value")
+        self.sources, self.credit = sources, credit
+        self.sizes = [whole_number("sizes", size, 16) for size in sizes]
+        self.training_indices = [0]
+        self.validation_indices = list(range(whole_number("validation_images", validation_images)))
+        self._folders: dict[str, ImageFolder] = {}
+        self._augment = anatomy()
+
+    def setup(self, stage: str | None = None) -> None:
+        for name in self.sources.keys() - self._folders.keys() - {GENERATED}:
+            self._folders[name] = ImageFolder(expanded(name), None, VALIDATION_FRACTION, self.seed)
+
+    def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
+        size = choose(self.sizes, turn)
+        count = len(indices)
+        while count > 1 and count * size**2 > self.batch_size * PIXELS_A_SLICE:
+            count //= 2
+        images = torch.stack([self._image(size, None if turn is None else index) for index in indices[:count]])
+        with full_precision(images := images.to(device)):
+            geometry, scan = random_scan(random_geometry(size), images)
+            return _with_error(Measurement(Projector(geometry), **scan))  # type: ignore[arg-type]
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "data": self.credit or "generated objects and folders of images",
+            "training_images": sum(len(folder.training_indices) for folder in self._folders.values()),
+            "sizes": self.sizes,
+            "fair": True,
+        }
+
+    def _image(self, size: int, held_out: int | None) -> Tensor:
+        """An object on the fine grid, with a level of 1."""
+        name = list(self.sources)[int(torch.tensor(list(self.sources.values()), dtype=torch.float).multinomial(1))]
+        side, folder = FINENESS * size, self._folders.get(name)
+        if folder is None or size > 1.1 * RESOLUTIONS[1] * folder.images.shape[-1]:
+            image = random_object(side)
+        else:
+            drawn = folder.training_indices[int(torch.tensor(folder.sampling_weights()).multinomial(1))]
+            image = _fitted(folder.images[drawn if held_out is None else folder.validation_index(held_out)], size)
+            image = self._augment(image[None])[0]
+            # Air is seldom exactly 0 in a scan that has been rescaled, and a sample may sit in a holder.
+            image = image + chance(0.25) * uniform(0, 0.5) * image_level(image)
+        return image / image_level(image).clamp(min=1e-12) if image.any() else random_object(side)
+
+
+def _fitted(image: Tensor, size: int) -> Tensor:
+    """The image on the fine grid; only a part of it, if the whole would lose most of its detail."""
+    side = min(len(image), round(size / uniform(RESOLUTIONS[0], 0.6)))
+    top, left = (round((len(image) - side) * uniform(0.2, 0.8)) for _ in range(2))
+    image = image[top : top + side, left : left + side]
+    if chance(0.5):
+        image = image.mT
+    return interpolate(image[None, None], FINENESS * size, mode="bicubic", antialias=True)[0, 0].clamp(min=0)
+
+
+def _with_error(measurement: Measurement) -> Measurement:
+    """Held-out views judge the first slice. The others are judged by their true misfit, in the same proportion."""
+    projector, sinogram, weights = measurement.projector, measurement.sinogram, measurement.ray_weights
+    residual = (projector(measurement.reference) - sinogram) * (1 if weights is None else weights.sqrt())
+    misfit, scales = residual.square().mean((-2, -1)).sqrt(), measurement.scales
+    white = scales.noise.clamp(min=LEAST_NOISE) * scales.noise_unit
+    first = estimate_error(projector, sinogram[:1], None if weights is None else weights[:1])
+    felt = torch.hypot(first, white[:1]) * misfit / misfit[0].clamp(min=1e-30)
+    return measurement.with_error((felt**2 - white**2).clamp(min=0).sqrt())

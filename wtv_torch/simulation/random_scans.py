@@ -1,0 +1,119 @@
+"""Scans by scanners that are drawn at random, faults and all: what a model for any scan is trained on."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from wtv_torch.geometry import FanBeamGeometry, Geometry, ParallelBeamGeometry
+from wtv_torch.geometry.base import even_angles
+from wtv_torch.geometry.rays import axis_distances
+from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.projector import Projector
+from wtv_torch.operators.smoothing import blurred
+from wtv_torch.simulation.draws import chance, log_uniform, one_of, uniform
+from wtv_torch.simulation.noise import slice_norm
+from wtv_torch.simulation.scanner import hardened, simulate
+
+FEWEST_VIEWS, MOST_VIEWS = 16, 360
+MOST_WORK = 360 * 256**2
+"""Pixels times views. The largest grids stand for the sparsest scans."""
+
+
+def random_geometry(size: int) -> Geometry:
+    """Any beam, arc and cell width, for `size` x `size` unit pixels. Most have a view for every 3 to 12 columns."""
+    views = round(size / log_uniform(3, 12) if chance(0.75) else log_uniform(FEWEST_VIEWS, min(MOST_VIEWS, 1.4 * size)))
+    views = max(min(views, MOST_VIEWS, MOST_WORK // size**2), FEWEST_VIEWS)
+    cells_a_pixel = one_of(1.0, 1.0, 1.0, uniform(1.1, 1.5), uniform(1.1, 1.5), 2.0, uniform(0.7, 3))
+    span = size * one_of(1.0, 1.0, uniform(1, 1.4), 1.5, 1.5)
+    angles = uniform(0, 2 * math.pi) * chance(0.5) + even_angles(views, one_of(180, 180, 180, 360, 360, 220))
+    cells, shift = round(span * cells_a_pixel), one_of(0.0, uniform(-1, 1))
+    if chance(0.4):
+        return ParallelBeamGeometry((size, size), angles, cells, 1 / cells_a_pixel, detector_offset=shift)
+    # Half a turn of a wide fan leaves lines unmeasured.
+    source = size * log_uniform(1.5 if np.ptp(angles) > 3.5 else 4, 15)
+    spacing = 1.3 / cells_a_pixel
+    detector = one_of("flat", "flat", "curved")
+    return FanBeamGeometry((size, size), angles, cells, spacing, source, 0.3 * source, 1.0, shift, detector)  # type: ignore[arg-type]
+
+
+def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str, Tensor]]:
+    """A fair scan of (slices, 2 * rows, 2 * columns) images with random faults, and the geometry that its user knows.
+
+    The reference is what a dense scan would show, so it keeps the cupping of a hardened beam.
+    """
+    images = images * _field_of_view(geometry, images)
+    if chance(0.1):
+        geometry = replace(geometry, detector_count=round(geometry.detector_count * uniform(0.7, 0.95)))
+    is_ideal = chance(0.35)
+    scan = simulate(geometry if is_ideal else _misaligned(geometry), images, fair=True)
+    sinogram, reference = scan["sinogram"], scan["reference"]
+    if not is_ideal and chance(0.6):
+        loss = uniform(0.02, 0.4)
+        sinogram, reference = hardened(sinogram, loss), _cupped(reference, sinogram, loss)
+    transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
+    errors = _noise(sinogram, transmission) + (0 if is_ideal else _patterns(sinogram))
+    scan = {"sinogram": sinogram + errors, "reference": reference}
+    return geometry, scan | ({"ray_weights": transmission} if transmission.min() < 1 and chance(0.4) else {})
+
+
+def _peak(sinogram: Tensor) -> Tensor:
+    return sinogram.amax((-2, -1), keepdim=True).clamp(min=1e-30)
+
+
+def _field_of_view(geometry: Geometry, images: Tensor) -> Tensor:
+    line = torch.linspace(-0.5, 0.5, images.shape[-1], device=images.device) * geometry.image_shape[1]
+    return (2 * (float(np.abs(axis_distances(geometry)).max()) - 2 - torch.hypot(line, line[:, None]))).clamp(0, 1)
+
+
+def _misaligned(geometry: Geometry) -> Geometry:
+    """Angles and an axis that are off by a fraction of a pixel."""
+    wobble = one_of(0.0, uniform(0, 0.3)) * 2 / geometry.image_shape[0] * torch.randn(geometry.views).numpy()
+    shift = one_of(0.0, uniform(-0.3, 0.3)) * geometry.magnification
+    return replace(
+        geometry, angles=np.array(geometry.angles) + wobble, detector_offset=geometry.detector_offset + shift
+    )
+
+
+def _cupped(images: Tensor, sinogram: Tensor, loss: float) -> Tensor:
+    size = images.shape[-1]
+    dense = Projector(ParallelBeamGeometry((size, size), even_angles(min(size, 256), 180), round(1.45 * size)))
+    lines = dense(images)
+    # Most of the change is a gain, which is applied directly so that FBP does not blur it.
+    gain = 1 - loss
+    rest = filtered_backprojection(dense, hardened(lines, loss, _peak(sinogram)) - gain * lines)
+    return (gain * images + rest).clamp(min=0)
+
+
+def _scaled(error: Tensor, sinogram: Tensor, level: float) -> Tensor:
+    """The error, with a norm of about `level` times the sinogram's; each slice's is a little different."""
+    error = error.expand_as(sinogram)
+    levels = level * (0.3 * torch.randn_like(sinogram[:, :1, :1])).exp()
+    return levels * error * slice_norm(sinogram) / slice_norm(error).clamp(min=1e-30)
+
+
+def _noise(sinogram: Tensor, transmission: Tensor) -> Tensor:
+    """None, white, or spread by the detector; and larger where fewer photons pass."""
+    noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), one_of(0.0, uniform(0.3, 1.0)))
+    return _scaled(noise, sinogram, log_uniform(0.002, 0.05) if chance(0.88) else 0.0)
+
+
+def _patterns(sinogram: Tensor) -> Tensor:
+    """Rings, a drifting beam, and the smooth bias of scatter and of a flat field that has aged."""
+
+    def smooth(views: int, cells: int) -> Tensor:
+        knots = torch.randn(len(sinogram), 1, views, cells, device=sinogram.device)
+        return interpolate(knots, sinogram.shape[-2:], mode="bicubic")[:, 0]
+
+    views = sinogram.shape[-2]
+    patterns = {
+        0.01: blurred(torch.randn_like(sinogram[:, :1]), one_of(0.0, log_uniform(0.5, 3))),
+        0.012: torch.randn_like(sinogram[..., :1]),
+        0.015: sinogram * torch.randn_like(sinogram[..., :1]),
+        0.02: smooth(one_of(views, 6), one_of(3, 6, 12)),
+    }
+    drawn = [_scaled(error, sinogram, log_uniform(most / 15, most) * chance(0.55)) for most, error in patterns.items()]
+    return torch.stack(drawn).sum(0)
