@@ -27,5 +27,5 @@ export:
   method: net-directional
   tuning_batches: 0
 trainer:
-  max_epochs: 9
+  max_epochs: 7
   default_root_dir: runs/general

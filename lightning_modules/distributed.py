@@ -6,52 +6,102 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
-from lightning_modules.reconstruction import ReconstructionModule
-from wtv_torch import InputError, Reconstruction
+from lightning_modules.cluster import Cluster
+from wtv_torch import InputError
 from wtv_torch.io.volume import VolumeJob
+from wtv_torch.methods.pieces import Pieces
 
 
-class VolumeWriter(lightning.Callback):
-    """Gives each process its own batches of a job, and saves each as soon as it is finished."""
+class LaunchedEnvironment(LightningEnvironment):
+    """Processes that are already there. Lightning's own guess would take a scheduler's word for some that are not."""
 
-    def __init__(self, job: VolumeJob) -> None:
-        self.job = job
+    def __init__(self, cluster: Cluster) -> None:
+        super().__init__()
+        self.cluster = cluster
 
-    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    @property
+    def main_address(self) -> str:
+        return SLURMEnvironment().main_address
+
+    @property
+    def main_port(self) -> int:
+        return SLURMEnvironment().main_port
+
+    def world_size(self) -> int:
+        return self.cluster.size
+
+    def global_rank(self) -> int:
+        return self.cluster.world.rank
+
+    def local_rank(self) -> int:
+        return self.cluster.world.local_rank
+
+    def node_rank(self) -> int:
+        return self.global_rank() // self.cluster.devices
+
+    def set_global_rank(self, rank: int) -> None:
+        super().set_global_rank(self.global_rank())
+
+
+def environment_of(cluster: Cluster) -> LightningEnvironment:
+    return LaunchedEnvironment(cluster) if cluster.world.launcher else LightningEnvironment()
+
+
+class VolumeShare(lightning.LightningModule):
+    """One process's batches of a job, each saved as soon as it is finished.
+
+    A launcher may also start runs that have nothing to do with each other, so only those with one output share.
+    """
+
+    def __init__(self, job: VolumeJob, pieces: Pieces) -> None:
+        super().__init__()
+        self.job, self.pieces = job, pieces
+
+    def setup(self, stage: str) -> None:
+        output, key = self.job.identity
+        identities = self._from_all((output, key))
+        peers = [rank for rank, (theirs, _) in enumerate(identities) if theirs == output]
+        if any(identities[rank][1] != key for rank in peers):
+            raise InputError(f"{output}: the processes that are to write it differ in their scan, flags or findings")
+        self.place, self.peers = peers.index(self.global_rank), len(peers)
         # Free memory differs between nodes, and all must cut the scan alike.
-        self.job.batch_size = trainer.strategy.broadcast(self.job.begin() if trainer.is_global_zero else 0)
-        self._share = trainer.strategy.root_device, trainer.global_rank, trainer.world_size
+        self.job.batch_size = self._from_all(0 if self.place else self.job.begin())[peers[0]]
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        return (batch | {"first": first} for first, batch in self.job.batches(*self._share))
+    def batches(self) -> Iterator[dict[str, Any]]:
+        for first, batch in self.job.batches(self.trainer.strategy.root_device, self.place, self.peers):
+            yield {"first": first, "slices": batch}
 
-    def on_predict_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Reconstruction, batch: Any, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        self.job.save(batch["first"], outputs)
+    def predict_step(self, batch: dict[str, Any]) -> None:
+        self.job.save(batch["first"], self.pieces(batch["slices"]))
+
+    def _from_all(self, value: Any) -> list[Any]:
+        values = [None] * self.trainer.world_size
+        torch.distributed.all_gather_object(values, value)
+        return values
 
 
-def run_distributed(
-    job: VolumeJob, module: ReconstructionModule, device: torch.device, devices: int, nodes: int
-) -> bool:
+def run_distributed(job: VolumeJob, pieces: Pieces, device: torch.device, cluster: Cluster) -> bool:
     """Return once every process has done its share: True on the one that should finish the job."""
-    if device.type == "cuda" and devices > torch.cuda.device_count():
-        raise InputError(f"--devices is {devices}, but this machine has {torch.cuda.device_count()} GPUs")
     for logger in "lightning.pytorch", "lightning.fabric":
         logging.getLogger(logger).setLevel(logging.ERROR)
-    writer = VolumeWriter(job)
+    share = VolumeShare(job, pieces)
     trainer = lightning.Trainer(
         accelerator=device.type,
-        devices=devices,
-        num_nodes=nodes,
+        devices=cluster.devices,
+        num_nodes=cluster.nodes,
         strategy="ddp",
-        callbacks=[writer],
+        plugins=[environment_of(cluster)],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         use_distributed_sampler=False,
     )
-    trainer.predict(module, writer, return_predictions=False)
+    trainer.predict(share, share.batches(), return_predictions=False)
     trainer.strategy.barrier()
-    return trainer.is_global_zero
+    return share.place == 0

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from wtv_torch.kernels import selection
+
 # Set before Triton is imported. With a GPU the kernels run for real.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
@@ -20,6 +22,7 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+    selection._say_once.cache_clear()
 
 
 @pytest.fixture(scope="session")

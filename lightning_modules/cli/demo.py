@@ -6,7 +6,7 @@ from argparse import Namespace
 import torch
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output
+from lightning_modules.cli.options import check_output, hardware
 from wtv_torch import FanBeamGeometry, Projector, add_noise, load_model, random_phantoms, reconstruct
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.metrics import scores
@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
     sinogram = add_noise(projector(truth), NOISE, torch.Generator().manual_seed(SEED))
 
     table = [
-        f"{SLICES} phantoms, {VIEWS} views, noise {NOISE}, on {device.type}",
+        f"{SLICES} phantoms, {VIEWS} views, noise {NOISE}, on {hardware(projector, device)}",
         f"{'':8}{'RE':>8}{'PSNR':>8}{'SSIM':>8}{'seconds':>9}",
     ]
     panels = {"Truth": truth[0]}

@@ -8,6 +8,7 @@ import torch
 from tqdm import tqdm
 
 from wtv_torch import InputError
+from wtv_torch.core.devices import device_name
 from wtv_torch.core.validation import check_finite
 from wtv_torch.evaluation.metrics import scores
 from wtv_torch.io.results import open_slices
@@ -40,6 +41,7 @@ def run(options: Namespace) -> None:
     for name, column in values.items():
         figures = column.mean(), column.std(correction=0), column.min(), column.max()
         print(name.upper().ljust(len(f"{len(images)} slices")) + "".join(f"{figure:10.4f}" for figure in figures))
+    print(f"On {device_name(torch.device('cpu'))}, with no projector")
 
 
 def _json_number(value: float) -> float | None:

@@ -16,17 +16,26 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from lightning_modules.cli.options import hardware
+from lightning_modules.cluster import Cluster
 from lightning_modules.data.base import ScanDataModule
 from lightning_modules.data.images import ImageDataModule
 from lightning_modules.data.measured import MeasuredDataModule
 from lightning_modules.data.mixed import MixedDataModule
+from lightning_modules.distributed import environment_of
 from lightning_modules.export import ExportModel
 from lightning_modules.training import TrainingModule
-from wtv_torch import InputError
+from wtv_torch import FanBeamGeometry, InputError, Projector
+from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import reading
 from wtv_torch.io.text import read_text
 
-TRAINER_DEFAULTS = {"default_root_dir": "runs/model", "max_epochs": 50, "num_sanity_val_steps": 0}
+TRAINER_DEFAULTS = {
+    "default_root_dir": "runs/model",
+    "max_epochs": 50,
+    "num_sanity_val_steps": 0,
+    "devices": "launched",
+}
 DATA_MODULES: dict[str, type[ScanDataModule]] = {"scans": MeasuredDataModule, "sources": MixedDataModule}
 """The key of the `data` section that selects each."""
 
@@ -39,6 +48,7 @@ class FitCLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
         self._check_inputs()
         settings = self.config_init["trainer"]
+        _choose_hardware(settings)
         folder = Path(settings["default_root_dir"])
         callbacks = settings["callbacks"] = settings["callbacks"] or []
         if settings["enable_checkpointing"] is not False and not any(isinstance(c, ModelCheckpoint) for c in callbacks):
@@ -54,6 +64,22 @@ class FitCLI(LightningCLI):
                 self.model.load_state_dict(torch.load(checkpoint, "cpu", weights_only=True)["state_dict"])
         if isinstance(self.datamodule, ImageDataModule | MixedDataModule):
             self.datamodule.setup("fit")
+
+
+def _choose_hardware(settings: Any) -> None:
+    """As in the other commands. Lightning would take every GPU, and so change each recipe's batch and steps."""
+    if str(settings["precision"]) in ("bf16-true", "16-true"):
+        raise InputError(f"precision {settings['precision']} is too coarse for line integrals; use bf16-mixed")
+    if settings["accelerator"] == "auto":
+        settings["accelerator"] = choose_device().type
+    devices = None if settings["devices"] == "launched" else settings["devices"]
+    if devices is not None and not (str(devices).isdecimal() and int(devices) > 0):
+        return  # A list of GPUs, or all of them: Lightning knows best what that means.
+    device = choose_device("cuda") if settings["accelerator"] == "cuda" else torch.device("cpu")
+    nodes = settings["num_nodes"]
+    cluster = Cluster.of(devices and int(devices), None if nodes == 1 else nodes, device)
+    settings["devices"], settings["num_nodes"] = cluster.devices, cluster.nodes
+    settings["plugins"] = settings["plugins"] or [environment_of(cluster)]
 
 
 def run(arguments: list[str]) -> None:
@@ -83,6 +109,11 @@ def run(arguments: list[str]) -> None:
     except (argparse.ArgumentError, MisconfigurationException) as error:
         raise InputError(f"{' '.join(str(error).split())[:400]}; see `wtv fit --help`") from error
     with contextlib.redirect_stdout(sys.stderr):
+        if cli.trainer.is_global_zero:
+            sample = Projector(FanBeamGeometry.standard(8, 4))
+            print(
+                f"Training on {hardware(sample, cli.trainer.strategy.root_device)}; processes: {cli.trainer.world_size}"
+            )
         cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
 
 

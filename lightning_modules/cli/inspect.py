@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lightning_modules.cli.options import check_output, planned, reading_from
+from lightning_modules.cli.options import check_output, hardware, planned, reading_from
 from wtv_torch import Projector, ScanWarning
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import atomic_write
@@ -44,6 +44,7 @@ def run(options: Namespace) -> None:
     problems += [NO_OBJECT] * (plan.contrast == 0)
     _print(f"slice {look.index}", plan.findings + describe(amounts) or ["needs no correction"])
     _print("wrong", list(dict.fromkeys(filter(None, problems))) or ["nothing that wtv can see"])
+    _print("device", [hardware(plan.projector, device)])
 
     title = f"FBP of slice {look.index}" + ", under a guessed geometry" * look.is_guessed
     save_figure(first_look(marked_sinogram(sinogram, weights), _quick_slice(plan.geometry, sinogram), title), picture)

@@ -1,6 +1,5 @@
 """From the flags that several commands share to objects."""
 
-import os
 import sys
 import warnings
 from argparse import Namespace
@@ -12,8 +11,8 @@ from typing import Any
 
 import torch
 
-from wtv_torch import InputError, ScanWarning
-from wtv_torch.core.devices import fitting_batch_size
+from wtv_torch import InputError, Projector, ScanWarning
+from wtv_torch.core.devices import device_name, fitting_batch_size
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import Reading, open_scan
 from wtv_torch.preparation.causes import repeated_end_view
@@ -62,9 +61,9 @@ def print_findings(findings: list[str]) -> None:
         print(line[0].upper() + line[1:], file=sys.stderr)
 
 
-def is_first_process() -> bool:
-    """Known from the environment, before Lightning has started."""
-    return not any(int(os.environ.get(name, 0)) for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+def hardware(projector: Projector, device: torch.device) -> str:
+    backend = projector.backend_for(torch.empty(0, dtype=torch.float32, device=device))
+    return f"{device_name(device)}, {backend.name} backend"
 
 
 @contextmanager

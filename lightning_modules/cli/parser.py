@@ -121,13 +121,17 @@ def _reconstruct(parser: Parser) -> None:
     group = parser.add_argument_group("hardware")
     _device(group)
     add = group.add_argument
-    add("--devices", type=COUNT, default=1, metavar="N", help="GPUs, or CPU processes, on each node (default: 1)")
+    add(
+        "--devices",
+        type=COUNT,
+        metavar="N",
+        help="GPUs, or CPU processes, on each node (default: the launcher's, or 1)",
+    )
     add(
         "--num-nodes",
         type=COUNT,
-        default=1,
         metavar="N",
-        help="nodes, which must share the output's folder (default: 1)",
+        help="nodes, which must share the output's folder (default: the launcher's, or 1)",
     )
     add("--batch-size", type=COUNT, metavar="N", help="slices at a time (default: from the free memory)")
     add(

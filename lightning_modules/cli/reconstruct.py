@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,22 @@ import torch
 
 from lightning_modules.cli.options import (
     check_output,
-    is_first_process,
+    hardware,
     planned,
     print_findings,
     recorded_warnings,
     scan_from,
 )
 from lightning_modules.cli.report import report_page
+from lightning_modules.cluster import Cluster
 from wtv_torch import METHODS, InputError, Method, ScanWarning, load_model, reconstruct
 from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.core.files import atomic_write
+from wtv_torch.core.launcher import is_first_process
 from wtv_torch.io.results import check_ending
 from wtv_torch.io.volume import CORRECTIONS, VolumeJob
 from wtv_torch.io.voxel import Voxel
+from wtv_torch.methods.pieces import Pieces
 from wtv_torch.methods.reconstruct import method_name, resolve_method
 from wtv_torch.networks import Model
 from wtv_torch.preparation.causes import NO_OBJECT, explain_misfit, most_suspect
@@ -43,6 +47,7 @@ def run(options: Namespace) -> None:
             raise InputError(f"{options.report}: the report is a web page; end its name in .html")
         check_output(options.report, options.scan, options.geometry)
     device = choose_device(options.device)
+    cluster = Cluster.of(options.devices, options.num_nodes, device)
     model = None if options.model is None else load_model(options.model)
     settings = {key: getattr(options, key) for key in SETTINGS if getattr(options, key) is not None}
     name = method_name(options.method, model, stated=bool(settings.keys() & {"lam", "eta", "p"}))
@@ -65,12 +70,14 @@ def run(options: Namespace) -> None:
             notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
         if model is not None:
             notes |= {"model": Path(options.model).name, "model_digest": _digest(model)}
-        even_share = -(-plan.count // (options.devices * options.num_nodes))
-        largest = replace(plan.geometry, image_shape=plan.grid or plan.geometry.image_shape)
-        fitting = fitting_batch_size(largest, device, options.devices)
-        job = VolumeJob(read, plan, outputs, notes, options.batch_size or min(fitting, even_share))
+        shape = plan.grid or plan.geometry.image_shape
+        network = 0 if model is None else model.working_bytes(shape, device)
+        fitting = fitting_batch_size(replace(plan.geometry, image_shape=shape), device, cluster.devices, network)
+        job = VolumeJob(read, plan, outputs, notes, options.batch_size or min(fitting, -(-plan.count // cluster.size)))
+        # A resumed run keeps its first batches, and solves them in pieces if there is less memory now.
+        solve = partial(reconstruct, plan.projector, method=method, check=False, **settings)
         try:
-            finishes = _work(job, method, settings | {"check": False}, device, options)
+            finishes = _work(job, Pieces(solve, options.batch_size or fitting), device, cluster)
         except BaseException:
             job.abandon()
             raise
@@ -80,24 +87,22 @@ def run(options: Namespace) -> None:
             page = options.report and report_page(job, summary, numbers, notes, options, device)
             job.finish(summary, Voxel(plan.geometry.pixel_size, scan.slice_step, scan.unit), notes)
             _print_summary(job, notes["method"], summary)
+            print(f"device     {hardware(plan.projector, device)}" + f", {cluster.size} processes" * (cluster.size > 1))
             if page:
                 with atomic_write(options.report) as temporary:
                     temporary.write_text(page, "utf-8", errors="replace")
                 print(f"Wrote {options.report}")
 
 
-def _work(job: VolumeJob, method: Method, settings: dict[str, Any], device: torch.device, options: Namespace) -> bool:
-    if options.devices * options.num_nodes > 1:
+def _work(job: VolumeJob, pieces: Pieces, device: torch.device, cluster: Cluster) -> bool:
+    if cluster.size > 1:
         # Lightning takes seconds to import, which one device need not wait for.
         from lightning_modules.distributed import run_distributed
-        from lightning_modules.reconstruction import ReconstructionModule
 
-        module = ReconstructionModule(job.plan.geometry, method, backend=options.backend, **settings)
-        return run_distributed(job, module, device, options.devices, options.num_nodes)
+        return run_distributed(job, pieces, device, cluster)
     job.begin()
     for first, batch in job.batches(device):
-        arguments: dict[str, Any] = settings | batch
-        job.save(first, reconstruct(job.plan.projector, method=method, **arguments))
+        job.save(first, pieces(batch))
     return True
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output
+from lightning_modules.cli.options import check_output, hardware
 from lightning_modules.cli.parser import FAULTS
 from wtv_torch import FanBeamGeometry, InputError
 from wtv_torch.core.devices import choose_device, fitting_batch_size
@@ -16,7 +16,7 @@ from wtv_torch.geometry import Geometry
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import find_objects, stack_images
 from wtv_torch.io.scan import write_scan
-from wtv_torch.simulation.scanner import Faults, simulate, source_shape
+from wtv_torch.simulation.scanner import Faults, projector_for, simulate, source_shape
 
 
 def run(options: Namespace) -> None:
@@ -42,6 +42,7 @@ def run(options: Namespace) -> None:
     print(
         f"Wrote {options.output}: {len(images)} sinograms of {geometry.views} views x {geometry.detector_count} cells"
     )
+    print(f"On {hardware(projector_for(geometry), device)}")
 
 
 def _geometry(options: Namespace) -> Geometry:

@@ -7,7 +7,7 @@ from dataclasses import asdict
 import torch
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output, planned, print_findings, scan_from
+from lightning_modules.cli.options import check_output, hardware, planned, print_findings, scan_from
 from wtv_torch import InputError, tune
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import save_figure, tuning_plot
@@ -39,11 +39,12 @@ def run(options: Namespace) -> None:
     save_figure(tuning_plot(tuning), options.output)
     if options.json:
         trials = [asdict(trial) for trial in tuning.trials]
-        print(json.dumps(asdict(tuning.best) | {"against_reference": tuning.against_reference, "trials": trials}))
+        found = {"against_reference": tuning.against_reference, "device": hardware(plan.projector, device)}
+        print(json.dumps(asdict(tuning.best) | found | {"trials": trials}))
         return
     judged = "images" if tuning.against_reference else "held-out views"
     names = [name for name, value in asdict(tuning.best).items() if value is not None]
-    print(f"Relative error of the {judged}, in {len(tuning.trials)} trials:")
+    print(f"Relative error of the {judged}, in {len(tuning.trials)} trials on {hardware(plan.projector, device)}:")
     print("".join(f"{name:>12}" for name in names))
     for trial in sorted(tuning.trials, key=lambda trial: trial.error)[:SHOWN]:
         print("".join(f"{getattr(trial, name):12.4g}" for name in names))

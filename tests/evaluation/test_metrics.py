@@ -23,3 +23,15 @@ def test_metrics_match_scikit_image_slice_by_slice():
         assert float(psnr(images, truth)[index]) == pytest.approx(expected, abs=1e-3)
         expected = skimage.metrics.normalized_root_mse(reference, image)
         assert float(relative_error(images, truth)[index]) == pytest.approx(expected, rel=1e-4)
+
+
+def test_ssim_survives_convolutions_that_round_as_tf32_does(monkeypatch):
+    def rounded(tensor):
+        return (tensor.view(torch.int32) & -(2**13)).view(torch.float32) if tensor.dtype == torch.float32 else tensor
+
+    truth = torch.full((32, 32), 0.9)
+    image = truth + 0.003 * torch.randn(32, 32)
+    expected, convolve = ssim(image, truth), torch.nn.functional.conv2d
+    monkeypatch.setattr(torch.nn.functional, "conv2d", lambda x, w, **rest: convolve(rounded(x), rounded(w), **rest))
+    assert ssim(image, truth) == expected
+    assert expected.dtype == torch.float32

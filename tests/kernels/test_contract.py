@@ -124,7 +124,7 @@ def test_iterations_match_the_portable_path(make, small, extras):
     if extras:
         arguments |= {"anchor": torch.rand(2, 5, 7), "ray_weights": torch.rand(2, 2, 12)}
         arguments["edges"] = 3 * torch.randn(2, 2, 5, 7)
-    options = {"lam": 0.1, "max_iterations": 4, "tolerance": 0}
+    options = {"lam": 0.1, "max_iterations": 4, "tolerance": 0, "steps": "nested" if extras else "preconditioned"}
     found = solve(make(geometry), **{name: value.to(make.device) for name, value in arguments.items()}, **options)
     expected = solve(Projector(geometry, "streaming"), **arguments, **options)
     assert distance(found.image, expected.image) < 1e-4

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.helpers import astra_sinogram, disc_image, disc_sinogram, distance, turn, with_beam
-from wtv_torch import BackendError, BackendWarning, FanBeamGeometry, Projector, solve
+from wtv_torch import BackendError, FanBeamGeometry, Projector, solve
 from wtv_torch.kernels import radon
 
 GEOMETRY = FanBeamGeometry((64, 64), turn(12), 96, 0.8, 90.0, 40.0, pixel_size=0.5)
@@ -20,22 +20,22 @@ def test_converted_arguments_describe_the_same_scanner():
     assert distance(in_pixels * GEOMETRY.pixel_size, disc_sinogram(GEOMETRY, *DISC)) < 0.02
 
 
-def test_units_and_the_adjoints_scale_are_restored(monkeypatch):
+def test_its_projection_is_paired_with_the_exact_adjoint(monkeypatch):
     class StandIn:
         def __init__(self, given, shape, device):
             names = "angles", "det_count", "det_spacing", "src_dist", "det_dist"
             self.forward = Projector(FanBeamGeometry(shape, *(given[name] for name in names)))
 
         def backward(self, sinogram):
-            return 0.6 * self.forward.adjoint(sinogram)
+            return self.forward.adjoint(sinogram).roll(1, -1)
 
     monkeypatch.setattr(radon, "_beam", StandIn)
     projector, exact = Projector(GEOMETRY, "torch-radon"), Projector(GEOMETRY)
     images = torch.rand(3, 64, 64)
     assert distance(projector(images), exact(images)) < 1e-4
     assert distance(projector.adjoint(exact(images)), exact.adjoint(exact(images))) < 1e-4
-    with pytest.warns(BackendWarning, match="inexact adjoint"):
-        solve(projector, exact(images), 0.1, max_iterations=1)
+    found, expected = (solve(each, exact(images), 0.1, max_iterations=20).image for each in (projector, exact))
+    assert distance(found, expected) < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import platform
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import torch
 from tests.helpers import distance, small_scan
 from wtv_torch import BackendError, BackendWarning, FanBeamGeometry, InputError, Projector, reconstruct, solve
 from wtv_torch.kernels.native import compiler
+from wtv_torch.kernels.sparse import matrix_budget_mib
 
 GEOMETRY = FanBeamGeometry.standard(16, 6)
 
@@ -27,7 +29,9 @@ def test_everything_runs_with_no_compiler(compiler_named):
     expected = reconstruct(projector, sinogram, model="phantom").image
     compiler_named("no-such-compiler")
     projector = Projector(projector.geometry)
-    assert distance(reconstruct(projector, sinogram, model="phantom").image, expected) < 1e-3
+    with pytest.warns(BackendWarning, match="no C compiler was found: .*(install|run).* slower") as caught:
+        assert distance(reconstruct(projector, sinogram, model="phantom").image, expected) < 1e-3
+    assert len(caught) == 1
     assert projector.backend_for(sinogram).name == "sparse"
     with pytest.raises(BackendError, match="no C compiler"):
         Projector(GEOMETRY, "native")(torch.ones(16, 16))
@@ -42,9 +46,57 @@ def test_a_broken_compiler_gives_a_warning(compiler_named):
 def test_a_matrix_over_budget_is_not_stored(compiler_named, monkeypatch):
     compiler_named("no-such-compiler")
     monkeypatch.setenv("WTV_MATRIX_BUDGET_MIB", "0.01")
-    assert Projector(GEOMETRY).backend_for(torch.ones(1)).name == "streaming"
+    with pytest.warns(BackendWarning):
+        assert Projector(GEOMETRY).backend_for(torch.ones(1)).name == "streaming"
     with pytest.raises(BackendError, match="WTV_MATRIX_BUDGET_MIB"):
         Projector(GEOMETRY, "sparse")(torch.ones(16, 16))
+
+
+def test_a_gpus_budget_follows_its_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (24 * 2**30, 40 * 2**30))
+    assert matrix_budget_mib(torch.device("cuda")) == 8192
+    assert matrix_budget_mib(torch.device("cpu")) == 768
+
+
+def test_a_library_that_does_not_load_with_openmp_is_built_without(compiler_named, tmp_path):
+    # Like a compiler whose OpenMP library is on no path that the loader knows.
+    script = tmp_path / "cc"
+    script.write_text(
+        '#!/bin/bash\n[[ " $* " == *" -fopenmp "* ]] && set -- "$@" -Domp_get_thread_num=absent\nexec cc "$@" -O0\n'
+    )
+    script.chmod(0o755)
+    compiler_named(str(script))
+    image = torch.rand(16, 16)
+    assert distance(Projector(GEOMETRY, "native")(image), Projector(GEOMETRY, "streaming")(image)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        (r"C:\tools\gcc.exe -m64", [r"C:\tools\gcc.exe", "-m64"]),
+        (r'"C:\Program Files\gcc.exe" -m64', [r"C:\Program Files\gcc.exe", "-m64"]),
+        (r"C:\Program Files\gcc.exe", [r"C:\Program Files\gcc.exe"]),
+    ],
+)
+def test_a_windows_compiler_keeps_its_backslashes(given, words, monkeypatch):
+    monkeypatch.setattr(compiler.platform, "system", lambda: "Windows")
+    monkeypatch.setattr(compiler.shutil, "which", lambda name: name == words[0])
+    monkeypatch.setenv("CC", given)
+    assert compiler.find_compiler() == words
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are x86's")
+def test_narrow_registers_get_narrow_tiles_and_the_same_results(compiler_named, monkeypatch):
+    projector, _, sinogram = small_scan(19, size=20, views=5, backend="streaming")
+    options = {"lam": 0.1, "max_iterations": 5, "tolerance": 0}
+    compiler_named("cc")
+    monkeypatch.setenv("WTV_CFLAGS", "-mno-avx -O1")
+    native = Projector(projector.geometry, "native")
+    assert [native.backend_for(sinogram).lanes(count) for count in (1, 4, 16)] == [1, 4, 16]
+    for part in sinogram[:4], sinogram[:16]:
+        found, expected = solve(native, part, **options), solve(projector, part, **options)
+        assert distance(found.image, expected.image) < 1e-4
+        assert distance(found.residual, expected.residual) < 1e-3
 
 
 def test_cached_kernels_need_no_compiler(compiler_named, monkeypatch):

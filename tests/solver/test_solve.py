@@ -29,7 +29,7 @@ def cvxpy_minimiser(projector, sinogram, bounds, anchor=0.0, ray_weights=1.0, ed
     return x.value.reshape(shape)
 
 
-@pytest.mark.parametrize("case", ["weighted", "anchored", "directional", "ray weights", "textbook"])
+@pytest.mark.parametrize("case", ["weighted", "anchored", "directional", "ray weights", "preconditioned", "textbook"])
 def test_the_optimum_is_cvxpys(case):
     projector, (truth,), (sinogram,) = small_scan(1, size=12, views=6, noise=0.03, dtype=torch.float64)
     weights = weight_map(truth, 0.3)
@@ -38,7 +38,7 @@ def test_the_optimum_is_cvxpys(case):
         "directional": {"edges": edge_field(truth + 0.1 * torch.rand_like(truth), 0.05)},
         "ray weights": {"ray_weights": 3 * torch.rand_like(sinogram) * (torch.rand_like(sinogram) > 0.1)},
     }.get(case, {})
-    steps = "textbook" if case == "textbook" else "preconditioned"
+    steps = case if case in STEP_RULES else None
     result = solve(projector, sinogram, 0.2, weights, tolerance=1e-7, max_iterations=50_000, steps=steps, **extra)
     expected = cvxpy_minimiser(
         projector, sinogram.numpy(), 0.2 * weights.numpy(), **{k: v.numpy() for k, v in extra.items()}
@@ -60,13 +60,23 @@ def test_first_three_iterates_are_those_of_a_loop_by_hand(rule):
     K, D, y = dense(projector, (4, 4)).numpy(), np.vstack(difference_matrices(4, 4)), sinogram.numpy().ravel()
     gain = s / (1 + s) * np.kron(np.eye(3), scipy.linalg.toeplitz(steps.filter.taps(6)))
     S = gain @ np.linalg.inv(np.eye(18) - gain)
-    assert tau * np.linalg.norm(K.T @ S @ K + sigma * D.T @ D, 2) < 1
+    if steps.sweeps:
+        assert tau * np.linalg.norm(K.T @ S @ K, 2) < 1
+        assert tau * sigma * np.linalg.norm(D.T @ D, 2) < 2
+    else:
+        assert tau * np.linalg.norm(K.T @ S @ K + sigma * D.T @ D, 2) < 1
+
+    def ascended(q, image):
+        q = (q + sigma * D @ image).reshape(2, 16)
+        return (q / np.maximum(1, np.hypot(*q) / bounds.numpy().ravel())).ravel()
+
     x, p, q = np.zeros(16), np.zeros(18), np.zeros(32)
     for iteration, progress in enumerate(seen, start=1):
+        for _ in range(steps.sweeps):
+            q = ascended(q, np.maximum(x - tau * (K.T @ p + D.T @ q), 0))
         new_x = np.maximum(x - tau * (K.T @ p + D.T @ q), 0)
         new_p = np.linalg.solve(np.eye(18) + S, p + S @ (K @ (2 * new_x - x) - y))
-        new_q = (q + sigma * D @ (2 * new_x - x)).reshape(2, 16)
-        new_q = (new_q / np.maximum(1, np.hypot(*new_q) / bounds.numpy().ravel())).ravel()
+        new_q = q if steps.sweeps else ascended(q, 2 * new_x - x)
         x, p, q = x + rho * (new_x - x), p + rho * (new_p - p), q + rho * (new_q - q)
         assert progress.iteration == iteration
         np.testing.assert_allclose(progress.image.flatten(), new_x, atol=1e-10)
@@ -74,13 +84,13 @@ def test_first_three_iterates_are_those_of_a_loop_by_hand(rule):
     assert new_x.any()
 
 
-def test_default_stop_is_within_one_percent_in_150_iterations():
+def test_default_stop_is_within_one_percent_in_80_iterations():
     projector, truth, sinogram = small_scan(1, size=256, views=45)
     weights = weight_map(solve(projector, sinogram, max_iterations=40).image, 0.02)
     result = solve(projector, sinogram, 6.0, weights)
     minimiser = solve(projector, sinogram, 6.0, weights, start=truth, tolerance=0, max_iterations=300).image
     assert result.converged.all()
-    assert result.iterations.max() <= 150
+    assert result.iterations.max() <= 80
     assert relative_error(result.image, minimiser).max() < 0.01
 
 
@@ -269,3 +279,25 @@ def test_dense_views_that_no_image_explains_converge_quickly():
     result = solve(projector, hardened, 0.02)
     assert result.iterations <= 150
     assert distance(result.image, solve(projector, hardened, 0.02, tolerance=0, max_iterations=3000).image) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_nested_steps_reach_the_minimiser_of_the_proven_ones(seed):
+    """No theorem covers them, so they meet a spread of views, arcs, strengths and penalties."""
+    random = np.random.default_rng(seed)
+    views, arc = int(random.choice([3, 8, 20, 50])), random.choice([70, 180, 360])
+    projector = Projector(FanBeamGeometry.standard(16, views, arc))
+    truth = torch.from_numpy(random.random((8, 16, 16)) * (random.random((8, 1, 16)) > 0.3))
+    sinogram = projector(truth) + torch.from_numpy(random.normal(0, 0.3, (8, views, 32)))
+    extras = {
+        "weights": torch.rand_like(truth) ** 3 + 0.02,
+        "anchor": torch.rand_like(truth),
+        "edges": 4 * torch.randn(8, 2, 16, 16).double(),
+        "ray_weights": torch.rand_like(sinogram) ** 2,
+    }
+    options = {name: value for name, value in extras.items() if random.random() < 0.5}
+    options |= {"lam": torch.logspace(-1, 1, 8), "tolerance": 1e-5, "max_iterations": 20_000}
+    nested, proven = (solve(projector, sinogram, **options, steps=steps) for steps in ("nested", "preconditioned"))
+    assert nested.converged[proven.converged].all()
+    assert proven.converged.sum() >= 6
+    assert relative_error(nested.image, proven.image)[proven.converged].max() < 0.005

@@ -9,6 +9,7 @@ import psutil
 import torch
 
 from wtv_torch.core.errors import InputError
+from wtv_torch.core.launcher import launched_world
 
 LARGEST_BATCH = {"cpu": 16, "cuda": 128}
 """A CPU gains nothing past one tile of slices."""
@@ -22,30 +23,52 @@ class Shapes(Protocol):
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    """CUDA wherever it exists, unless `name` says otherwise."""
+    """CUDA wherever it exists, unless `name` says otherwise; and the CPU everywhere else, Apple's GPUs included.
+
+    A process that a launcher started gets its own GPU, before anything has touched the first.
+    """
     if name == "cuda" and not torch.cuda.is_available():
         reason = "torch finds no GPU" if torch.version.cuda else "this build of torch has no CUDA"
         raise InputError(f"cannot use cuda: {reason}; leave out --device")
-    return torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    device = torch.device("cuda", launched_world().local_rank % max(torch.cuda.device_count(), 1))
+    torch.cuda.set_device(device)
+    return device
 
 
-def fitting_batch_size(geometry: Shapes, device: torch.device, processes: int = 1) -> int:
-    """How many slices to reconstruct at once, in half of the memory that is free."""
-    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else _free_host_memory() / processes
+def device_name(device: torch.device) -> str:
+    if device.type == "cuda":
+        return f"{device} ({torch.cuda.get_device_name(device)})"
+    threads = torch.get_num_threads()
+    return f"{device.type} ({threads} thread{'s' * (threads > 1)})"
+
+
+def fitting_batch_size(geometry: Shapes, device: torch.device, processes: int = 1, reserved: int = 0) -> int:
+    """How many slices to reconstruct at once, in half of the memory that is free but for `reserved` bytes."""
+    free = free_memory(device) / (1 if device.type == "cuda" else processes)
     # The solver's state, its temporaries and the method's images, in float32.
     slice_bytes = 4 * (40 * math.prod(geometry.image_shape) + 40 * math.prod(geometry.sinogram_shape))
-    if slice_bytes > 2 * free:
+    if slice_bytes + reserved > 2 * free:
         raise InputError(
-            f"one slice needs about {slice_bytes / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB are free; "
+            f"one slice needs about {(slice_bytes + reserved) / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB are free; "
             "use a smaller --size, or fewer views with --every"
         )
     # A power of two, so that no tile is padded.
-    return min(2 ** int(math.log2(max(free / 2 / slice_bytes, 1))), LARGEST_BATCH[device.type])
+    return min(2 ** int(math.log2(max((free - reserved) / 2 / slice_bytes, 1))), LARGEST_BATCH.get(device.type, 16))
 
 
-def _free_host_memory() -> int:
+def free_memory(device: torch.device) -> int:
+    """In bytes."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
     free = psutil.virtual_memory().available
     # A container's limit may be far below the machine's memory.
     with contextlib.suppress(OSError, ValueError):
         return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
     return free
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch's CPU allocator has no exception of its own."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)

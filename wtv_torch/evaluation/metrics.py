@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from wtv_torch.core.distance import check_pair, relative_error
@@ -25,13 +26,16 @@ def ssim(image: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor:
     check_pair(image, reference)
     if min(image.shape[-2:]) <= 2 * SSIM_BORDER:
         return image.new_full(image.shape[:-2], math.nan)
-    first, second = (stack.reshape(-1, 1, *stack.shape[-2:]) for stack in (image, reference.to(image)))
+    # Variances are small differences of large sums, which the TF32 of a GPU's convolutions would spoil.
+    precise = torch.float32 if image.is_mps else torch.float64
+    first, second = (stack.to(image.device, precise).reshape(-1, 1, *stack.shape[-2:]) for stack in (image, reference))
     # Only the full map, less its padded border, gives the published measure.
     with full_precision(image):
         _, full = structural_similarity_index_measure(
             first, second, data_range=float(data_range), return_full_image=True
         )
-    return full[..., SSIM_BORDER:-SSIM_BORDER, SSIM_BORDER:-SSIM_BORDER].mean((-3, -2, -1)).reshape(image.shape[:-2])
+    inner = full[..., SSIM_BORDER:-SSIM_BORDER, SSIM_BORDER:-SSIM_BORDER]
+    return inner.mean((-3, -2, -1)).reshape(image.shape[:-2]).to(image.dtype)
 
 
 def scores(image: Tensor, reference: Tensor, data_range: float = 1.0) -> dict[str, Tensor]:

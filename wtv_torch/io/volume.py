@@ -36,6 +36,11 @@ class VolumeJob:
         self._names = ["image", *PER_SLICE, *(["guess", "weights"] if any(map(keeps_everything, outputs)) else [])]
         self._parts = Parts(outputs[0], self._key())
 
+    @property
+    def identity(self) -> tuple[str, str]:
+        """The output, and the key of all that goes into it."""
+        return str(self.outputs[0].resolve()), self._parts.folder.name
+
     def begin(self) -> int:
         """Settle the batch size, which an earlier run may have done. One process calls this, and tells the others."""
         self.batch_size = self._parts.batch_size(self.batch_size)

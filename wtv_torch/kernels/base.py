@@ -1,7 +1,7 @@
 """What every backend offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,8 @@ from torch import Tensor
 
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import shadow_maps
-from wtv_torch.kernels.layout import as_matrices, empty_packed
-from wtv_torch.kernels.records import Problem, State
+from wtv_torch.kernels.layout import as_matrices, empty_packed, pack, unpack
+from wtv_torch.kernels.records import Fused, Problem, State
 
 CHUNK_ELEMENTS = 2**22
 """How many values the portable paths hold in one temporary."""
@@ -25,9 +25,8 @@ class Backend(ABC):
     """
 
     name: str
-    has_exact_adjoint = True
-    is_tested_here = True
-    """False where the tests may never have met this device, so that the kernels are checked on first use."""
+    untested: Any = None
+    """Where the tests may never have met this device: the `Trial` that checks the kernels on first use."""
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         self.geometry = geometry
@@ -71,8 +70,8 @@ class Backend(ABC):
             image = image + torch.nn.functional.embedding_bag(taps, table, per_sample_weights=weights, mode="sum")
         return image.view(rows, columns, *sinogram.shape[:2]).permute(2, 3, 0, 1)
 
-    def fuse(self, problem: Problem, state: State) -> Callable[[int], None] | None:
-        """A function that runs that many solver iterations on `state` in place, if this backend has one."""
+    def fuse(self, problem: Problem, state: State) -> Fused | None:
+        """The solver's iteration on `state` in place, if this backend has kernels for it."""
         return None
 
     def apply(self, packed: Tensor, *, adjoint: bool) -> Tensor:
@@ -80,6 +79,10 @@ class Backend(ABC):
         out = empty_packed(packed, self.geometry.image_shape if adjoint else self.geometry.sinogram_shape)
         (self.backproject if adjoint else self.project)(packed, out)
         return out
+
+    def apply_to_slices(self, slices: Tensor, *, adjoint: bool) -> Tensor:
+        """`apply` for (slices, height, width), which are not packed."""
+        return unpack(self.apply(pack(slices, self.lanes(len(slices))), adjoint=adjoint), len(slices))
 
     @cached_property
     def shadow_maps(self) -> Tensor:

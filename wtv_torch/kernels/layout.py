@@ -9,12 +9,16 @@ from torch import Tensor
 
 
 def pack(slices: Tensor, lanes: int, *, copy: bool = False) -> Tensor:
-    """(slices, height, width) to a packed stack. The last slice is repeated to fill the last tile."""
-    spare = -len(slices) % lanes
-    if spare:
-        slices = torch.cat([slices, slices[-1:].expand(spare, -1, -1)])
-    tiles = slices.unflatten(0, (-1, lanes))
+    """(slices, height, width) to a packed stack."""
+    tiles = filled_tiles(slices, lanes)
     return tiles.clone(memory_format=torch.channels_last) if copy else lanes_last(tiles)
+
+
+def filled_tiles(slices: Tensor, lanes: int) -> Tensor:
+    """The shape of a packed stack, and not its order in memory. The last slice is repeated to fill the last tile."""
+    if spare := -len(slices) % lanes:
+        slices = torch.cat([slices, slices[-1:].expand(spare, -1, -1)])
+    return slices.unflatten(0, (-1, lanes))
 
 
 def unpack(packed: Tensor, count: int) -> Tensor:
@@ -25,7 +29,7 @@ def lanes_last(packed: Tensor) -> Tensor:
     return packed.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
-def empty_packed(like: Tensor, shape: tuple[int, int]) -> Tensor:
+def empty_packed(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A packed stack with the tiles and lanes of `like`."""
     size = (*like.shape[:2], *shape)
     return torch.empty(size, dtype=like.dtype, device=like.device, memory_format=torch.channels_last)

@@ -1,5 +1,6 @@
 """torch-radon as a projector. It is GPL and needs CUDA, so it is used only when it is asked for by name."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from wtv_torch.core.errors import BackendError
 from wtv_torch.geometry import FanBeamGeometry, Geometry
 from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.selection import create_backend
 
 MAX_VIEWS = 4096
 
@@ -32,27 +34,35 @@ def radon_arguments(geometry: Geometry) -> dict[str, Any]:
 
 
 class RadonBackend(Backend):
-    """Its back projection is close to the adjoint, not equal to it. It is rescaled to be exact on constants."""
+    """Its projection, with wtv's adjoint. Its own is so far from exact that a solver ends well off the minimiser."""
 
     name = "torch-radon"
-    has_exact_adjoint = False
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(geometry, device, dtype)
         arguments = radon_arguments(geometry)
         if dtype != torch.float32:
             raise BackendError(f"torch-radon works in float32, and the data are {dtype}")
-        self._radon = _beam(arguments, geometry.image_shape, device)
-        projected = self._radon.forward(torch.ones(1, *geometry.image_shape, device=device))
-        self._adjoint_scale = (
-            geometry.pixel_size * projected.sum() / self._radon.backward(torch.ones_like(projected)).sum()
-        )
+        with self._own_device():
+            self._radon = _beam(arguments, geometry.image_shape, device)
+        self._own = create_backend("auto", geometry, device, dtype)
+
+    def lanes(self, count: int) -> int:
+        return self._own.lanes(count)
 
     def project(self, image: Tensor, out: Tensor) -> None:
-        out.copy_(self._radon.forward(_plain(image)).view(out.shape) * self.geometry.pixel_size)
+        with self._own_device():
+            out.copy_(self._radon.forward(_plain(image)).view(out.shape) * self.geometry.pixel_size)
 
     def backproject(self, sinogram: Tensor, out: Tensor) -> None:
-        out.copy_(self._radon.backward(_plain(sinogram)).view(out.shape) * self._adjoint_scale)
+        self._own.backproject(sinogram, out)
+
+    def smear(self, sinogram: Tensor) -> Tensor:
+        return self._own.smear(sinogram)
+
+    def _own_device(self) -> AbstractContextManager[Any]:
+        """torch-radon sets the current device and leaves it so. This sets it back."""
+        return torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext()
 
 
 def _beam(arguments: dict[str, Any], image_shape: tuple[int, int], device: torch.device) -> Any:

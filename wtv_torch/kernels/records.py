@@ -1,6 +1,8 @@
 """What an iteration of the solver reads and writes. A fused kernel needs to know no more of the solver."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +28,8 @@ class Problem:
     relaxation: float
     edge_across: Tensor | None = None
     edge_down: Tensor | None = None
+    sweeps: int = 0
+    """How many steps the gradient's dual takes before the image takes one. With 0 it takes one afterwards."""
 
 
 @dataclass
@@ -42,3 +46,20 @@ class State:
     def estimate(self, relaxation: float) -> Tensor:
         """The last iterate before relaxation. It is non-negative, which `image` need not be."""
         return torch.lerp(self.extrapolated, self.image, 1 / (2 - relaxation)).clamp(min=0)
+
+
+class Changes(NamedTuple):
+    """Sums over each slice of what one iteration did, before relaxation; each of shape (tiles, lanes)."""
+
+    image: Tensor
+    """The squared change."""
+    size: Tensor
+    """The squared image."""
+    gradient_dual: Tensor
+    """The squared change in its last step."""
+    data_dual: Tensor
+    """The change times the misfit."""
+
+
+Fused = Callable[[int, bool], Changes | None]
+"""Runs that many iterations on a state in place, and if asked measures the last."""

@@ -1,5 +1,6 @@
 """Which backend serves a geometry on a device."""
 
+import functools
 import importlib
 import warnings
 
@@ -8,7 +9,6 @@ import torch
 from wtv_torch.core.errors import BackendError, BackendWarning
 from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend
-from wtv_torch.kernels.native.compiler import find_compiler
 
 # Imported on demand: Triton and torch-radon may be absent, and SciPy is slow to load.
 BACKENDS = {
@@ -32,9 +32,7 @@ def create_backend(name: str, geometry: Geometry, device: torch.device, dtype: t
             try:
                 return _create(fastest, geometry, device, dtype)
             except BackendError as error:
-                # A machine without a compiler is ordinary. Anything else is a fault that the user should hear of.
-                if fastest != "native" or find_compiler():
-                    warnings.warn(f"{error}; using a slower backend", BackendWarning, stacklevel=2)
+                _say_once(f"{error}; using a backend that is several times slower")
         try:
             return _create("sparse", geometry, device, dtype)
         except BackendError:
@@ -47,3 +45,9 @@ def _create(name: str, geometry: Geometry, device: torch.device, dtype: torch.dt
         return getattr(importlib.import_module(f"wtv_torch.kernels.{module}"), class_name)(geometry, device, dtype)
     except (BackendError, ImportError) as error:
         raise BackendError(f"the {name} backend is unavailable: {error}") from error
+
+
+@functools.cache
+def _say_once(message: str) -> None:
+    """A run makes many projectors, and each meets the same fault."""
+    warnings.warn(message, BackendWarning, stacklevel=3)

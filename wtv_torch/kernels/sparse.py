@@ -8,12 +8,15 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from wtv_torch.core.devices import free_memory
 from wtv_torch.core.errors import BackendError
 from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend, tile_pairs
 from wtv_torch.kernels.streaming import StreamingBackend
 
 DEFAULT_BUDGET_MIB = 768
+SHARE_OF_A_GPU = 1 / 3
+"""Of its free memory. On a GPU the next backend is far slower than on a CPU."""
 
 
 class SparseBackend(Backend):
@@ -26,7 +29,7 @@ class SparseBackend(Backend):
         if device.type not in ("cpu", "cuda"):
             raise BackendError(f"torch has no sparse matrix product on {device.type}")
         needed = _matrix_bytes(geometry, dtype) / 2**20
-        budget = float(os.environ.get("WTV_MATRIX_BUDGET_MIB", DEFAULT_BUDGET_MIB))
+        budget = matrix_budget_mib(device)
         if needed > budget:
             raise BackendError(f"its matrices need {needed:.0f} MiB, and WTV_MATRIX_BUDGET_MIB allows {budget:.0f}")
         matrix = _assemble(geometry, dtype)
@@ -45,6 +48,12 @@ class SparseBackend(Backend):
             return torch.sparse_csr_tensor(
                 offsets, indices, self.table(matrix.data), matrix.shape, check_invariants=False
             )
+
+
+def matrix_budget_mib(device: torch.device) -> float:
+    if given := os.environ.get("WTV_MATRIX_BUDGET_MIB"):
+        return float(given)
+    return SHARE_OF_A_GPU * free_memory(device) / 2**20 if device.type == "cuda" else DEFAULT_BUDGET_MIB
 
 
 def _multiply(matrix: Tensor, packed: Tensor, out: Tensor) -> None:

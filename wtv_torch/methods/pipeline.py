@@ -39,6 +39,16 @@ class Reconstruction:
     """For "auto": whether the slice was solved by tv-wl1, and not by tv-contours."""
 
 
+def joined(results: list[Reconstruction], order: list[int] | None = None) -> Reconstruction:
+    """The results of some slices each, as one. `order` numbers the slices as they come."""
+    if len(results) == 1:
+        return results[0]
+    places = slice(None) if order is None else torch.tensor(order).argsort()
+    tensors = [name for name, value in vars(results[0]).items() if torch.is_tensor(value)]
+    whole: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in results])[places] for name in tensors}
+    return replace(results[0], **whole)
+
+
 class Pipeline:
     """One method on one measurement. The guess is made once, however many parameters are tried."""
 

@@ -1,5 +1,6 @@
 """From sinograms to images: the grid, the scan's error, the method, and a check of the result."""
 
+import functools
 import os
 import warnings
 from collections.abc import Callable
@@ -14,10 +15,10 @@ from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
-from wtv_torch.methods.pipeline import Reconstruction, pipeline_for
+from wtv_torch.methods.pipeline import Reconstruction, joined, pipeline_for
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
 from wtv_torch.networks.model import Model
-from wtv_torch.networks.storage import load_model
+from wtv_torch.networks.storage import load_model, shipped_models
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
@@ -27,6 +28,8 @@ from wtv_torch.preparation.signal import holds_object, is_blank
 from wtv_torch.solver.solve import Progress
 
 ModelLike = str | os.PathLike[str] | Model | Callable[[Tensor], Tensor]
+_shipped = functools.cache(load_model)
+"""Kept, and with them their weights on the device."""
 IMAGES = "image", "guess", "weights"
 
 
@@ -101,7 +104,7 @@ def reconstruct(
         _on_grid(measurement, grid, slices if len(groups) > 1 else slice(None), method, given, p, solver_options)
         for grid, slices in groups.items()
     ]
-    result = _joined(results, [index for slices in groups.values() for index in slices])
+    result = joined(results, [index for slices in groups.values() for index in slices])
     if check and not sinogram.is_meta:
         _warn_of_misfit(measurement, result)
     return Reconstruction(**{name: unflatten(value) for name, value in vars(result).items()})
@@ -143,15 +146,6 @@ def _on_grid(
     return replace(result, misfit=misfit, error=pipeline.measurement.error, **images)
 
 
-def _joined(results: list[Reconstruction], order: list[int]) -> Reconstruction:
-    if len(results) == 1:
-        return results[0]
-    places = torch.tensor(order).argsort()
-    tensors = [name for name, value in vars(results[0]).items() if torch.is_tensor(value)]
-    joined: dict[str, Any] = {name: torch.cat([getattr(each, name) for each in results])[places] for name in tensors}
-    return replace(results[0], **joined)
-
-
 def _warn_of_misfit(measurement: Measurement, result: Reconstruction) -> None:
     assert result.misfit is not None
     suspect = most_suspect(result.misfit, holds_object(measurement.sinogram))
@@ -188,7 +182,7 @@ def method_name(method: str | None, model: object, *, stated: bool = False) -> s
 def resolve_method(method: str | Method | None, model: ModelLike | None, *, stated: bool = False) -> Method:
     """A method that is ready to run: if it takes its guess from a model, that model and its rule are built in."""
     if isinstance(model, str | os.PathLike):
-        model = load_model(model)
+        model = _shipped(model) if model in shipped_models() else load_model(model)
     if isinstance(method, Method):
         name, row = "this method", method
     elif (name := method_name(method, model, stated=stated)) in METHODS:

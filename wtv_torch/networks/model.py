@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import whole_number
+from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.unet import ResidualUNet
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import Rule
@@ -18,6 +19,7 @@ from wtv_torch.solver.scales import image_level
 DETAIL_GAIN = 3
 """Differences are a few times smaller than images, and a network learns faster from inputs of equal size."""
 LATER_INPUTS = 4
+ACTIVATION_BYTES = 2**30
 
 
 def _fbp_input(measurement: Measurement) -> list[Tensor]:
@@ -82,6 +84,7 @@ class Model(nn.Module):
         if whole_number("passes", info.passes) > 1 and (info.inputs == "fbp" or info.loss == "gradient"):
             raise InputError("more than one pass needs inputs: tv or tv+error, and the loss image or combined")
         self.info = info
+        self._placed = PlacedWeights()
         self._images = LATER_INPUTS if info.passes > 1 else INPUTS[info.inputs][0]
         self.network = ResidualUNet(info.channels, self._images + 2 * (info.inputs == "tv+error"), info.batch_norm)
 
@@ -108,12 +111,24 @@ class Model(nn.Module):
         """`forward` for inference: in eval mode, on the measurement's device and in its dtype, wherever this is."""
         return self._infer(self.inputs(measurement), mirrors=self.info.mirrors)
 
+    def working_bytes(self, image_shape: tuple[int, int], device: torch.device) -> int:
+        """About the most memory that the network's activations take in `guess`, however many slices there are."""
+        pixels = math.prod(image_shape)
+        return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
+
+    @property
+    def _bytes_a_pixel(self) -> int:
+        """Each level keeps its skip, and the top one holds four more arrays in float32."""
+        channels = self.info.channels
+        return round(4 * (4 * channels[0] + sum(width / 4**level for level, width in enumerate(channels))))
+
+    def _slices_at_once(self, pixels: int, device: torch.device) -> int:
+        # A CPU is fastest on one slice at a time, whose activations stay in cache.
+        return 1 if device.type == "cpu" else max(1, ACTIVATION_BYTES // (self._bytes_a_pixel * pixels))
+
     @torch.no_grad()
     def _infer(self, inputs: Tensor, *, mirrors: bool) -> Tensor:
-        weights = {
-            name: tensor.to(inputs) if tensor.is_floating_point() else tensor.to(inputs.device)
-            for name, tensor in self.network.state_dict().items()
-        }
+        weights = self._placed.like(self.network, inputs)
         flips = [[], [-1], [-2], [-2, -1]] if mirrors else [[]]
 
         def mirrored_mean(chunk: Tensor) -> Tensor:
@@ -123,8 +138,7 @@ class Model(nn.Module):
         was_training = self.network.training
         try:
             self.network.eval()
-            # A CPU is fastest on one slice at a time, whose activations stay in cache.
-            chunks = inputs.split(1 if inputs.is_cpu else max(1, 2**22 // inputs[0, 0].numel()))
+            chunks = inputs.split(self._slices_at_once(inputs[0, 0].numel(), inputs.device))
             return torch.cat([mirrored_mean(chunk)[:, 0] for chunk in chunks])
         finally:
             self.network.train(was_training)

@@ -9,7 +9,7 @@ from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, promote_half
 from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend
-from wtv_torch.kernels.layout import lanes_last, pack, unpack
+from wtv_torch.kernels.layout import lanes_last
 from wtv_torch.kernels.selection import BACKENDS, create_backend
 
 
@@ -75,9 +75,8 @@ class Projector(nn.Module):
         slices = tensor.reshape(-1, *source_shape)
         if not len(slices):
             return tensor.new_zeros(*tensor.shape[:-2], *target_shape)
-        backend = self.backend_for(tensor)
-        packed = apply_packed(pack(slices, backend.lanes(len(slices))), backend, adjoint=adjoint)
-        return unpack(packed, len(slices)).reshape(*tensor.shape[:-2], *target_shape)
+        result = _LinearMap.apply(slices, self.backend_for(tensor), adjoint)
+        return result.reshape(*tensor.shape[:-2], *target_shape)
 
 
 def apply_packed(packed: Tensor, backend: Backend, *, adjoint: bool) -> Tensor:
@@ -86,12 +85,15 @@ def apply_packed(packed: Tensor, backend: Backend, *, adjoint: bool) -> Tensor:
 
 
 class _LinearMap(torch.autograd.Function):
-    """The derivative of a linear map is its transpose, which is this function again."""
+    """The derivative of a linear map is its transpose, which is this function again. The stack may be packed."""
 
     @staticmethod
-    def forward(packed: Tensor, backend: Backend, adjoint: bool) -> Tensor:
-        with full_precision(packed):
-            return backend.apply(lanes_last(packed), adjoint=adjoint)
+    def forward(stack: Tensor, backend: Backend, adjoint: bool) -> Tensor:
+        with full_precision(stack):
+            if stack.ndim == 3:
+                # Detached, or autograd would take the result for a view, and forbid changing it in place.
+                return backend.apply_to_slices(stack, adjoint=adjoint).detach()
+            return backend.apply(lanes_last(stack), adjoint=adjoint)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Backend, bool], output: Tensor) -> None:

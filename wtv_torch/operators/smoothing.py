@@ -12,7 +12,8 @@ def blurred(rows: Tensor, deviation: float) -> Tensor:
     if not deviation:
         return rows
     reach, length = math.ceil(3 * deviation), rows.shape[-1]
-    taps = (-((torch.arange(-reach, reach + 1, device="cpu") / deviation) ** 2) / 2).softmax(0).tolist()
+    bell = [math.exp(-((place / deviation) ** 2) / 2) for place in range(-reach, reach + 1)]
+    taps = [height / sum(bell) for height in bell]
     padded = pad(rows.reshape(-1, length), (reach, reach), "replicate")
     total = torch.zeros_like(padded[:, :length])
     for first, tap in enumerate(taps):

@@ -15,8 +15,8 @@ from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.rules import TV_RULE, features
+from wtv_torch.solver.run import early_stopped
 from wtv_torch.solver.scales import LEAST_NOISE, Scales
-from wtv_torch.solver.solve import solve
 
 FEWEST_VIEWS = 12
 CANDIDATES = 8
@@ -83,17 +83,24 @@ def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams
     """How far each of (slices, candidates) misses the views left out; and the roughness that the first leaves."""
     geometry = projector.geometry
     step = max(5, min(geometry.views // 4, 9))
-    held = list(range(step // 2, geometry.views, step))
-    kept = sorted(set(range(geometry.views)) - set(held))
-    fitted, unseen = (projector.for_geometry(geometry.select_views(views)) for views in (kept, held))
+    held, others = slice(step // 2, None, step), [view for view in range(geometry.views) if view % step != step // 2]
+    fitted, unseen = (
+        projector.for_geometry(geometry.select_views(others)),
+        projector.for_geometry(geometry.select_views(held)),
+    )
+    # The same views, counted on the device: a list would be uploaded at each use.
+    kept = torch.arange(len(others), device=sinogram.device)
+    kept = kept + (kept + step - 1 - step // 2) // (step - 1)
     # Sparser views converge more slowly, most of all under a large lam, which would lose for that alone.
     iterations = min(max(round(3.5 * max(geometry.image_shape) / geometry.views), FEWEST_ITERATIONS), MOST_ITERATIONS)
     roots = torch.ones_like(sinogram) if weights is None else weights.sqrt()
 
     def fit(slices: Tensor | slice, lam: Tensor, start: Tensor) -> Tensor:
-        trust = None if weights is None else (weights if len(weights) == 1 else weights[slices])[:, kept]
         data = sinogram[slices][:, kept]
-        return solve(fitted, data, lam, ray_weights=trust, start=start, max_iterations=iterations, tolerance=0).image
+        trust = (
+            None if weights is None else (weights if len(weights) == 1 else weights[slices])[:, kept].expand_as(data)
+        )
+        return early_stopped(fitted, data, lam, iterations, start, trust)
 
     start = filtered_backprojection(fitted, sinogram[:, kept], "hann").clamp(min=0)
     start = fit(slice(None), lams[:, CANDIDATES // 2 - 1], start)

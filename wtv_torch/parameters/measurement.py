@@ -10,8 +10,8 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
 from wtv_torch.parameters.error import estimate_error, evened_weights
+from wtv_torch.solver.run import early_stopped
 from wtv_torch.solver.scales import LEAST_NOISE, Scales, noise_rule
-from wtv_torch.solver.solve import solve
 
 PILOT_ITERATIONS = 30
 CORRECTION_ITERATIONS = 12
@@ -59,31 +59,17 @@ class Measurement:
     @cached_property
     def pilot(self) -> Tensor:
         """Global TV at the noise rule's lam, stopped early."""
-        return solve(
-            self.projector,
-            self.sinogram,
-            noise_rule(self.scales),
-            ray_weights=self.ray_weights,
-            start=self.start,
-            max_iterations=PILOT_ITERATIONS,
-            tolerance=0,
-        ).image
+        lam = noise_rule(self.scales)
+        return early_stopped(self.projector, self.sinogram, lam, PILOT_ITERATIONS, self.start, self.ray_weights)
 
     def corrected(self, guess: Tensor) -> Tensor:
         """A few iterations from the guess towards the data, under weights that follow its edges.
 
         Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
         """
-        return solve(
-            self.projector,
-            self.sinogram,
-            1.5 * noise_rule(self.scales),
-            edges=power_edges(guess, 0.02 * self.scales.level[:, None, None], p=0.0),
-            ray_weights=self.ray_weights,
-            start=guess.clamp(min=0),
-            max_iterations=CORRECTION_ITERATIONS,
-            tolerance=0,
-        ).image
+        lam, start = 1.5 * noise_rule(self.scales), guess.clamp(min=0)
+        edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], p=0.0)
+        return early_stopped(self.projector, self.sinogram, lam, CORRECTION_ITERATIONS, start, self.ray_weights, edges)
 
     def fbp(self, filter: str = "ramp") -> Tensor:
         return filtered_backprojection(self.projector, self.sinogram, filter)

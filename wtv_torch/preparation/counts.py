@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
+from wtv_torch.core.medians import nanmedian
 from wtv_torch.core.validation import holds
 
 DEAD_FRACTION = 0.05
@@ -51,7 +52,7 @@ def beam_integrals(
 
 def typical_beam(beam: Tensor) -> Tensor:
     """The median cell of each row of flat - dark."""
-    return beam.masked_fill(~beam.isfinite(), math.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+    return nanmedian(beam.masked_fill(~beam.isfinite(), math.nan))[..., None].nan_to_num(0)
 
 
 def open_beam(counts: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.gradient import gradient_magnitude
 from wtv_torch.operators.projector import Projector
 from wtv_torch.preparation.grid import holding_geometry
+from wtv_torch.solver.run import early_stopped
 from wtv_torch.solver.scales import Scales
-from wtv_torch.solver.solve import solve
 
 MOST_VIEWS = 64
 ITERATIONS = 30
@@ -74,7 +74,7 @@ def sketch(
     scales = Scales.of(coarse, data, weights)
     lam = strength * (scales.stiffness * scales.level).median()
     start = filtered_backprojection(projector, data, "hann").clamp(min=0)
-    image = solve(projector, data, lam, ray_weights=weights, start=start, max_iterations=ITERATIONS, tolerance=0).image
+    image = early_stopped(projector, data, lam, ITERATIONS, start, weights)
     trust = 1 if weights is None else weights
     misfit, size = ((trust * part**2).sum((-2, -1)) for part in (projector(image) - data, data))
     size = size.clamp(min=1e-30)

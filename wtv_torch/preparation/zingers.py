@@ -7,8 +7,8 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
+from wtv_torch.solver.run import early_stopped
 from wtv_torch.solver.scales import Scales, noise_rule
-from wtv_torch.solver.solve import solve
 
 CERTAINTY = 7
 """In standard deviations of the ray's noise."""
@@ -52,6 +52,6 @@ def _foreseen(sinogram: Sinogram, suspects: np.ndarray, projector: Projector, de
     projector = projector.for_geometry(holding_geometry(projector.geometry, data, weights))
     lam = 2 * noise_rule(Scales.of(projector.geometry, data, weights))
     start = filtered_backprojection(projector, data, "hann").clamp(min=0)
-    image = solve(projector, data, lam, ray_weights=weights, start=start, max_iterations=ITERATIONS, tolerance=0).image
+    image = early_stopped(projector, data, lam, ITERATIONS, start, weights)
     spike = sinogram.values - rest.values
     return (projector(image)[0].cpu().numpy() - rest.values) * spike > 0.1 * spike**2

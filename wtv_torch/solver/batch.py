@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import pack, unpack
-from wtv_torch.kernels.records import Problem, State
+from wtv_torch.kernels.records import Changes, Fused, Problem, State
 from wtv_torch.solver.iteration import iterate
 from wtv_torch.solver.self_check import may_fuse
 
@@ -23,41 +23,25 @@ class Batch:
 
     problem: Problem
     state: State
-    _fused: Callable[[int], None] | None
+    _fused: Fused | None
 
     def __init__(self, backend: Backend, problem: Problem, state: State, *, differentiable: bool) -> None:
         self.backend = backend
         self.differentiable = differentiable
         self._load(problem, state)
 
-    def advance(self, count: int) -> None:
+    def advance(self, count: int, *, measure: bool) -> Changes | None:
+        """Run iterations, and if asked tell what the last did to each slice."""
         if self._fused:
-            self._fused(count)
-        elif count:
+            changes = self._fused(count, measure)
+        else:
             # Not a method: the graph would hold this object, which holds the graph, and neither would be freed.
-            run = partial(_iterate, self.backend, self.problem, count)
+            run = partial(_iterate, self.backend, self.problem, count, measure)
             tensors = vars(self.state).values()
-            self.state = checkpoint(run, *tensors, use_reentrant=False) if self.differentiable else run(*tensors)
-
-    def advance_and_measure(self) -> Tensor:
-        """Run one iteration, and return each slice's fixed-point residual, in the units of the image.
-
-        It joins the primal and both dual residuals, each weighted by its step, and is zero only at a minimiser.
-        """
-        names = "image", "data_dual", "horizontal", "vertical"
-        before = [getattr(self.state, name).detach().clone() for name in names]
-        self.advance(1)
-        with torch.no_grad():
-            image, data, across, down = (old.sub_(getattr(self.state, n)) for old, n in zip(before, names, strict=True))
-            problem = self.problem
-            duals = _total(across.mul_(across).addcmul_(down, down)) / problem.gradient_step
-            duals += _total(data.mul_(self.state.misfit)).abs() * problem.relaxation
-            squared = _total(image.mul_(image)) + problem.primal_step * duals
-            return unpack(squared.sqrt() / problem.relaxation, self.count).flatten()
-
-    def size(self) -> Tensor:
-        """The norm of each image."""
-        return unpack(_total(self.state.image.detach().square()).sqrt(), self.count).flatten()
+            self.state, changes = (
+                checkpoint(run, *tensors, use_reentrant=False) if self.differentiable else run(*tensors)
+            )
+        return None if changes is None else Changes(*(sums.flatten()[: self.count] for sums in changes))
 
     def images(self) -> Tensor:
         return unpack(self.state.estimate(self.problem.relaxation), self.count)
@@ -86,16 +70,13 @@ class Batch:
             self._fused = self.backend.fuse(self.problem, self.state)
 
 
-def _iterate(backend: Backend, problem: Problem, count: int, *tensors: Tensor) -> State:
+def _iterate(
+    backend: Backend, problem: Problem, count: int, measure: bool, *tensors: Tensor
+) -> tuple[State, Changes | None]:
     state = State(*tensors)
-    for _ in range(count):
-        state = iterate(backend, problem, state)
-    return state
-
-
-def _total(packed: Tensor) -> Tensor:
-    # One axis at a time: torch sums whole rows of lanes much faster than it sums over both axes.
-    return packed.permute(0, 2, 3, 1).sum(1).sum(1)[..., None, None]
+    for left in reversed(range(count)):
+        state, changes = iterate(backend, problem, state, measure=measure and not left)
+    return state, changes
 
 
 def _map(function: Callable[[Tensor], Tensor], record: Record) -> Record:

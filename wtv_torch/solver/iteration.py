@@ -4,46 +4,58 @@ import torch
 from torch import Tensor
 
 from wtv_torch.kernels.base import Backend
-from wtv_torch.kernels.records import Problem, State
+from wtv_torch.kernels.records import Changes, Problem, State
 from wtv_torch.operators.gradient import differences, differences_adjoint
 from wtv_torch.operators.projector import apply_packed
 
+Dual = tuple[Tensor, Tensor]
 
-def iterate(backend: Backend, problem: Problem, state: State) -> State:
+
+def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool = False) -> tuple[State, Changes | None]:
     """The next state, on packed stacks."""
     scales = 1 if problem.ray_scales is None else problem.ray_scales
     force = apply_packed(state.data_dual * scales, backend, adjoint=True)
-    force = force + differences_adjoint(state.horizontal, state.vertical)
-    image = (state.image - problem.primal_step * force).clamp(min=0)
+
+    def moved(dual: Dual) -> Tensor:
+        return (state.image - problem.primal_step * (force + differences_adjoint(*dual))).clamp(min=0)
+
+    before = dual = state.horizontal, state.vertical
+    for _ in range(problem.sweeps):
+        before, dual = dual, _gradient_dual(problem, dual, moved(dual))
+    image = moved(dual)
     extrapolated = 2 * image - state.image
+    if not problem.sweeps:
+        dual = _gradient_dual(problem, dual, extrapolated)
 
     misfit = apply_packed(extrapolated, backend, adjoint=False) * scales - problem.sinogram - state.data_dual
-    data_dual = state.data_dual + problem.data_gain * problem.filter(misfit)
+    data_change = problem.data_gain * problem.filter(misfit)
 
-    across, down = differences(extrapolated if problem.anchor is None else extrapolated - problem.anchor)
-    horizontal, vertical = _gradient_dual(problem, state, across, down)
-
-    return State(
-        torch.lerp(state.image, image, problem.relaxation),
-        torch.lerp(state.data_dual, data_dual, problem.relaxation),
-        torch.lerp(state.horizontal, horizontal, problem.relaxation),
-        torch.lerp(state.vertical, vertical, problem.relaxation),
-        extrapolated,
-        misfit,
+    relaxation = problem.relaxation
+    horizontal, vertical = (
+        new if problem.sweeps else torch.lerp(old, new, relaxation) for old, new in zip(before, dual, strict=True)
     )
+    relaxed = torch.lerp(state.image, image, relaxation)
+    after = State(relaxed, state.data_dual + relaxation * data_change, horizontal, vertical, extrapolated, misfit)
+    if not measure:
+        return after, None
+    with torch.no_grad():
+        dual_change = (dual[0] - before[0]).square() + (dual[1] - before[1]).square()
+        parts = (image - state.image).square(), relaxed.square(), dual_change, data_change * misfit
+        return after, Changes(*(part.sum((-2, -1)) for part in parts))
 
 
-def _gradient_dual(problem: Problem, state: State, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
-    """A step along the gradient, and back into the ball that bounds the dual.
+def _gradient_dual(problem: Problem, dual: Dual, image: Tensor) -> Dual:
+    """A step along the image's gradient, and back into the ball that bounds the dual.
 
     Edges make that ball an ellipse. Taking the step in the ellipse's own metric keeps the way back a mere scaling.
     """
+    across, down = differences(image if problem.anchor is None else image - problem.anchor)
     edge_across, edge_down = problem.edge_across, problem.edge_down
     if edge_across is not None and edge_down is not None:
         forgiven = (edge_across * across + edge_down * down) / (1 + edge_across**2 + edge_down**2)
         across, down = across - forgiven * edge_across, down - forgiven * edge_down
-    horizontal = state.horizontal + problem.gradient_step * across
-    vertical = state.vertical + problem.gradient_step * down
+    horizontal = dual[0] + problem.gradient_step * across
+    vertical = dual[1] + problem.gradient_step * down
     squared = horizontal * horizontal + vertical * vertical + 1e-36
     if edge_across is not None and edge_down is not None:
         squared = squared + (edge_across * horizontal + edge_down * vertical) ** 2

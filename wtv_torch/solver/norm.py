@@ -8,6 +8,7 @@ from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.layout import lanes_last, pack, unpack
 
 LANCZOS_STEPS = 16
+SQUARINGS = 12
 MARGIN = 1.05
 """Lanczos approaches the largest eigenvalue from below."""
 
@@ -32,11 +33,13 @@ def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scale
     # Working in pixels keeps squares of squares within float32, whatever the unit of length.
     scales = scales / backend.geometry.pixel_size
     shape = backend.geometry.image_shape
-    noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu") + 0.1
-    vector = (noise / noise.norm()).to(scales).expand(*scales.shape[:2], *shape)
+    if "lanczos" not in backend.constants:
+        noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu") + 0.1
+        backend.constants["lanczos"] = backend.table((noise / noise.norm()).numpy())
+    vector = backend.constants["lanczos"].expand(*scales.shape[:2], *shape)
     previous, coupling = torch.zeros_like(vector), scales.new_zeros(*scales.shape[:2], 1, 1)
     diagonal, off_diagonal = [], []
-    for _ in range(min(LANCZOS_STEPS, noise.numel())):
+    for _ in range(min(LANCZOS_STEPS, shape[0] * shape[1])):
         filtered = scales * detector_filter(scales * backend.apply(lanes_last(vector), adjoint=False))
         product = backend.apply(lanes_last(filtered), adjoint=True) - coupling * previous
         diagonal.append(dot(product, vector))
@@ -45,5 +48,19 @@ def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scale
         off_diagonal.append(coupling)
         previous, vector = vector, product / coupling.clamp(min=1e-20)
     lower = torch.diag_embed(torch.cat(off_diagonal, -1)[..., :-1], offset=-1)
-    largest = torch.linalg.eigvalsh(torch.diag_embed(torch.cat(diagonal, -1)) + lower)[..., -1:]
+    largest = _largest_of(torch.diag_embed(torch.cat(diagonal, -1)) + lower + lower.mT)
     return MARGIN * largest.clamp(min=1e-6) * backend.geometry.pixel_size**2
+
+
+def _largest_of(matrix: Tensor) -> Tensor:
+    """The largest eigenvalue of small symmetric matrices, from above, as the 2^SQUARINGS-th root of a power's norm.
+
+    `eigvalsh` would make the host wait for a GPU, and some devices lack it.
+    """
+    logarithm = torch.zeros_like(matrix[..., 0, :1])
+    for step in range(SQUARINGS + 1):
+        size = torch.linalg.vector_norm(matrix, dim=(-2, -1), keepdim=True).clamp(min=1e-30)
+        logarithm = logarithm + size[..., 0].log() / 2**step
+        matrix = matrix / size
+        matrix = (matrix[..., None] * matrix[..., None, :, :]).sum(-2)  # Not a matmul, which may run in TF32.
+    return logarithm.exp()

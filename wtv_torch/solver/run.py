@@ -1,16 +1,13 @@
 """The solver's loop, and its stopping rule."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from wtv_torch.core.errors import BackendWarning
-from wtv_torch.core.validation import holds
-from wtv_torch.kernels.records import Problem, State
-from wtv_torch.operators.projector import Projector
+from wtv_torch.kernels.records import Changes, Problem, State
+from wtv_torch.operators.projector import Projector, full_precision
 from wtv_torch.solver.batch import Batch
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.scales import Scales
@@ -34,9 +31,6 @@ class Run:
         step_rule: str,
     ) -> None:
         backend = projector.backend_for(sinogram)
-        if not backend.has_exact_adjoint:
-            message = f"{backend.name} has an inexact adjoint, so the solver ends near the minimiser and not on it"
-            warnings.warn(message, BackendWarning, stacklevel=3)
         # The root has no derivative at 0, so ignored rays go round it.
         roots = None if ray_weights is None else ray_weights.clamp(min=1e-30).sqrt() * (ray_weights > 0)
         self._lam, self._penalty = lam, penalty
@@ -52,6 +46,7 @@ class Run:
         problem = Problem(
             target, bounds, anchor, roots, steps.primal, gain, steps.dual, steps.filter, steps.relaxation, *edges
         )
+        problem.sweeps = steps.sweeps
         no_image, no_sinogram = start.new_zeros(()).expand_as(start), start.new_zeros(()).expand_as(sinogram)
         state = State(start, no_sinogram, no_image, no_image, no_image, no_sinogram)
         inputs = target, radii, anchor, start
@@ -64,9 +59,11 @@ class Run:
         self.iterations = torch.zeros_like(self.held)
         self.residual = sinogram.new_full(self.held.shape, math.inf)
         self._stopped: Tensor | None = None
-        self._slowness = steps.slowness.detach().flatten()
         # An image that is all but zero is measured against the size that the data suggest.
-        self._least_size = 1e-3 * scales.level.detach() * math.sqrt(start[0].numel())
+        least_size = 1e-3 * scales.level * math.sqrt(start[0].numel())
+        constants = steps.primal, steps.dual, steps.slowness, least_size
+        self._constants = torch.stack([each.detach().flatten() for each in constants])
+        self._data_share = steps.data_share
 
     def until(self, max_iterations: int, tolerance: float, watch: Callable[[int, Tensor], object] | None) -> None:
         done, needs_each = 0, watch is not None or self._penalty.follows_image
@@ -74,9 +71,8 @@ class Run:
             count = 1 if needs_each else min(CHECK_EVERY, max_iterations - done)
             done += count
             is_check = done == max_iterations or (tolerance > 0 and done % CHECK_EVERY == 0)
-            self.batch.advance(count - is_check)
-            if is_check:
-                self._measure(done)
+            if changes := self.batch.advance(count, measure=is_check):
+                self._record(done, changes)
             if needs_each:
                 self._after_iteration(done, watch)
             if is_check and done < max_iterations and not self.held.is_meta and self._stop(tolerance):
@@ -85,8 +81,8 @@ class Run:
     def images(self) -> Tensor:
         if self._stopped is None:
             return self.batch.images()
-        running = self.running[self.held].nonzero().flatten()
-        return self._stopped.index_copy(0, self.held[running], self.batch.images()[running])
+        latest = self._stopped.index_copy(0, self.held, self.batch.images())
+        return torch.where(self.running[:, None, None], latest, self._stopped)
 
     def _after_iteration(self, iteration: int, watch: Callable[[int, Tensor], object] | None) -> None:
         images = self.images()
@@ -95,22 +91,48 @@ class Run:
         if self._penalty.follows_image:
             self.batch.set_bounds((self._lam * self._penalty.weights_at(images))[self.held])
 
-    def _measure(self, iteration: int) -> None:
-        residual = self.batch.advance_and_measure() * self._slowness[self.held]
-        relative = residual / torch.maximum(self.batch.size(), self._least_size[self.held])
+    def _record(self, iteration: int, changes: Changes) -> None:
+        """The fixed-point residual joins the primal and both dual changes, each weighted by its step.
+
+        It is relative to the image, and is zero only at a minimiser.
+        """
+        primal_step, dual_step, slowness, least_size = self._constants[:, self.held]
+        duals = changes.gradient_dual / dual_step + self._data_share * changes.data_dual.abs()
+        relative = (changes.image + primal_step * duals).sqrt() * slowness / changes.size.sqrt().maximum(least_size)
         self.residual = torch.where(self.running, self.residual.index_copy(0, self.held, relative), self.residual)
         self.iterations = self.iterations.masked_fill(self.running, iteration)
 
     def _stop(self, tolerance: float) -> bool:
         """Set aside the slices that have converged, and tell whether all have. The loop's only host sync is here."""
         still_running = self.running & ~(self.residual <= tolerance)
-        if holds(still_running == self.running):
-            return False
-        if not still_running.any():
-            return True
+        before, now = torch.stack([self.running, still_running]).sum(1).tolist()
+        if now in (0, before):
+            return now == 0
         self._stopped, self.running = self.images(), still_running
-        kept = still_running[self.held].nonzero().flatten()
-        if 2 * len(kept) <= len(self.held):
+        if 2 * now <= len(self.held):
+            kept = still_running[self.held].argsort(descending=True, stable=True)[:now]
             self.batch.keep(kept)
             self.held = self.held[kept]
         return False
+
+
+def early_stopped(
+    projector: Projector,
+    sinogram: Tensor,
+    lam: Tensor,
+    iterations: int,
+    start: Tensor,
+    ray_weights: Tensor | None = None,
+    edges: Tensor | None = None,
+) -> Tensor:
+    """The images after so many iterations, for tensors that have been checked. The host never waits for the device.
+
+    Stored models and the fitted rules depend on these very iterates, so the steps must stay as they are.
+    """
+    scales = Scales.of(projector.geometry, sinogram, ray_weights)
+    lam, penalty = lam.reshape(-1, 1, 1).expand(len(sinogram), 1, 1), Penalty(edges=edges)
+    with full_precision(sinogram):
+        run = Run(projector, sinogram, scales, lam, penalty, ray_weights, start, "preconditioned")
+        for done in range(0, iterations, CHECK_EVERY):
+            run.batch.advance(min(CHECK_EVERY, iterations - done), measure=False)
+        return run.images()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from wtv_torch.core.medians import nanmedian
 from wtv_torch.geometry import Geometry
 
 DIFFERENCE_ORDER = 4
@@ -67,7 +68,7 @@ def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tenso
         rough = rough * ray_weights.unfold(-1, order + 1, 1).mean(-1).sqrt()
         rough = rough.masked_fill(weakest == 0, math.nan)
     # Exact zeros come from air that was clipped or padded, and say nothing of the noise.
-    typical = rough.masked_fill(rough == 0, math.nan).flatten(-2).nanmedian(-1).values.nan_to_num(0)
+    typical = nanmedian(rough.masked_fill(rough == 0, math.nan).flatten(-2)).nan_to_num(0)
     return typical / (0.6745 * math.sqrt(math.comb(2 * order, order)))
 
 

@@ -56,7 +56,7 @@ def solve(
     start: Tensor | None = None,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
-    steps: str = "preconditioned",
+    steps: str | None = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Solution:
     """Minimise 1/2 sum ray_weights * (K x - y)^2 + lam * sum weights * |D (x - anchor)| over x >= 0.
@@ -74,7 +74,9 @@ def solve(
         start: The first iterate; 0 if left out.
         max_iterations: Where to stop if the tolerance is not met.
         tolerance: The relative residual at which a slice stops. With 0 every iteration runs, with no host sync.
-        steps: "preconditioned", or "textbook" for tau = sigma = 1 / |[K; D]|, which is about 100 times slower.
+        steps: "nested", the default; "preconditioned", which takes about twice the iterations, has a proof of
+            convergence, and is the default if the weights are a function; or "textbook" for
+            tau = sigma = 1 / |[K; D]|, which is about 100 times slower.
         callback: Called with a `Progress` after each iteration.
 
     Gradients flow to every tensor argument, through the iterations that were run.
@@ -99,7 +101,7 @@ def minimise(
     start: Tensor | None = None,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
-    steps: str = "preconditioned",
+    steps: str | None = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Solution:
     """`solve`, with the penalty as one value."""
@@ -107,6 +109,8 @@ def minimise(
     max_iterations = whole_number("max_iterations", max_iterations)
     if finite_number("tolerance", tolerance) < 0:
         raise InputError(f"tolerance must not be negative, got {tolerance}")
+    if steps is None:
+        steps = "preconditioned" if penalty.follows_image else "nested"
     if steps not in STEP_RULES:
         raise unknown_name("steps", steps, STEP_RULES)
     batch_shape, image_shape = y.shape[:-2], projector.geometry.image_shape

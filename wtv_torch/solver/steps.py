@@ -18,7 +18,10 @@ GRADIENT_NORM_SQUARED = 8
 
 @dataclass(frozen=True)
 class Steps:
-    """Steps of shape (slices, 1, 1) that meet the convergence condition primal * |K^T S K + dual * D^T D| < 1."""
+    """Steps of shape (slices, 1, 1) that meet the convergence condition primal * |K^T S K + dual * D^T D| < 1.
+
+    With sweeps, the conditions are primal * |K^T S K| < 1 and primal * dual * |D^T D| < 2.
+    """
 
     primal: Tensor
     data: Tensor
@@ -28,6 +31,9 @@ class Steps:
     relaxation: float
     slowness: Tensor
     """How many times smaller the primal step is than some term calls for. Slow is not converged."""
+    sweeps: int = 0
+    data_share: float = 1.0
+    """How much the change in the data's dual counts in the squared residual."""
 
 
 def preconditioned_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: Tensor | None) -> Steps:
@@ -46,7 +52,28 @@ def textbook_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales:
     return Steps(step, step, step, identity, 1.0, slowness * (balanced / step).clamp(min=1))
 
 
-STEP_RULES = {"preconditioned": preconditioned_steps, "textbook": textbook_steps}
+def nested_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: Tensor | None) -> Steps:
+    """Two sweeps of the gradient's dual, which need no projection, come before each step of the image.
+
+    The gradient then takes none of the data's step budget, and has about twice the whole of it for itself. The count
+    must be even: an odd one overshoots the finest ripples, and relaxation would amplify that.
+    """
+    geometry, ramp = backend.geometry, DetectorFilter.ramp(backend.geometry)
+    primal, slowness = _balanced_step(geometry, scales, bounds)
+    # With dense views most of the data's dual is what no image explains. It settles last, and moves no pixel.
+    density = geometry.views / max(geometry.image_shape) if _sees_all_directions(geometry) else 0
+    denseness = min(math.log(max(density / 0.35, 1), 4), 1)
+    primal = primal * 1.7 * 0.3**denseness
+    data = 1 / (primal * squared_norm(backend, ramp, ray_scales))
+    dual = 1.92 / (primal * GRADIENT_NORM_SQUARED)
+    return Steps(primal, data, dual, ramp, 1.8, slowness, sweeps=2, data_share=1 - 0.75 * denseness)
+
+
+def _sees_all_directions(geometry: Geometry) -> bool:
+    return scanned_arc(geometry).length > 0.95 * math.pi
+
+
+STEP_RULES = {"nested": nested_steps, "preconditioned": preconditioned_steps, "textbook": textbook_steps}
 
 
 def _balanced_step(geometry: Geometry, scales: Scales, bounds: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,6 +90,6 @@ def _balanced_step(geometry: Geometry, scales: Scales, bounds: Tensor) -> tuple[
     weak = torch.where(bounds.amax((-2, -1)) > 0, felt / strength.clamp(min=1e-12), 1).clamp(max=1000)
     slowness = torch.maximum(weak, felt**0.75)
     # Dense views settle the image by themselves, and then a long step only slows the data's dual.
-    if scanned_arc(geometry).length > 0.95 * math.pi:
+    if _sees_all_directions(geometry):
         felt = felt.clamp(min=min(0.15 * (geometry.views / max(geometry.image_shape) - 0.75), 0.1))
     return (0.04 * felt**-0.75 / scales.stiffness)[:, None, None], slowness[:, None, None]

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import WTV, distance, small_scan
+from tests.helpers import WTV, assert_refused, distance, small_scan
 from wtv_torch import load_model
 from wtv_torch.io import write_scan
 from wtv_torch.io.parts import Parts
@@ -34,19 +34,64 @@ def loopback():
         return os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
 
 
-def test_two_processes_give_one_processes_result(unbroken):
-    run = subprocess.run(
-        [*WTV, *COMMAND, "--devices", "2"], env=loopback(), capture_output=True, text=True, timeout=200, check=True
-    )
-    assert run.stdout.count("Wrote") == 1
-    assert np.array_equal(np.load("out.npy"), unbroken)
-
-
 def test_two_nodes_even_if_one_has_nothing_to_do(unbroken):
     environment, command = loopback(), [*WTV, *COMMAND, "--batch-size", "8", "--num-nodes", "2"]
     nodes = [subprocess.Popen(command, env=environment | {"NODE_RANK": str(rank)}) for rank in range(2)]
     assert [node.wait(200) for node in nodes] == [0, 0]
     assert distance(np.load("out.npy"), unbroken) < 1e-4
+
+
+def slurm(tasks, rank=0):
+    names = {"NTASKS": tasks, "NTASKS_PER_NODE": tasks, "PROCID": rank, "LOCALID": rank, "NODEID": 0, "NNODES": 1}
+    return {f"SLURM_{name}": str(value) for name, value in names.items()}
+
+
+def test_one_slurm_task_starts_its_own_processes_and_they_give_one_processes_result(unbroken):
+    run = subprocess.run(
+        [*WTV, *COMMAND, "--devices", "2"],
+        env=loopback() | slurm(1),
+        capture_output=True,
+        text=True,
+        timeout=200,
+        check=True,
+    )
+    assert run.stdout.count("Wrote") == 1
+    assert "2 processes" in run.stdout
+    assert np.array_equal(np.load("out.npy"), unbroken)
+
+
+def test_launched_ranks_share_the_work_if_they_share_the_output(unbroken):
+    environment = loopback()
+    ranks = [
+        subprocess.Popen(
+            [*WTV, *COMMAND, "-o", name], env=environment | slurm(3, rank), stdout=subprocess.PIPE, text=True
+        )
+        for rank, name in enumerate(["out.npy", "other.npy", "out.npy"])
+    ]
+    assert [rank.communicate(timeout=200)[0].count("Wrote") for rank in ranks] == [1, 1, 0]
+    assert [rank.returncode for rank in ranks] == [0, 0, 0]
+    assert np.array_equal(np.load("out.npy"), unbroken)
+    assert np.array_equal(np.load("other.npy"), unbroken)
+
+
+@pytest.mark.parametrize("command", [COMMAND, ["fit"]], ids=["reconstruct", "fit"])
+def test_flags_that_contradict_the_launcher_are_refused(wtv, monkeypatch, command):
+    for name, value in slurm(2).items():
+        monkeypatch.setenv(name, value)
+    assert_refused(wtv(*command, "--devices", 3), "srun started 2 processes", "--devices 3")
+
+
+def test_a_resumed_run_takes_smaller_pieces_if_asked(wtv, unbroken, monkeypatch):
+    def failing(*_, sinogram, **__):
+        sizes.append(len(sinogram))
+        raise KeyboardInterrupt
+
+    sizes = []
+    monkeypatch.setattr(Parts, "remove_if_empty", lambda self: None)
+    monkeypatch.setattr("lightning_modules.cli.reconstruct.reconstruct", failing)
+    for size in 4, 1, 7:
+        wtv(*COMMAND, "--batch-size", size)
+    assert sizes == [4, 1, 4]
 
 
 def test_training_on_two_processes(wtv):

@@ -1,7 +1,6 @@
 """The Python side of the C kernels."""
 
 import ctypes
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,14 +11,19 @@ from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import RayTable, ray_table
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.detector_filter import POLES
-from wtv_torch.kernels.layout import empty_packed, lanes_last
+from wtv_torch.kernels.layout import empty_packed, filled_tiles, lanes_last
 from wtv_torch.kernels.native.compiler import load_kernels
-from wtv_torch.kernels.records import Problem, State
+from wtv_torch.kernels.records import Changes, Fused, Problem, State
 
 BLOCK = 8
 BATCH = 16
-TILE_COSTS = {16: 1.0, 8: 0.65, 4: 0.5, 1: 0.33}
-"""The time of an iteration on a tile of that many lanes, against that of a full one."""
+MARGIN = 2 * BLOCK + 2
+TILE_COSTS = {
+    16: {16: 1.0, 8: 0.8, 1: 0.36},
+    8: {16: 1.0, 8: 0.62, 1: 0.3},
+    4: {16: 1.0, 8: 0.56, 4: 0.36, 1: 0.2},
+}
+"""By the values in a vector register: the time of an iteration on a tile of so many lanes, against a full one's."""
 
 _STATE_ARRAYS = ("image", "extrapolated", "data_dual", "horizontal", "vertical", "misfit")
 _PROBLEM_ARRAYS = (
@@ -42,11 +46,13 @@ class Iteration(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in (*_STATE_ARRAYS, *_PROBLEM_ARRAYS, "filter")),
         ("relaxation", ctypes.c_double),
+        ("sweeps", ctypes.c_int64),
+        ("sums", ctypes.c_void_p),
     )
 
 
 class NativeBackend(Backend):
-    """Vectorised across the slices of a tile, on as many threads as torch uses."""
+    """Vectorised across a tile's slices or a single slice's rays, on as many threads as torch uses."""
 
     name = "native"
 
@@ -54,7 +60,7 @@ class NativeBackend(Backend):
         super().__init__(geometry, device, dtype)
         if device.type != "cpu":
             raise BackendError(f"it runs on the CPU, and the data are on {device.type}")
-        self._kernels(1)
+        self._tile_costs = TILE_COSTS[max(self._kernels(1).register_lanes(), 4)]
         rays = ray_table(geometry)
         spans, steep_runs = _spans(rays, geometry.image_shape)
         self._tables = [
@@ -66,7 +72,7 @@ class NativeBackend(Backend):
         self._plan = Plan(*sizes, *(table.data_ptr() for table in self._tables))
 
     def lanes(self, count: int) -> int:
-        return min(TILE_COSTS, key=lambda lanes: -(-count // lanes) * TILE_COSTS[lanes])
+        return min(self._tile_costs, key=lambda lanes: -(-count // lanes) * self._tile_costs[lanes])
 
     def project(self, image: Tensor, out: Tensor) -> None:
         self._each_tile("project", image, out)
@@ -74,24 +80,42 @@ class NativeBackend(Backend):
     def backproject(self, sinogram: Tensor, out: Tensor) -> None:
         self._each_tile("backproject", sinogram, out)
 
+    def apply_to_slices(self, slices: Tensor, *, adjoint: bool) -> Tensor:
+        lanes, shape = self.lanes(len(slices)), self.geometry.image_shape if adjoint else self.geometry.sinogram_shape
+        if lanes == 1:
+            return super().apply_to_slices(slices, adjoint=adjoint)
+        kernels, (plan, _) = self._kernels(lanes), self._workspace(lanes)
+        tiles = filled_tiles(slices, lanes).contiguous()
+        out, packed = slices.new_empty(len(tiles), lanes, *shape), empty_packed(tiles[:1], slices.shape[1:])
+        for source, target in zip(tiles, out, strict=True):
+            kernels.interleave(ctypes.byref(plan), _pointer(source), _pointer(packed), _size(source))
+            result = self.apply(packed, adjoint=adjoint)
+            kernels.deinterleave(ctypes.byref(plan), _pointer(result), _pointer(target), _size(target))
+        return out.flatten(0, 1)[: len(slices)]
+
     def smear(self, sinogram: Tensor) -> Tensor:
         image = empty_packed(sinogram, self.geometry.image_shape)
         self._each_tile("smear", lanes_last(torch.nn.functional.pad(sinogram, (1, 2))), image)
         return image
 
-    def fuse(self, problem: Problem, state: State) -> Callable[[int], None]:
-        tiles, lanes = state.image.shape[:2]
+    def fuse(self, problem: Problem, state: State) -> Fused:
+        tiles, lanes, rows, _ = state.image.shape
         kernel = self._kernels(lanes).iterate
         plan, scratch = self._workspace(lanes)
         taps = self.table(problem.filter.recursion())
         arrays = [getattr(state, name) for name in _STATE_ARRAYS] + [getattr(problem, name) for name in _PROBLEM_ARRAYS]
+        sums = state.image.new_empty(tiles, 3 * rows + self.geometry.views, lanes)
 
-        def advance(count: int) -> None:
+        def advance(count: int, measure: bool) -> Changes | None:
             for tile in range(tiles):
                 pointers = (None if array is None else array[tile].data_ptr() for array in arrays)
-                iteration = Iteration(*pointers, taps.data_ptr(), problem.relaxation)
-                for _ in range(count):
+                iteration = Iteration(*pointers, taps.data_ptr(), problem.relaxation, problem.sweeps, None)
+                for left in reversed(range(count)):
+                    iteration.sums = sums[tile].data_ptr() if measure and not left else None
                     kernel(ctypes.byref(plan), ctypes.byref(iteration), _pointer(scratch))
+            if not measure:
+                return None
+            return Changes(*sums[:, : 3 * rows].unflatten(1, (rows, 3)).sum(1).unbind(1), sums[:, 3 * rows :].sum(1))
 
         return advance
 
@@ -105,7 +129,7 @@ class NativeBackend(Backend):
         """A plan and strips for one caller, so that Python threads can share this backend."""
         plan = Plan.from_buffer_copy(self._plan)
         plan.threads = torch.get_num_threads()
-        pitch = max(self.geometry.image_shape) + 3
+        pitch = max(self.geometry.image_shape) + 2 * MARGIN
         return plan, torch.empty(plan.threads * 2 * BLOCK * pitch * lanes, dtype=self.dtype, device="cpu")
 
     def _kernels(self, lanes: int) -> ctypes.CDLL:
@@ -115,6 +139,10 @@ class NativeBackend(Backend):
 
 def _pointer(tensor: Tensor) -> ctypes.c_void_p:
     return ctypes.c_void_p(tensor.data_ptr())
+
+
+def _size(tile: Tensor) -> ctypes.c_int64:
+    return ctypes.c_int64(tile[0].numel())
 
 
 def _spans(rays: RayTable, image_shape: tuple[int, int]) -> tuple[np.ndarray, int]:

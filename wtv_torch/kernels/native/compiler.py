@@ -1,5 +1,6 @@
 """Compile the C kernels for this machine, and keep them in the user's cache."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -30,65 +31,69 @@ FLAG_CHOICES = [
     ["-fopenmp-simd", "-march=native"],
     ["-fopenmp-simd"],
 ]
+COMPILER_CURES = {
+    "Linux": "install gcc (`apt install gcc`, or `conda install c-compiler`)",
+    "Darwin": "run `xcode-select --install`",
+    "Windows": "install MinGW-w64's gcc, or work in WSL",
+}
 
 
 @functools.cache
 def load_kernels(**macros: object) -> ctypes.CDLL:
-    """The library built from kernels.c with these macros."""
-    definitions = [f"-D{name}={value}" for name, value in macros.items()]
-    fingerprint = hashlib.sha256(repr((definitions, COMMON_FLAGS, FLAG_CHOICES, _processor())).encode())
+    """The library built from kernels.c with these macros, and with the flags in WTV_CFLAGS."""
+    options = [*_words(os.environ.get("WTV_CFLAGS", "")), *(f"-D{name}={value}" for name, value in macros.items())]
+    fingerprint = hashlib.sha256(repr((options, COMMON_FLAGS, FLAG_CHOICES, _processor())).encode())
     for source in sorted(SOURCES.glob("*.c")):
         fingerprint.update(source.read_bytes())
     name = f"kernels-{fingerprint.hexdigest()[:20]}.so"
-    try:
-        return _load_or_build(_cache_folder() / name, definitions)
-    except OSError:
-        pass  # The cache cannot be written, so build for this process alone.
+    # If the cache cannot be written, or nothing in it may be run, build for this process alone.
+    with contextlib.suppress(OSError):
+        return _load_or_build(_cache_folder() / name, options)
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            return _load_or_build(Path(folder) / name, definitions)
+            return _load_or_build(Path(folder) / name, options)
     except OSError as error:
         raise BackendError(f"the compiled kernels do not load: {error}") from error
 
 
-def _load_or_build(library: Path, definitions: list[str]) -> ctypes.CDLL:
-    try:
+def _load_or_build(library: Path, options: list[str]) -> ctypes.CDLL:
+    with contextlib.suppress(OSError):
         return ctypes.CDLL(str(library))
-    except OSError:
-        library.parent.mkdir(parents=True, exist_ok=True)
-    # Other processes may be building the same file, so it appears whole or not at all.
-    with tempfile.TemporaryDirectory(dir=library.parent) as folder:
-        _compile(Path(folder) / library.name, definitions)
-        (Path(folder) / library.name).replace(library)
-    return ctypes.CDLL(str(library))
-
-
-def _compile(library: Path, definitions: list[str]) -> None:
     compiler = find_compiler()
     if compiler is None:
-        raise BackendError("no C compiler was found: install gcc or clang, or name one in CC")
+        raise BackendError(
+            f"no C compiler was found: {COMPILER_CURES.get(platform.system(), 'install one')}, or name one in CC"
+        )
+    library.parent.mkdir(parents=True, exist_ok=True)
+    failure: Exception
     for flags in FLAG_CHOICES:
-        command = [
-            *compiler,
-            *COMMON_FLAGS,
-            *flags,
-            *definitions,
-            str(SOURCES / "kernels.c"),
-            "-o",
-            str(library),
-            "-lm",
-        ]
-        run = subprocess.run(command, capture_output=True, text=True, check=False)
-        if run.returncode == 0:
-            return
-    raise BackendError(
-        f"the C compiler {compiler[0]} failed: {run.stderr.strip()[-300:] or f'status {run.returncode}'}"
-    )
+        # Other processes may be building the same file, so it appears whole or not at all.
+        with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+            built = Path(folder) / library.name
+            command = [*compiler, *COMMON_FLAGS, *flags, *options, str(SOURCES / "kernels.c"), "-o", str(built), "-lm"]
+            run = subprocess.run(command, capture_output=True, text=True, check=False)
+            if run.returncode:
+                reason = run.stderr.strip()[-300:] or f"status {run.returncode}"
+                failure = BackendError(f"the C compiler {compiler[0]} failed: {reason}")
+                continue
+            built.replace(library)
+        try:
+            return ctypes.CDLL(str(library))
+        except OSError as error:  # OpenMP's own library may be known to the linker, and not to the loader.
+            failure = error
+    raise failure
 
 
 def find_compiler() -> list[str] | None:
-    choices = [shlex.split(os.environ["CC"])] if os.environ.get("CC") else [["cc"], ["gcc"], ["clang"]]
+    choices = [named] if (named := _words(os.environ.get("CC", ""))) else [["cc"], ["gcc"], ["clang"]]
     return next((command for command in choices if shutil.which(command[0])), None)
+
+
+def _words(command: str) -> list[str]:
+    if platform.system() != "Windows":
+        return shlex.split(command)
+    # A backslash is part of a path there, and a path with spaces often comes without quotes.
+    return [command] if shutil.which(command) else [word.strip('"') for word in shlex.split(command, posix=False)]
 
 
 def _cache_folder() -> Path:

@@ -7,6 +7,8 @@ typedef struct {
     const vec *primal_step, *data_gain, *gradient_step;
     const real *filter; /* the centre tap, POLES gains, POLES decays */
     double relaxation;
+    int64_t sweeps;
+    vec *sums; /* null, or for each row: the image's change, the image and the dual's change; then each view's change */
 } Iteration;
 
 /* Relaxation halves what should be zero for ever, and subnormal numbers are a hundred times slower. */
@@ -26,120 +28,175 @@ static inline void restore_mode(unsigned mode) {
 #endif
 }
 
-#define INLINE static inline __attribute__((always_inline))
-
 /* A row of a packed image as plain numbers, or null for an array that the problem does not have. */
 INLINE real *row_of(const Plan *plan, const vec *array, int64_t row) {
     return array ? (real *)(array + row * plan->columns) : 0;
 }
 
-INLINE void primal_value(real *image, real *extrapolated, real divergence, real step, real relaxation) {
-    real moved = *image - step * (*extrapolated - divergence), change = MAX(moved, 0) - *image;
-    *extrapolated = *image + 2 * change;
-    *image += relaxation * change;
+/* What one thread keeps of the rows that it is working on. Each has a spare pixel at its end. */
+typedef struct {
+    real *primal_step, *dual_step, *work, *here, *below, *border;
+} Rows;
+
+static inline void sum_squares(const Plan *plan, const real *row, vec *sum) {
+    *sum = (vec){0};
+    for (const vec *pixel = (const vec *)row; pixel < (const vec *)row + plan->columns; pixel++) *sum += *pixel * *pixel;
 }
 
-/* On entry `extrapolated` holds K^T p. The duals are zero across the far borders, as D is. */
-static inline void primal_row(const Plan *plan, const Iteration *it, int64_t row, const real *restrict steps) {
-    real *restrict image = row_of(plan, it->image, row), *restrict extrapolated = row_of(plan, it->extrapolated, row);
+/* The image after its step. `extrapolated` still holds K^T p. The duals are zero across the far borders, as D is. */
+static void moved_row(const Plan *plan, const Iteration *it, int64_t row, const real *restrict step, real *restrict out) {
+    const real *image = row_of(plan, it->image, row), *force = row_of(plan, it->extrapolated, row);
     const real *horizontal = row_of(plan, it->horizontal, row), *vertical = row_of(plan, it->vertical, row);
     const real *above = row_of(plan, it->vertical, row ? row - 1 : plan->rows - 1);
-    real relaxation = it->relaxation;
     for (int i = 0; i < LANES; i++)
-        primal_value(image + i, extrapolated + i, horizontal[i] + vertical[i] - above[i], steps[i], relaxation);
+        out[i] = MAX(image[i] - step[i] * (force[i] - (horizontal[i] + vertical[i] - above[i])), 0);
 #pragma omp simd
     for (int64_t i = LANES; i < plan->columns * LANES; i++) {
         real divergence = horizontal[i] - horizontal[i - LANES] + vertical[i] - above[i];
-        primal_value(image + i, extrapolated + i, divergence, steps[i], relaxation);
+        real moved = image[i] - step[i] * (force[i] - divergence);
+        out[i] = MAX(moved, 0);
     }
 }
 
-/* Values `first` to `end` of a row, whose neighbours lie `right` and `below` further on. Each caller passes constants
- * for `anchored` and `edged`, so the compiler makes one loop for each kind of penalty, with no branch in it. */
-INLINE void dual_stretch(const Plan *plan, const Iteration *it, int64_t row, const real *restrict steps, int64_t first,
-                         int64_t end, int64_t right, int anchored, int edged) {
-    real *restrict horizontal = row_of(plan, it->horizontal, row), *restrict vertical = row_of(plan, it->vertical, row);
-    const real *image = row_of(plan, it->extrapolated, row), *bounds = row_of(plan, it->bounds, row);
-    const real *anchor = row_of(plan, it->anchor, row);
-    const real *edge_across = row_of(plan, it->edge_across, row), *edge_down = row_of(plan, it->edge_down, row);
-    int64_t below = row + 1 < plan->rows ? plan->columns * LANES : 0;
-    real relaxation = it->relaxation;
+static void primal_row(const Plan *plan, const Iteration *it, int64_t row, const Rows *rows) {
+    real *restrict image = row_of(plan, it->image, row), *restrict extrapolated = row_of(plan, it->extrapolated, row);
+    real *restrict work = rows->work, relaxation = it->relaxation;
+    moved_row(plan, it, row, rows->primal_step, work);
 #pragma omp simd
-    for (int64_t i = first; i < end; i++) {
-        real across = image[i + right] - image[i], down = image[i + below] - image[i];
-        if (anchored) across -= anchor[i + right] - anchor[i], down -= anchor[i + below] - anchor[i];
+    for (int64_t i = 0; i < plan->columns * LANES; i++) {
+        work[i] -= image[i];
+        extrapolated[i] = image[i] + 2 * work[i];
+        image[i] += relaxation * work[i];
+    }
+    if (it->sums) sum_squares(plan, work, it->sums + 3 * row), sum_squares(plan, image, it->sums + 3 * row + 1);
+}
+
+/* The row whose differences move the dual. Its last pixel is repeated, so that the difference there is zero. */
+static void point_row(const Plan *plan, const Iteration *it, int64_t row, const Rows *rows, real *restrict out) {
+    int64_t size = plan->columns * LANES;
+    if (it->sweeps) moved_row(plan, it, row, rows->primal_step, out);
+    else memcpy(out, row_of(plan, it->extrapolated, row), size * sizeof(real));
+    const real *anchor = row_of(plan, it->anchor, row);
+    for (int64_t i = 0; anchor && i < size; i++) out[i] -= anchor[i];
+    memcpy(out + size, out + size - LANES, sizeof(vec));
+}
+
+/* Each caller passes a constant for `edged`, so the compiler makes two loops with no branch in them. */
+INLINE void dual_values(const Plan *plan, const Iteration *it, int64_t row, const Rows *rows, const real *restrict below,
+                        int edged) {
+    real *restrict horizontal = row_of(plan, it->horizontal, row), *restrict vertical = row_of(plan, it->vertical, row);
+    real *restrict across_change = rows->work, *restrict down_change = rows->work + plan->columns * LANES;
+    const real *here = rows->here, *step = rows->dual_step, *bounds = row_of(plan, it->bounds, row);
+    const real *edge_across = row_of(plan, it->edge_across, row), *edge_down = row_of(plan, it->edge_down, row);
+    real relaxation = it->sweeps ? 1 : it->relaxation;
+#pragma omp simd
+    for (int64_t i = 0; i < plan->columns * LANES; i++) {
+        real across = here[i + LANES] - here[i], down = below[i] - here[i];
         real fa = edged ? edge_across[i] : 0, fd = edged ? edge_down[i] : 0;
         if (edged) {
             real forgiven = (fa * across + fd * down) / (1 + fa * fa + fd * fd);
             across -= forgiven * fa, down -= forgiven * fd;
         }
-        real h = horizontal[i] + steps[i] * across, v = vertical[i] + steps[i] * down;
+        real h = horizontal[i] + step[i] * across, v = vertical[i] + step[i] * down;
         real squared = h * h + v * v + (real)1e-36;
         if (edged) squared += (fa * h + fd * v) * (fa * h + fd * v);
         real size = SQRT(squared), shrink = MIN(bounds[i], size) / size;
-        horizontal[i] += relaxation * (h * shrink - horizontal[i]);
-        vertical[i] += relaxation * (v * shrink - vertical[i]);
+        across_change[i] = h * shrink - horizontal[i], down_change[i] = v * shrink - vertical[i];
+        horizontal[i] += relaxation * across_change[i], vertical[i] += relaxation * down_change[i];
     }
 }
 
-INLINE void dual_row_of_kind(const Plan *plan, const Iteration *it, int64_t row, const real *steps, int anchored,
-                             int edged) {
-    int64_t last = (plan->columns - 1) * LANES;
-    dual_stretch(plan, it, row, steps, 0, last, LANES, anchored, edged);
-    dual_stretch(plan, it, row, steps, last, last + LANES, 0, anchored, edged);
+static void dual_row(const Plan *plan, const Iteration *it, int64_t row, const Rows *rows, const real *below) {
+    if (it->edge_across) dual_values(plan, it, row, rows, below, 1);
+    else dual_values(plan, it, row, rows, below, 0);
+    if (it->sums) {
+        vec across, down;
+        sum_squares(plan, rows->work, &across), sum_squares(plan, rows->work + plan->columns * LANES, &down);
+        it->sums[3 * row + 2] = across + down;
+    }
 }
 
-static inline void dual_row(const Plan *plan, const Iteration *it, int64_t row, const real *steps) {
-    if (it->anchor && it->edge_across) dual_row_of_kind(plan, it, row, steps, 1, 1);
-    else if (it->anchor) dual_row_of_kind(plan, it, row, steps, 1, 0);
-    else if (it->edge_across) dual_row_of_kind(plan, it, row, steps, 0, 1);
-    else dual_row_of_kind(plan, it, row, steps, 0, 0);
+static inline void move_down(Rows *rows) {
+    real *spent = rows->here;
+    rows->here = rows->below, rows->below = spent;
 }
 
-/* One sweep updates the image and, a row behind, the gradient's dual, so each array crosses the cache once. */
+/* The image and, a row behind, the gradient's dual, so that each array crosses the cache once. */
+static void image_then_dual(const Plan *plan, const Iteration *it, Rows rows, int64_t first, int64_t end) {
+    for (int64_t row = first; row < end; row++) {
+        primal_row(plan, it, row, &rows);
+        point_row(plan, it, row, &rows, rows.below);
+        if (row > first) dual_row(plan, it, row - 1, &rows, rows.below);
+        move_down(&rows);
+    }
+#pragma omp barrier
+    if (end == first) return;
+    point_row(plan, it, MIN(end, plan->rows - 1), &rows, rows.below);
+    dual_row(plan, it, end - 1, &rows, rows.below);
+}
+
+/* Sweeps of the dual, the last of which takes the image along. Rows that two threads read are read before either writes. */
+static void dual_then_image(const Plan *plan, const Iteration *it, Rows rows, int64_t first, int64_t end) {
+    for (int64_t left = it->sweeps; left; left--) {
+        if (end > first) point_row(plan, it, first, &rows, rows.here);
+        if (end > first) point_row(plan, it, MIN(end, plan->rows - 1), &rows, rows.border);
+#pragma omp barrier
+        for (int64_t row = first; row < end; row++) {
+            if (row + 1 < end) point_row(plan, it, row + 1, &rows, rows.below);
+            dual_row(plan, it, row, &rows, row + 1 < end ? rows.below : rows.border);
+            if (left == 1 && row > first) primal_row(plan, it, row, &rows);
+            move_down(&rows);
+        }
+#pragma omp barrier
+    }
+    if (end > first) primal_row(plan, it, first, &rows);
+}
+
 static void image_step(const Plan *plan, const Iteration *it, vec *scratch) {
 #pragma omp parallel num_threads(plan->threads)
     {
         unsigned mode = flush_subnormals();
-        vec *primal_steps = own_strip(plan, scratch), *dual_steps = primal_steps + plan->columns;
-        for (int64_t i = 0; i < plan->columns; i++) primal_steps[i] = *it->primal_step, dual_steps[i] = *it->gradient_step;
-        int64_t first, end;
+        vec *own = own_strip(plan, scratch);
+        int64_t first, end, pitch = plan->columns + 1, size = pitch * LANES;
+        for (int64_t i = 0; i < pitch; i++) own[i] = *it->primal_step, own[pitch + i] = *it->gradient_step;
+        real *at = (real *)own;
+        Rows rows = {at, at + size, at + 2 * size, at + 4 * size, at + 5 * size, at + 6 * size};
         share(plan->rows, &first, &end);
-        for (int64_t row = first; row < end; row++) {
-            primal_row(plan, it, row, (real *)primal_steps);
-            if (row > first) dual_row(plan, it, row - 1, (real *)dual_steps);
-        }
-#pragma omp barrier
-        if (end > first) dual_row(plan, it, end - 1, (real *)dual_steps);
+        (it->sweeps ? dual_then_image : image_then_dual)(plan, it, rows, first, end);
         restore_mode(mode);
     }
 }
 
-/* On entry `misfit` holds the projection. The filter is a sum of two-sided exponentials: two recursive passes. */
+/* One part of one view. The filter is a sum of two-sided exponentials: two recursive passes. */
+static void data_view(const Plan *plan, const Iteration *it, int64_t view, int p) {
+    real centre = it->filter[0], gains[POLES], decays[POLES];
+    for (int j = 0; j < POLES; j++) gains[j] = it->filter[1 + j], decays[j] = it->filter[1 + POLES + j];
+    part *restrict misfit = (part *)it->misfit, *restrict dual = (part *)it->data_dual;
+    const part *scales = (const part *)it->ray_scales, *sinogram = (const part *)it->sinogram;
+    part gain = ((const part *)it->data_gain)[p], relaxed = gain * (real)it->relaxation;
+    part rising[POLES] = {0}, falling[POLES] = {0}, change = {0};
+    int64_t first = view * plan->cells * PARTS + p, end = first + plan->cells * PARTS;
+    for (int64_t i = first; i < end; i += PARTS) {
+        part value = (scales ? misfit[i] * scales[i] : misfit[i]) - sinogram[i] - dual[i], sum = centre * value;
+        UNROLLED for (int j = 0; j < POLES; j++) sum += gains[j] * rising[j], rising[j] = decays[j] * (rising[j] + value);
+        misfit[i] = value, dual[i] += relaxed * sum, change += sum * value;
+    }
+    for (int64_t i = end - PARTS; i >= first; i -= PARTS) {
+        part value = misfit[i], sum = {0};
+        UNROLLED for (int j = 0; j < POLES; j++) sum += gains[j] * falling[j], falling[j] = decays[j] * (falling[j] + value);
+        dual[i] += relaxed * sum, change += sum * value;
+    }
+    if (it->sums) ((part *)(it->sums + 3 * plan->rows + view))[p] = gain * change;
+}
+
+/* On entry `misfit` holds the projection. */
 static void data_step(const Plan *plan, const Iteration *it) {
-    const real *gains = it->filter + 1, *decays = gains + POLES;
-    vec gain = *it->data_gain * (real)it->relaxation;
 #pragma omp parallel num_threads(plan->threads)
     {
         unsigned mode = flush_subnormals();
 #pragma omp for
-        for (int64_t view = 0; view < plan->views; view++) {
-            int64_t first = view * plan->cells, end = first + plan->cells;
-            vec *restrict misfit = it->misfit, *restrict dual = it->data_dual;
-            vec rising[POLES] = {0}, falling[POLES] = {0};
-            for (int64_t i = first; i < end; i++) {
-                vec value = (it->ray_scales ? misfit[i] * it->ray_scales[i] : misfit[i]) - it->sinogram[i] - dual[i];
-                vec sum = it->filter[0] * value;
-                misfit[i] = value;
-                for (int j = 0; j < POLES; j++) sum += gains[j] * rising[j], rising[j] = decays[j] * (rising[j] + value);
-                dual[i] += gain * sum;
-            }
-            for (int64_t i = end - 1; i >= first; i--) {
-                vec sum = {0};
-                for (int j = 0; j < POLES; j++) sum += gains[j] * falling[j], falling[j] = decays[j] * (falling[j] + misfit[i]);
-                dual[i] += gain * sum;
-            }
-        }
+        for (int64_t view = 0; view < plan->views; view++)
+            for (int p = 0; p < PARTS; p++) data_view(plan, it, view, p);
         restore_mode(mode);
     }
 }
@@ -147,7 +204,8 @@ static void data_step(const Plan *plan, const Iteration *it) {
 void iterate(const Plan *plan, const Iteration *it, vec *scratch) {
     if (it->ray_scales) {
 #pragma omp parallel for num_threads(plan->threads)
-        for (int64_t i = 0; i < plan->views * plan->cells; i++) it->misfit[i] = it->data_dual[i] * it->ray_scales[i];
+        for (int64_t i = 0; i < plan->views * plan->cells * PARTS; i++)
+            ((part *)it->misfit)[i] = ((part *)it->data_dual)[i] * ((const part *)it->ray_scales)[i];
     }
     backproject(plan, it->ray_scales ? it->misfit : it->data_dual, it->extrapolated, scratch);
     image_step(plan, it, scratch);

@@ -11,15 +11,33 @@
 #define omp_get_num_threads() 1
 #endif
 #ifdef __SSE__
-#include <xmmintrin.h>
+#include <emmintrin.h>
 #endif
 
+#if defined __AVX512F__
+#define REGISTER_BYTES 64
+#elif defined __AVX__
+#define REGISTER_BYTES 32
+#else
+#define REGISTER_BYTES 16
+#endif
+
+/* A `vec` is one value of every slice in the tile. Compilers handle vectors wider than a register badly, so the inner
+ * loops take it in parts. */
 typedef REAL real;
 #if LANES == 1
-typedef real vec;
+typedef real vec, part;
 #else
 typedef real vec __attribute__((vector_size(LANES * sizeof(real)), aligned(sizeof(real))));
+typedef real part __attribute__((vector_size(sizeof(vec) < REGISTER_BYTES ? sizeof(vec) : REGISTER_BYTES),
+                                 aligned(sizeof(real))));
 #endif
+#define PARTS ((int)(sizeof(vec) / sizeof(part)))
+#define UNROLLED _Pragma("GCC unroll 32")
+#define EACH_PART UNROLLED for (int p = 0; p < PARTS; p++)
+/* Or the compiler would keep a table in registers, and pick each value out of them. */
+#define KEEP_IN_MEMORY(table) __asm__("" : "+m"(table))
+#define INLINE static inline __attribute__((always_inline))
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
@@ -40,5 +58,34 @@ static inline void share(int64_t count, int64_t *first, int64_t *end) {
     *end = count * (omp_get_thread_num() + 1) / omp_get_num_threads();
 }
 
+int register_lanes(void) { return REGISTER_BYTES / sizeof(real); }
+
+INLINE void copy(vec *target, const vec *source) { EACH_PART((part *)target)[p] = ((const part *)source)[p]; }
+
+/* A strip is [pixel][line], and its lines have MARGIN zeros at both ends, so that no tap needs a bounds check. */
+#define MARGIN (2 * BLOCK + 2)
+static inline int64_t strip_size(const Plan *plan) { return BLOCK * (MAX(plan->rows, plan->columns) + 2 * MARGIN); }
+
+static inline vec *own_strip(const Plan *plan, vec *scratch) {
+    return scratch + omp_get_thread_num() * 2 * strip_size(plan);
+}
+
+/* Where BATCH rays cross the strip's first line. No slope is over 1, so a ray that is far off can be moved to where it
+ * stays within the margin. The tables end in BATCH spare entries. */
+INLINE void enter(const Plan *plan, int64_t ray, int line, int width, real start[restrict BATCH]) {
+    real lowest = BLOCK, highest = width + MARGIN + BLOCK;
+#pragma omp simd
+    for (int k = 0; k < BATCH; k++) {
+        real position = plan->intercept[ray + k] + MARGIN + plan->slope[ray + k] * line;
+        position = MAX(position, lowest);
+        start[k] = MIN(position, highest);
+    }
+}
+
+#if LANES == 1
+#include "one_slice.c"
+#else
+#include "tile.c"
+#endif
 #include "projection.c"
 #include "iteration.c"

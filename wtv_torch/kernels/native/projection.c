@@ -1,6 +1,6 @@
 /* Joseph's projector, its transpose, and FBP's back projection.
  * The image is taken BLOCK lines at a time (rows for steep rays, columns for flat ones) into a strip that stays in
- * cache. Each line of the strip has zeros on both sides, so that no tap needs a bounds check. */
+ * cache. tile.c or one_slice.c says how a stretch of rays crosses it. */
 
 typedef struct {
     int64_t lines, width, line_stride, stride, first_run, end_run;
@@ -11,77 +11,19 @@ static inline Walk walk(const Plan *plan, int steep) {
                  : (Walk){plan->columns, plan->rows, 1, plan->columns, plan->steep_runs, plan->runs};
 }
 
-static inline int64_t strip_pitch(const Plan *plan) { return MAX(plan->rows, plan->columns) + 3; }
-
-static inline vec *own_strip(const Plan *plan, vec *scratch) {
-    return scratch + omp_get_thread_num() * 2 * BLOCK * strip_pitch(plan);
-}
-
-/* Where BATCH rays cross each line of the strip. Both directions use this, so that they are exact transposes.
- * It is vectorised across rays, and the loops that follow across slices. The tables end in BATCH spare entries. */
-static inline void locate(const Plan *plan, int64_t ray, int line, int width, int32_t index[restrict BLOCK][BATCH],
-                          real fraction[restrict BLOCK][BATCH]) {
-    const real *intercept = plan->intercept + ray, *slope = plan->slope + ray;
-    int32_t pitch = strip_pitch(plan);
-    real last = width + 1;
-#pragma omp simd
-    for (int k = 0; k < BATCH; k++)
-#pragma GCC unroll 16
-        for (int j = 0; j < BLOCK; j++) {
-            real position = intercept[k] + 1 + slope[k] * (line + j);
-            position = MAX(position, 0);
-            position = MIN(position, last);
-            int32_t left = (int32_t)position;
-            index[j][k] = (left + j * pitch) * LANES;
-            fraction[j][k] = position - left;
+/* Runs `first` to `end` cross the strip, a batch of rays at a time. */
+INLINE void cross(const Plan *plan, vec *strip, int64_t first, int64_t end, int line, int width, vec *sinogram,
+                  int adjoint) {
+    const int32_t *spans = plan->spans + 2 * (line / BLOCK) * plan->runs;
+    for (int64_t run = first; run < end; run++)
+        for (int64_t ray = spans[2 * run], last = spans[2 * run + 1]; ray < last; ray += BATCH) {
+            if (adjoint) scatter(plan, strip, ray, MIN(last - ray, BATCH), line, width, sinogram);
+            else gather(plan, strip, ray, MIN(last - ray, BATCH), line, width, sinogram);
         }
-}
-
-static inline void gather(const Plan *plan, const vec *restrict strip, int64_t first, int64_t end, int line,
-                          int width, vec *restrict sinogram) {
-    int32_t index[BLOCK][BATCH];
-    real fraction[BLOCK][BATCH];
-    const real *length = plan->length;
-    for (int64_t ray = first; ray < end; ray += BATCH) {
-        int count = MIN(BATCH, end - ray);
-        locate(plan, ray, line, width, index, fraction);
-        for (int k = 0; k < count; k++) {
-            vec left = {0}, rise = {0};
-#pragma GCC unroll 16
-            for (int j = 0; j < BLOCK; j++) {
-                const vec *tap = (const vec *)((const real *)strip + index[j][k]);
-                left += tap[0];
-                rise += fraction[j][k] * (tap[1] - tap[0]);
-            }
-            sinogram[ray + k] += (left + rise) * length[ray + k];
-        }
-    }
-}
-
-static inline void scatter(const Plan *plan, vec *restrict strip, int64_t first, int64_t end, int line, int width,
-                           const vec *restrict sinogram) {
-    int32_t index[BLOCK][BATCH];
-    real fraction[BLOCK][BATCH];
-    const real *length = plan->length;
-    for (int64_t ray = first; ray < end; ray += BATCH) {
-        int count = MIN(BATCH, end - ray);
-        locate(plan, ray, line, width, index, fraction);
-        for (int k = 0; k < count; k++) {
-            vec value = sinogram[ray + k] * length[ray + k];
-#pragma GCC unroll 16
-            for (int j = 0; j < BLOCK; j++) {
-                vec *tap = (vec *)((real *)strip + index[j][k]);
-                vec right = fraction[j][k] * value;
-                tap[0] += value - right;
-                tap[1] += right;
-            }
-        }
-    }
 }
 
 /* Threads own runs of rays. */
 void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
-    int64_t pitch = strip_pitch(plan);
 #pragma omp parallel num_threads(plan->threads)
     {
         vec *strip = own_strip(plan, scratch);
@@ -96,13 +38,11 @@ void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
             if (first_run >= end_run) continue;
             for (int64_t line = 0; line < w.lines; line += BLOCK) {
                 int64_t lines = MIN(BLOCK, w.lines - line);
-                if (line == 0 || lines < BLOCK) memset(strip, 0, BLOCK * pitch * sizeof(vec));
+                if (line == 0 || lines < BLOCK) memset(strip, 0, SLOTS * strip_size(plan) * sizeof(vec));
                 for (int64_t i = 0; i < w.width; i++)
                     for (int64_t j = 0; j < lines; j++)
-                        strip[j * pitch + i + 1] = image[(line + j) * w.line_stride + i * w.stride];
-                const int32_t *spans = plan->spans + 2 * (line / BLOCK) * plan->runs;
-                for (int64_t run = first_run; run < end_run; run++)
-                    gather(plan, strip, spans[2 * run], spans[2 * run + 1], line, w.width, sinogram);
+                        lay(strip, (i + MARGIN) * BLOCK + j, image + (line + j) * w.line_stride + i * w.stride);
+                cross(plan, strip, first_run, end_run, line, w.width, sinogram, 0);
             }
         }
     }
@@ -110,22 +50,22 @@ void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
 
 /* Threads own lines of the image. */
 void backproject(const Plan *plan, const vec *sinogram, vec *image, vec *scratch) {
-    int64_t pitch = strip_pitch(plan);
 #pragma omp parallel num_threads(plan->threads)
     for (int steep = 0; steep < 2; steep++) {
         vec *strip = own_strip(plan, scratch);
         Walk w = walk(plan, steep);
 #pragma omp for schedule(dynamic)
         for (int64_t line = 0; line < w.lines; line += BLOCK) {
-            memset(strip, 0, BLOCK * pitch * sizeof(vec));
-            const int32_t *spans = plan->spans + 2 * (line / BLOCK) * plan->runs;
-            for (int64_t run = w.first_run; run < w.end_run; run++)
-                scatter(plan, strip, spans[2 * run], spans[2 * run + 1], line, w.width, sinogram);
+            memset(strip, 0, SLOTS * strip_size(plan) * sizeof(vec));
+            cross(plan, strip, w.first_run, w.end_run, line, w.width, (vec *)sinogram, 1);
             int64_t lines = MIN(BLOCK, w.lines - line);
             for (int64_t i = 0; i < w.width; i++)
                 for (int64_t j = 0; j < lines; j++) {
-                    vec *pixel = image + (line + j) * w.line_stride + i * w.stride;
-                    *pixel = steep ? *pixel + strip[j * pitch + i + 1] : strip[j * pitch + i + 1];
+                    part *pixel = (part *)(image + (line + j) * w.line_stride + i * w.stride);
+                    EACH_PART {
+                        part sum = scattered(strip, (i + MARGIN) * BLOCK + j, p);
+                        pixel[p] = steep ? pixel[p] + sum : sum;
+                    }
                 }
         }
     }
@@ -155,9 +95,35 @@ void smear(const Plan *plan, const vec *restrict padded, vec *restrict image) {
                     fraction[k] = position - left[k];
                     weight[k] = nearness * nearness;
                 }
-                for (int k = 0; k < count; k++)
-                    pixels[first + k] += weight[k] * (cells[left[k]] + fraction[k] * (cells[left[k] + 1] - cells[left[k]]));
+                for (int k = 0; k < count; k++) {
+                    part *pixel = (part *)(pixels + first + k);
+                    const part *tap = (const part *)(cells + left[k]);
+                    EACH_PART pixel[p] += weight[k] * (tap[p] + fraction[k] * (tap[PARTS + p] - tap[p]));
+                }
             }
         }
+    }
+}
+
+/* Between LANES slices of `size` values each and one tile. torch takes several times as long over this. */
+void interleave(const Plan *plan, const real *restrict slices, real *restrict tile, int64_t size) {
+#pragma omp parallel for num_threads(plan->threads)
+    for (int64_t first = 0; first < size; first += 64) {
+        real block[LANES][64];
+        int count = MIN(64, size - first);
+        for (int lane = 0; lane < LANES; lane++) memcpy(block[lane], slices + lane * size + first, count * sizeof(real));
+        for (int i = 0; i < count; i++) UNROLLED
+            for (int lane = 0; lane < LANES; lane++) tile[(first + i) * LANES + lane] = block[lane][i];
+    }
+}
+
+void deinterleave(const Plan *plan, const real *restrict tile, real *restrict slices, int64_t size) {
+#pragma omp parallel for num_threads(plan->threads)
+    for (int64_t first = 0; first < size; first += 64) {
+        real block[LANES][64];
+        int count = MIN(64, size - first);
+        for (int i = 0; i < count; i++) UNROLLED
+            for (int lane = 0; lane < LANES; lane++) block[lane][i] = tile[(first + i) * LANES + lane];
+        for (int lane = 0; lane < LANES; lane++) memcpy(slices + lane * size + first, block[lane], count * sizeof(real));
     }
 }

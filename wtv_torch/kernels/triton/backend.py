@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import math
+import sysconfig
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,98 +16,151 @@ from wtv_torch.core.errors import BackendError
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import arc_cells, ray_table
 from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.layout import empty_packed
-from wtv_torch.kernels.records import Problem, State
-from wtv_torch.kernels.self_check import check_against_portable
-from wtv_torch.kernels.triton import kernels
+from wtv_torch.kernels.native.compiler import find_compiler
+from wtv_torch.kernels.records import Changes, Fused, Problem, State
+from wtv_torch.kernels.self_check import Trial, check_against_portable
+from wtv_torch.kernels.triton import iteration, projection
+from wtv_torch.kernels.triton.tables import filter_powers, hats, tap_groups
 
-BLOCK = 256
+WARP = 32
+BLOCKS = {"project": 2 * WARP, "data_step": WARP}
+"""Threads a program, where that is not four warps. Small programs spread one slice's few rays over the whole GPU."""
+VECTOR_BYTES, VECTOR_VALUES = 16, 4
 
 
 class UncheckedTritonBackend(Backend):
     name = "triton"
 
-    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype, taps: int | None = None) -> None:
         super().__init__(geometry, device, dtype)
         rays = ray_table(geometry)
         self._rays = self.table(rays.steep, torch.int8), *map(self.table, (rays.intercept, rays.slope, rays.length))
-        self._maps, self._arc = self.shadow_maps, self.table(arc_cells(geometry))
+        self._hats = self.table(hats(rays)), self.shadow_maps, self.table(arc_cells(geometry))
         self._sizes = *geometry.image_shape, *geometry.sinogram_shape
+        self._filters: dict[DetectorFilter, list[Tensor]] = {}
+        groups, own = tap_groups(geometry)
+        self._taps = taps or own
+        self._groups = -(-groups * own // self._taps)
 
     def lanes(self, count: int) -> int:
-        # Offsets within a tile are 32-bit.
-        largest = max(math.prod(self.geometry.image_shape), math.prod(self.geometry.sinogram_shape))
-        return min(super().lanes(count), 2**30 // largest)
+        return 1 if count == 1 else VECTOR_BYTES // self.dtype.itemsize
 
     def project(self, image: Tensor, out: Tensor) -> None:
-        _launch(kernels.project, out, image, out, *self._rays, *self._sizes)
+        self._project(_aligned(image), out, self._lines(image))
 
     def backproject(self, sinogram: Tensor, out: Tensor) -> None:
-        _launch(kernels.backproject, out, sinogram, out, *self._rays, self._maps, self._arc, *self._sizes)
+        arguments = _aligned(sinogram), out, *self._hats, self._groups, *self._sizes
+        self._launch(projection.backproject, out, *arguments, TAPS=self._taps, CURVED=bool(self.geometry.arc_radius))
 
     def smear(self, sinogram: Tensor) -> Tensor:
         image = empty_packed(sinogram, self.geometry.image_shape)
-        _launch(kernels.smear, image, sinogram, image, self._maps, *self._sizes)
+        self._launch(projection.smear, image, _aligned(sinogram), image, self.shadow_maps, *self._sizes)
         return image
 
-    def fuse(self, problem: Problem, state: State) -> Callable[[int], None]:
-        taps = self.table(problem.filter.taps(self.geometry.detector_count))
-        iterate = functools.partial(self._iterate, problem, state, taps)
+    def fuse(self, problem: Problem, state: State) -> Fused:
+        if problem.filter not in self._filters:
+            self._filters[problem.filter] = [self.table(part) for part in filter_powers(problem.filter, WARP)]
+        tiles, lanes, rows, columns = state.image.shape
+        programs = *[triton.cdiv(rows * columns, 4 * WARP)] * 3, self.geometry.views
+        sums = Changes(*(state.image.new_empty(tiles, count, lanes) for count in programs))
+        iterate = functools.partial(self._iterate, problem, state, sums, self._lines(state.image))
         step = _as_graph(iterate, self.device) if self.device.type == "cuda" else iterate
 
-        def advance(count: int) -> None:
+        def advance(count: int, measure: bool) -> Changes | None:
             for _ in range(count):
                 step()
+            return Changes(*(each.sum(1) for each in sums)) if measure else None
 
         return advance
 
-    def _iterate(self, problem: Problem, state: State, taps: Tensor) -> None:
-        """Six launches on fixed buffers, with no allocation and no sync."""
-        image, rays = self.geometry.image_shape, self.geometry.sinogram_shape
-        duals, relaxation = (state.horizontal, state.vertical), problem.relaxation
-        # A missing array is masked out in the kernel, which still needs some pointer in its place.
-        anchor = problem.bounds if problem.anchor is None else problem.anchor
-        scales = problem.sinogram if problem.ray_scales is None else problem.ray_scales
-        edges = [problem.bounds if part is None else part for part in (problem.edge_across, problem.edge_down)]
-        anchored, edged, scaled = (
-            int(part is not None) for part in (problem.anchor, problem.edge_across, problem.ray_scales)
-        )
+    def _lines(self, like: Tensor) -> Tensor:
+        rows, columns = self.geometry.image_shape
+        return empty_packed(like, (1, rows * (columns + 3) + columns * (rows + 3)))
+
+    def _project(self, image: Tensor, out: Tensor, lines: Tensor) -> None:
+        self._launch(projection.lay_out, lines, image, lines, *self.geometry.image_shape)
+        self._launch(projection.project, out, lines, out, *self._rays, *self._sizes)
+
+    def _iterate(self, problem: Problem, state: State, sums: Changes, lines: Tensor) -> None:
+        """Seven or eight launches on fixed buffers, with no allocation and no sync."""
+        shape, duals = self.geometry.image_shape, (state.horizontal, state.vertical)
+        optional = problem.anchor, problem.edge_across, problem.edge_down, problem.ray_scales
+        *penalty, scales = (problem.bounds if part is None else part for part in optional)
+        anchored, edged, _, scaled = (int(part is not None) for part in optional)
+
+        def gradient_step(old: tuple[Tensor, ...], new: tuple[Tensor, ...], relaxation: float) -> None:
+            arrays = state.image, state.extrapolated, *old, *new, problem.bounds, *penalty
+            steps = problem.primal_step, problem.gradient_step, sums.gradient_dual, relaxation
+            switches = int(problem.sweeps > 0), anchored, edged
+            self._launch(iteration.gradient_step, state.image, *arrays, *steps, *switches, *shape)
 
         dual = torch.mul(state.data_dual, scales, out=state.misfit) if scaled else state.data_dual
         self.backproject(dual, state.extrapolated)
-        primal = state.image, state.extrapolated, *duals, problem.primal_step, relaxation
-        _launch(kernels.primal_step, state.image, *primal, *image)
-        gradient = state.extrapolated, *duals, problem.bounds, anchor, *edges, problem.gradient_step, relaxation
-        _launch(kernels.gradient_step, state.image, *gradient, anchored, edged, *image)
-        self.project(state.extrapolated, state.misfit)
-        data = state.misfit, state.data_dual
-        _launch(kernels.data_misfit, state.misfit, *data, problem.sinogram, scales, scaled, *rays)
-        _launch(kernels.data_step, state.misfit, *data, taps, problem.data_gain, relaxation, *rays)
+        # The lines are free until the projection, and hold the duals between two sweeps.
+        flat, size = lines.permute(0, 2, 3, 1).view(-1), VECTOR_VALUES * triton.cdiv(state.image.numel(), VECTOR_VALUES)
+        for _ in range(problem.sweeps // 2):
+            gradient_step(duals, (flat, flat[size:]), 1.0)
+            gradient_step((flat, flat[size:]), duals, 1.0)
+        primal = state.image, state.extrapolated, *duals, problem.primal_step, sums.image, sums.size
+        self._launch(iteration.primal_step, state.image, *primal, problem.relaxation, *shape)
+        if not problem.sweeps:
+            gradient_step(duals, duals, problem.relaxation)
+        self._project(state.extrapolated, state.misfit, lines)
+        data = state.misfit, state.data_dual, problem.sinogram, scales, *self._filters[problem.filter]
+        steps = problem.data_gain, sums.data_dual, problem.relaxation, scaled
+        self._launch(
+            iteration.data_step,
+            state.misfit,
+            *data,
+            *steps,
+            *self.geometry.sinogram_shape,
+            programs=self.geometry.views,
+        )
+
+    def _launch(self, kernel: Any, owned: Tensor, *arguments: Any, programs: int = 0, **constants: Any) -> None:
+        """Run a kernel with one thread for each place in the packed stack `owned`, unless `programs` says otherwise."""
+        tiles, lanes, height, width = owned.shape
+        block = BLOCKS.get(kernel.fn.__name__, 4 * WARP)
+        constants |= {"LANES": lanes, "BLOCK": block, "num_warps": block // WARP}
+        self.run(kernel, (programs or triton.cdiv(height * width, block), tiles), arguments, constants)
+
+    def run(self, kernel: Any, grid: tuple[int, int], arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
+        with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
+            kernel[grid](*arguments, **constants)
 
 
 class TritonBackend(UncheckedTritonBackend):
-    """The kernels, once they have matched the portable path on this device."""
-
-    is_tested_here = False
+    """The kernels, once each binary that this geometry needs has matched the portable path on this device."""
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         if device.type != "cuda" and not (device.type == "cpu" and triton.knobs.runtime.interpret):
             raise BackendError(f"it runs on CUDA, and the data are on {device.type}")
-        if fault := _first_use_fault(device, dtype):
-            raise BackendError(fault)
+        # Offsets within a tile are 32-bit.
+        if max(3 * math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)) * VECTOR_VALUES >= 2**31:
+            raise BackendError("one slice has too many pixels or rays for it")
         super().__init__(geometry, device, dtype)
+        self.untested = Trial(UncheckedTritonBackend, device, dtype, bool(geometry.arc_radius), (self._taps,))
+        if fault := _first_use_fault(self.untested):
+            raise BackendError(fault + _missing_tools())
 
 
-@functools.cache
-def _first_use_fault(device: torch.device, dtype: torch.dtype) -> str | None:
-    return check_against_portable(UncheckedTritonBackend, device, dtype)
+_first_use_fault = functools.cache(check_against_portable)
 
 
-def _launch(kernel: Any, owned: Tensor, *arguments: Any) -> None:
-    """Run a kernel with one thread for each value of the packed stack `owned`."""
-    tiles, lanes = owned.shape[:2]
-    with torch.cuda.device(owned.device) if owned.is_cuda else contextlib.nullcontext():
-        kernel[triton.cdiv(owned.numel() // tiles, BLOCK), tiles](*arguments, lanes, BLOCK=BLOCK)
+def _missing_tools() -> str:
+    """Triton builds its launcher with the C compiler, against Python's headers."""
+    if find_compiler() is None:
+        return "; Triton needs a C compiler: install gcc, or name one in CC"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "; Triton needs Python.h: install Python's headers (`apt install python3-dev`)"
+    return ""
+
+
+def _aligned(packed: Tensor) -> Tensor:
+    """Triton would compile another binary for an address that vector loads cannot use."""
+    return packed.clone() if packed.data_ptr() % VECTOR_BYTES else packed
 
 
 def _as_graph(iterate: Callable[[], None], device: torch.device) -> Callable[[], None]:

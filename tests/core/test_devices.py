@@ -1,0 +1,127 @@
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.speed.host import Operations, host_work
+from tests.helpers import distance, small_scan
+from wtv_torch import FanBeamGeometry, InputError, load_model, reconstruct
+from wtv_torch.core import devices
+from wtv_torch.core.launcher import World, launched_world
+from wtv_torch.core.medians import nanmedian
+from wtv_torch.methods.pieces import Pieces
+from wtv_torch.networks import Model, ModelInfo
+
+SRUN = {"SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1", "SLURM_NNODES": "2"}
+
+
+@pytest.mark.parametrize(
+    ("environment", "world"),
+    [
+        ({}, World()),
+        (SRUN, World("srun", 8, 5, 1, 2)),
+        (SRUN | {"ENVIRONMENT": "BATCH", "SLURM_STEP_NUM_TASKS": "8"}, World("srun", 8, 5, 1, 2)),
+        (SRUN | {"ENVIRONMENT": "BATCH", "SLURM_PROCID": "0"}, World()),
+        (SRUN | {"SLURM_STEP_NUM_TASKS": "1", "SLURM_PROCID": "0"}, World()),
+        (
+            SRUN | {"WORLD_SIZE": "4", "RANK": "3", "LOCAL_RANK": "1", "LOCAL_WORLD_SIZE": "2"},
+            World("the launcher", 4, 3, 1, 2),
+        ),
+        ({"WORLD_SIZE": "2", "LOCAL_RANK": "1"}, World(local_rank=1)),
+    ],
+    ids=[
+        "alone",
+        "srun",
+        "srun in a script",
+        "the script itself",
+        "one task",
+        "torchrun under srun",
+        "a child of ours",
+    ],
+)
+def test_the_world_is_the_launchers(environment, world, monkeypatch):
+    monkeypatch.setattr("os.environ", environment)
+    assert launched_world() == world
+
+
+def test_each_rank_touches_its_own_gpu_alone(monkeypatch):
+    touched = []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "set_device", touched.append)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: touched.append(device) or (2**34, 2**34))
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    devices.fitting_batch_size(FanBeamGeometry.standard(), devices.choose_device())
+    assert set(touched) == {torch.device("cuda", 2)}
+
+
+def test_a_device_that_wtv_does_not_know_gets_a_batch():
+    assert devices.fitting_batch_size(FanBeamGeometry.standard(32), torch.device("mps")) == 16
+
+
+def test_no_operation_is_one_that_some_device_refuses():
+    """CUDA refuses medians with indices in deterministic mode, and Apple's GPUs have no eigenvalues."""
+
+    class Names(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            seen.add(str(operation))
+            return operation(*args, **kwargs or {})
+
+    seen, (projector, _, sinogram) = set(), small_scan()
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Names():
+            found = reconstruct(projector, sinogram, ray_weights=torch.ones_like(sinogram)).image
+        values = torch.tensor([[3, torch.nan, 1, 2, 4], [torch.nan] * 5])
+        torch.testing.assert_close(nanmedian(values), torch.tensor([2, torch.nan]), equal_nan=True)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not [name for name in seen if "median.dim" in name or "eig" in name]
+    assert torch.equal(found, reconstruct(projector, sinogram, ray_weights=torch.ones_like(sinogram)).image)
+
+
+@pytest.mark.parametrize("channels", [(16, 32, 64, 64), (64, 128, 256, 512)])
+def test_the_networks_memory_is_counted(channels, monkeypatch):
+    model, cpu = Model(ModelInfo(channels)).eval(), torch.device("cpu")
+    with torch.no_grad(), torch.profiler.profile(profile_memory=True) as profile:
+        model.network(torch.ones(1, 1, 128, 128))
+    events = sorted(profile.events(), key=lambda event: event.time_range.start)
+    peak = torch.tensor([event.self_cpu_memory_usage for event in events]).cumsum(0).max()
+    assert 0.7 < model.working_bytes((128, 128), cpu) / peak < 2
+    geometry = FanBeamGeometry.standard(1024)
+    monkeypatch.setattr(devices, "free_memory", lambda _: 2**30)
+    assert devices.fitting_batch_size(geometry, cpu) > devices.fitting_batch_size(geometry, cpu, 1, 2**29)
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA"), RuntimeError("DefaultCPUAllocator: can't allocate")])
+def test_the_batch_is_halved_when_memory_runs_out(error):
+    def within(most):
+        def run(sinogram):
+            tried.append(len(sinogram))
+            if len(sinogram) > most:
+                raise error
+            return reconstruct(projector, sinogram, "tv", lam=0.1)
+
+        return run
+
+    tried, (projector, _, sinogram) = [], small_scan(7)
+    found = Pieces(within(3), 8)({"sinogram": sinogram})
+    assert tried == [7, 3, 3, 1]
+    assert distance(found.image, within(7)(sinogram).image) < 1e-4
+    with pytest.raises(InputError, match="one slice does not fit in memory"):
+        Pieces(within(0), 8)({"sinogram": sinogram})
+
+
+def test_a_models_weights_go_to_the_device_once_and_again_when_they_change():
+    def uploads():
+        with Operations() as operations:
+            model._infer(torch.empty(1, 4, 8, 8, device="meta"), mirrors=True)
+        return operations.uploads.total()
+
+    model = load_model("chest")
+    assert [uploads(), uploads()] == [1, 0]
+    model.network.head.weight.data += 1
+    assert [uploads(), uploads()] == [1, 0]
+
+
+def test_the_host_seldom_waits():
+    assert 5 < host_work(64, model="chest")["syncs"] <= 30
