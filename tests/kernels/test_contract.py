@@ -117,12 +117,13 @@ def test_fbp_matches_the_portable_path(make, small):
     )
 
 
-@pytest.mark.parametrize("extras", [False, True], ids=["plain", "anchor, edges and ray weights"])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "every extra"])
 def test_iterations_match_the_portable_path(make, small, extras):
     geometry = replace(small, image_shape=(5, 7), angles=[0.1, 1.7])
     arguments = {"sinogram": torch.rand(2, 2, 12), "weights": torch.rand(2, 5, 7), "start": torch.rand(2, 5, 7)}
     if extras:
         arguments |= {"anchor": torch.rand(2, 5, 7), "ray_weights": torch.rand(2, 2, 12)}
+        arguments["smooth_error"] = torch.tensor([0.3, 2.0])
         arguments["edges"] = 3 * torch.randn(2, 2, 5, 7)
     options = {"lam": 0.1, "max_iterations": 4, "tolerance": 0, "steps": "nested" if extras else "preconditioned"}
     found = solve(make(geometry), **{name: value.to(make.device) for name, value in arguments.items()}, **options)

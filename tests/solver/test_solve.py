@@ -12,7 +12,7 @@ from wtv_torch.solver.scales import Scales
 from wtv_torch.solver.steps import STEP_RULES
 
 
-def cvxpy_minimiser(projector, sinogram, bounds, anchor=0.0, ray_weights=1.0, edges=None):
+def cvxpy_minimiser(projector, sinogram, bounds, anchor=0.0, ray_weights=1.0, edges=None, smooth_error=0.0):
     shape = projector.geometry.image_shape
     matrix = dense(projector, shape).numpy()
     x = cvxpy.Variable(matrix.shape[1], nonneg=True)
@@ -24,12 +24,18 @@ def cvxpy_minimiser(projector, sinogram, bounds, anchor=0.0, ray_weights=1.0, ed
             cvxpy.multiply(row[0], steps[0]) + cvxpy.multiply(row[1], steps[1]) for row in roots.transpose(1, 2, 0)
         ]
     misfit = cvxpy.multiply(np.sqrt(np.ravel(ray_weights)), matrix @ x - np.ravel(sinogram))
+    views, cells = projector.geometry.sinogram_shape
+    inverse = np.linalg.inv(scipy.linalg.toeplitz(DetectorFilter.ramp(projector.geometry).taps(cells)))
+    covariance = np.eye(cells) + smooth_error * (inverse - np.eye(cells))
+    misfit = np.kron(np.eye(views), np.linalg.inv(np.linalg.cholesky(covariance))) @ misfit
     penalty = np.ravel(bounds) @ cvxpy.norm(cvxpy.vstack(steps), axis=0)
     cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(misfit) / 2 + penalty)).solve()
     return x.value.reshape(shape)
 
 
-@pytest.mark.parametrize("case", ["weighted", "anchored", "directional", "ray weights", "preconditioned", "textbook"])
+@pytest.mark.parametrize(
+    "case", ["weighted", "anchored", "directional", "ray weights", "smooth error", "preconditioned", "textbook"]
+)
 def test_the_optimum_is_cvxpys(case):
     projector, (truth,), (sinogram,) = small_scan(1, size=12, views=6, noise=0.03, dtype=torch.float64)
     weights = weight_map(truth, 0.3)
@@ -37,6 +43,7 @@ def test_the_optimum_is_cvxpys(case):
         "anchored": {"anchor": truth + 0.1 * torch.rand_like(truth)},
         "directional": {"edges": edge_field(truth + 0.1 * torch.rand_like(truth), 0.05)},
         "ray weights": {"ray_weights": 3 * torch.rand_like(sinogram) * (torch.rand_like(sinogram) > 0.1)},
+        "smooth error": {"smooth_error": torch.tensor(3.0), "ray_weights": 0.5 + torch.rand_like(sinogram)},
     }.get(case, {})
     steps = case if case in STEP_RULES else None
     result = solve(projector, sinogram, 0.2, weights, tolerance=1e-7, max_iterations=50_000, steps=steps, **extra)

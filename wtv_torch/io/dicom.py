@@ -7,16 +7,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pydicom
-import pydicom.pixels
-import pydicom.uid
 
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import reading
 from wtv_torch.io.pictures import ImageSource
+
+# pydicom is slow to import, and every command passes through this file.
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 AIR = -1000.0
 WATER_LEVEL = 0.5
@@ -58,8 +60,10 @@ def dicom_sources(paths: list[Path]) -> list[ImageSource]:
 
 def read_hounsfield(path: Path, frame: int = 0) -> np.ndarray:
     """One slice in HU, with padding turned into air."""
+    from pydicom.pixels import pixel_array
+
     with _opened(path, pixels=True) as dataset:
-        stored = pydicom.pixels.pixel_array(dataset, index=frame)
+        stored = pixel_array(dataset, index=frame)
         if stored.ndim != 2:
             raise InputError("it is a colour image, not a CT slice")
         scaling = _frame_group(dataset, frame, "PixelValueTransformationSequence")
@@ -110,7 +114,7 @@ def _header(path: Path) -> _Header | None:
         return _Header(path, patient, series, (height, float(dataset.get("InstanceNumber") or 0)), shape, frames)
 
 
-def _frame_group(dataset: pydicom.Dataset, frame: int, name: str) -> pydicom.Dataset:
+def _frame_group(dataset: "Dataset", frame: int, name: str) -> "Dataset":
     """Where a multi-frame file keeps a frame's attributes; other files keep them at the top."""
     for groups, index in ("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0):
         if dataset.get(groups) and name in dataset[groups][index]:
@@ -119,7 +123,9 @@ def _frame_group(dataset: pydicom.Dataset, frame: int, name: str) -> pydicom.Dat
 
 
 @contextmanager
-def _opened(path: Path, *, pixels: bool) -> Iterator[pydicom.Dataset]:
+def _opened(path: Path, *, pixels: bool) -> Iterator["Dataset"]:
+    import pydicom.uid
+
     # pydicom's warnings quote header values, which may identify a patient.
     with reading(path, "DICOM image"), warnings.catch_warnings(), pydicom.config.disable_value_validation():
         warnings.simplefilter("ignore")

@@ -7,7 +7,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
 
 from wtv_torch.core import limits
 from wtv_torch.core.files import reading
@@ -17,6 +16,8 @@ from wtv_torch.io.stack import StoredArray
 
 def open_mat(path: Path) -> dict[str, StoredArray]:
     """Every array, in the shape that MATLAB shows. A struct's fields have names such as "scan/sinogram"."""
+    import scipy.io  # Slow to import, and seldom needed.
+
     with reading(path, ".mat file"):
         if h5py.is_hdf5(path):
             return open_hdf5(path, reverse_axes=True)

@@ -30,6 +30,8 @@ class Problem:
     edge_down: Tensor | None = None
     sweeps: int = 0
     """How many steps the gradient's dual takes before the image takes one. With 0 it takes one afterwards."""
+    smooth_error: Tensor | None = None
+    """k: the data term is r^T C^-1 r / 2 with C = I + k (H^-1 - I), where H is the filter."""
 
 
 @dataclass
@@ -42,6 +44,8 @@ class State:
     vertical: Tensor
     extrapolated: Tensor
     misfit: Tensor
+    unfiltered_dual: Tensor | None = None
+    """With a smooth error: H^-1 of the data's dual, which is known since each of its changes passes through H."""
 
     def estimate(self, relaxation: float) -> Tensor:
         """The last iterate before relaxation. It is non-negative, which `image` need not be."""

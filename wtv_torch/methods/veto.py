@@ -22,7 +22,9 @@ def vetted(measurement: Measurement, guess: Tensor) -> Tensor:
     scales = measurement.scales
     allowance = scales.level * ((NOISE_ALLOWANCE * scales.noise) ** 2 + LEAST_ALLOWANCE**2).sqrt()
     mismatch = _smooth(measurement.leftover(guess)[:, None], 3).abs() / allowance[:, None, None, None]
-    doubt = max_pool2d((2 * mismatch - 2).clamp(0, 1), REACH, stride=1, padding=REACH // 2)
+    doubt = (2 * mismatch - 2).clamp(0, 1)
+    for window in (1, REACH), (REACH, 1):
+        doubt = max_pool2d(doubt, window, stride=1, padding=[side // 2 for side in window])
     return torch.lerp(guess, measurement.pilot, _smooth(doubt, 3)[:, 0])
 
 

@@ -74,7 +74,9 @@ def _block(before: int, after: int, batch_norm: bool) -> nn.Sequential:
     layers: list[nn.Module] = []
     for width in before, after:
         convolution = nn.Conv2d(width, after, 3, padding=1, bias=not batch_norm)
-        nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
-        convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
+        # On the meta device this would import torch's compiler, which takes seconds.
+        if not convolution.weight.is_meta:
+            nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
+            convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
         layers += [convolution, nn.BatchNorm2d(after) if batch_norm else nn.Identity(), nn.ReLU(inplace=True)]
     return nn.Sequential(*layers)

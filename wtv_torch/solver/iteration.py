@@ -28,6 +28,10 @@ def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool =
         dual = _gradient_dual(problem, dual, extrapolated)
 
     misfit = apply_packed(extrapolated, backend, adjoint=False) * scales - problem.sinogram - state.data_dual
+    unfiltered = state.unfiltered_dual
+    if unfiltered is not None and problem.smooth_error is not None:
+        misfit = misfit - problem.smooth_error * (unfiltered - state.data_dual)
+        unfiltered = unfiltered + problem.relaxation * problem.data_gain * misfit
     data_change = problem.data_gain * problem.filter(misfit)
 
     relaxation = problem.relaxation
@@ -35,7 +39,8 @@ def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool =
         new if problem.sweeps else torch.lerp(old, new, relaxation) for old, new in zip(before, dual, strict=True)
     )
     relaxed = torch.lerp(state.image, image, relaxation)
-    after = State(relaxed, state.data_dual + relaxation * data_change, horizontal, vertical, extrapolated, misfit)
+    data_dual = state.data_dual + relaxation * data_change
+    after = State(relaxed, data_dual, horizontal, vertical, extrapolated, misfit, unfiltered)
     if not measure:
         return after, None
     with torch.no_grad():

@@ -29,6 +29,7 @@ class Run:
         ray_weights: Tensor | None,
         start: Tensor,
         step_rule: str,
+        smooth_error: Tensor | None = None,
     ) -> None:
         backend = projector.backend_for(sinogram)
         # The root has no derivative at 0, so ignored rays go round it.
@@ -42,14 +43,15 @@ class Run:
         is_shared = ray_weights is not None and ray_weights.stride(0) == 0
         steps = STEP_RULES[step_rule](backend, scales, radii, roots[:1] if is_shared and roots is not None else roots)
         target = sinogram if roots is None else sinogram * roots
-        gain = steps.data / (1 + steps.data)
+        gain = steps.data / (1 + steps.data * (1 if smooth_error is None else smooth_error.clamp(min=1)))
         problem = Problem(
             target, bounds, anchor, roots, steps.primal, gain, steps.dual, steps.filter, steps.relaxation, *edges
         )
-        problem.sweeps = steps.sweeps
+        problem.sweeps, problem.smooth_error = steps.sweeps, smooth_error
         no_image, no_sinogram = start.new_zeros(()).expand_as(start), start.new_zeros(()).expand_as(sinogram)
         state = State(start, no_sinogram, no_image, no_image, no_image, no_sinogram)
-        inputs = target, radii, anchor, start
+        state.unfiltered_dual = None if smooth_error is None else no_sinogram
+        inputs = target, radii, anchor, start, smooth_error
         differentiable = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
         self.batch = Batch(backend, problem, state, differentiable=differentiable)
 

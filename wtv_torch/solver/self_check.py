@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -37,14 +37,16 @@ def _iterations(candidate: Backend, portable: Backend, random: Random) -> Iterat
     plain = Problem(random(rays), random(pixels, 0.3), None, None, *steps, DetectorFilter.ramp(GEOMETRY), 1.8)
     across, down = differences(random(pixels, 4.0))
     edged = replace(plain, edge_across=lanes_last(across), edge_down=lanes_last(down), sweeps=2)
-    for problem in plain, replace(edged, anchor=random(pixels), ray_scales=random(rays)):
+    for problem in plain, replace(edged, anchor=random(pixels), ray_scales=random(rays), smooth_error=random((1, 1))):
         state = State(
             random(pixels), random(rays), random(pixels, 0), random(pixels, 0), random(pixels, 0), random(rays, 0)
         )
+        state.unfiltered_dual = None if problem is plain else random(rays)
         expected, changes = iterate(portable, problem, iterate(portable, problem, state)[0], measure=True)
         if advance := candidate.fuse(problem, state):
             measured = advance(2, True)
-            for field in fields(State):
-                yield f"iteration ({field.name})", getattr(state, field.name), getattr(expected, field.name)
+            for name, values in vars(expected).items():
+                if values is not None:
+                    yield f"iteration ({name})", getattr(state, name), values
             for name in Changes._fields:
                 yield f"stopping check ({name})", getattr(measured, name), getattr(changes, name)

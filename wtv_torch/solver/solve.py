@@ -53,6 +53,7 @@ def solve(
     anchor: Tensor | None = None,
     edges: Tensor | None = None,
     ray_weights: Tensor | None = None,
+    smooth_error: PerSlice | None = None,
     start: Tensor | None = None,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
@@ -71,6 +72,9 @@ def solve(
         edges: A field f from `edge_field`, of shape (..., 2, rows, columns). The part of a gradient that points along f
             costs 1 / sqrt(1 + |f|^2) of its size, and the rest costs all of it.
         ray_weights: How much to trust each ray; 0 ignores it.
+        smooth_error: k, for data whose error is larger at low frequencies along the detector. With r the weighted
+            residual, the data term becomes r^T C^-1 r / 2, where C = I + k (H^-1 - I) and H is a ramp that levels off
+            at 1 where neighbouring views no longer overlap. With 0 the data term is the plain one.
         start: The first iterate; 0 if left out.
         max_iterations: Where to stop if the tolerance is not met.
         tolerance: The relative residual at which a slice stops. With 0 every iteration runs, with no host sync.
@@ -86,6 +90,7 @@ def solve(
         "tolerance": tolerance,
         "steps": steps,
         "callback": callback,
+        "smooth_error": smooth_error,
     }
     penalty = Penalty(weights, anchor, edges)
     return minimise(projector, sinogram, lam, penalty, ray_weights=ray_weights, start=start, **options)
@@ -98,6 +103,7 @@ def minimise(
     penalty: Penalty,
     *,
     ray_weights: Tensor | None = None,
+    smooth_error: PerSlice | None = None,
     start: Tensor | None = None,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
@@ -129,12 +135,16 @@ def minimise(
     scales = Scales.of(projector.geometry, slices, ray_weights)
     lams = per_slice("lam", noise_rule(scales) if lam is None else lam, y).reshape(-1, 1, 1)
 
+    if smooth_error is not None and steps == "textbook":
+        raise InputError("smooth_error needs the ramp filter, which the textbook steps lack; leave out steps")
+    smooth = None if smooth_error is None else per_slice("smooth_error", smooth_error, y).reshape(-1, 1, 1)
+
     def watch(iteration: int, images: Tensor) -> None:
         assert callback is not None
         callback(Progress(iteration, images.reshape(*batch_shape, *image_shape)))
 
     with full_precision(y):
-        run = Run(projector, slices, scales, lams, penalty.flattened(image_shape, y), ray_weights, start, steps)
+        run = Run(projector, slices, scales, lams, penalty.flattened(image_shape, y), ray_weights, start, steps, smooth)
         run.until(max_iterations, tolerance, None if callback is None else watch)
         return Solution(
             run.images().reshape(*batch_shape, *image_shape),

@@ -25,10 +25,10 @@ TILE_COSTS = {
 }
 """By the values in a vector register: the time of an iteration on a tile of so many lanes, against a full one's."""
 
-_STATE_ARRAYS = ("image", "extrapolated", "data_dual", "horizontal", "vertical", "misfit")
+_STATE_ARRAYS = ("image", "extrapolated", "data_dual", "horizontal", "vertical", "misfit", "unfiltered_dual")
 _PROBLEM_ARRAYS = (
     *("sinogram", "bounds", "anchor", "ray_scales", "edge_across", "edge_down"),
-    *("primal_step", "data_gain", "gradient_step"),
+    *("primal_step", "data_gain", "gradient_step", "smooth_error"),
 )
 
 

@@ -1,10 +1,10 @@
 /* One Chambolle-Pock iteration in place: the fused form of `iterate` in solver/iteration.py. */
 
-/* Mirrored by `Iteration` in backend.py. The anchor, the ray scales and the edges may be null. */
+/* Mirrored by `Iteration` in backend.py. What the problem does not have is null. */
 typedef struct {
-    vec *image, *extrapolated, *data_dual, *horizontal, *vertical, *misfit;
+    vec *image, *extrapolated, *data_dual, *horizontal, *vertical, *misfit, *unfiltered_dual;
     const vec *sinogram, *bounds, *anchor, *ray_scales, *edge_across, *edge_down;
-    const vec *primal_step, *data_gain, *gradient_step;
+    const vec *primal_step, *data_gain, *gradient_step, *smooth_error;
     const real *filter; /* the centre tap, POLES gains, POLES decays */
     double relaxation;
     int64_t sweeps;
@@ -172,12 +172,18 @@ static void data_view(const Plan *plan, const Iteration *it, int64_t view, int p
     real centre = it->filter[0], gains[POLES], decays[POLES];
     for (int j = 0; j < POLES; j++) gains[j] = it->filter[1 + j], decays[j] = it->filter[1 + POLES + j];
     part *restrict misfit = (part *)it->misfit, *restrict dual = (part *)it->data_dual;
+    part *restrict unfiltered = (part *)it->unfiltered_dual;
     const part *scales = (const part *)it->ray_scales, *sinogram = (const part *)it->sinogram;
     part gain = ((const part *)it->data_gain)[p], relaxed = gain * (real)it->relaxation;
     part rising[POLES] = {0}, falling[POLES] = {0}, change = {0};
     int64_t first = view * plan->cells * PARTS + p, end = first + plan->cells * PARTS;
     for (int64_t i = first; i < end; i += PARTS) {
-        part value = (scales ? misfit[i] * scales[i] : misfit[i]) - sinogram[i] - dual[i], sum = centre * value;
+        part value = (scales ? misfit[i] * scales[i] : misfit[i]) - sinogram[i] - dual[i];
+        if (unfiltered) {
+            value -= ((const part *)it->smooth_error)[p] * (unfiltered[i] - dual[i]);
+            unfiltered[i] += relaxed * value;
+        }
+        part sum = centre * value;
         UNROLLED for (int j = 0; j < POLES; j++) sum += gains[j] * rising[j], rising[j] = decays[j] * (rising[j] + value);
         misfit[i] = value, dual[i] += relaxed * sum, change += sum * value;
     }

@@ -86,9 +86,10 @@ class UncheckedTritonBackend(Backend):
     def _iterate(self, problem: Problem, state: State, sums: Changes, lines: Tensor) -> None:
         """Seven or eight launches on fixed buffers, with no allocation and no sync."""
         shape, duals = self.geometry.image_shape, (state.horizontal, state.vertical)
-        optional = problem.anchor, problem.edge_across, problem.edge_down, problem.ray_scales
-        *penalty, scales = (problem.bounds if part is None else part for part in optional)
-        anchored, edged, _, scaled = (int(part is not None) for part in optional)
+        optional: tuple[Tensor | None, ...] = problem.anchor, problem.edge_across, problem.edge_down, problem.ray_scales
+        optional += problem.smooth_error, state.unfiltered_dual
+        *penalty, scales, smooth_error, unfiltered = (problem.bounds if part is None else part for part in optional)
+        anchored, edged, _, scaled, smooth, _ = (int(part is not None) for part in optional)
 
         def gradient_step(old: tuple[Tensor, ...], new: tuple[Tensor, ...], relaxation: float) -> None:
             arrays = state.image, state.extrapolated, *old, *new, problem.bounds, *penalty
@@ -108,8 +109,8 @@ class UncheckedTritonBackend(Backend):
         if not problem.sweeps:
             gradient_step(duals, duals, problem.relaxation)
         self._project(state.extrapolated, state.misfit, lines)
-        data = state.misfit, state.data_dual, problem.sinogram, scales, *self._filters[problem.filter]
-        steps = problem.data_gain, sums.data_dual, problem.relaxation, scaled
+        data = state.misfit, state.data_dual, unfiltered, problem.sinogram, scales, smooth_error
+        steps = *self._filters[problem.filter], problem.data_gain, sums.data_dual, problem.relaxation, scaled, smooth
         self._launch(
             iteration.data_step,
             state.misfit,

@@ -98,8 +98,8 @@ def _tail(values, carried, powers, BLOCK: tl.constexpr):
 
 @kernel
 def data_step(
-    misfit, dual, sinogram, scales, powers, centre, gains, changes, relaxation, scaled, views, cells,
-    LANES: tl.constexpr, BLOCK: tl.constexpr,
+    misfit, dual, unfiltered, sinogram, scales, smooth_errors, powers, centre, gains, changes, relaxation,
+    scaled, smooth, views, cells, LANES: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """One warp filters one view, up the cells and then down them. On entry `misfit` holds the projection."""
     size, start = views * cells, tl.program_id(0) * cells
@@ -117,6 +117,10 @@ def data_step(
             if not downwards:
                 value *= tl.load(tile_of(scales, size, LANES) + at, exists & (scaled != 0), 1)
                 value -= tl.load(tile_of(sinogram, size, LANES) + at, exists, 0) + old
+                if smooth:
+                    kept = tl.load(tile_of(unfiltered, size, LANES) + at, exists, 0)
+                    value -= tl.load(tile_of(smooth_errors, 1, LANES) + 0 * place) * (kept - old)
+                    tl.store(tile_of(unfiltered, size, LANES) + at, kept + relaxation * gain * value, exists)
                 tl.store(misfit + at, value, exists)
             a, first = _tail(value, first, powers, BLOCK)
             b, second = _tail(value, second, powers + pitch, BLOCK)

@@ -1,0 +1,140 @@
+"""The default against svmbir, the model-based library that a CPU user would pick: in time and in error."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import svmbir
+import torch
+from torch import Tensor
+
+from benchmarks import fair
+from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp, scan_error
+from benchmarks.results import Results, parser_for
+from benchmarks.speed.timing import race
+from wtv_torch import FanBeamGeometry, Geometry, Projector, prepare, reconstruct, relative_error
+
+FIRST_TRY = {"sharpness": 4.0, "T": 0.016, "p": 1.1}
+MOVES: dict[str, list[Callable[[float], float]]] = {
+    "sharpness": [lambda value: value + 1, lambda value: value - 1],
+    "T": [lambda value: value / 4, lambda value: value * 4],
+    "p": [lambda value: max(value - 0.1, 1.0)],
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    geometry: Geometry
+    sinogram: Tensor
+    reference: Tensor
+    judge: Callable[[Tensor, Tensor], Tensor]
+
+    def error(self, images: Tensor) -> float:
+        return float(self.judge(images, self.reference[: len(images)]).mean())
+
+
+@cache
+def case(name: str) -> Case:
+    if name == "Mayo":
+        sinogram, truth = fair.scan_of(fair.images_of("mayo")[0][1::2], 0.005, 0.0)
+        return Case(fair.GEOMETRY, sinogram.cpu(), truth.cpu(), relative_error)
+    with tempfile.TemporaryDirectory() as folder:
+        geometry, sinogram = by_hand(SCANS[name], Path(folder))
+    views = slice(None, None, SCANS[name].every)
+    return Case(geometry.select_views(views), sinogram[:, views], clamped_fbp(geometry, sinogram), scan_error)
+
+
+def by_svmbir(scan: Case, folder: str, settings: dict[str, float], count: int | None = None) -> Tensor:
+    geometry, beam = scan.geometry, dict[str, Any]()
+    if isinstance(geometry, FanBeamGeometry):
+        distance = geometry.source_distance + geometry.detector_distance
+        beam = {"geometry": "fan-flat", "dist_source_detector": distance, "magnification": geometry.magnification}
+    images = svmbir.recon(
+        scan.sinogram[:count].permute(1, 0, 2).contiguous().numpy(),
+        np.pi / 2 - np.array(geometry.angles),
+        num_rows=geometry.image_shape[0],
+        num_cols=geometry.image_shape[1],
+        delta_channel=geometry.detector_spacing,
+        delta_pixel=geometry.pixel_size,
+        center_offset=-geometry.detector_offset / geometry.detector_spacing,
+        roi_radius=geometry.image_radius,
+        b_interslice=0.0,
+        num_threads=torch.get_num_threads(),
+        svmbir_lib_path=folder,
+        verbose=0,
+        **beam | settings,
+    )
+    return torch.from_numpy(images.astype(np.float32))
+
+
+def by_wtv(scan: Case, method: str | None) -> Tensor:
+    ready = prepare(scan.geometry, scan.sinogram)
+    options: dict[str, Any] = {"ray_weights": ready.ray_weights, "error": ready.error}
+    return reconstruct(Projector(ready.geometry), ready.sinogram, method, **options).image
+
+
+def best_settings(name: str, folder: str) -> dict[str, float]:
+    """Each setting in turn walks downhill on the first slice, with its reference in hand, until none gains."""
+
+    @cache
+    def error(*values: float) -> float:
+        return case(name).error(by_svmbir(case(name), folder, dict(zip(FIRST_TRY, values, strict=True)), 1))
+
+    best, before = FIRST_TRY, None
+    while best != before:
+        before = best
+        for key, moves in MOVES.items():
+            for move in moves:
+                while error(*(trial := best | {key: round(move(best[key]), 4)}).values()) < 0.995 * error(
+                    *best.values()
+                ):
+                    best = trial
+    return best
+
+
+def measure(name: str, folder: str, best: dict[str, float]) -> dict[str, list[float]]:
+    """Seconds a slice, and the error. svmbir's system matrix is on the disk before the clock starts."""
+    scan, errors = case(name), {}
+    runs = {
+        "wtv, default": partial(by_wtv, scan, None),
+        "wtv, `auto`": partial(by_wtv, scan, "auto"),
+        "svmbir, default": partial(by_svmbir, scan, folder, {}),
+        "svmbir, best": partial(by_svmbir, scan, folder, best),
+    }
+
+    def judged(label: str) -> None:
+        errors[label] = scan.error(runs[label]())
+
+    by_svmbir(scan, folder, {"max_iterations": 1}, 1)
+    by_wtv(scan, None)
+    seconds = race({label: partial(judged, label) for label in runs}, 1, warm_up=False)
+    return {label: [seconds[label] / len(scan.sinogram), errors[label]] for label in runs}
+
+
+def report_rival(results: Results) -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name in "Mayo", "tooth":
+            best = results.get(f"svmbir/settings/{name}", best_settings, name, folder)
+            found = results.get(f"svmbir/{name}", measure, name, folder, best)
+            for label, (seconds, error) in found.items():
+                shown = ", ".join(f"{key} {value:g}" for key, value in best.items())
+                ratio = found["svmbir, best"][0] / seconds
+                rows.append(
+                    [
+                        name,
+                        label.replace("best", f"best ({shown})"),
+                        f"{error:.4f}",
+                        f"{seconds:.2f} s",
+                        f"{ratio:.1f}×",
+                    ]
+                )
+    results.table("speed: svmbir", ["scan", "by", "error", "time a slice", "speed over svmbir's best"], rows)
+
+
+if __name__ == "__main__":
+    report_rival(Results.from_options("speed-svmbir", parser_for(__doc__).parse_args()))
