@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +50,7 @@ def test_images(name: str, size: int = 256) -> Tensor:
 def validation_images(name: str, count: int, size: int = 256) -> Tensor:
     """Images of "coule", "chest" or "phantom" that the training configs hold out, augmented as they are there.
 
-    No model is trained on "body" or "walnut", so any of their slices will do.
+    Those of "body" and "walnut" are any of their slices, so they are only for methods with no network.
     """
     if name == "phantom":
         return random_phantoms(count, size)
@@ -100,6 +100,10 @@ def run(measurement: Measurement, *arguments: Any, **options: Any) -> Reconstruc
     return reconstruct(measurement.projector, measurement.sinogram, *arguments, check=False, **known | options)
 
 
+run_as_proven = partial(run, steps="preconditioned")
+"""With plain Chambolle-Pock steps, for experiments that count or limit iterations."""
+
+
 def errors(measurement: Measurement, image: Tensor) -> Tensor:
     assert measurement.reference is not None
     return relative_error(image, measurement.reference)
@@ -112,6 +116,7 @@ def tuned(measurement: Measurement, *arguments: Any) -> dict[str, float]:
         "error": 0.0,
         "tolerance": 2e-3,
         "max_iterations": 100,
+        "steps": "preconditioned",
     }
     best = tune(measurement.projector, measurement.sinogram, *arguments, **options).best
     return {"lam": best.lam} | ({"eta": best.eta} if best.eta else {})

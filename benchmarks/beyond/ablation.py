@@ -33,7 +33,7 @@ class Ablation:
         return float(datasets.errors(self.scan, image).mean())
 
     def tuned(self, method: str | Method) -> float:
-        return self.error(datasets.run(self.scan, method, **datasets.tuned(self.scan, method)).image)
+        return self.error(datasets.run_as_proven(self.scan, method, **datasets.tuned(self.scan, method)).image)
 
     def own(self, method: str) -> Method:
         return datasets.with_guess(method, self.model, self.guess)

@@ -76,7 +76,7 @@ class Experiment:
 
     def solved(self, label: str) -> Reconstruction:
         if label not in self._solved:
-            self._solved[label] = datasets.run(self.test, self.method(label), **self.parameters(label))
+            self._solved[label] = datasets.run_as_proven(self.test, self.method(label), **self.parameters(label))
         return self._solved[label]
 
     def scores(self, label: str) -> dict[str, Any]:
@@ -89,7 +89,7 @@ class Experiment:
         given = PAPER_PARAMETERS[self.name]["weighted" if method.endswith("wl1") else method]
 
         def measure() -> list[float]:
-            result = datasets.run(self.test, self.method(label), **given, max_iterations=PAPER_ITERATIONS)
+            result = datasets.run_as_proven(self.test, self.method(label), **given, max_iterations=PAPER_ITERATIONS)
             return spread(datasets.errors(self.test, result.image))
 
         return self.results.get(f"{self.name}/{label}/paper parameters", measure)

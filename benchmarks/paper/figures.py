@@ -30,7 +30,7 @@ def crops(
     assert scan.reference is not None
     panels = {"truth": scan.reference[0]}
     for label in labels:
-        image = datasets.run(scan, experiment.method(label), **experiment.parameters(label)).image
+        image = datasets.run_as_proven(scan, experiment.method(label), **experiment.parameters(label)).image
         panels[f"{label}, RE {datasets.errors(scan, image)[0]:.3f}"] = image[0]
     shrink = 256 // experiment.size
     return image_grid(
@@ -45,7 +45,7 @@ def error_history(experiment: Experiment, labels: Sequence[str]) -> Figure:
         seen: list[Progress] = []
         start = torch.zeros(experiment.size, experiment.size, device=scan.sinogram.device)
         options = {"start": start, "tolerance": 0, "max_iterations": iterations, "callback": seen.append}
-        datasets.run(scan, experiment.method(label), **experiment.parameters(label), **options)
+        datasets.run_as_proven(scan, experiment.method(label), **experiment.parameters(label), **options)
         return [step.iteration for step in seen], [float(datasets.errors(scan, step.image)) for step in seen]
 
     return curves({label: history(label) for label in labels}, "iteration, from a start at zero", "relative error", "y")
@@ -67,7 +67,9 @@ def noise_images(sweep: Sequence[Experiment]) -> Figure:
     for experiment in sweep:
         row: dict[str, torch.Tensor] = {}
         for label in NETWORKS:
-            result = datasets.run(_shown(experiment), experiment.method(label), **experiment.parameters(label))
+            result = datasets.run_as_proven(
+                _shown(experiment), experiment.method(label), **experiment.parameters(label)
+            )
             assert result.guess is not None
             row |= {f"{label[:-4]}, noise {experiment.noise}": result.guess[0], label: result.image[0]}
         rows.append(row)

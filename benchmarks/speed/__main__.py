@@ -1,6 +1,5 @@
 """Time wtv beside its peers: 256 x 256 pixels, 45 views, 512 cells, float32. Keep the machine otherwise idle."""
 
-import itertools
 import json
 import os
 import subprocess
@@ -14,85 +13,20 @@ from typing import Any
 import numpy as np
 import torch
 
+from benchmarks import htc
 from benchmarks.results import Results, parser_for
-from benchmarks.speed import peers
-from benchmarks.speed.convergence import LAM, Race
-from benchmarks.speed.timing import race, repeated
-from wtv_torch import BackendError, FanBeamGeometry, Projector, add_noise, random_phantoms
+from benchmarks.speed.contests import iteration, projections, solvers
+from benchmarks.speed.convergence import Race
+from benchmarks.speed.rival import report_rival
+from benchmarks.speed.timing import race
+from wtv_torch import FanBeamGeometry, Projector, add_noise, prepare, random_phantoms, reconstruct
+from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import curves
 from wtv_torch.io import write_scan
-from wtv_torch.kernels.layout import pack
 
 SIZES = {"base": (16, 128, 45), "slices": (160, 128, 45), "views": (16, 128, 450), "pixels": (16, 405, 45)}
+WITHOUT_AVX512 = {"WTV_CFLAGS": "-mno-avx512f", "ATEN_CPU_CAPABILITY": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}
 WTV = [sys.executable, "-m", "lightning_modules.cli"]
-
-
-def projections(problem: Race, device: str) -> dict[str, float]:
-    """Seconds a slice for one projection and one adjoint."""
-    geometry, images = problem.geometry, problem.truth
-    forward, back = peers.astra_pair(geometry, device)
-    tomo, plain = peers.torchtomo_projector(geometry, device), images[0].cpu().numpy()
-    entries: dict[str, tuple[Callable[[], object], int]] = {"ASTRA/1": (lambda: back(forward(plain)), 1)}
-
-    def both(project: Callable[[Any], Any], adjoint: Callable[[Any], Any], batch: torch.Tensor) -> Any:
-        return adjoint(project(batch))
-
-    for backend, count in itertools.product(("auto", "sparse", "torch-radon"), (1, 16)):
-        projector = Projector(geometry, backend)
-        try:
-            projector.backend_for(images)
-        except BackendError as error:
-            print(error)
-            continue
-        entries[f"{backend}/{count}"] = (
-            repeated(partial(both, projector, projector.adjoint, images[:count]), 5),
-            5 * count,
-        )
-    for count in 1, 16:
-        entries[f"torchtomo/{count}"] = partial(both, tomo, tomo.adjoint, images[:count, None]), count
-    seconds = race({name: call for name, (call, _) in entries.items()}, 9)
-    return {name: seconds[name] / slices for name, (_, slices) in entries.items()}
-
-
-def iteration(problem: Race) -> dict[str, float]:
-    """Seconds for a batch of 16: an iteration, and its projections with and without the change of layout."""
-    projector, backend = problem.projector, problem.projector.backend_for(problem.truth)
-    image, sinogram = (pack(tensor, 16, copy=True) for tensor in (problem.truth, problem.sinogram))
-    spare = image.clone()
-
-    def kernels() -> None:
-        backend.project(image, sinogram)
-        backend.backproject(sinogram, spare)
-
-    public = repeated(lambda: projector.adjoint(projector(problem.truth)), 50)
-    seconds = race(
-        {
-            "long": lambda: problem.solve(60),
-            "short": lambda: problem.solve(10),
-            "public": public,
-            "kernels": repeated(kernels, 50),
-        },
-        7,
-    )
-    return {
-        "iteration": (seconds["long"] - seconds["short"]) / 50,
-        "public": seconds["public"] / 50,
-        "kernels": seconds["kernels"] / 50,
-    }
-
-
-def solvers(problem: Race, device: str, needed: int) -> dict[str, float]:
-    """wtv's seconds a slice for its whole solve, and the others' for one iteration."""
-    geometry, pair = problem.geometry, peers.astra_pair(problem.geometry, device)
-    odl = peers.odl_pdhg(geometry, problem.sinogram[0].cpu().numpy(), LAM, problem.norm, device)
-    entries: dict[str, tuple[Callable[[], object], int]] = {
-        "wtv": (lambda: problem.solve(needed), 16),
-        "astra": (lambda: list(itertools.islice(problem.numpy_loop(pair, 0, 1.0), 8)), 8),
-        "odl": (lambda: odl(8), 8),
-        "textbook": (lambda: problem.solve(50, steps="textbook"), 50 * 16),
-    }
-    seconds = race({name: call for name, (call, _) in entries.items()}, 5)
-    return {name: seconds[name] / share for name, (_, share) in entries.items()}
 
 
 def probe(*arguments: object, **environment: str) -> dict[str, float]:
@@ -129,13 +63,19 @@ def cold_start(device: str, arguments: list[str]) -> dict[str, float]:
 
 def report_speed(results: Results, device: str) -> None:
     problem = cache(lambda: Race(device))
-    counts = results.get("iterations needed", lambda: problem().histories())
+    counts = results.get("iterations needed", lambda: problem().other_histories())
+    counts = counts | {"wtv": results.get("iterations of wtv", lambda: problem().history(16, 300))}
     pairs = results.get("projections", lambda: projections(problem(), device))
     step = results.get("iteration", lambda: iteration(problem()))
     rates = results.get("solvers", lambda: solvers(problem(), device, counts["wtv"]["worst"]))
+    narrow = {}
+    if device == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX512":
+        narrow = results.get(
+            "without AVX-512", partial(probe, **WITHOUT_AVX512), "contests", device, counts["wtv"]["worst"]
+        )
 
-    def cell(name: str) -> str:
-        return f"{1000 * pairs[name]:.3g} ms, {pairs['ASTRA/1'] / pairs[name]:.1f}×" if name in pairs else "–"
+    def cell(name: str, times: dict[str, float] = pairs) -> str:
+        return f"{1000 * times[name]:.3g} ms, {times['ASTRA/1'] / times[name]:.1f}×" if name in times else "–"
 
     labels = {
         "auto": "wtv",
@@ -145,6 +85,8 @@ def report_speed(results: Results, device: str) -> None:
         "ASTRA": "ASTRA",
     }
     rows = [[label, cell(f"{key}/1"), cell(f"{key}/16")] for key, label in labels.items() if f"{key}/1" in pairs]
+    if narrow:
+        rows.insert(1, ["wtv, with AVX-512 off", cell("auto/1", narrow), cell("auto/16", narrow)])
     results.table(f"speed: projections on {device}", ["projector", "one slice", "a slice in a batch of 16"], rows)
     rows = [
         [label, f"{1000 * step[key]:.3g} ms", f"{step['iteration'] / step[key]:.2f}"]
@@ -170,6 +112,10 @@ def report_speed(results: Results, device: str) -> None:
             [label, f"{over}{needed:.0f}", f"{over}{needed * rate:.3g} s", f"{over}{needed * rate / rates['wtv']:.0f}"]
         )
         lines[label] = (rate * np.array(counts[key]["iterations"])).tolist(), counts[key]["distances"]
+    if narrow:
+        needed = counts["scaled"]["worst"]
+        cells = needed, f"{needed * narrow['astra']:.3g} s", f"{needed * narrow['astra'] / narrow['wtv']:.0f}"
+        rows.insert(2, [f"the same, against wtv with AVX-512 off ({narrow['wtv']:.3g} s)", *map(str, cells)])
     results.table(f"speed: solvers on {device}", ["solver", "iterations", "time a slice", "over wtv's"], rows)
     results.figure(f"speed-{device}", curves, lines, "seconds a slice", "distance to the minimiser", "xy")
 
@@ -210,6 +156,13 @@ def report_memory(results: Results, device: str) -> None:
     )
 
 
+def dense_scan() -> dict[str, float]:
+    scan = htc.full_scan("ta")
+    ready = prepare(scan.geometry, scan.read(device=choose_device())["sinogram"])
+    result = reconstruct(Projector(ready.geometry), ready.sinogram, ray_weights=ready.ray_weights)
+    return {"iterations": int(result.iterations), "converged": bool(result.converged)}
+
+
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cuda" if torch.cuda.is_available() else "cpu")
@@ -217,6 +170,11 @@ def main() -> None:
     results = Results.from_options(f"speed-{options.device}", options)
     report_speed(results, options.device)
     report_memory(results, options.device)
+    if "WTV_DATA" in os.environ:
+        found = results.get("dense scan", dense_scan)
+        row = ["HTC 2022 ta, all 721 views", found["iterations"], "yes" if found["converged"] else "no"]
+        results.table("speed: dense", ["scan", "iterations of the default", "converged"], [row])
+        report_rival(Results.from_options("speed-svmbir", options))
 
 
 if __name__ == "__main__":

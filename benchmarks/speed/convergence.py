@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,29 +62,31 @@ class Race:
         sinogram, bounds, start = arrays
         return numpy_chambolle_pock(*pair, sinogram, bounds, start, self.norm, balance)
 
-    def histories(self) -> dict[str, Any]:
-        """Per solver, the iterations until within 1%, and the mean distance to the minimiser along the way.
+    @cached_property
+    def minimiser(self) -> Tensor:
+        return self.solve(400).image
 
-        The peers' loop is counted on wtv's projector, so that all approach one minimiser.
-        """
-        minimiser = self.solve(700).image
-        device = minimiser.device
+    def history(self, count: int, limit: int, **options: Any) -> dict[str, Any]:
+        """wtv's iterations until within 1%, and the mean distance to the minimiser along the way."""
+        distances: list[Tensor] = []
+        minimiser = self.minimiser[:count]
+
+        def watch(progress: Progress) -> None:
+            distances.append(relative_error(progress.image, minimiser))
+            if distances[-1].max() < GOAL / (3 if count > 1 else 1):
+                raise StopIteration
+
+        with contextlib.suppress(StopIteration):
+            self.solve(limit, count, callback=watch, **options)
+        return _summary(torch.stack(distances))
+
+    def other_histories(self) -> dict[str, Any]:
+        """The same for the other solvers. Their loop is counted on wtv's projector, so all approach one minimiser."""
+        minimiser, device = self.minimiser, self.minimiser.device
         pair = (
             lambda image: self.projector(torch.from_numpy(image).to(device)).cpu().numpy(),
             lambda sinogram: self.projector.adjoint(torch.from_numpy(sinogram).to(device)).cpu().numpy(),
         )
-
-        def ours(count: int, limit: int, **options: Any) -> Tensor:
-            distances: list[Tensor] = []
-
-            def watch(progress: Progress) -> None:
-                distances.append(relative_error(progress.image, minimiser[:count]))
-                if distances[-1].max() < GOAL / (3 if count > 1 else 1):
-                    raise StopIteration
-
-            with contextlib.suppress(StopIteration):
-                self.solve(limit, count, callback=watch, **options)
-            return torch.stack(distances)
 
         def scaled(balance: float, count: int, limit: int) -> Tensor:
             distances: list[Tensor] = []
@@ -94,13 +97,8 @@ class Race:
             return torch.stack(distances)
 
         best = min(BALANCES, key=lambda balance: (len(tried := scaled(balance, 1, 300)), float(tried[-1])))
-        found = {
-            "wtv": ours(16, 300),
-            "scaled": scaled(1.0, 16, 1500),
-            "tuned": scaled(best, 16, 1500),
-            "textbook": ours(1, 10_000, steps="textbook"),
-        }
-        return {name: _summary(distances) for name, distances in found.items()} | {"balance": best}
+        found = {"scaled": _summary(scaled(1.0, 16, 1500)), "tuned": _summary(scaled(best, 16, 1500))}
+        return found | {"textbook": self.history(1, 10_000, steps="textbook"), "balance": best}
 
 
 def _summary(distances: Tensor) -> dict[str, Any]:

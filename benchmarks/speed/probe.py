@@ -29,6 +29,12 @@ def main(task: str, device: str, *arguments: str) -> dict[str, float]:
 
         assert wtv(arguments) == 0
         return {"seconds": time.perf_counter() - started, "peak": peak_mib(device)}
+    if task == "contests":
+        from benchmarks.speed.contests import Race, projections, solvers
+
+        problem = Race(device)
+        pairs = projections(problem, device, all_peers=False)
+        return pairs | solvers(problem, device, int(arguments[0]), all_peers=False)
     slices, size, views = map(int, arguments[:3])
     projector = Projector(FanBeamGeometry.standard(size, views), *arguments[3:])
     images = random_phantoms(slices, size).to(device)

@@ -71,10 +71,10 @@ def by_svmbir(scan: Case, folder: str, settings: dict[str, float], count: int | 
     return torch.from_numpy(images.astype(np.float32))
 
 
-def by_wtv(scan: Case, method: str | None) -> Tensor:
+def by_wtv(scan: Case) -> Tensor:
     ready = prepare(scan.geometry, scan.sinogram)
     options: dict[str, Any] = {"ray_weights": ready.ray_weights, "error": ready.error}
-    return reconstruct(Projector(ready.geometry), ready.sinogram, method, **options).image
+    return reconstruct(Projector(ready.geometry), ready.sinogram, **options).image
 
 
 def best_settings(name: str, folder: str) -> dict[str, float]:
@@ -100,8 +100,7 @@ def measure(name: str, folder: str, best: dict[str, float]) -> dict[str, list[fl
     """Seconds a slice, and the error. svmbir's system matrix is on the disk before the clock starts."""
     scan, errors = case(name), {}
     runs = {
-        "wtv, default": partial(by_wtv, scan, None),
-        "wtv, `auto`": partial(by_wtv, scan, "auto"),
+        "wtv, default": partial(by_wtv, scan),
         "svmbir, default": partial(by_svmbir, scan, folder, {}),
         "svmbir, best": partial(by_svmbir, scan, folder, best),
     }
@@ -110,7 +109,7 @@ def measure(name: str, folder: str, best: dict[str, float]) -> dict[str, list[fl
         errors[label] = scan.error(runs[label]())
 
     by_svmbir(scan, folder, {"max_iterations": 1}, 1)
-    by_wtv(scan, None)
+    by_wtv(scan)
     seconds = race({label: partial(judged, label) for label in runs}, 1, warm_up=False)
     return {label: [seconds[label] / len(scan.sinogram), errors[label]] for label in runs}
 

@@ -8,7 +8,16 @@ import torch
 from lightning_modules import ExportModel, ImageDataModule, MeasuredDataModule, ReconstructionModule, TrainingModule
 from tests.helpers import distance, small_scan
 from tests.io.dicom_files import write_dicom
-from wtv_torch import InputError, load_model, random_phantoms, reconstruct, relative_error, solve, weight_map
+from wtv_torch import (
+    InputError,
+    Measurement,
+    load_model,
+    random_phantoms,
+    reconstruct,
+    relative_error,
+    solve,
+    weight_map,
+)
 from wtv_torch.io import write_scan
 from wtv_torch.networks import ResidualUNet
 
@@ -154,3 +163,23 @@ def test_training_data_can_be_fair_and_faulty():
     assert 1e-3 < fair.mean() < 0.7 * faulty.mean()
     with pytest.raises(InputError, match="did you mean 'blur'"):
         batch(faults={"blurr": 1})
+
+
+def test_a_mixture_trains_a_model_that_is_told_the_error_and_keeps_patients_apart(wtv, tmp_path):
+    for patient in range(4):
+        (tmp_path / f"images/{patient}").mkdir(parents=True)
+        np.save(f"images/{patient}/slice.npy", random_phantoms(1, 32, patient)[0].numpy())
+    flags = ["--data.sources={generated: 1, images: 2}", "--data.sizes=[24,32]", "--data.batch_size=2"]
+    flags += ["--data.steps_per_epoch=3", "--data.validation_images=2", "--trainer.max_epochs=1"]
+    flags += ["--model.channels=[4,4]", "--model.inputs=tv+error", "--model.passes=2", "--model.crop_size=16"]
+    assert wtv("fit", *flags, "--export.tuning_batches=0")[0] == 0
+    model = load_model("runs/model/model.safetensors")
+    assert (model.network.inputs, model.info.training["training_images"]) == (6, 3)
+
+    projector, _, sinogram = small_scan(1)
+    told = [
+        model.inputs(Measurement(projector, sinogram, error=torch.tensor([error])))[0, 4, 0, 0] for error in (0.0, 2.0)
+    ]
+    assert told[1] > told[0]
+    guesses = [model.guess(Measurement(projector, scale * sinogram)) / scale for scale in (1, 50)]
+    assert distance(*guesses) < 1e-3

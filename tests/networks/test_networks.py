@@ -88,3 +88,13 @@ def test_later_passes_improve_the_guess():
     model = load_model("phantom")
     first, *_, last = map(model.network, model.inputs_by_pass(Measurement(projector, sinogram)))
     assert distance(last[:, 0], truth) < 0.9 * distance(first[:, 0], truth)
+
+
+def test_a_wider_network_starts_out_as_the_one_that_it_grew_from():
+    narrow, wide = ResidualUNet([3, 5], inputs=2), ResidualUNet([8, 6], inputs=4)
+    torch.nn.init.normal_(narrow.head.weight)
+    wide.start_from(narrow)
+    images = torch.rand(2, 4, 12, 12)
+    assert distance(wide(images), narrow(images[:, :2])) < 1e-5
+    wide(images).sum().backward()
+    assert wide.head.weight.grad[0, 3:].any()

@@ -38,16 +38,14 @@ class Run:
         bounds, anchor = lam * penalty.weights_at(start), penalty.anchor
         # Edges shrink the dual's ball on one axis; this is the radius of a disc with the area that is left.
         radii = bounds * penalty.across_edges(0.5)
-        edges = () if penalty.edges is None else penalty.edges.unbind(1)
+        across, down = (None, None) if penalty.edges is None else penalty.edges.unbind(1)
         # Slices that share their ray weights share the norm, which costs as much as sixteen iterations.
         is_shared = ray_weights is not None and ray_weights.stride(0) == 0
         steps = STEP_RULES[step_rule](backend, scales, radii, roots[:1] if is_shared and roots is not None else roots)
         target = sinogram if roots is None else sinogram * roots
         gain = steps.data / (1 + steps.data * (1 if smooth_error is None else smooth_error.clamp(min=1)))
-        problem = Problem(
-            target, bounds, anchor, roots, steps.primal, gain, steps.dual, steps.filter, steps.relaxation, *edges
-        )
-        problem.sweeps, problem.smooth_error = steps.sweeps, smooth_error
+        sizes = steps.primal, gain, steps.dual, steps.filter, steps.relaxation
+        problem = Problem(target, bounds, anchor, roots, *sizes, across, down, steps.sweeps, smooth_error)
         no_image, no_sinogram = start.new_zeros(()).expand_as(start), start.new_zeros(()).expand_as(sinogram)
         state = State(start, no_sinogram, no_image, no_image, no_image, no_sinogram)
         state.unfiltered_dual = None if smooth_error is None else no_sinogram

@@ -115,7 +115,8 @@ class NativeBackend(Backend):
                     kernel(ctypes.byref(plan), ctypes.byref(iteration), _pointer(scratch))
             if not measure:
                 return None
-            return Changes(*sums[:, : 3 * rows].unflatten(1, (rows, 3)).sum(1).unbind(1), sums[:, 3 * rows :].sum(1))
+            image, size, dual = sums[:, : 3 * rows].unflatten(1, (rows, 3)).sum(1).unbind(1)
+            return Changes(image, size, dual, sums[:, 3 * rows :].sum(1))
 
         return advance
 
