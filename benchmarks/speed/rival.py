@@ -1,5 +1,9 @@
-"""The default against svmbir, the model-based library that a CPU user would pick: in time and in error."""
+"""The default against svmbir, the model-based library that a CPU user would pick: in time and in error.
 
+Its system matrices take a minute each. They are kept in the folder that SVMBIR_CACHE names, if it is set.
+"""
+
+import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,18 +53,20 @@ def case(name: str) -> Case:
 
 
 def by_svmbir(scan: Case, folder: str, settings: dict[str, float], count: int | None = None) -> Tensor:
-    geometry, beam = scan.geometry, dict[str, Any]()
+    geometry = scan.geometry
+    # svmbir turns the other way, and its two beams start half a turn apart.
+    beam: dict[str, Any] = {"center_offset": -geometry.detector_offset / geometry.detector_spacing}
+    first = np.pi / 2 if isinstance(geometry, FanBeamGeometry) else -np.pi / 2
     if isinstance(geometry, FanBeamGeometry):
         distance = geometry.source_distance + geometry.detector_distance
         beam = {"geometry": "fan-flat", "dist_source_detector": distance, "magnification": geometry.magnification}
     images = svmbir.recon(
         scan.sinogram[:count].permute(1, 0, 2).contiguous().numpy(),
-        np.pi / 2 - np.array(geometry.angles),
+        first - np.array(geometry.angles),
         num_rows=geometry.image_shape[0],
         num_cols=geometry.image_shape[1],
         delta_channel=geometry.detector_spacing,
         delta_pixel=geometry.pixel_size,
-        center_offset=-geometry.detector_offset / geometry.detector_spacing,
         roi_radius=geometry.image_radius,
         b_interslice=0.0,
         num_threads=torch.get_num_threads(),
@@ -116,7 +122,8 @@ def measure(name: str, folder: str, best: dict[str, float]) -> dict[str, list[fl
 
 def report_rival(results: Results) -> None:
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = os.environ.get("SVMBIR_CACHE", scratch)
         for name in "Mayo", "tooth":
             best = results.get(f"svmbir/settings/{name}", best_settings, name, folder)
             found = results.get(f"svmbir/{name}", measure, name, folder, best)
