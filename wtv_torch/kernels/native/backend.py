@@ -1,6 +1,8 @@
 """The Python side of the C kernels."""
 
 import ctypes
+import math
+import threading
 
 import numpy as np
 import torch
@@ -17,13 +19,16 @@ from wtv_torch.kernels.records import Changes, Fused, Problem, State
 
 BLOCK = 8
 BATCH = 16
-MARGIN = 2 * BLOCK + 2
+MARGIN = 2 * BLOCK + 8
 TILE_COSTS = {
     16: {16: 1.0, 8: 0.8, 1: 0.36},
     8: {16: 1.0, 8: 0.62, 1: 0.3},
     4: {16: 1.0, 8: 0.56, 4: 0.36, 1: 0.2},
 }
 """By the values in a vector register: the time of an iteration on a tile of so many lanes, against a full one's."""
+
+KEPT_BYTES = 2**23
+_kept = threading.local()
 
 _STATE_ARRAYS = ("image", "extrapolated", "data_dual", "horizontal", "vertical", "misfit", "unfiltered_dual")
 _PROBLEM_ARRAYS = (
@@ -81,17 +86,25 @@ class NativeBackend(Backend):
         self._each_tile("backproject", sinogram, out)
 
     def apply_to_slices(self, slices: Tensor, *, adjoint: bool) -> Tensor:
-        lanes, shape = self.lanes(len(slices)), self.geometry.image_shape if adjoint else self.geometry.sinogram_shape
-        if lanes == 1:
-            return super().apply_to_slices(slices, adjoint=adjoint)
-        kernels, (plan, _) = self._kernels(lanes), self._workspace(lanes)
-        tiles = filled_tiles(slices, lanes).contiguous()
-        out, packed = slices.new_empty(len(tiles), lanes, *shape), empty_packed(tiles[:1], slices.shape[1:])
-        for source, target in zip(tiles, out, strict=True):
-            kernels.interleave(ctypes.byref(plan), _pointer(source), _pointer(packed), _size(source))
-            result = self.apply(packed, adjoint=adjoint)
-            kernels.deinterleave(ctypes.byref(plan), _pointer(result), _pointer(target), _size(target))
-        return out.flatten(0, 1)[: len(slices)]
+        count, lanes = slices.shape[0], self.lanes(slices.shape[0])
+        shape = self.geometry.image_shape if adjoint else self.geometry.sinogram_shape
+        kernels, (plan, scratch) = self._kernels(lanes), self._workspace(lanes)
+        kernel, known = kernels.backproject if adjoint else kernels.project, ctypes.byref(plan)
+        source = filled_tiles(slices, lanes).contiguous()
+        out = slices.new_empty(source.shape[0], lanes, *shape)
+        sizes = math.prod(slices.shape[1:]), math.prod(shape)
+        if lanes > 1:
+            staging = _staging(sum(sizes) * lanes * self.dtype.itemsize)
+            before, after = _pointer(staging), _pointer(staging, sizes[0] * lanes * self.dtype.itemsize)
+        for tile in range(source.shape[0]):
+            given, wanted = _tile(source, tile), _tile(out, tile)
+            if lanes == 1:
+                kernel(known, given, wanted, _pointer(scratch))
+            else:
+                kernels.interleave(known, given, before, ctypes.c_int64(sizes[0]))
+                kernel(known, before, after, _pointer(scratch))
+                kernels.deinterleave(known, after, wanted, ctypes.c_int64(sizes[1]))
+        return out.view(-1, *shape)[:count]
 
     def smear(self, sinogram: Tensor) -> Tensor:
         image = empty_packed(sinogram, self.geometry.image_shape)
@@ -123,27 +136,43 @@ class NativeBackend(Backend):
     def _each_tile(self, name: str, packed: Tensor, out: Tensor) -> None:
         kernel = getattr(self._kernels(packed.shape[1]), name)
         plan, scratch = self._workspace(packed.shape[1])
-        for source, target in zip(packed, out, strict=True):
-            kernel(ctypes.byref(plan), _pointer(source), _pointer(target), _pointer(scratch))
+        for tile in range(packed.shape[0]):
+            kernel(ctypes.byref(plan), _tile(packed, tile), _tile(out, tile), _pointer(scratch))
 
     def _workspace(self, lanes: int) -> tuple[Plan, Tensor]:
         """A plan and strips for one caller, so that Python threads can share this backend."""
         plan = Plan.from_buffer_copy(self._plan)
         plan.threads = torch.get_num_threads()
         pitch = max(self.geometry.image_shape) + 2 * MARGIN
-        return plan, torch.empty(plan.threads * 2 * BLOCK * pitch * lanes, dtype=self.dtype, device="cpu")
+        return plan, torch.empty(plan.threads * _scratch_lines(lanes) * pitch * lanes, dtype=self.dtype, device="cpu")
 
     def _kernels(self, lanes: int) -> ctypes.CDLL:
         real = "float" if self.dtype == torch.float32 else "double"
-        return load_kernels(REAL=real, LANES=lanes, BLOCK=BLOCK, BATCH=BATCH, POLES=POLES)
+        return load_kernels(
+            REAL=real, LANES=lanes, BLOCK=BLOCK, BATCH=BATCH, POLES=POLES, SCRATCH_LINES=_scratch_lines(lanes)
+        )
 
 
-def _pointer(tensor: Tensor) -> ctypes.c_void_p:
-    return ctypes.c_void_p(tensor.data_ptr())
+def _scratch_lines(lanes: int) -> int:
+    """One strip; and for a single slice the sums and the tables of one_slice.c."""
+    return BLOCK + (32 + 15 * BLOCK if lanes == 1 else 0)
 
 
-def _size(tile: Tensor) -> ctypes.c_int64:
-    return ctypes.c_int64(tile[0].numel())
+def _pointer(tensor: Tensor, skipped_bytes: int = 0) -> ctypes.c_void_p:
+    return ctypes.c_void_p(tensor.data_ptr() + skipped_bytes)
+
+
+def _tile(stack: Tensor, index: int) -> ctypes.c_void_p:
+    return _pointer(stack, index * stack.stride(0) * stack.element_size())
+
+
+def _staging(size: int) -> Tensor:
+    """That many bytes. Each thread keeps a small buffer, since touching new pages costs a third of a projection."""
+    buffer = getattr(_kept, "buffer", None)
+    if buffer is None or buffer.numel() < size:
+        buffer = torch.empty(size, dtype=torch.uint8, device="cpu")
+        _kept.buffer = buffer if size <= KEPT_BYTES else None
+    return buffer
 
 
 def _spans(rays: RayTable, image_shape: tuple[int, int]) -> tuple[np.ndarray, int]:

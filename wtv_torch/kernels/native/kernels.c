@@ -11,7 +11,12 @@
 #define omp_get_num_threads() 1
 #endif
 #ifdef __SSE__
-#include <emmintrin.h>
+#include <xmmintrin.h>
+#endif
+
+/* The widest vectors slow some processors' clocks, and a single slice has little use for them. */
+#if LANES == 1 && defined __AVX512F__ && !defined __clang__
+#pragma GCC target("prefer-vector-width=256")
 #endif
 
 #if defined __AVX512F__
@@ -60,20 +65,18 @@ static inline void share(int64_t count, int64_t *first, int64_t *end) {
 
 int register_lanes(void) { return REGISTER_BYTES / sizeof(real); }
 
-INLINE void copy(vec *target, const vec *source) { EACH_PART((part *)target)[p] = ((const part *)source)[p]; }
-
-/* A strip is [pixel][line], and its lines have MARGIN zeros at both ends, so that no tap needs a bounds check. */
-#define MARGIN (2 * BLOCK + 2)
-static inline int64_t strip_size(const Plan *plan) { return BLOCK * (MAX(plan->rows, plan->columns) + 2 * MARGIN); }
+/* A strip's lines have MARGIN zeros at both ends, so that no tap needs a bounds check. */
+#define MARGIN (2 * BLOCK + 8)
+static inline int64_t strip_width(const Plan *plan) { return MAX(plan->rows, plan->columns) + 2 * MARGIN; }
 
 static inline vec *own_strip(const Plan *plan, vec *scratch) {
-    return scratch + omp_get_thread_num() * 2 * strip_size(plan);
+    return scratch + omp_get_thread_num() * SCRATCH_LINES * strip_width(plan);
 }
 
 /* Where BATCH rays cross the strip's first line. No slope is over 1, so a ray that is far off can be moved to where it
  * stays within the margin. The tables end in BATCH spare entries. */
 INLINE void enter(const Plan *plan, int64_t ray, int line, int width, real start[restrict BATCH]) {
-    real lowest = BLOCK, highest = width + MARGIN + BLOCK;
+    real lowest = MARGIN - BLOCK - 2, highest = width + MARGIN + BLOCK;
 #pragma omp simd
     for (int k = 0; k < BATCH; k++) {
         real position = plan->intercept[ray + k] + MARGIN + plan->slope[ray + k] * line;

@@ -38,10 +38,11 @@ void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
             if (first_run >= end_run) continue;
             for (int64_t line = 0; line < w.lines; line += BLOCK) {
                 int64_t lines = MIN(BLOCK, w.lines - line);
-                if (line == 0 || lines < BLOCK) memset(strip, 0, SLOTS * strip_size(plan) * sizeof(vec));
+                if (line == 0 || lines < BLOCK) memset(strip, 0, BLOCK * strip_width(plan) * sizeof(vec));
                 for (int64_t i = 0; i < w.width; i++)
                     for (int64_t j = 0; j < lines; j++)
-                        lay(strip, (i + MARGIN) * BLOCK + j, image + (line + j) * w.line_stride + i * w.stride);
+                        lay(plan, strip, i + MARGIN, j, image + (line + j) * w.line_stride + i * w.stride);
+                before_gather(plan, strip, w.width);
                 cross(plan, strip, first_run, end_run, line, w.width, sinogram, 0);
             }
         }
@@ -56,14 +57,15 @@ void backproject(const Plan *plan, const vec *sinogram, vec *image, vec *scratch
         Walk w = walk(plan, steep);
 #pragma omp for schedule(dynamic)
         for (int64_t line = 0; line < w.lines; line += BLOCK) {
-            memset(strip, 0, SLOTS * strip_size(plan) * sizeof(vec));
+            before_scatter(plan, strip);
             cross(plan, strip, w.first_run, w.end_run, line, w.width, (vec *)sinogram, 1);
+            after_scatter(plan, strip, w.width);
             int64_t lines = MIN(BLOCK, w.lines - line);
             for (int64_t i = 0; i < w.width; i++)
                 for (int64_t j = 0; j < lines; j++) {
                     part *pixel = (part *)(image + (line + j) * w.line_stride + i * w.stride);
                     EACH_PART {
-                        part sum = scattered(strip, (i + MARGIN) * BLOCK + j, p);
+                        part sum = scattered(plan, strip, i + MARGIN, j, p);
                         pixel[p] = steep ? pixel[p] + sum : sum;
                     }
                 }

@@ -1,8 +1,17 @@
 /* Rays across the strip of a tile of slices. Their places are worked out across rays, and used across slices. */
 
-#define SLOTS 1
+/* The strip is [pixel][line]. */
+INLINE void lay(const Plan *plan, vec *strip, int64_t pixel, int64_t line, const vec *value) {
+    EACH_PART((part *)(strip + pixel * BLOCK + line))[p] = ((const part *)value)[p];
+}
 
-INLINE void lay(vec *strip, int64_t place, const vec *pixel) { copy(strip + place, pixel); }
+INLINE part scattered(const Plan *plan, const vec *strip, int64_t pixel, int64_t line, int p) {
+    return ((const part *)(strip + pixel * BLOCK + line))[p];
+}
+
+INLINE void before_gather(const Plan *plan, vec *strip, int width) {}
+INLINE void before_scatter(const Plan *plan, vec *strip) { memset(strip, 0, BLOCK * strip_width(plan) * sizeof(vec)); }
+INLINE void after_scatter(const Plan *plan, vec *strip, int width) {}
 
 /* Where BATCH rays cross each line of the strip, and the shares of the two pixels there. Both directions use this, so
  * that they are exact transposes. */
@@ -57,5 +66,3 @@ INLINE void scatter(const Plan *plan, vec *restrict strip, int64_t ray, int coun
         }
     }
 }
-
-INLINE part scattered(const vec *strip, int64_t place, int p) { return ((const part *)(strip + place))[p]; }
