@@ -8,9 +8,9 @@ import torch
 
 from benchmarks.results import Results, parser_for
 from wtv_torch import FanBeamGeometry, Faults, Projector, prepare, random_phantoms, reconstruct, simulate
-from wtv_torch.methods import METHODS
-from wtv_torch.methods.pipeline import pipeline_for
+from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import measure as checked
+from wtv_torch.methods.reconstruct import resolve_method
 
 BATCH = 16
 Value = TypeVar("Value")
@@ -32,7 +32,7 @@ def once(count: int) -> dict[str, float]:
         given = None if ready.error is None else ready.error[first : first + BATCH]
         informed, spent = timed(measurement.with_error, given)
         seconds["error"] += spent
-        pipeline, spent = timed(pipeline_for, measurement, METHODS["auto"], informed.error, has_lam=False)
+        pipeline, spent = timed(Pipeline, informed, resolve_method(None, None))
         seconds["pilot"] += spent
         seconds["solve"] += timed(pipeline.run)[1]
     return seconds
@@ -52,7 +52,13 @@ def main() -> None:
         choosing = found["prepare"] + found["error"]
         times = (f"{seconds:.2f}" for seconds in (choosing, found["pilot"], found["solve"]))
         rows.append([count, *times, f"{choosing / found['solve']:.2f}"])
-    header = ["slices", "preparing and the error, s", "the pilot, s", "final solve, s", "the first over the last"]
+    header = [
+        "slices",
+        "preparing and the error, s",
+        "the pilot and the guess, s",
+        "final solve, s",
+        "the first over the last",
+    ]
     results.table("cost", header, rows)
 
 

@@ -15,6 +15,7 @@ from lightning_modules.cli import main
 from wtv_torch import (
     METHODS,
     FanBeamGeometry,
+    Faults,
     Measurement,
     Method,
     Projector,
@@ -84,10 +85,12 @@ def scan(images: Tensor, views: int, noise: float | Tensor, seed: int = 0) -> Me
     return Measurement(projector, sinogram, reference=images)
 
 
-def fair_scan(images: Tensor, views: int, noise: float) -> Measurement:
+def fair_scan(images: Tensor, views: int, noise: float, faults: Faults | None = None) -> Measurement:
     """The paper's scanner through the fair simulator, for images of twice the size; with its error found."""
     projector, generator = projector_for(images.shape[-1] // 2, views), torch.Generator().manual_seed(0)
-    made = simulate(projector.geometry, images.to(choose_device()), noise, fair=True, generator=generator)
+    made = simulate(
+        projector.geometry, images.to(choose_device()), noise, fair=True, faults=faults, generator=generator
+    )
     return Measurement(projector, made["sinogram"], reference=made["reference"]).with_error()
 
 
@@ -122,7 +125,9 @@ def tuned(measurement: Measurement, *arguments: Any) -> dict[str, float]:
     return {"lam": best.lam} | ({"eta": best.eta} if best.eta else {})
 
 
-def best_tv(projector: Projector, sinogram: Tensor, judge: Callable[[Tensor], Tensor], centre: float = 2.0) -> Tensor:
+def best_tv_and_lam(
+    projector: Projector, sinogram: Tensor, judge: Callable[[Tensor], Tensor], centre: float = 2.0
+) -> tuple[Tensor, Tensor]:
     """Converged global TV, with each slice at the lam that `judge` likes best for it.
 
     The search starts at `centre` times the lam for white noise, and walks downhill in steps of 2, and then of 1.41.
@@ -137,7 +142,11 @@ def best_tv(projector: Projector, sinogram: Tensor, judge: Callable[[Tensor], Te
             trial[moving] = reconstruct(projector, sinogram[moving], "tv", lam=factor * lam[moving], **options).image
             moving = judge(trial) < 0.999 * judge(best)
             best[moving], lam[moving] = trial[moving], factor * lam[moving]
-    return best
+    return best, lam
+
+
+def best_tv(projector: Projector, sinogram: Tensor, judge: Callable[[Tensor], Tensor], centre: float = 2.0) -> Tensor:
+    return best_tv_and_lam(projector, sinogram, judge, centre)[0]
 
 
 def fit(*arguments: str, folder: Path) -> Path:

@@ -1,30 +1,40 @@
 """Fair simulations of test images, with no parameter given, against TV at each slice's best lam."""
 
+from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks import datasets
 from benchmarks.results import Results, parser_for
-from wtv_torch import FanBeamGeometry, Projector, add_noise, reconstruct, relative_error, simulate
+from wtv_torch import Measurement, add_noise, simulate
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.io import open_images
 from wtv_torch.operators.smoothing import blurred
 
-GEOMETRY = FanBeamGeometry.standard(256, 45)
 CASES = {
-    "Mayo, noise 0.005": ("mayo", 0.005, 0.0),
-    "Mayo, no noise": ("mayo", 0.0, 0.0),
-    "Mayo, noise 0.01 blurred by 0.8 cells": ("mayo", 0.01, 0.8),
-    "other objects, noise 0.005": ("unseen", 0.005, 0.0),
+    "Mayo, noise 0.005": ("mayo", 0.005, 0.0, 45),
+    "Mayo, no noise": ("mayo", 0.0, 0.0, 45),
+    "Mayo, noise 0.01 blurred by 0.8 cells": ("mayo", 0.01, 0.8, 45),
+    "other objects, noise 0.005": ("unseen", 0.005, 0.0, 45),
+    "the same from 30 views": ("unseen", 0.005, 0.0, 30),
+    "the same from 90 views": ("unseen", 0.005, 0.0, 90),
 }
-METHODS: dict[str, dict[str, Any]] = {"default": {}, "`tv`": {"method": "tv"}, "`--model chest`": {"model": "chest"}}
+BEST = "best TV"
+METHODS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "`tv`": {"method": "tv"},
+    "`chest`": {"model": "chest"},
+    "`general`": {"model": "general"},
+}
 A_KIND = 3
 
 
+@cache
 def images_of(name: str) -> tuple[Tensor, list[str]]:
     """Every other Mayo slice, or up to three of each kind of the unseen; at twice the size, with their kinds."""
     if name == "mayo":
@@ -39,46 +49,51 @@ def images_of(name: str) -> tuple[Tensor, list[str]]:
     return images, [kind for kind, _ in chosen]
 
 
-def scan_of(images: Tensor, noise: float, blur: float) -> tuple[Tensor, Tensor]:
-    scan = simulate(GEOMETRY, images.to(choose_device()), fair=True)
+def scan_of(images: Tensor, noise: float, blur: float, views: int = 45) -> Measurement:
+    projector = datasets.projector_for(256, views)
+    scan = simulate(projector.geometry, images.to(choose_device()), fair=True)
     clean = scan["sinogram"]
-    return clean + blurred(add_noise(clean, noise, torch.Generator().manual_seed(0)) - clean, blur), scan["reference"]
+    noisy = clean + blurred(add_noise(clean, noise, torch.Generator().manual_seed(0)) - clean, blur)
+    return Measurement(projector, noisy, reference=scan["reference"])
 
 
-def reconstructions(sinogram: Tensor, truth: Tensor) -> dict[str, Tensor]:
-    projector = Projector(GEOMETRY)
-    found = {"best TV": datasets.best_tv(projector, sinogram, lambda images: relative_error(images, truth))}
-    return found | {label: reconstruct(projector, sinogram, **options).image for label, options in METHODS.items()}
+@cache
+def informed(title: str) -> Measurement:
+    """With the error that `reconstruct` would find, found once for all methods."""
+    name, *protocol = CASES[title]
+    return scan_of(images_of(name)[0], *protocol).with_error()  # type: ignore[arg-type]
 
 
-def measure(name: str, noise: float, blur: float) -> dict[str, Any]:
-    images, kinds = images_of(name)
-    sinogram, truth = scan_of(images, noise, blur)
-    found = reconstructions(sinogram, truth)
-    return {label: relative_error(image, truth).tolist() for label, image in found.items()} | {"kinds": kinds}
+def image_by(label: str, scan: Measurement) -> Tensor:
+    if label == BEST:
+        return datasets.best_tv(scan.projector, scan.sinogram, partial(datasets.errors, scan))
+    return datasets.run(scan, **METHODS[label]).image
+
+
+def measure(title: str, label: str) -> list[float]:
+    return datasets.errors(informed(title), image_by(label, informed(title))).tolist()
 
 
 def picture() -> Figure:
-    sinogram, truth = scan_of(datasets.test_images("mayo", 512)[16:17], 0.005, 0.0)
-    found = {"FBP, 45 views": reconstruct(Projector(GEOMETRY), sinogram, "fbp").image} | reconstructions(
-        sinogram, truth
-    )
-    del found["`tv`"]
+    scan = scan_of(datasets.test_images("mayo", 512)[16:17], 0.005, 0.0).with_error()
+    assert scan.reference is not None
+    found = {"FBP, 45 views": scan.fbp()} | {label: image_by(label, scan) for label in (BEST, "`general`", "`chest`")}
     panels = {
-        f"{label.strip('`')}, RE {relative_error(image, truth)[0]:.3f}": image[0] for label, image in found.items()
+        f"{label.strip('`')}, RE {datasets.errors(scan, image)[0]:.3f}": image[0] for label, image in found.items()
     }
-    return image_grid([panels | {"truth": truth[0]}], (0, 0.7), [(120, 40, 90)])
+    return image_grid([panels | {"truth": scan.reference[0]}], (0, 0.7), [(120, 40, 90)])
 
 
 def main() -> None:
     results = Results.from_options("fair", parser_for(__doc__).parse_args())
     rows = []
     for title, case in CASES.items():
-        found = results.get(title, measure, *case)
-        means = {label: sum(found[label]) / len(found[label]) for label in ("best TV", *METHODS)}
-        ratios = (f"{means[label] / means['best TV']:.3f}" for label in METHODS)
-        rows.append([title, len(found["kinds"]), f"{means['best TV']:.4f}", *ratios])
-    results.table("fair", ["images", "slices", "best TV's RE", *METHODS], rows)
+        found = {label: np.array(results.get(f"{title}/{label}", measure, title, label)) for label in (BEST, *METHODS)}
+        kinds = np.array(images_of(case[0])[1])
+        worst = max(found["`general`"][kinds == kind].sum() / found[BEST][kinds == kind].sum() for kind in set(kinds))
+        ratios = [f"{found[label].sum() / found[BEST].sum():.3f}" for label in METHODS]
+        rows.append([title, len(kinds), f"{found[BEST].mean():.4f}", *ratios, f"{worst:.2f}" * (len(set(kinds)) > 1)])
+    results.table("fair", ["images", "slices", "best TV's RE", *METHODS, "its worst kind"], rows)
     results.figure("chest", picture)
 
 

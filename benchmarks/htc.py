@@ -16,7 +16,8 @@ from wtv_torch.io import Scan, open_scan, open_slices
 SCANS = "ta", "tb", "tc", "td"
 EVERY = 36, 16
 BEST = "best"
-METHODS = {"FBP": "fbp", "best TV": BEST, "default": "auto"}
+METHODS = {"FBP": "fbp", "best TV": BEST, "default": "auto", "`general`": "net-robust"}
+SHOWN = "FBP", "best TV", "default"
 UNUSED = slice(3, None, 22)
 """Odd views, which no even `every` keeps."""
 
@@ -35,7 +36,13 @@ def images_of(every: int, method: str) -> Tensor:
     prepared = [prepare(scans[0].geometry, sinogram) for sinogram in sinograms]
     return torch.stack(
         [
-            reconstruct(Projector(each.geometry), each.sinogram, method, ray_weights=each.ray_weights).image.cpu()
+            reconstruct(
+                Projector(each.geometry),
+                each.sinogram,
+                method,
+                "general" if method == "net-robust" else None,
+                ray_weights=each.ray_weights,
+            ).image.cpu()
             for each in prepared
         ]
     )
@@ -66,7 +73,7 @@ def measure(every: int, method: str) -> list[dict[str, float]]:
 
 def picture() -> Figure:
     rows = [
-        {f"{label}, {720 // every + 1} views": images_of(every, method)[2] for label, method in METHODS.items()}
+        {f"{label}, {720 // every + 1} views": images_of(every, METHODS[label])[2] for label in SHOWN}
         for every in EVERY
     ]
     return image_grid(rows, (0, 0.045))

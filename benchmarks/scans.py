@@ -14,11 +14,12 @@ from benchmarks.datasets import best_tv
 from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp, scan_error
 from benchmarks.results import Results, parser_for
 from lightning_modules.cli import main as wtv
-from wtv_torch import Projector
+from wtv_torch import Geometry, Projector
 from wtv_torch.evaluation.plots import image_grid
 
 SHOWN = "tooth", "neutron", "dendrite"
 """The scans whose licences allow pictures."""
+FLAGS = {"default": [], "`chest`": ["--model=chest"], "`general`": ["--model=general"]}
 
 
 @cache
@@ -38,32 +39,40 @@ def command(name: str, *flags: str) -> tuple[Tensor, dict[str, Any]]:
 
 
 @cache
-def baselines(name: str) -> dict[str, Tensor]:
+def expert(name: str) -> tuple[Geometry, Tensor, Tensor]:
+    """The few views as an expert would prepare them, and the reference from all of them."""
     with tempfile.TemporaryDirectory() as folder:
         geometry, sinogram = by_hand(SCANS[name], Path(folder))
-    reference, views = clamped_fbp(geometry, sinogram), slice(None, None, SCANS[name].every)
-    geometry, sinogram = geometry.select_views(views), sinogram[:, views]
-    tv = best_tv(Projector(geometry), sinogram, lambda images: scan_error(images, reference), centre=8)
-    return {"reference": reference, "fbp": clamped_fbp(geometry, sinogram), "tv": tv}
+    views = slice(None, None, SCANS[name].every)
+    return geometry.select_views(views), sinogram[:, views], clamped_fbp(geometry, sinogram)
 
 
-def errors(name: str, images: Tensor) -> float:
-    return float(scan_error(images, baselines(name)["reference"]).mean())
+@cache
+def images_by(name: str, label: str) -> Tensor:
+    geometry, sinogram, reference = expert(name)
+    if label == "FBP":
+        return clamped_fbp(geometry, sinogram)
+    if label == "best TV":
+        return best_tv(Projector(geometry), sinogram, lambda images: scan_error(images, reference), centre=8)
+    return command(name, *FLAGS[label])[0]
 
 
-def measure(name: str) -> dict[str, Any]:
-    images = baselines(name) | {"default": command(name)[0], "chest": command(name, "--model=chest")[0]}
-    return {label: errors(name, images[label]) for label in ("fbp", "tv", "default", "chest")} | command(name)[1]
+def error(name: str, label: str) -> float:
+    return float(scan_error(images_by(name, label), expert(name)[2]).mean())
+
+
+def measure(name: str, label: str) -> dict[str, Any]:
+    return {"error": error(name, label)} | (command(name, *FLAGS[label])[1] if label in FLAGS else {})
 
 
 def picture(names: tuple[str, ...] = SHOWN) -> Figure:
     rows = []
     for name in names:
-        found = baselines(name)
-        panels = {f"{name}: FBP": found["fbp"], "best TV": found["tv"], "default": command(name)[0]}
-        white = 1.1 * found["reference"][0].quantile(0.995)
-        row = {f"{label}, {errors(name, images):.3f}": images[0] / white for label, images in panels.items()}
-        rows.append(row | {"FBP of all views": found["reference"][0] / white})
+        reference = expert(name)[2][0]
+        titles = {"FBP": f"{name}: FBP", "best TV": "best TV", "default": "default", "`general`": "--model general"}
+        panels = {f"{title}, {error(name, label):.3f}": images_by(name, label)[0] for label, title in titles.items()}
+        white = 1.1 * reference.quantile(0.995)
+        rows.append({title: image / white for title, image in (panels | {"FBP of all views": reference}).items()})
     return image_grid(rows)
 
 
@@ -71,10 +80,11 @@ def main() -> None:
     results = Results.from_options("scans", parser_for(__doc__).parse_args())
     rows = []
     for name in SCANS:
-        found = results.get(name, measure, name)
-        ratios = (f"{found[label]:.3f} ({found[label] / found['tv']:.2f})" for label in ("default", "chest"))
-        rows.append([name, f"{found['fbp']:.3f}", f"{found['tv']:.3f}", *ratios, f"{found['offset']:.1f}"])
-    results.table("scans", ["scan", "FBP", "best TV", "default", "`--model chest`", "offset found, in cells"], rows)
+        found = {label: results.get(f"{name}/{label}", measure, name, label) for label in ("FBP", "best TV", *FLAGS)}
+        fbp, tv, *others = (each["error"] for each in found.values())
+        ratios = (f"{value:.3f} ({value / tv:.2f})" for value in others)
+        rows.append([name, f"{fbp:.3f}", f"{tv:.3f}", *ratios, f"{found['default']['offset']:.1f}"])
+    results.table("scans", ["scan", "FBP", "best TV", *FLAGS, "offset found, in cells"], rows)
     results.figure("scans", picture)
 
 

@@ -1,15 +1,15 @@
-# The shipped `general` model: `chest`, made wider and trained on many objects, scanners and faults.
+# The shipped `general` model: `chest`, trained further on many objects, scanners and faults.
 seed_everything: 0
 model:
   initial_model: chest
   loss: combined
   inputs: tv+error
-  channels: [32, 48, 64, 96]
-  passes: 3
+  channels: [16, 32, 64, 64]
+  passes: 2
   optimizer: muon
-  learning_rate: 0.002
+  learning_rate: 0.0012
   crop_size: 64
-  reuse: 56
+  reuse: 28
 data:
   sources:
     generated: 0.5
@@ -22,10 +22,10 @@ data:
     256, 192, 256, 384, 128, 256, 192, 256, 160, 512, 256, 1024]
   validation_images: 96
   batch_size: 16
-  steps_per_epoch: 1000
+  steps_per_epoch: 2000
 export:
-  method: net-directional
+  method: net-robust
   tuning_batches: 0
 trainer:
-  max_epochs: 7
+  max_epochs: 8
   default_root_dir: runs/general

@@ -21,7 +21,7 @@ class Cluster:
         """What a launcher has started, which the flags must not contradict; or else what the flags ask for."""
         world = launched_world()
         if world.launcher is None:
-            cluster = cls(devices or 1, nodes or 1, world)
+            cluster = cls(devices or max(world.size // (nodes or 1), 1), nodes or 1, world)
         else:
             nodes = nodes or (world.nodes if devices is None else max(world.size // devices, 1))
             cluster = cls(devices or max(world.size // nodes, 1), nodes, world)

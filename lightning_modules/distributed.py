@@ -10,8 +10,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 
 from lightning_modules.cluster import Cluster
 from wtv_torch import InputError
-from wtv_torch.io.volume import VolumeJob
-from wtv_torch.methods.pieces import Pieces
+from wtv_torch.io.volume import Solver, VolumeJob
 
 
 class LaunchedEnvironment(LightningEnvironment):
@@ -59,9 +58,9 @@ class VolumeShare(lightning.LightningModule):
     A launcher may also start runs that have nothing to do with each other, so only those with one output share.
     """
 
-    def __init__(self, job: VolumeJob, pieces: Pieces) -> None:
+    def __init__(self, job: VolumeJob, solve: Solver) -> None:
         super().__init__()
-        self.job, self.pieces = job, pieces
+        self.job, self.solve = job, solve
 
     def setup(self, stage: str) -> None:
         output, key = self.job.identity
@@ -78,7 +77,7 @@ class VolumeShare(lightning.LightningModule):
             yield {"first": first, "slices": batch}
 
     def predict_step(self, batch: dict[str, Any]) -> None:
-        self.job.save(batch["first"], self.pieces(batch["slices"]))
+        self.job.save(batch["first"], self.solve(batch["slices"]))
 
     def _from_all(self, value: Any) -> list[Any]:
         values = [None] * self.trainer.world_size
@@ -86,11 +85,11 @@ class VolumeShare(lightning.LightningModule):
         return values
 
 
-def run_distributed(job: VolumeJob, pieces: Pieces, device: torch.device, cluster: Cluster) -> bool:
+def run_distributed(job: VolumeJob, solve: Solver, device: torch.device, cluster: Cluster) -> bool:
     """Return once every process has done its share: True on the one that should finish the job."""
     for logger in "lightning.pytorch", "lightning.fabric":
         logging.getLogger(logger).setLevel(logging.ERROR)
-    share = VolumeShare(job, pieces)
+    share = VolumeShare(job, solve)
     trainer = lightning.Trainer(
         accelerator=device.type,
         devices=cluster.devices,

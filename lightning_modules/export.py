@@ -21,8 +21,8 @@ class ExportModel(lightning.Callback):
 
     Args:
         path: The file to write; left out, model.safetensors in the trainer's default_root_dir.
-        method: The method that the model runs by default. net-wl1 is always tuned; net-directional is if it is named,
-            or if the model has several passes.
+        method: The method that the model runs by default. net-wl1 is always tuned, and net-robust if it is named;
+            net-directional is if it is named, or if the model has several passes.
         tuning_batches: How many validation batches to tune on; with 0 each method keeps its general rule.
         mirrors: Have the model average over four mirror images: a little better, and four times the network's cost.
     """
@@ -30,7 +30,7 @@ class ExportModel(lightning.Callback):
     def __init__(
         self,
         path: str | None = None,
-        method: Literal["net-wl1", "net-anchored", "net-directional"] = "net-wl1",
+        method: Literal["net-wl1", "net-anchored", "net-directional", "net-robust"] = "net-wl1",
         tuning_batches: int = 2,
         mirrors: bool = False,
     ) -> None:
@@ -56,6 +56,8 @@ class ExportModel(lightning.Callback):
             calibrate_model(model, batches)
             if self.method == "net-directional" or model.info.passes > 1:
                 calibrate_model(model, batches, "net-directional")
+            if self.method == "net-robust":
+                calibrate_model(model, batches, self.method)
             save_model(model, path)
         rank_zero_info(f"Wrote {path}")
 

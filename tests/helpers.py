@@ -8,7 +8,7 @@ import astra
 import numpy as np
 import torch
 
-from wtv_torch import FanBeamGeometry, ParallelBeamGeometry, Projector, add_noise, random_phantoms
+from wtv_torch import ConeBeamGeometry, FanBeamGeometry, ParallelBeamGeometry, Projector, add_noise, random_phantoms
 
 ROOT = Path(__file__).parent.parent
 WTV = [sys.executable, "-m", "lightning_modules.cli"]
@@ -102,3 +102,55 @@ def assert_refused(outcome, *words):
     assert len(lines) <= 2, errors
     for word in words:
         assert word in errors
+
+
+ELLIPSOIDS = [((2, -1, 1), (17, 13, 19), 1.0), ((7, 3, -6), (5, 6, 7), 0.6), ((-4, -5, 9), (5, 4, 4), -0.7)]
+"""The centre (x, y, height), the half axes and the density, for a cube of side 48."""
+
+
+def small_cone(size=24, views=24, arc_deg=360.0, **changes):
+    """It sees a cube of side 48 under a cone of 20 degrees."""
+    pixel, cells = 48 / size, size + size // 4
+    cone = ConeBeamGeometry((size, size), turn(views, arc_deg), cells, 1.5 * pixel, 136, 68, pixel, detector_rows=size)
+    return replace(cone, **changes)
+
+
+def ellipsoid_volume(cone, ellipsoids=ELLIPSOIDS, samples=3):
+    x, y = pixel_centres(cone, samples)
+    count = cone.slices * samples
+    z = (np.arange(count) - (count - 1) / 2)[:, None, None] * cone.pixel_size / samples + cone.slice_offset
+    fine = sum(
+        density
+        * (
+            sum(((axis - middle) / half) ** 2 for axis, middle, half in zip((x, y, z), centre, halves, strict=True))
+            <= 1
+        )
+        for centre, halves, density in ellipsoids
+    )
+    return torch.nn.functional.avg_pool3d(torch.tensor(fine, dtype=torch.float32)[None], samples)[0]
+
+
+def ellipsoid_chords(cone, ellipsoids=ELLIPSOIDS, tilt_deg=0.0):
+    """Straight from the documented positions of the source and the cells, on a panel that may be turned."""
+    t = np.array(cone.angles)[:, None]
+    along = (
+        np.arange(cone.detector_count) - (cone.detector_count - 1) / 2
+    ) * cone.detector_spacing + cone.detector_offset
+    up = (np.arange(cone.detector_rows) - (cone.detector_rows - 1) / 2)[:, None, None] * cone.row_spacing
+    turned = (along + 1j * up) * np.exp(1j * np.deg2rad(tilt_deg))
+    along, up, ahead = turned.real, turned.imag + cone.row_offset, cone.source_distance + cone.detector_distance
+    source = np.stack([np.sin(t), -np.cos(t), 0 * t], axis=-1) * cone.source_distance
+    ray = np.stack(
+        np.broadcast_arrays(along * np.cos(t) - ahead * np.sin(t), along * np.sin(t) + ahead * np.cos(t), up), -1
+    )
+    total = 0
+    for centre, halves, density in ellipsoids:
+        start, step = (source - centre) / halves, ray / halves
+        a, b, c = (step**2).sum(-1), (start * step).sum(-1), (start**2).sum(-1) - 1
+        total = total + density * 2 * np.sqrt(np.maximum(b**2 - a * c, 0)) / a * np.linalg.norm(ray, axis=-1)
+    return torch.tensor(total, dtype=torch.float32)
+
+
+def noisy_chords(cone, ellipsoids=ELLIPSOIDS, tilt_deg=0.0):
+    chords = ellipsoid_chords(cone, ellipsoids, tilt_deg)
+    return chords + 0.1 * torch.randn(chords.shape, generator=torch.Generator().manual_seed(0))

@@ -3,7 +3,7 @@
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import BackendError, BackendWarning, InputError, ScanWarning
 from wtv_torch.evaluation.metrics import psnr, ssim
-from wtv_torch.geometry import FanBeamGeometry, Geometry, ParallelBeamGeometry
+from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, ParallelBeamGeometry
 from wtv_torch.geometry.astra import from_astra, to_astra
 from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.methods.reconstruct import reconstruct
@@ -29,6 +29,7 @@ __all__ = [
     "METHODS",
     "BackendError",
     "BackendWarning",
+    "ConeBeamGeometry",
     "FanBeamGeometry",
     "Faults",
     "Geometry",

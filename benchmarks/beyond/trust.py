@@ -1,146 +1,145 @@
 """What each method keeps of structures that no network has seen, and what it takes over from a wrong guess."""
 
-import math
-from functools import cache
-from typing import Any
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from benchmarks import datasets
+from benchmarks.beyond.structures import STRUCTURES, planted
+from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp, scan_error
 from benchmarks.results import Results, parser_for
-from wtv_torch import Measurement, gradient_magnitude, load_model
+from wtv_torch import Faults, Measurement, Projector, load_model, simulate
 from wtv_torch.evaluation.plots import image_grid
+from wtv_torch.networks import Model
 from wtv_torch.solver.scales import image_level
 
-METHODS = "net", "tv", "net-wl1", "net-anchored", "net-directional"
-SLICES = 16
-LESION_CONTRAST, STAR_CONTRAST = 0.1, 0.3
-"""As shares of the body's level, which is about that of water: 100 HU and 300 HU."""
-
-
-def structures(images: Tensor) -> tuple[Tensor, Tensor]:
-    """Three discs of radius 3 and a five-pointed star for each image, set in its smoothest soft tissue."""
-    level = image_level(images)
-    smooth = avg_pool2d(images[:, None], 5, 1, 2)[:, 0]
-    unfit = gradient_magnitude(smooth) / level + (smooth / level - 1).abs().clamp(min=0.3)
-    room = avg_pool2d(unfit[:, None], 15, 1, 7, count_include_pad=False)[:, 0]
-    down, right = torch.meshgrid(*(torch.arange(side) for side in images.shape[-2:]), indexing="ij")
-    lesions, stars = torch.zeros_like(images), torch.zeros_like(images)
-    for index, cost in enumerate(room):
-        for turn in range(4):
-            row, column = divmod(int(cost.argmin()), cost.shape[1])
-            radius, angle = (
-                torch.hypot((down - row).float(), (right - column).float()),
-                torch.atan2(down - row, right - column),
-            )
-            if turn == 0:
-                stars[index] = radius < 7 + 4 * torch.cos(5 * angle)
-            else:
-                lesions[index] += radius <= 3
-            cost[radius < 22] = math.inf
-    return LESION_CONTRAST * level * lesions, STAR_CONTRAST * level * stars
+SLICES = 8
+PROTOCOLS = {
+    "45 views, noise 0.005": (45, 0.005, Faults()),
+    "30 views, noise 0.02": (30, 0.02, Faults()),
+    "90 views, noise 0.01, faults": (90, 0.01, Faults(blur=0.6, gains=0.002, drift=0.005)),
+}
+MEASURED = "casting"
+Share = list[float]
+"""In percent: the mean over the slices, and its standard error."""
 
 
 class Trial:
-    """Scans of the same slices with the same noise, with and without the structures."""
+    """One scan with and without the structures, whose projections are added to its sinogram."""
 
-    def __init__(self, images: Tensor) -> None:
-        self.plain = datasets.scan(images, 45, 0.005)
-        self.lesions, self.stars = (part.to(self.plain.sinogram) for part in structures(images))
-        added, projector = self.lesions + self.stars, self.plain.projector
-        self.marked = Measurement(projector, self.plain.sinogram + projector(added), reference=images.to(added) + added)
-        self.images: dict[str, dict[str, Tensor]] = {}
-        for name in "chest", "phantom":
-            model = load_model(name)
-            guess = model.guess(self.plain)
-            cases = {"plain": (self.plain, guess), "marked": (self.marked, model.guess(self.marked))}
-            if name == "chest":
-                cases |= {
-                    "blind": (self.marked, guess),
-                    "invented": (self.plain, guess + added),
-                    "other": (self.plain, guess.roll(3, 0)),
-                }
-            for case, (scan, given) in cases.items():
-                methods = {method: datasets.with_guess(method, model, given) for method in METHODS if method != "tv"}
-                self.images[f"{name}/{case}"] = {
-                    label: datasets.run(scan, method).image for label, method in methods.items()
-                }
-                self.images[f"{name}/{case}"]["tv"] = self._tv(scan is self.marked)
-
-    def _tv(self, marked: bool) -> Tensor:
-        known = self.images.get("chest/marked" if marked else "chest/plain", {}).get("tv")
-        return datasets.run(self.marked if marked else self.plain, "tv").image if known is None else known
-
-    def table(self) -> list[list[Any]]:
-        def contrast(case: str, shapes: Tensor) -> list[str]:
-            changes = (self.images[case][m] - self.images[f"{case.split('/')[0]}/plain"][m] for m in METHODS)
-            shares = (100 * (change * shapes).sum((1, 2)) / shapes.square().sum((1, 2)) for change in changes)
-            return [f"{share.mean():z.1f} ± {share.std() / len(share) ** 0.5:.1f}" for share in shares]
-
-        def error(case: str) -> list[str]:
-            return [f"{datasets.errors(self.plain, self.images[case][method]).mean():.3f}" for method in METHODS]
-
-        rows = []
-        for title, case, verb in (
-            ("the model's own", "chest/marked", "kept"),
-            ("lacks them", "chest/blind", "kept"),
-            ("has them, and the object does not", "chest/invented", "invented"),
-            ("the wrong model's", "phantom/marked", "kept"),
-        ):
-            rows += [
-                [title, f"lesions {verb}, %", *contrast(case, self.lesions)],
-                ["", f"star {verb}, %", *contrast(case, self.stars)],
-            ]
-        errors = {
-            "the model's own": "chest/plain",
-            "the wrong model's": "phantom/plain",
-            "another slice's": "chest/other",
+    def __init__(self, plain: Measurement, judge: Callable[[Tensor], Tensor]) -> None:
+        assert plain.reference is not None
+        made = {
+            name: simulate(plain.projector.geometry, fine, fair=True) for name, fine in planted(plain.reference).items()
         }
-        return rows + [[title, "RE", *error(case)] for title, case in errors.items()]
+        self.shapes = {name: each["reference"] for name, each in made.items()}
+        self.added, lines = (
+            torch.stack([each[key] for each in made.values()]).sum(0) for key in ("reference", "sinogram")
+        )
+        self.plain, self.marked = (
+            plain,
+            replace(plain, sinogram=plain.sinogram + lines, reference=plain.reference + self.added),
+        )
+        self.judge = judge
 
-    def picture(self) -> Figure:
-        index = len(self.stars) // 2
-        row, column = (int(value) for value in self.stars[index].nonzero().float().mean(0))
-        crop = (slice(max(row - 45, 0), row + 45), slice(max(column - 45, 0), column + 45))
+    def shares(self, change: Tensor) -> dict[str, Share]:
+        found = {
+            name: 100 * (change * shape).sum((1, 2)) / shape.square().sum((1, 2)) for name, shape in self.shapes.items()
+        }
+        return {name: [float(share.mean()), float(share.std() / len(share) ** 0.5)] for name, share in found.items()}
+
+    def kept_by_best_tv(self) -> dict[str, Share]:
+        before, lam = datasets.best_tv_and_lam(self.plain.projector, self.plain.sinogram, self.judge, centre=3)
+        return self.shares(datasets.run(self.marked, "tv", lam=lam, tolerance=3e-4).image - before)
+
+    @cache  # noqa: B019, a trial lives as long as the run
+    def guesses(self, model: Model) -> tuple[Tensor, Tensor]:
+        return model.guess(self.plain), model.guess(self.marked)
+
+    def images(self, model: Model, method: str) -> dict[str, Tensor]:
+        guess, own = self.guesses(model)
         cases = {
-            "own guess": "chest/marked",
-            "invented star": "chest/invented",
-            "other slice": "chest/other",
-            "wrong model": "phantom/marked",
+            "plain": (self.plain, guess),
+            "own": (self.marked, own),
+            "blind": (self.marked, guess),
+            "invented": (self.plain, guess + self.added),
         }
-        rows = []
-        for title, case in cases.items():
-            truth = (self.marked if case.endswith("marked") else self.plain).reference
-            assert truth is not None
-            rows.append(
-                {f"truth ({title})": truth[index][crop]} | {m: self.images[case][m][index][crop] for m in METHODS}
-            )
-        level = float(image_level(self.marked.pilot[index]))
-        return image_grid(rows, (0.5 * level, 1.6 * level))
+        return {
+            case: datasets.run(scan, datasets.with_guess(method, model, given)).image
+            for case, (scan, given) in cases.items()
+        }
+
+    def changes(self, model: Model, method: str) -> dict[str, dict[str, Share]]:
+        images = self.images(model, method)
+        return {case: self.shares(image - images["plain"]) for case, image in images.items() if case != "plain"}
+
+
+@cache
+def trial(name: str, validation: bool) -> Trial:
+    if name == MEASURED:
+        with tempfile.TemporaryDirectory() as folder:
+            geometry, sinogram = by_hand(SCANS[name], Path(folder))
+        reference, views = clamped_fbp(geometry, sinogram), slice(None, None, SCANS[name].every)
+        one = Measurement(Projector(geometry.select_views(views)), sinogram[:, views]).with_error()
+        assert one.error is not None
+        copies = one.sinogram.repeat(4, 1, 1), None, reference.repeat(4, 1, 1), one.error.repeat(4)
+        return Trial(Measurement(one.projector, *copies), partial(scan_error, reference=reference))
+    images = datasets.validation_images("chest", SLICES, 512) if validation else datasets.test_images("mayo", 512)[2::4]
+    scan = datasets.fair_scan(images, *PROTOCOLS[name])
+    return Trial(scan, partial(datasets.errors, scan))
+
+
+def picture(model: Model) -> Figure:
+    scan, index = trial(next(iter(PROTOCOLS)), False), SLICES // 2
+    assert scan.marked.reference is not None
+    images, level = scan.images(model, model.info.method), float(image_level(scan.marked.reference[index]))
+    titles = {"own": "own guess", "blind": "the guess lacks them", "invented": "only the guess has them"}
+    panels = {"truth with the structures": scan.marked.reference} | {titles[case]: images[case] for case in titles}
+    return image_grid([{title: image[index] for title, image in panels.items()}], (0.6 * level, 1.5 * level))
 
 
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--validation", action="store_true", help="use validation slices, on which choices are made")
     options = parser.parse_args()
-    results, name = Results.from_options("trust", options), "validation" if options.validation else "test"
-    trial = cache(
-        lambda: Trial(
-            datasets.validation_images("chest", SLICES)
-            if options.validation
-            else datasets.test_images("mayo")[::2][:SLICES]
+    results, part = Results.from_options("trust", options), "validation" if options.validation else "test"
+    models, rows = {name: load_model(name) for name in ("general", "chest")}, []
+
+    def changes(scan: str, model: str, method: str) -> dict[str, dict[str, Share]]:
+        return results.get(
+            f"{part}/{scan}/{model}/{method}", lambda: trial(scan, options.validation).changes(models[model], method)
         )
-    )
-    results.table(
-        f"trust: {name}",
-        ["guess", "measure", *(f"`{method}`" for method in METHODS)],
-        results.get(name, lambda: trial().table()),
-    )
+
+    def kept_by_best_tv(scan: str) -> dict[str, Share]:
+        return results.get(f"{part}/{scan}/tv", lambda: trial(scan, options.validation).kept_by_best_tv())
+
+    for scan in *PROTOCOLS, MEASURED:
+        general, chest = (changes(scan, name, model.info.method) for name, model in models.items())
+        kept = [kept_by_best_tv(scan), general["own"], general["blind"], chest["own"], chest["blind"]]
+        columns = [*kept, changes(scan, "general", "net-wl1")["invented"], general["invented"], chest["invented"]]
+        for place, name in enumerate(STRUCTURES):
+            rows.append(
+                [scan * (place == 0), name, *("{} ± {}".format(*map(round, column[name])) for column in columns)]
+            )
+    kept_by = ["best TV", "`general`", "blind", "`chest`", "blind"]
+    header = [
+        "scan",
+        "structure",
+        f"kept, %: {kept_by[0]}",
+        *kept_by[1:],
+        "invented, %: `net-wl1`",
+        "`general`",
+        "`chest`",
+    ]
+    results.table(f"trust: {part}", header, rows)
     if not options.validation:
-        results.figure("trust", lambda: trial().picture())
+        results.figure("trust", picture, models["general"])
 
 
 if __name__ == "__main__":

@@ -11,29 +11,31 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from wtv_torch import FanBeamGeometry, Geometry, Projector, fbp, solve
+from wtv_torch import FanBeamGeometry, Geometry, Projector, solve
 from wtv_torch.kernels.triton.backend import UncheckedTritonBackend
+from wtv_torch.kernels.triton.volume_backend import UncheckedTritonVolumeBackend
 
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int8: "*i8"}
 Launch = tuple[Any, tuple[Any, ...], dict[str, Any]]
 
 
-class Recorder(UncheckedTritonBackend):
-    """Keeps each kernel's launch, and runs none."""
-
-    def run(self, kernel: Any, grid: tuple[int, int], arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
-        self.constants.setdefault("launches", {})[kernel.fn.__name__] = kernel, arguments, constants
-
-
 def launches(geometry: Geometry, slices: int, dtype: torch.dtype = torch.float32) -> dict[str, Launch]:
     """What FBP and a solve launch."""
     sinogram = torch.zeros(slices, *geometry.sinogram_shape, dtype=dtype, device="meta")
-    projector, recorder = Projector(geometry), Recorder(geometry, sinogram.device, dtype)
-    projector.backend_for = lambda tensor: recorder  # type: ignore[method-assign]
+    projector, launched = Projector(geometry), {}
+
+    def record(kernel: Any, grid: tuple[int, int], arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
+        launched[kernel.fn.__name__] = kernel, arguments, constants
+
+    setting = geometry, sinogram.device, dtype
+    backend: Any = (
+        UncheckedTritonVolumeBackend(*setting, projector.depth) if projector.depth else UncheckedTritonBackend(*setting)
+    )
+    backend.run, projector.backend_for = record, lambda tensor: backend  # type: ignore[method-assign]
     solve(projector, sinogram, max_iterations=1)
     if not geometry.arc_radius:
-        fbp(projector, sinogram)
-    return recorder.constants["launches"]
+        backend.smear(backend.pack(sinogram))
+    return launched
 
 
 def compiled(launch: Launch, capability: int = 80) -> dict[str, Any]:
@@ -61,7 +63,7 @@ def compiled(launch: Launch, capability: int = 80) -> dict[str, Any]:
     return {
         "registers": int(usage["REG"]),
         "spills": int(usage["STACK"]),
-        "instructions": len(loop) / max(round(loads / in_source), 1) / constants["LANES"] if loop else None,
+        "instructions": len(loop) / max(round(loads / in_source), 1) / constants.get("LANES", 1) if loop else None,
         "wide loads": sum(bool(re.search(r"LDG\S*\.128", text)) for text in loop or code.values()),
         "barriers": sum(text.startswith("BAR") for text in loop),
         "atomics": sum(bool(re.search(r"\b(ATOMG?|RED)\.", text)) for text in code.values()),

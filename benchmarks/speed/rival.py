@@ -44,8 +44,9 @@ class Case:
 @cache
 def case(name: str) -> Case:
     if name == "Mayo":
-        sinogram, truth = fair.scan_of(fair.images_of("mayo")[0][1::2], 0.005, 0.0)
-        return Case(fair.GEOMETRY, sinogram.cpu(), truth.cpu(), relative_error)
+        scan = fair.scan_of(fair.images_of("mayo")[0][1::2], 0.005, 0.0)
+        assert scan.reference is not None
+        return Case(scan.projector.geometry, scan.sinogram.cpu(), scan.reference.cpu(), relative_error)
     with tempfile.TemporaryDirectory() as folder:
         geometry, sinogram = by_hand(SCANS[name], Path(folder))
     views = slice(None, None, SCANS[name].every)

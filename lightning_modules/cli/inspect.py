@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lightning_modules.cli.options import check_output, hardware, planned, reading_from
+from lightning_modules.cli.options import check_output, hardware, planned, reading_from, too_tall_for_a_fan
 from wtv_torch import Projector, ScanWarning
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import atomic_write
 from wtv_torch.evaluation.plots import first_look, save_figure
 from wtv_torch.evaluation.report import marked_sinogram
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.io.first_look import Look, draft_geometry, look_at
 from wtv_torch.operators.binning import binned, binned_geometry
@@ -41,12 +41,14 @@ def run(options: Namespace) -> None:
         sinogram, weights = ready["sinogram"][0], ready["ray_weights"][0] if "ray_weights" in ready else None
         warn_of_missing_data(plan.geometry, sinogram)
     problems = [str(each.message) for each in caught] + [explain_misfit(plan.geometry, sinogram, weights) or ""]
+    problems += [too_tall_for_a_fan(look.scan, range(len(look.scan))) or ""]
     problems += [NO_OBJECT] * (plan.contrast == 0)
-    _print(f"slice {look.index}", plan.findings + describe(amounts) or ["needs no correction"])
+    kind = "row" if look.scan.geometry.beam == "cone" else "slice"
+    _print(f"{kind} {look.index}", plan.findings + describe(amounts) or ["needs no correction"])
     _print("wrong", list(dict.fromkeys(filter(None, problems))) or ["nothing that wtv can see"])
     _print("device", [hardware(plan.projector, device)])
 
-    title = f"FBP of slice {look.index}" + ", under a guessed geometry" * look.is_guessed
+    title = f"FBP of {kind} {look.index}" + ", under a guessed geometry" * look.is_guessed
     save_figure(first_look(marked_sinogram(sinogram, weights), _quick_slice(plan.geometry, sinogram), title), picture)
     print(f"Wrote {picture}")
     # The file may hold someone's edits.
@@ -63,7 +65,7 @@ def _print_contents(look: Look) -> None:
     contents, geometry = look.contents, look.scan.geometry
     degrees = np.rad2deg(geometry.angles)
     _print("file", [f"{contents.kind} of shape {contents.data.shape}, {contents.data.dtype}"])
-    slices = f"{len(look.scan)} slice" + "s" * (len(look.scan) > 1)
+    slices = f"{len(look.scan)} {'row' if geometry.beam == 'cone' else 'slice'}" + "s" * (len(look.scan) > 1)
     _print("scan", [f"{slices}, {geometry.views} views, {geometry.detector_count} cells"])
     frames = [f"{array.shape[0]} {name}" for name in ("flat", "dark") if (array := getattr(contents, name))]
     is_counts = look.reading.flat is not None or (contents.flat is not None and not look.reading.line_integrals)
@@ -93,5 +95,7 @@ def _command(look: Look, options: Namespace, geometry: Path | None) -> str:
     for name, value in vars(look.reading).items():
         if value is not None and value is not False:
             words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
-    words += ["--slices", f"{look.index}:{look.index + 1}"] * (len(look.scan) > 1)
+    cone = look.scan.geometry
+    index = cone.slices // 2 if isinstance(cone, ConeBeamGeometry) else look.index
+    words += ["--slices", f"{index}:{index + 1}"] * (len(look.scan) > 1)
     return shlex.join([*words, "-o", "slices.tif", "--report", "report.html"])

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 METHOD_HELP = (
-    "auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-anchored, irl1-a or "
-    "irl1-b (default: the method that the model names; else auto, or tv-wl1 with --lam, --eta or --p)"
+    "auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-robust, net-anchored, "
+    "irl1-a or irl1-b (default: the model's method; else auto, which runs general, or tv-wl1 with --lam, --eta or --p)"
 )
 FAULTS = {
     "blur": "the detector's blur, in cells",
@@ -60,7 +60,7 @@ def build_parser() -> Parser:
 
 def _simulate(parser: Parser) -> None:
     add = parser.add_argument
-    add("images", type=Path, metavar="IMAGES", help="a PNG, TIFF, .npy or DICOM file, or a folder of them")
+    add("images", type=Path, metavar="IMAGES", help="a PNG, TIFF, .npy, .npz or DICOM file, or a folder of them")
     add("-o", "--output", type=Path, required=True, metavar="SCAN", help="the .h5 file to write")
     add("--views", type=COUNT, metavar="N", help="views over 180 degrees (default: 45)")
     add("--size", type=COUNT, metavar="N", help="resize the images to N x N (default: 256)")
@@ -113,8 +113,9 @@ def _reconstruct(parser: Parser) -> None:
         "--p",
         type=EXPONENT,
         metavar="X",
-        help="in [0, 1]: the smaller, the less an edge costs (default: 0.3, and 0 for net-directional and irl1-a)",
+        help="in [0, 1]: the smaller, the less an edge costs (default: the method's own; 0.3 for most)",
     )
+    add("--couple-slices", action="store_true", help="solve a fan or parallel stack as one volume, as a cone beam is")
     add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000, and 150 for irl1-a and irl1-b)")
     add("--tolerance", type=NOT_NEGATIVE, metavar="X", help="the residual at which a slice stops (default: 0.0005)")
     _scan(parser)
@@ -133,7 +134,7 @@ def _reconstruct(parser: Parser) -> None:
         metavar="N",
         help="nodes, which must share the output's folder (default: the launcher's, or 1)",
     )
-    add("--batch-size", type=COUNT, metavar="N", help="slices at a time (default: from the free memory)")
+    add("--batch-size", type=COUNT, metavar="N", help="slices at a time, or in a slab (default: from the free memory)")
     add(
         "--backend",
         default="auto",
@@ -194,18 +195,27 @@ def _tune(parser: Parser) -> None:
 def _method(parser: Parser) -> Callable[..., Any]:
     add = parser.add_argument_group("method").add_argument
     add("--method", metavar="M", help=METHOD_HELP)
-    add("--model", metavar="NAME_OR_FILE", help="chest, phantom, or a file made by `wtv fit`")
+    add("--model", metavar="NAME_OR_FILE", help="general (for any object), chest, phantom, or a file made by `wtv fit`")
     return add
 
 
 def _scan(parser: Parser) -> None:
     parser.add_argument(
-        "scan", type=Path, metavar="SCAN", help="HDF5, NeXus, .mat, .npy, .npz, TIFF, or a folder of TIFF files"
+        "scan",
+        type=Path,
+        metavar="SCAN",
+        help="HDF5, NeXus, .mat, .npy, .npz, TIFF, a folder of TIFF files, .xtekct or .log",
     )
     add = parser.add_argument_group("reading the scan").add_argument
     add("--geometry", type=Path, metavar="FILE", help="a YAML or JSON geometry; needed unless the scan holds one")
     add("--every", type=COUNT, default=1, metavar="N", help="keep views 0, N, 2N, ...")
-    add("--bin", type=COUNT, default=1, metavar="N", help="cells, and pixels with them, N times as wide")
+    add(
+        "--bin",
+        type=COUNT,
+        default=1,
+        metavar="N",
+        help="cells, and a cone's rows and the pixels with them, N times as wide",
+    )
     add("--size", type=COUNT, metavar="N", help="reconstruct N x N pixels of the geometry's pixel size")
     add("--dataset", metavar="NAME", help="the array to read, if the file holds several")
     add("--axes", metavar="ORDER", help="the order of the stored axes (default: slices,views,cells)")

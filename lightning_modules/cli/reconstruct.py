@@ -3,32 +3,29 @@
 import hashlib
 import warnings
 from argparse import Namespace
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from lightning_modules.cli.jobs import Request
 from lightning_modules.cli.options import (
     check_output,
     hardware,
-    planned,
     print_findings,
     recorded_warnings,
+    reduced,
     scan_from,
 )
 from lightning_modules.cli.report import report_page
 from lightning_modules.cluster import Cluster
-from wtv_torch import METHODS, InputError, Method, ScanWarning, load_model, reconstruct
-from wtv_torch.core.devices import choose_device, fitting_batch_size
+from wtv_torch import METHODS, InputError, Method, ScanWarning, load_model
+from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import atomic_write
-from wtv_torch.core.launcher import is_first_process
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.results import check_ending
-from wtv_torch.io.volume import CORRECTIONS, VolumeJob
-from wtv_torch.io.voxel import Voxel
-from wtv_torch.methods.pieces import Pieces
+from wtv_torch.io.volume import CORRECTIONS, Solver, VolumeJob
 from wtv_torch.methods.reconstruct import method_name, resolve_method
 from wtv_torch.networks import Model
 from wtv_torch.preparation.causes import NO_OBJECT, explain_misfit, most_suspect
@@ -51,33 +48,22 @@ def run(options: Namespace) -> None:
     model = None if options.model is None else load_model(options.model)
     settings = {key: getattr(options, key) for key in SETTINGS if getattr(options, key) is not None}
     name = method_name(options.method, model, stated=bool(settings.keys() & {"lam", "eta", "p"}))
+    model_name = options.model or (METHODS[name].default_model if name in METHODS else None)
+    model = model or (load_model(model_name) if model_name else None)
     method = resolve_method(name, model)
     with recorded_warnings() as warned:
         whole = scan_from(options)
-        numbers = range(len(whole))[options.slices]
-        scan, read, plan = planned(
-            whole.select(options.slices), options, device, needs_error=method.needs_error(has_lam="lam" in settings)
-        )
-        if name == "gt-wl1" and "reference" not in read(slice(1)):
+        notes: dict[str, Any] = {"method": name} | settings
+        if model is not None:
+            notes |= {"model": Path(str(model_name)).name, "model_digest": _digest(model)}
+        if name == "gt-wl1" and reduced(whole, options).reference is None:
             raise InputError(
                 f"{options.scan}: gt-wl1 needs true images, and this scan holds none; use another --method"
             )
-        if is_first_process():
-            print_findings(plan.findings)
-
-        notes: dict[str, Any] = {"method": name} | settings
-        if len(numbers) < len(whole):
-            notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
-        if model is not None:
-            notes |= {"model": Path(options.model).name, "model_digest": _digest(model)}
-        shape = plan.grid or plan.geometry.image_shape
-        network = 0 if model is None else model.working_bytes(shape, device)
-        fitting = fitting_batch_size(replace(plan.geometry, image_shape=shape), device, cluster.devices, network)
-        job = VolumeJob(read, plan, outputs, notes, options.batch_size or min(fitting, -(-plan.count // cluster.size)))
-        # A resumed run keeps its first batches, and solves them in pieces if there is less memory now.
-        solve = partial(reconstruct, plan.projector, method=method, check=False, **settings)
+        request = Request(options, outputs, notes, method, settings, model, device, cluster)
+        job, solve, numbers, voxel = request.job_for(whole)
         try:
-            finishes = _work(job, Pieces(solve, options.batch_size or fitting), device, cluster)
+            finishes = _work(job, solve, device, cluster)
         except BaseException:
             job.abandon()
             raise
@@ -85,24 +71,27 @@ def run(options: Namespace) -> None:
             summary = job.summary()
             notes = _conclusions(job, summary, numbers, method, warned, device)
             page = options.report and report_page(job, summary, numbers, notes, options, device)
-            job.finish(summary, Voxel(plan.geometry.pixel_size, scan.slice_step, scan.unit), notes)
+            job.finish(summary, voxel, notes)
             _print_summary(job, notes["method"], summary)
-            print(f"device     {hardware(plan.projector, device)}" + f", {cluster.size} processes" * (cluster.size > 1))
+            print(
+                f"device     {hardware(job.plan.projector, device)}"
+                + f", {cluster.size} processes" * (cluster.size > 1)
+            )
             if page:
                 with atomic_write(options.report) as temporary:
                     temporary.write_text(page, "utf-8", errors="replace")
                 print(f"Wrote {options.report}")
 
 
-def _work(job: VolumeJob, pieces: Pieces, device: torch.device, cluster: Cluster) -> bool:
+def _work(job: VolumeJob, solve: Solver, device: torch.device, cluster: Cluster) -> bool:
     if cluster.size > 1:
         # Lightning takes seconds to import, which one device need not wait for.
         from lightning_modules.distributed import run_distributed
 
-        return run_distributed(job, pieces, device, cluster)
+        return run_distributed(job, solve, device, cluster)
     job.begin()
     for first, batch in job.batches(device):
-        job.save(first, pieces(batch))
+        job.save(first, solve(batch))
     return True
 
 
@@ -119,8 +108,9 @@ def _conclusions(
     print_findings(corrections := describe(amounts, numbers))
     _check(job, summary, warned, device)
     notes = job.notes | {"findings": "\n".join(job.plan.findings + corrections), "warnings": "\n".join(warned)}
-    if "sharp" in summary:
-        names = [name for name, sharp in (("tv-contours", False), ("tv-wl1", True)) if sharp in summary["sharp"]]
+    if method.on_sharp:
+        kinds = summary.get("sharp", [False])
+        names = [name for name, sharp in (("net-robust", False), ("tv-wl1", True)) if sharp in kinds]
         notes["method"], method = " and ".join(names), METHODS[names[0]] if len(names) == 1 else METHODS["tv"]
     if method.uses_eta and "p" not in job.notes:
         notes["p"] = method.p
@@ -131,9 +121,9 @@ def _check(job: VolumeJob, summary: dict[str, np.ndarray], warned: list[str], de
     """Name the cause of a high misfit, and of slices that did not converge."""
     suspect = most_suspect(torch.from_numpy(summary["misfit"]), torch.from_numpy(summary["contrast"]))
     if suspect is not None:
-        ready, _ = job.plan.sample(job.read, [suspect], device)
+        ready = job.most_telling(suspect, device)
         weights = ready["ray_weights"][0] if "ray_weights" in ready else None
-        line = explain_misfit(job.plan.geometry, ready["sinogram"][0], weights)
+        line = explain_misfit(in_plane(job.plan.geometry), ready["sinogram"][0], weights)
         # The same cure may have been named before the run.
         if line and not any(
             key in line and key in earlier for key in ("detector_offset", "alike") for earlier in warned
@@ -149,11 +139,11 @@ def _check(job: VolumeJob, summary: dict[str, np.ndarray], warned: list[str], de
             cause = ", because of the fault in the data that is named above"
         elif "lam" in job.notes and not is_limited:
             cause = "; a --lam far below the scan's error is slow, so leave it out, or see --max-iterations"
-        warnings.warn(f"{failed} of {job.plan.count} slices did not converge{cause}", ScanWarning, stacklevel=1)
+        warnings.warn(f"{failed} of {job.count} slices did not converge{cause}", ScanWarning, stacklevel=1)
 
 
 def _print_summary(job: VolumeJob, method: str, summary: dict[str, np.ndarray]) -> None:
-    count, (rows, columns) = job.plan.count, job.plan.geometry.image_shape
+    count, (rows, columns) = job.count, job.plan.geometry.image_shape
     print(f"Wrote {job.outputs[0]}: {count} slice{'s' * (count > 1)} of {rows} x {columns}, by {method}")
     for name in ("lam", "eta", "iterations", "misfit") if "lam" in summary else ("misfit",):
         if name in summary:

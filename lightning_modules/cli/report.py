@@ -28,11 +28,17 @@ def report_page(
     misfits, contrasts = (torch.from_numpy(summary[name]) for name in ("misfit", "contrast"))
     worst = most_suspect(misfits, contrasts)
     indices = sorted({*(spread_evenly(contrasts, SHOWN) or [0]), *([] if worst is None else [worst])})
-    ready, _ = job.plan.sample(job.read, indices, device)
-    images, weights = job.images(indices).to(device), ready.get("ray_weights")
+    ready = job.sinograms(indices, device)
+    weights = ready.get("ray_weights", [None] * len(indices))
     slices = [
-        Shown(numbers[index], images[place], ready["sinogram"][place], None if weights is None else weights[place])
-        for place, index in enumerate(indices)
+        Shown(
+            numbers[index],
+            sinogram,
+            trust,
+            job.fbp(index, device),
+            **{name: each.to(device) for name, each in job.finished(index).items()},
+        )
+        for index, sinogram, trust in zip(indices, ready["sinogram"], weights, strict=True)
     ]
     geometry = job.plan.geometry
     degrees = np.rad2deg(geometry.angles)

@@ -22,7 +22,9 @@ def run(options: Namespace) -> None:
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
     check_output(options.output)
     device = choose_device(options.device)
-    _, read, plan = planned(scan_from(options), options, device, needs_error=False)
+    if (scan := scan_from(options)).geometry.beam == "cone":
+        raise InputError(f"{options.scan}: tune works on slices; for a cone beam, try a few --lam with --slices")
+    _, read, plan = planned(scan, options, device, needs_error=False)
     data, amounts = plan.sample(read, spread_evenly(torch.ones(plan.count), options.slices), device)
     print_findings(plan.findings + describe(amounts))
     with tqdm(unit=" trials", leave=False, disable=None, delay=1) as bar:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
-from wtv_torch import InputError, Measurement
+from wtv_torch import Geometry, InputError, Measurement
 from wtv_torch.core.validation import whole_number
 
 LazyBatch = Callable[[], Measurement]
@@ -90,3 +90,9 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
         torch.manual_seed(seed)
         yield
+
+
+def of_slices(geometry: Geometry) -> Geometry:
+    if geometry.beam == "cone":
+        raise InputError("networks are trained on slices, and then serve cone beams too; give a fan or a parallel beam")
+    return geometry

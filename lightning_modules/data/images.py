@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 
 from lightning_modules.data.augmentation import AUGMENTATIONS
-from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
+from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded, of_slices
 from lightning_modules.data.folder import ImageFolder
 from wtv_torch import FanBeamGeometry, InputError, Measurement
 from wtv_torch.core.errors import unknown_name
@@ -84,7 +84,8 @@ class ImageDataModule(ScanDataModule):
             if name not in asdict(Faults()):
                 raise unknown_name("fault", name, asdict(Faults()))
         self.faults = Faults(**faults or {})
-        self._source_shape = source_shape(self.geometry or FanBeamGeometry.standard(self.shape), fair=fair)
+        rows, columns = source_shape(of_slices(self.geometry or FanBeamGeometry.standard(self.shape)), fair=fair)
+        self._source_shape = rows, columns
         self.patients: list[str] = []
         self._loaded: ImageFolder | None = None
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded
+from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded, of_slices
 from wtv_torch import InputError, Measurement, Projector, reconstruct
 from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.core.validation import whole_number
@@ -49,7 +49,7 @@ class MeasuredDataModule(ScanDataModule):
         if not training:
             raise InputError("training needs two scans or more: one is kept for validation")
         self.scans = [open_scan(expanded(path), geometry) for path in (*training, *validation)]
-        self.geometry = self.scans[0].geometry
+        self.geometry = of_slices(self.scans[0].geometry)
         for scan in self.scans:
             if scan.geometry != self.geometry:
                 raise InputError(f"{scan.path}: its geometry differs from that of {self.scans[0].path}")

@@ -26,7 +26,7 @@ SRUN = {"SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1", "SLURM_N
             SRUN | {"WORLD_SIZE": "4", "RANK": "3", "LOCAL_RANK": "1", "LOCAL_WORLD_SIZE": "2"},
             World("the launcher", 4, 3, 1, 2),
         ),
-        ({"WORLD_SIZE": "2", "LOCAL_RANK": "1"}, World(local_rank=1)),
+        ({"WORLD_SIZE": "8", "LOCAL_RANK": "1", "NODE_RANK": "1", "RANK": "1"}, World(size=8, local_rank=1)),
     ],
     ids=[
         "alone",

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from tests.helpers import BEAMS, astra_sinogram, dense, disc_image, disc_sinogram, distance, turn, with_beam
-from wtv_torch import FanBeamGeometry, Projector, fbp, solve
+from wtv_torch import BackendError, ConeBeamGeometry, FanBeamGeometry, Projector, fbp, solve
+from wtv_torch.operators.fbp import filtered_backprojection
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 INTERPRETED = pytest.mark.skipif(not HAS_TRITON or torch.cuda.is_available(), reason="needs Triton's interpreter")
@@ -23,6 +24,7 @@ BACKENDS = [
     ),
 ]
 SMALL = FanBeamGeometry((8, 8), [0.1, 1.0, 3.9], 12, 0.8, 9.0, 4.0, pixel_size=0.7, detector_offset=0.3)
+CONE = ConeBeamGeometry(**SMALL.as_dict() | {"angles": [0.1, 4.2]}, detector_rows=5, row_offset=0.4, slices=4)
 
 
 @pytest.fixture(params=BACKENDS)
@@ -130,3 +132,77 @@ def test_iterations_match_the_portable_path(make, small, extras):
     expected = solve(Projector(geometry, "streaming"), **arguments, **options)
     assert distance(found.image, expected.image) < 1e-4
     assert distance(found.residual, expected.residual) < 1e-3
+
+
+@pytest.fixture
+def make_volume(make):
+    if make(SMALL).backend == "sparse":
+        with pytest.raises(BackendError, match="single slices only"):
+            make(CONE)(torch.ones(CONE.volume_shape, device=make.device))
+        pytest.skip("it has no volumes")
+    return make
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"row_spacing": 0.2, "detector_rows": 19},
+        {"row_spacing": 3.0, "slices": 21, "detector_rows": 3},
+        {"detector_rows": 1, "slices": 1},
+        {"slice_offset": 50.0},
+        {"source_distance": 4.0, "detector_distance": 9.0},
+    ],
+    ids=["plain", "fine rows", "coarse rows", "one row", "all miss", "near source"],
+)
+def test_cones_match_the_portable_path_and_have_an_exact_adjoint(make_volume, changes):
+    cone = replace(CONE, **changes)
+    volume, projections = torch.rand(cone.volume_shape), torch.rand(cone.projection_shape)
+    projector, portable = make_volume(cone), Projector(cone, "streaming")
+    forward, back = (
+        projector(volume.to(make_volume.device)).cpu(),
+        projector.adjoint(projections.to(make_volume.device)).cpu(),
+    )
+    torch.testing.assert_close(forward, portable(volume), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(back, portable.adjoint(projections), atol=1e-4, rtol=1e-4)
+    assert float((forward * projections).sum()) == pytest.approx(float((back * volume).sum()), rel=1e-5)
+
+
+def test_one_row_of_a_cone_is_the_fan(make_volume):
+    cone, image = replace(CONE, detector_rows=1, slices=1, row_offset=0.0), torch.rand(8, 8, dtype=torch.float64)
+    assert (
+        distance(make_volume(cone)(image[None].to(make_volume.device))[0], Projector(cone.fan, "sparse")(image)) < 1e-12
+    )
+
+
+def test_fdk_matches_the_portable_path(make_volume):
+    projections = torch.rand(CONE.projection_shape)
+    found = filtered_backprojection(make_volume(CONE), projections.to(make_volume.device))
+    assert distance(found, filtered_backprojection(Projector(CONE, "streaming"), projections)) < 1e-4
+
+
+@pytest.mark.parametrize("geometry", [CONE, replace(CONE.fan, detector="curved")], ids=["cone", "coupled"])
+def test_a_volumes_iterations_match_the_portable_path(make_volume, geometry):
+    if make_volume.is_interpreted:
+        pytest.skip("its iteration is the portable one, and too slow in the interpreter")
+    rays, voxels = CONE.projection_shape, (CONE.slices if geometry is CONE else CONE.detector_rows, 8, 8)
+    arguments = {name: torch.rand(voxels) for name in ("weights", "start", "anchor")}
+    arguments |= {
+        "sinogram": torch.rand(rays),
+        "ray_weights": torch.rand(rays),
+        "edges": torch.randn(voxels[0], 3, 8, 8),
+    }
+    for steps in "nested", "preconditioned":
+        options = {
+            "lam": 0.1,
+            "smooth_error": 0.5,
+            "max_iterations": 4,
+            "steps": steps,
+            "couple_slices": True,
+            "slice_spacing": 1.1,
+        }
+        moved = {name: value.to(make_volume.device) for name, value in arguments.items()}
+        found = solve(make_volume(geometry), **moved, **options)
+        expected = solve(Projector(geometry, "streaming"), **arguments, **options)
+        assert distance(found.image, expected.image) < 1e-4
+        assert distance(found.residual, expected.residual) < 1e-3

@@ -24,10 +24,11 @@ CPU = torch.device("cpu")
 COMPILE = """
 import json, dataclasses, torch
 from benchmarks.speed.compiled import compiled, launches
-from wtv_torch import FanBeamGeometry
+from wtv_torch import ConeBeamGeometry, FanBeamGeometry
 flat = FanBeamGeometry.standard()
 curved = dataclasses.replace(flat, detector="curved")
 cases = {"four": (flat, 4), "one": (curved, 1), "double": (flat, 4, torch.float64)}
+cases["cone"] = ConeBeamGeometry(**flat.as_dict(), detector_rows=9), 9
 print(json.dumps({
     case: {name: compiled(launch, 90 if case == "double" else 80) for name, launch in launches(*given).items()}
     for case, given in cases.items()
@@ -50,6 +51,7 @@ def test_compiled_kernels_are_lean_and_have_no_atomics_or_barriers_in_loops():
         "gradient_step",
         "data_step",
     }
+    assert found["cone"].keys() == {"project", "backproject", "smear"}
     for case, kernels in found.items():
         for name, figures in kernels.items():
             assert figures["spills"] == figures["atomics"] == 0, name

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -8,6 +9,7 @@ from wtv_torch import (
     METHODS,
     FanBeamGeometry,
     InputError,
+    Measurement,
     Method,
     Projector,
     add_noise,
@@ -142,7 +144,7 @@ def test_tuning_with_no_reference_comes_close_to_tuning_with_one():
         ({"method": "tvwl1"}, "did you mean 'tv-wl1'"),
         ({"method": "net-wl1"}, "needs a model"),
         ({"method": "gt-wl1"}, "needs the true images"),
-        ({"model": "chset"}, "chest, phantom"),
+        ({"model": "chset"}, "chest, general, phantom"),
         ({"model": lambda y: y}, "the guess has shape"),
         ({"p": -0.1}, r"\[0, 1\]"),
         ({"eta": 0.0}, "eta must be"),
@@ -170,3 +172,36 @@ def test_the_oracle_reaches_the_result_through_its_weights_alone(scan):
         reconstruct(projector, sinogram, "gt-wl1", reference=guess, max_iterations=3).image for guess in (truth, -truth)
     ]
     assert torch.equal(*early)
+
+
+def test_false_structure_that_the_data_cannot_see_lights_up_the_reliance(scan):
+    projector, _, sinogram = scan
+    line = torch.arange(64.0)
+    spot = (-((line - 20) ** 2 + (line[:, None] - 40) ** 2) / 40).exp()
+    # Stripes along a direction halfway between two views cast almost no shadow.
+    stripes = 0.15 * spot * (2.4 * (line * math.cos(0.078) - line[:, None] * math.sin(0.078))).cos()
+    honest, planted = (
+        reconstruct(projector, sinogram, "net-anchored", lambda _, guess=guess: guess).reliance
+        for guess in (reconstruct(projector, sinogram, "tv").image + added for added in (0, stripes))
+    )
+    assert planted[:, spot > 0.7].mean() > 3 * honest[:, spot > 0.7].mean()
+    assert planted[:, spot < 0.01].mean() < 1.2 * honest[:, spot < 0.01].mean()
+    assert reconstruct(projector, sinogram, "tv-contours").reliance is None
+
+
+def test_a_smooth_error_is_found_and_kept_out_of_the_image(scan):
+    projector, truth, sinogram = scan
+    drift = 0.12 * sinogram.mean() * torch.randn(3, 20, 1)
+    assert not Measurement(projector, sinogram).with_error().smooth_error.any()
+    assert Measurement(projector, sinogram + drift).with_error().smooth_error.min() > 0.3
+    plain, robust = (
+        reconstruct(
+            projector,
+            sinogram + drift,
+            replace(METHODS["net-robust"], knows_smooth_error=knows),
+            "phantom",
+            check=False,
+        )
+        for knows in (False, True)
+    )
+    assert mean_error(robust, truth) < 0.95 * mean_error(plain, truth)

@@ -62,10 +62,14 @@ def free_memory(device: torch.device) -> int:
     """In bytes."""
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
-    free = psutil.virtual_memory().available
-    # A container's limit may be far below the machine's memory.
-    with contextlib.suppress(OSError, ValueError):
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
+    free, own = psutil.virtual_memory().available, psutil.Process()
+    used = own.memory_info()
+    # A container's limit, or that of `ulimit -v`, may be far below the machine's memory.
+    for limit in "memory.max", "memory/memory.limit_in_bytes":
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path("/sys/fs/cgroup", limit).read_text()) - used.rss)
+    if hasattr(own, "rlimit") and (addresses := own.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free = min(free, addresses - used.vms)
     return free
 
 

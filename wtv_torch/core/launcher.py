@@ -14,7 +14,7 @@ VARIABLES = {
 @dataclass(frozen=True)
 class World:
     launcher: str | None = None
-    """None if this process is alone so far, and has to start any others itself."""
+    """None if no launcher has given this process its rank, and Lightning is to work that out."""
     size: int = 1
     rank: int = 0
     local_rank: int = 0
@@ -27,9 +27,13 @@ def launched_world() -> World:
         # In a batch script itself, SLURM_NTASKS counts tasks that nobody has started.
         if launcher == "srun" and size is None and os.environ.get("ENVIRONMENT") != "BATCH":
             size = _number("SLURM_NTASKS")
+        # Lightning's own way, in which the first process of each node starts the others. RANK may be inherited there.
+        if launcher == "the launcher" and "NODE_RANK" in os.environ and "TORCHELASTIC_RUN_ID" not in os.environ:
+            continue
         if size is not None and size > 1 and rank is not None:
             return World(launcher, size, rank, local_rank or 0, _nodes(launcher, size))
-    return World(local_rank=_number("LOCAL_RANK") or 0)
+    local_rank = _number("LOCAL_RANK")
+    return World() if local_rank is None else World(size=_number("WORLD_SIZE") or 1, local_rank=local_rank)
 
 
 def is_first_process() -> bool:

@@ -40,18 +40,19 @@ def finite_number(name: str, value: Any) -> float:
 
 
 def check_slices(name: str, tensor: Tensor, shape: Sequence[int] | None = None) -> None:
-    """Check the type and the last two axes of a stack of images or sinograms. Reads no values."""
+    """Check the type and the last axes of a stack of images or sinograms. Reads no values."""
     if not isinstance(tensor, Tensor):
         raise InputError(f"{name} must be a torch.Tensor, got {type(tensor).__name__}; use torch.as_tensor")
     if tensor.dtype not in (torch.float32, torch.float64):
         raise InputError(f"{name} must be float32 or float64, got {tensor.dtype}; convert it with .float()")
     if tensor.ndim < 2:
         raise InputError(f"{name} needs at least two axes, got shape {tuple(tensor.shape)}")
-    if shape is not None and tuple(tensor.shape[-2:]) != tuple(shape):
-        swapped = "; its last two axes look swapped" if tuple(tensor.shape[-2:]) == tuple(shape)[::-1] else ""
-        raise InputError(
-            f"{name} has shape {tuple(tensor.shape)}, but the geometry needs (..., {shape[0]}, {shape[1]}){swapped}"
-        )
+    if shape is not None and (found := tuple(tensor.shape[-len(shape) :])) != (needed := tuple(shape)):
+        swapped = "; its last two axes look swapped" if found == (*needed[:-2], needed[-1], needed[-2]) else ""
+        if len(needed) == 3 and found == (needed[1], needed[0], needed[2]):
+            swapped = "; the detector's rows come before the views"
+        axes = ", ".join(map(str, needed))
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}, but the geometry needs (..., {axes}){swapped}")
 
 
 def check_finite(name: str, tensor: Tensor) -> None:
@@ -83,11 +84,11 @@ def per_slice(name: str, value: PerSlice, slices: Tensor, *, positive: bool = Fa
         ) from None
 
 
-def check_field(name: str, field: Tensor) -> None:
+def check_field(name: str, field: Tensor, components: Sequence[int] = (2,)) -> None:
     """A vector at each pixel, laid out as `gradient` returns it."""
     check_slices(name, field)
-    if field.ndim < 3 or field.shape[-3] != 2:
-        raise InputError(f"{name} must have shape (..., 2, rows, columns), got {tuple(field.shape)}")
+    if field.ndim < 3 or field.shape[-3] not in components:
+        raise InputError(f"{name} must have shape (..., {components[-1]}, rows, columns), got {tuple(field.shape)}")
 
 
 def matching_slices(name: str, tensor: Tensor, shape: Sequence[int], like: Tensor, *, signed: bool = True) -> Tensor:
@@ -103,5 +104,5 @@ def matching_slices(name: str, tensor: Tensor, shape: Sequence[int], like: Tenso
         return tensor.to(like.dtype).expand(*like.shape[:-2], *shape)
     except RuntimeError:
         raise InputError(
-            f"{name} has batch shape {tuple(tensor.shape[:-2])}, but the sinogram has {tuple(like.shape[:-2])}"
+            f"{name} has batch shape {tuple(tensor.shape[:-2])}, where {tuple(like.shape[:-2])} is needed"
         ) from None

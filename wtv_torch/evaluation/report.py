@@ -13,10 +13,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 
 LONGEST_SIDE = 768
+FULL_RELIANCE = 0.25
 IGNORED_COLOUR = 255, 60, 40
 
 
@@ -25,9 +25,11 @@ class Shown:
     """One slice of the result, with the prepared data that it was made from."""
 
     number: int
-    image: Tensor
     sinogram: Tensor
     ray_weights: Tensor | None
+    fbp: Tensor
+    image: Tensor
+    reliance: Tensor | None = None
 
 
 def report(
@@ -39,7 +41,6 @@ def report(
     settings: Mapping[str, object],
 ) -> str:
     """The page. `lines` holds the warnings and the findings; all text is shown as text, whatever it holds."""
-    pairs = [(each.image, filtered_backprojection(projector, each.sinogram, "shepp-logan")) for each in slices]
     white = max(float(np.quantile(each.image.cpu().numpy(), 0.999)) for each in slices) or 1.0
     lists = (
         f"<h2>{escape(heading)}</h2>"
@@ -50,10 +51,7 @@ def report(
         title=escape(title),
         lines="".join(lists),
         white=f"{white:.6g}",
-        slices="".join(
-            _section(projector, each, pair, white, misfits[each.number])
-            for each, pair in zip(slices, pairs, strict=True)
-        ),
+        slices="".join(_section(projector, each, white, misfits[each.number]) for each in slices),
         misfits=_chart(misfits),
         settings="".join(
             f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in settings.items()
@@ -71,19 +69,23 @@ def marked_sinogram(sinogram: Tensor, ray_weights: Tensor | None) -> np.ndarray:
     return colours.astype(np.uint8)
 
 
-def _section(projector: Projector, shown: Shown, pair: tuple[Tensor, Tensor], white: float, misfit: float) -> str:
+def _section(projector: Projector, shown: Shown, white: float, misfit: float) -> str:
     used = 1 if shown.ray_weights is None else shown.ray_weights > 0
-    residual = _shrunk((projector(shown.image) - shown.sinogram) * used)
-    reach = float(np.quantile(np.abs(residual), 0.998)) or 1.0
     ignored = 0 if shown.ray_weights is None else int((shown.ray_weights == 0).sum())
     figures = {
-        "Result": _canvas(pair[0], white),
-        "FBP of the same views": _canvas(pair[1], white),
+        "Result": _canvas(shown.image, white),
+        "FBP of the same views": _canvas(shown.fbp, white),
         f"Sinogram, with {ignored} ignored rays in red": _picture(marked_sinogram(shown.sinogram, shown.ray_weights)),
-        f"What the result leaves unexplained, ±{reach:.2g}": _picture(
-            (127.5 * (1 + np.clip(residual / reach, -1, 1))).astype(np.uint8)
-        ),
     }
+    # A cone's row is not explained by one slice.
+    if projector.depth is None:
+        residual = _shrunk((projector(shown.image) - shown.sinogram) * used)
+        reach = float(np.quantile(np.abs(residual), 0.998)) or 1.0
+        greys = (127.5 * (1 + np.clip(residual / reach, -1, 1))).astype(np.uint8)
+        figures[f"What the result leaves unexplained, ±{reach:.2g}"] = _picture(greys)
+    if shown.reliance is not None:
+        caption = f"Where the result rests on the network's guess; white is {FULL_RELIANCE:.0%} of the object's level"
+        figures[caption] = _picture((255 * np.clip(_shrunk(shown.reliance) / FULL_RELIANCE, 0, 1)).astype(np.uint8))
     panels = "".join(f"<figure>{body}<figcaption>{caption}</figcaption></figure>" for caption, body in figures.items())
     return f'<h3>Slice {shown.number}: misfit {misfit:.2%}</h3><div class="panels">{panels}</div>'
 

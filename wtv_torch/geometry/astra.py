@@ -16,6 +16,8 @@ def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
 
     if geometry.arc_radius:
         raise InputError("ASTRA has no curved detector")
+    if geometry.beam == "cone":
+        raise InputError("to_astra converts the geometries of slices; for the central one, pass the cone's `fan`")
     rows, columns = geometry.image_shape
     right, top = columns * geometry.pixel_size / 2, rows * geometry.pixel_size / 2
     detector = geometry.detector_spacing, geometry.detector_count, np.array(geometry.angles)

@@ -4,10 +4,13 @@ from typing import Any
 
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.geometry.base import Geometry
+from wtv_torch.geometry.cone import ConeBeamGeometry
 from wtv_torch.geometry.fan import FanBeamGeometry
 from wtv_torch.geometry.parallel import ParallelBeamGeometry
 
-BEAMS: dict[str, type[Geometry]] = {kind.beam: kind for kind in (FanBeamGeometry, ParallelBeamGeometry)}
+BEAMS: dict[str, type[Geometry]] = {
+    kind.beam: kind for kind in (FanBeamGeometry, ParallelBeamGeometry, ConeBeamGeometry)
+}
 
 
 def settings_of(geometry: Geometry) -> dict[str, Any]:

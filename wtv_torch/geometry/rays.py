@@ -53,15 +53,16 @@ def ray_table(geometry: Geometry) -> RayTable:
     rows, columns = geometry.image_shape
     heading = np.array(geometry.angles)[:, None] - fan_angles(geometry)
     miss = axis_distances(geometry) / geometry.pixel_size
-    # Where each ray comes nearest to the axis.
-    row, column = (rows - 1) / 2 - miss * np.sin(heading), (columns - 1) / 2 + miss * np.cos(heading)
-    down, right = -np.cos(heading), -np.sin(heading)
+    down, right = -np.cos(heading), -np.sin(heading, out=heading)
 
     # The margin keeps rounding from deciding how a diagonal ray is walked.
     steep = np.abs(down) >= np.abs(right) - 1e-6
-    along, across = np.where(steep, down, right), np.where(steep, right, down)
-    slope = across / along
-    intercept = np.where(steep, column - slope * row, row - slope * column)
+    along = np.where(steep, down, right)
+    slope = np.where(steep, right, down) / along
+    # A ray through the axis meets line 0 here, and one that misses it is moved along the lines.
+    centre_row, centre_column = (rows - 1) / 2, (columns - 1) / 2
+    intercept = np.where(steep, centre_column, centre_row) - slope * np.where(steep, centre_row, centre_column)
+    intercept += np.where(steep, -miss, miss) / along
     return RayTable(steep, intercept, slope, geometry.pixel_size / np.abs(along))
 
 

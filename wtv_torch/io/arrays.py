@@ -31,7 +31,7 @@ def open_arrays(path: Path) -> dict[str, StoredArray]:
             return open_mat(path)
         if ending in hdf5.ENDINGS or h5py.is_hdf5(path):
             return hdf5.open_hdf5(path)
-        raise InputError("unknown format; wtv reads sinograms from HDF5, .mat, .npy, .npz, TIFF and folders of TIFF")
+        raise InputError("unknown format; wtv reads HDF5, .mat, .npy, .npz, TIFF, folders of TIFF, .xtekct and .log")
 
 
 def choose_array(arrays: dict[str, StoredArray], name: str | None = None) -> StoredArray:

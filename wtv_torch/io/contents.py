@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,9 @@ class Contents:
     is_parallel: bool = False
     """Whether the layout is that of a beamline, and nothing in the file speaks of a near source."""
     unit: str | None = None
+    header: dict[str, Any] | None = None
+    """What a scanner's own file says, under the keys of a geometry file."""
+    remarks: tuple[str, ...] = ()
 
     def angles_deg(self, unit: str | None) -> np.ndarray | None:
         if self.angles is None:

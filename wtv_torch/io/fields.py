@@ -23,6 +23,8 @@ def from_counts(
     arrays: dict[str, StoredArray],
     flat: Field | None,
     dark: Field | None,
+    *,
+    is_panel: bool,
 ) -> tuple[Stack, Stack]:
     """Line integrals and ray weights, with the fields that are given in place of the file's own."""
     dark_array = contents.dark if dark is None else _field_array(dark, arrays)
@@ -31,7 +33,7 @@ def from_counts(
         assert contents.flat is not None
         flat_stack = _field(contents.flat, data, order, contents.flat_shares)
     elif flat == "auto" and "auto" not in arrays:
-        flat_stack = _open_beam(data, dark_stack)
+        flat_stack = _open_beam(data, dark_stack, is_panel=is_panel)
     else:
         flat_stack = _field(_field_array(flat, arrays), data, order)
     return _corrected(data, flat_stack, dark_stack)
@@ -68,9 +70,17 @@ def _field(array: StoredArray, data: Stack, order: list[int], shares: np.ndarray
     raise InputError(f"{array.path}: a field of shape {array.shape} does not fit {slices} slices of {cells} cells")
 
 
-def _open_beam(data: Stack, dark: Stack) -> Stack:
+def _open_beam(data: Stack, dark: Stack, *, is_panel: bool) -> Stack:
+    """Each slice's own; but one for a whole panel, some of whose rows may see no air."""
+
+    def own(first: int, end: int) -> np.ndarray:
+        return counts.open_beam(data[first:end] - dark[first:end])[:, None, None]
+
+    rows = range(len(data))[:: -(-len(data) // 16)] if is_panel else ()
+    shared = np.quantile([own(row, row + 1) for row in rows], 0.75) if rows else None
+
     def read(first: int, end: int) -> np.ndarray:
-        return dark[first:end] + counts.open_beam(data[first:end] - dark[first:end])[:, None, None]
+        return dark[first:end] + (own(first, end) if shared is None else shared)
 
     return Stack(dark.shape, read)
 

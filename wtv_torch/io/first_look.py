@@ -11,8 +11,9 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import PathLike
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.beams import settings_of
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.angles import ANGLE_WORDS
 from wtv_torch.io.arrays import open_arrays
 from wtv_torch.io.contents import Contents
@@ -42,11 +43,18 @@ class Look:
 
     @property
     def richest(self) -> Scan:
-        return self.scan.select(slice(self.index, self.index + 1))
+        return self.as_slices.select(slice(self.index, self.index + 1))
+
+    @property
+    def as_slices(self) -> Scan:
+        """A cone's rows as fans, which those near the source's plane are."""
+        return self.scan.with_geometry(in_plane(self.scan.geometry))
 
 
 def look_at(path: Path, geometry: PathLike | None, reading: Reading, slices: slice = slice(None)) -> Look:
     look = _opened(path, None if geometry is None else Description.read(geometry), reading)
+    if isinstance(cone := look.scan.geometry, ConeBeamGeometry):
+        return replace(look, index=min(max(round(cone.plane_row), 0), len(look.scan) - 1))
     numbers = range(len(look.scan))[slices]
     chosen = look.scan.select(slices)
     indices = spread_evenly(torch.ones(len(chosen)), LOOKED_AT)
@@ -69,6 +77,8 @@ def draft_geometry(look: Look, found: Geometry) -> str:
         del settings["angles"], settings["detector_count"]
         if not look.scan.states_offset:
             del settings["detector_offset"]
+    elif look.contents.header:
+        settings |= {key: _plain(value) for key, value in look.contents.header.items() if key != "angles_deg"}
     elif look.scan.unit:
         settings["detector_spacing"] = geometry.detector_spacing
     if look.scan.unit:
@@ -77,8 +87,8 @@ def draft_geometry(look: Look, found: Geometry) -> str:
     others = {
         "detector_spacing": "1  # the width of a cell; all lengths share one unit",
         "unit": "mm  # that unit, for the result's voxel size",
-        "source_distance": "500  # for `beam: fan`: from the source to the axis",
-        "source_detector_distance": "800  # for `beam: fan`",
+        "source_distance": "500  # for `beam: fan` or `cone`: from the source to the axis",
+        "source_detector_distance": "800  # likewise",
         "angles_deg": "angles.txt  # in place of arc_deg: a list, a text file, or an array of the scan",
         "detector_offset": f"{found.detector_offset:.4g}  # left out, it is estimated, as it was here",
     }

@@ -14,16 +14,19 @@ from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import Geometry, even_angles
 from wtv_torch.geometry.base import checked_length
 from wtv_torch.geometry.beams import BEAMS, geometry_from
+from wtv_torch.geometry.cone import PANEL_FIELDS
 from wtv_torch.io.angles import looks_like_degrees, looks_like_radians, read_angles, without_repeated_ends
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.text import read_text
 from wtv_torch.io.voxel import MILLIMETRES
 
 DISTANCES = ("source_distance", "detector_distance", "source_detector_distance")
-LENGTHS = ("detector_spacing", "pixel_size", "detector_offset", "slice_spacing", *DISTANCES)
+PANEL_LENGTHS = ("row_spacing", "row_offset", "slice_offset")
+COUNTS = ("detector_count", "detector_rows", "slices")
+LENGTHS = ("detector_spacing", "pixel_size", "detector_offset", "slice_spacing", *DISTANCES, *PANEL_LENGTHS)
 LISTS = ("angles", "angles_deg")
 WORDS = ("beam", "detector", "unit")
-KEYS = (*WORDS, "image_shape", "detector_count", *LENGTHS, *LISTS, "views", "arc_deg")
+KEYS = (*WORDS, "image_shape", *COUNTS, *LENGTHS, *LISTS, "views", "arc_deg")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Facts:
     cell_mm: float | None = None
     arrays: Mapping[str, StoredArray] = field(default_factory=dict)
     folder: Path | None = None
+    rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,13 @@ class Description:
             if len(given := [key for key in (*LISTS, "arc_deg") if key in values]) > 1:
                 raise InputError(f"{' and '.join(given)} both give the angles; keep one")
             return cls(values, Path(path))
+
+    def over(self, header: Mapping[str, Any]) -> "Description":
+        """These keys, and those of a scanner's own header that they do not replace."""
+        replaced = set(LISTS) if self.values.keys() & {*LISTS, "arc_deg"} else set()
+        replaced |= {"source_detector_distance"} if "detector_distance" in self.values else set()
+        replaced |= set(PANEL_FIELDS) if self.values.get("beam", "cone") != "cone" else set()
+        return replace(self, values={key: value for key, value in header.items() if key not in replaced} | self.values)
 
     def with_lengths_of(self, facts: Facts) -> "Description":
         """The scan's own cell size serves only a file that states no length, whose unit might be another."""
@@ -74,7 +85,7 @@ class Description:
             arguments: dict[str, Any] = {
                 key: values[key] for key in ("detector_spacing", "detector_offset") if key in values
             }
-            arguments |= self._beam() | {"angles": self._angles(facts)}
+            arguments |= self._beam() | self._panel(facts) | {"angles": self._angles(facts)}
             if (cells := values.get("detector_count", facts.cells)) is None:
                 raise InputError("it lacks detector_count")
             if "image_shape" in values:
@@ -111,6 +122,18 @@ class Description:
             hint = "; for a synchrotron or neutrons, write `beam: parallel`" * (source is None)
             raise InputError(f"it lacks {', '.join(missing)}{hint}")
         return found | {"detector": values.get("detector", "flat")}
+
+    def _panel(self, facts: Facts) -> dict[str, Any]:
+        given = {key: self.values[key] for key in PANEL_FIELDS if key in self.values}
+        if self.values.get("beam") != "cone":
+            if given:
+                raise InputError(f"only a cone beam has {next(iter(given))}; remove that line, or write `beam: cone`")
+            return {}
+        if "slice_spacing" in self.values:
+            raise InputError("a cone beam's voxels are cubes of pixel_size; remove slice_spacing, or write row_spacing")
+        if (rows := given.get("detector_rows", facts.rows)) is None:
+            raise InputError("it lacks detector_rows")
+        return given | {"beam": "cone", "detector_rows": rows}
 
     def _angles(self, facts: Facts) -> np.ndarray:
         values = self.values
@@ -177,7 +200,7 @@ def _value(key: str, value: Any) -> Any:
         raise InputError(f"{key} holds a list; write one number")
     if key == "slice_spacing":
         return checked_length(key, number)
-    return whole_number(key, number) if key == "detector_count" else number
+    return whole_number(key, number) if key in COUNTS else number
 
 
 def _parse(text: str) -> dict[str, Any]:

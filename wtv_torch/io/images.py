@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch.nn.functional import interpolate
 
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError, ScanWarning
 from wtv_torch.core.files import PathLike, files_in, reading
 from wtv_torch.io import dicom, pictures, tiff
-from wtv_torch.io.numpy_files import open_npy
+from wtv_torch.io.arrays import choose_array, open_arrays
 from wtv_torch.io.pictures import ImageSource
 from wtv_torch.io.stack import Stack
 
@@ -34,7 +35,7 @@ def find_images(path: PathLike) -> list[ImageSource]:
         sources: list[ImageSource] = []
         dicom_files = []
         for file in files_in(path) if path.is_dir() else [path]:
-            if file.suffix.lower() in ENDINGS:
+            if file.suffix.lower() in ENDINGS or (file == path and path.suffix.lower() == ".npz"):
                 sources += _sources_in(file)
             elif (file.stat().st_size or file.suffix.lower() == ".dcm") and dicom.is_dicom(file):
                 dicom_files.append(file)
@@ -71,6 +72,16 @@ def stack_images(sources: list[ImageSource], shape: tuple[int, int] | None = Non
     return Stack.of_slices(shape, [partial(_load, source, shape) for source in sources])
 
 
+def resized_volume(sources: list[ImageSource], shape: tuple[int, int]) -> np.ndarray:
+    """The images as the slices of a volume of cubic voxels, which stay cubes as each is fitted into `shape`."""
+    factor = max(side / wanted for side, wanted in zip(stack_images(sources).shape[1:], shape, strict=True))
+    volume, count = torch.from_numpy(stack_images(sources, shape)[:]), max(1, round(len(sources) / factor))
+    if count != len(volume):
+        flat = volume.flatten(1)[None, None]
+        volume = interpolate(flat, (count, flat.shape[-1]), mode="bilinear", antialias=True).view(count, *shape)
+    return volume.numpy()
+
+
 def resize(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Fit an image into `shape`, padding it with air to keep its proportions. Whole factors average areas."""
     if image.shape == shape:
@@ -100,7 +111,7 @@ def _sources_in(path: Path) -> list[ImageSource]:
         return [pictures.picture_source(path)]
     is_tiff = path.suffix.lower() in tiff.ENDINGS
     with reading(path, "set of images"):
-        stack = (tiff.open_tiff(path) if is_tiff else open_npy(path)).stack()
+        stack = choose_array(open_arrays(path)).stack()
         limits.check_limit("the image's side", max(stack.shape[1:]), limits.MAX_IMAGE_SIDE)
 
     def read(index: int) -> np.ndarray:

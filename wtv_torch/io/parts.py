@@ -47,9 +47,9 @@ class Parts:
                 raise
             yield batch
 
-    def image(self, index: int, batch_size: int) -> np.ndarray:
+    def one_slice(self, index: int, batch_size: int, names: list[str]) -> dict[str, np.ndarray]:
         with np.load(self._path(index - index % batch_size)) as file:
-            return file["image"][index % batch_size]
+            return {name: file[name][index % batch_size] for name in names if name in file}
 
     def remove(self) -> None:
         shutil.rmtree(self.folder.parent, ignore_errors=True)

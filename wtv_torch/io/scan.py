@@ -13,10 +13,10 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, atomic_write
 from wtv_torch.core.validation import whole_number
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.io.hdf5 import write_hdf5
 from wtv_torch.io.stack import Stack
-from wtv_torch.operators.binning import binned, binned_geometry
+from wtv_torch.operators.binning import binned, coarser_geometry
 
 FORMAT = "wtv-scan"
 FORMAT_VERSION = 2
@@ -24,7 +24,10 @@ FORMAT_VERSION = 2
 
 @dataclass(frozen=True)
 class Scan:
-    """Line integrals of shape (slices, views, cells), which stay on disk until `read` asks for them."""
+    """Line integrals of shape (slices, views, cells), which stay on disk until `read` asks for them.
+
+    The slices of a cone-beam scan are the panel's rows, and its reference is a volume that is only read whole.
+    """
 
     geometry: Geometry
     sinogram: Stack
@@ -41,10 +44,16 @@ class Scan:
     """Left out, the slices are the rows of a detector with square pixels."""
     unit: str | None = None
     """That of all lengths, if it is known: "m", "cm", "mm", "um" or "nm"."""
+    states_direction: bool = True
+    """False if the sense of the angles rests on a reading of a scanner's header."""
+    remarks: tuple[str, ...] = ()
+    """What the user should know of how the file was read."""
 
     @property
     def slice_step(self) -> float:
         geometry = self.geometry
+        if isinstance(geometry, ConeBeamGeometry):
+            return geometry.pixel_size
         return self.slice_spacing or geometry.detector_spacing / geometry.magnification
 
     def __len__(self) -> int:
@@ -60,6 +69,8 @@ class Scan:
 
     def _read(self, slices: slice, tolerated: str | None) -> dict[str, Tensor]:
         stacks = {"sinogram": self.sinogram, "reference": self.reference, "ray_weights": self.ray_weights}
+        if isinstance(self.geometry, ConeBeamGeometry) and slices != slice(None):
+            del stacks["reference"]
         arrays = {name: stack[slices] for name, stack in stacks.items() if stack is not None}
         for name, array in arrays.items():
             if name != tolerated and not (finite := np.isfinite(array)).all():
@@ -87,36 +98,55 @@ class Scan:
         weights = None if self.ray_weights is None else thin(self.ray_weights)
         return replace(self, geometry=geometry, sinogram=thin(self.sinogram), ray_weights=weights)
 
+    def numbers(self, slices: slice, count: int | None = None) -> range:
+        """The numbers of these slices of the result."""
+        count = count or (self.geometry.slices if isinstance(self.geometry, ConeBeamGeometry) else len(self))
+        if not (indices := range(count)[slices]) or indices.step < 0:
+            raise InputError(f"{self.path}: --slices chooses none of its {count} slices, which are counted from 0")
+        return indices
+
     def select(self, slices: slice) -> "Scan":
         """These slices alone. No other is read."""
-        indices = range(len(self))[slices]
-        if not indices or indices.step < 0:
-            raise InputError(f"{self.path}: --slices chooses none of its {len(self)} slices, which are counted from 0")
+        indices = self.numbers(slices, len(self))
+        if isinstance(cone := self.geometry, ConeBeamGeometry):
+            if indices.step != 1:
+                raise InputError(f"{self.path}: a cone beam's rows can only be taken without gaps")
+            rows = replace(self, geometry=cone.fan, reference=None).select(slices)
+            return replace(rows, geometry=cone.select(indices))
         stacks: dict[str, Any] = {name: getattr(self, name) for name in ("sinogram", "reference", "ray_weights")}
         chosen: dict[str, Any] = {name: stack.select(indices) for name, stack in stacks.items() if stack is not None}
         return replace(self, **chosen, slice_spacing=self.slice_step * indices.step)
 
     def binned(self, factor: int) -> "Scan":
-        """Cells, and pixels with them, `factor` times as wide."""
+        """Cells, and a cone's rows and the pixels with them, `factor` times as wide."""
         if whole_number("--bin", factor) == 1:
             return self
         if factor > self.geometry.detector_count:
             raise InputError(f"{self.path}: --bin is {factor}, but it has only {self.geometry.detector_count} cells")
-        rows, columns = (max(1, side // factor) for side in self.geometry.image_shape)
-        pixel = factor * self.geometry.pixel_size
-        geometry = replace(binned_geometry(self.geometry, factor), image_shape=(rows, columns), pixel_size=pixel)
+        tall = factor if isinstance(self.geometry, ConeBeamGeometry) else 1
+        if tall > len(self):
+            raise InputError(f"{self.path}: --bin is {factor}, but it has only {len(self)} rows")
+        geometry = coarser_geometry(self.geometry, factor)
+
+        def merged(values: Tensor, weights: Tensor | None) -> tuple[Tensor, Any]:
+            if tall > 1:
+                values, weights = binned(
+                    values.movedim(0, -1), None if weights is None else weights.movedim(0, -1), tall
+                )
+                values, weights = values.movedim(-1, 0), None if weights is None else weights.movedim(-1, 0)
+            return binned(values, weights, factor)
 
         @lru_cache(maxsize=1)
         def both(first: int, end: int) -> tuple[Tensor, Tensor | None]:
-            arrays = self.read_raw(slice(first, end))
+            arrays = self.read_raw(slice(first * tall, end * tall))
             finite = arrays["sinogram"].isfinite()
-            values, weights = binned(
-                arrays["sinogram"].masked_fill(~finite, 0), arrays.get("ray_weights", 1.0) * finite, factor
+            values, weights = merged(
+                arrays["sinogram"].masked_fill(~finite, 0), arrays.get("ray_weights", 1.0) * finite
             )
             # A group with no finite ray stays so, for `prepare` to find.
-            return values.masked_fill(binned(finite.float(), None, factor)[0] == 0, torch.inf), weights
+            return values.masked_fill(merged(finite.float(), None)[0] == 0, torch.inf), weights
 
-        shape = (len(self), *geometry.sinogram_shape)
+        shape = (len(self) // tall, *geometry.sinogram_shape)
         sinogram = Stack(shape, lambda first, end: np.asarray(both(first, end)[0]))
         weights = Stack(shape, lambda first, end: np.asarray(both(first, end)[1])) if self.ray_weights else None
         return replace(
@@ -130,7 +160,8 @@ class Scan:
 
     def with_geometry(self, geometry: Geometry) -> "Scan":
         """The same data under another geometry. A reference that no longer fits the image is dropped."""
-        fits = self.reference is not None and self.reference.shape[1:] == geometry.image_shape
+        count = geometry.slices if isinstance(geometry, ConeBeamGeometry) else len(self)
+        fits = self.reference is not None and self.reference.shape == (count, *geometry.image_shape)
         return replace(self, geometry=geometry, reference=self.reference if fits else None)
 
 

@@ -8,16 +8,20 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import PathLike, reading
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.io.arrays import open_arrays
 from wtv_torch.io.axes import axis_order
-from wtv_torch.io.contents import Contents
+from wtv_torch.io.contents import PROJECTIONS, Contents
 from wtv_torch.io.fields import from_counts
 from wtv_torch.io.geometry_file import Description, Facts
 from wtv_torch.io.layouts import recognise
+from wtv_torch.io.nikon import open_nikon
 from wtv_torch.io.scan import Scan
+from wtv_torch.io.skyscan import open_skyscan
 from wtv_torch.io.stack import Stack, StoredArray
 from wtv_torch.preparation.counts import looks_like_counts
+
+VENDORS = {".xtekct": open_nikon, ".log": open_skyscan}
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,10 @@ def open_scan(
     """The scan in a file or a folder of TIFF files. Whatever is ambiguous raises `InputError`.
 
     Args:
-        path: HDF5 (Data Exchange and NeXus too), .mat, .npy, .npz or TIFF.
+        path: HDF5 (Data Exchange and NeXus too), .mat, .npy, .npz or TIFF; or Nikon's .xtekct or SkyScan's .log, with
+            the projections beside it.
         geometry: The geometry or its file. It takes the place of the scan's own. A beamline's file with angles
-            needs none, and is taken as a parallel beam.
+            needs none, and is taken as a parallel beam. A file that is given with a scanner's header adds to that.
         dataset: The array to read, if the file holds several.
         axes: The order of the stored axes, if it is not "slices,views,cells".
         flat: For raw counts, the flat field: a file, an array in the scan's file, a number, or "auto" for the
@@ -68,21 +73,29 @@ def open_scan(
 def scan_of(path: Path, given: Geometry | Description | None, how: Reading) -> tuple[Scan, Contents]:
     """`open_scan`, and what was recognised in the file."""
     with reading(path, "scan"):
-        arrays = open_arrays(path)
+        vendor = VENDORS.get(path.suffix.lower())
+        arrays = {} if vendor else open_arrays(path)
         fields = {str(how.flat).strip("/"), str(how.dark).strip("/")}
-        contents = recognise(path, {name: array for name, array in arrays.items() if name not in fields}, how.dataset)
+        others = {name: array for name, array in arrays.items() if name not in fields}
+        contents = vendor(path) if vendor else recognise(path, others, how.dataset)
     scan, order = _described(path, given, contents, arrays, how)
     with reading(path, "scan"):
         reference, weights = (
             None if part is None else part.stack() for part in (contents.reference, contents.ray_weights)
         )
-        if (reference and len(reference) != len(scan)) or (weights and weights.shape != scan.sinogram.shape):
+        cone = scan.geometry if isinstance(scan.geometry, ConeBeamGeometry) else None
+        if cone and cone.detector_rows != len(scan):
+            raise InputError(f"it has {len(scan)} rows, but the geometry has {cone.detector_rows}; see --axes")
+        is_of_rows = not (cone or isinstance(contents.geometry, ConeBeamGeometry))
+        if (reference and is_of_rows and len(reference) != len(scan)) or (
+            weights and weights.shape != scan.sinogram.shape
+        ):
             raise ValueError("its arrays differ in size")
     data = scan.sinogram
     if how.line_integrals and (how.flat is not None or how.dark is not None):
         raise InputError("--line-integrals says that the scan needs no --flat or --dark; give one or the other")
     if not how.line_integrals and (how.flat is not None or contents.flat is not None):
-        data, weights = from_counts(data, order, contents, arrays, how.flat, how.dark)
+        data, weights = from_counts(data, order, contents, arrays, how.flat, how.dark, is_panel=bool(cone))
     elif how.dark is not None:
         raise InputError("--dark needs --flat too")
     elif not (how.line_integrals or contents.is_line_integrals) and looks_like_counts(data.one(len(data) // 2)):
@@ -104,18 +117,23 @@ def _described(
         with reading(path, "scan"):
             return contents.angles_deg(how.angle_unit)
 
-    def stacked(views: set[int] | None, cells: int | None) -> tuple[Stack, list[int]]:
+    def stacked(beam: str | None, views: set[int] | None, cells: int | None) -> tuple[Stack, list[int]]:
         with reading(path, "scan"):
-            order = axis_order(contents.data, how.axes or contents.axes, views, cells)
+            # A panel's files are projections, where a folder for a fan beam may as well hold sinograms.
+            axes = how.axes or contents.axes or (PROJECTIONS if beam == "cone" and path.is_dir() else None)
+            order = axis_order(contents.data, axes, views, cells)
             return contents.data.stack(order).remembering(), order
 
     if isinstance(known := contents.geometry if given is None else given, Geometry):
-        data, order = stacked({known.views}, known.detector_count)
+        data, order = stacked(known.beam, {known.views}, known.detector_count)
         states_offset = given is not None or contents.is_own_file
         unit = contents.unit if given is None else None
         return Scan(
             known, data, path=path, states_offset=states_offset, is_own_file=contents.is_own_file, unit=unit
         ), order
+    stated = known.values if known else {}
+    if contents.header:
+        known = (known or Description({}, path)).over(contents.header)
     if known is None and not (contents.is_parallel and contents.angles):
         raise InputError(
             f"{path}: it holds no geometry; describe the scanner in a file and pass it with --geometry (`wtv inspect` "
@@ -124,9 +142,9 @@ def _described(
     facts = Facts(None, None, own_angles, contents.cell_mm, arrays, path if path.is_dir() else path.parent)
     description = (known or Description({"beam": "parallel"}, path)).with_lengths_of(facts)
     values = description.values
-    data, order = stacked(description.view_counts(facts), values.get("detector_count"))
+    data, order = stacked(values.get("beam"), description.view_counts(facts), values.get("detector_count"))
     scan = Scan(
-        description.geometry(replace(facts, views=data.shape[1], cells=data.shape[2])),
+        description.geometry(replace(facts, views=data.shape[1], cells=data.shape[2], rows=len(data))),
         data,
         path=path,
         states_offset="detector_offset" in values,
@@ -134,5 +152,7 @@ def _described(
         states_grid="image_shape" in values,
         slice_spacing=values.get("slice_spacing"),
         unit=values.get("unit"),
+        states_direction=not contents.header or bool(stated.keys() & {"angles", "angles_deg", "arc_deg"}),
+        remarks=contents.remarks,
     )
     return scan, order

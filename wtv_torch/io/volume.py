@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,16 @@ from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.io.parts import Parts
 from wtv_torch.io.results import keeps_everything, write_result
 from wtv_torch.io.voxel import Voxel
-from wtv_torch.methods.pipeline import Reconstruction
+from wtv_torch.methods.pipeline import IMAGES, Reconstruction
+from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.preparation.plan import Plan, Reader
 from wtv_torch.preparation.signal import holds_object
 
 PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp"]
 CORRECTIONS = "corrections/"
+
+Solver = Callable[[Mapping[str, Any]], Reconstruction]
+"""From one of a job's batches to its result."""
 
 
 class VolumeJob:
@@ -30,11 +34,37 @@ class VolumeJob:
     scan's values, the plan and the notes are all the same.
     """
 
-    def __init__(self, read: Reader, plan: Plan, outputs: list[Path], notes: dict[str, Any], batch_size: int) -> None:
+    def __init__(
+        self,
+        read: Reader,
+        plan: Plan,
+        outputs: list[Path],
+        notes: dict[str, Any],
+        batch_size: int,
+        *,
+        reported: bool = False,
+    ) -> None:
         self.read, self.plan, self.outputs, self.notes, self.batch_size = read, plan, outputs, notes, batch_size
         self._prepared: dict[int, dict[str, np.ndarray]] = {}
-        self._names = ["image", *PER_SLICE, *(["guess", "weights"] if any(map(keeps_everything, outputs)) else [])]
+        further = IMAGES[1:] if any(map(keeps_everything, outputs)) else ["reliance"] * reported
+        self._names = ["image", *PER_SLICE, *further]
         self._parts = Parts(outputs[0], self._key())
+
+    @property
+    def count(self) -> int:
+        return self.plan.count
+
+    def sinograms(self, indices: list[int], device: torch.device) -> dict[str, Tensor]:
+        """The prepared data of these slices."""
+        return self.plan.sample(self.read, indices, device)[0]
+
+    def most_telling(self, suspect: int, device: torch.device) -> dict[str, Tensor]:
+        """The prepared data in which to look for the cause of this slice's misfit."""
+        return self.sinograms([suspect], device)
+
+    def fbp(self, index: int, device: torch.device) -> Tensor:
+        sinogram = self.sinograms([index], device)["sinogram"][0]
+        return filtered_backprojection(self.plan.projector, sinogram, "shepp-logan")
 
     @property
     def identity(self) -> tuple[str, str]:
@@ -46,11 +76,9 @@ class VolumeJob:
         self.batch_size = self._parts.batch_size(self.batch_size)
         return self.batch_size
 
-    def batches(
-        self, device: torch.device, rank: int = 0, processes: int = 1
-    ) -> Iterator[tuple[int, dict[str, Tensor]]]:
+    def batches(self, device: torch.device, rank: int = 0, processes: int = 1) -> Iterator[tuple[int, dict[str, Any]]]:
         """This process's unfinished batches, prepared and on the device, each with the number of its first slice."""
-        count = self.plan.count
+        count = self.count
         firsts = range(0, count, self.batch_size)
         done = sum(min(self.batch_size, count - first) for first in firsts if self._parts.has(first))
         if done and rank == 0:
@@ -68,16 +96,17 @@ class VolumeJob:
 
     def summary(self) -> dict[str, np.ndarray]:
         """Every slice's values of `PER_SLICE`, its contrast, and the amount of each correction."""
-        small = list(self._parts.load(self.plan.count, skipped=["image", "guess", "weights"]))
+        small = list(self._parts.load(self.count, skipped=list(IMAGES)))
         return {name: np.concatenate([batch[name] for batch in small]) for name in small[0]}
 
-    def images(self, indices: list[int]) -> Tensor:
-        """Some of the finished images."""
-        return torch.stack([torch.from_numpy(self._parts.image(index, self.batch_size)) for index in indices])
+    def finished(self, index: int) -> dict[str, Tensor]:
+        """A finished slice's image, and its reliance if that was kept."""
+        found = self._parts.one_slice(index, self.batch_size, ["image", "reliance"])
+        return {name: torch.from_numpy(image) for name, image in found.items()}
 
     def finish(self, summary: dict[str, np.ndarray], voxel: Voxel, notes: dict[str, Any]) -> None:
         """Write the outputs, with these further notes."""
-        count = self.plan.count
+        count = self.count
         notes = self.notes | notes | {name: summary[name].tolist() for name in PER_SLICE if name in summary}
         for output in self.outputs:
             scratch = self._parts.folder if output.parent == self.outputs[0].parent else None
@@ -90,7 +119,7 @@ class VolumeJob:
         """Leave nothing behind, unless there is finished work to resume."""
         self._parts.remove_if_empty()
 
-    def _prepare(self, first: int, device: torch.device) -> dict[str, Tensor]:
+    def _prepare(self, first: int, device: torch.device) -> dict[str, Any]:
         batch = {name: tensor.to(device) for name, tensor in self.read(slice(first, first + self.batch_size)).items()}
         ready, amounts = self.plan.apply(first, batch)
         warn_of_missing_data(self.plan.geometry, ready["sinogram"], self.plan.contrast)
@@ -98,11 +127,15 @@ class VolumeJob:
         self._prepared[first]["contrast"] = holds_object(ready["sinogram"]).cpu().numpy()
         return ready
 
+    def _stretches(self) -> list[slice]:
+        """All that the job reads, in parts that fit the memory."""
+        return [slice(first, first + self.batch_size) for first in range(0, self.count, self.batch_size)]
+
     def _key(self) -> str:
         """Reading the scan through for its digest also finds bad values before any work is done."""
         digest = hashlib.sha256(repr((self.notes, self._names, self.plan.geometry.as_dict(), self.plan)).encode())
-        for first in range(0, self.plan.count, self.batch_size):
-            for arrays in zip(*self.read(slice(first, first + self.batch_size)).values(), strict=True):
+        for stretch in self._stretches():
+            for arrays in zip(*self.read(stretch).values(), strict=True):
                 for array in arrays:
                     digest.update(array.numpy().data)
         return digest.hexdigest()[:24]

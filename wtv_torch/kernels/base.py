@@ -11,6 +11,7 @@ from torch import Tensor
 
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import shadow_maps
+from wtv_torch.geometry.volume import Depth
 from wtv_torch.kernels.layout import as_matrices, empty_packed, pack, unpack
 from wtv_torch.kernels.records import Fused, Problem, State
 
@@ -25,6 +26,8 @@ class Backend(ABC):
     """
 
     name: str
+    depth: Depth | None = None
+    """If the slices are those of one volume."""
     untested: Any = None
     """Where the tests may never have met this device: the `Trial` that checks the kernels on first use."""
 
@@ -39,6 +42,9 @@ class Backend(ABC):
         """How many slices to put in a tile, when there are `count`."""
         tiles = -(-count // 32)
         return -(-count // tiles)
+
+    def pack(self, slices: Tensor, *, copy: bool = False) -> Tensor:
+        return pack(slices, self.lanes(len(slices)), copy=copy)
 
     @abstractmethod
     def project(self, image: Tensor, out: Tensor) -> None:
@@ -82,7 +88,7 @@ class Backend(ABC):
 
     def apply_to_slices(self, slices: Tensor, *, adjoint: bool) -> Tensor:
         """`apply` for (slices, height, width), which are not packed."""
-        return unpack(self.apply(pack(slices, self.lanes(len(slices))), adjoint=adjoint), len(slices))
+        return unpack(self.apply(self.pack(slices), adjoint=adjoint), len(slices))
 
     @cached_property
     def shadow_maps(self) -> Tensor:

@@ -32,11 +32,18 @@ class Problem:
     """How many steps the gradient's dual takes before the image takes one. With 0 it takes one afterwards."""
     smooth_error: Tensor | None = None
     """k: the data term is r^T C^-1 r / 2 with C = I + k (H^-1 - I), where H is the filter."""
+    coupling: Tensor | None = None
+    """In a volume: what D multiplies the difference from each slice to the next by. It is 0 for the last."""
+    edge_deep: Tensor | None = None
+
+    @property
+    def edges(self) -> list[Tensor]:
+        return [part for part in (self.edge_across, self.edge_down, self.edge_deep) if part is not None]
 
 
 @dataclass
 class State:
-    """The primal variable, the three duals, and the two by-products of the last iteration."""
+    """The primal variable, the duals, and the two by-products of the last iteration."""
 
     image: Tensor
     data_dual: Tensor
@@ -46,6 +53,12 @@ class State:
     misfit: Tensor
     unfiltered_dual: Tensor | None = None
     """With a smooth error: H^-1 of the data's dual, which is known since each of its changes passes through H."""
+    deep: Tensor | None = None
+    """In a volume: the dual of the differences between slices."""
+
+    @property
+    def gradient_dual(self) -> list[Tensor]:
+        return [part for part in (self.horizontal, self.vertical, self.deep) if part is not None]
 
     def estimate(self, relaxation: float) -> Tensor:
         """The last iterate before relaxation. It is non-negative, which `image` need not be."""

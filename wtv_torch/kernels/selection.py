@@ -8,6 +8,7 @@ import torch
 
 from wtv_torch.core.errors import BackendError, BackendWarning
 from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.volume import Depth
 from wtv_torch.kernels.base import Backend
 
 # Imported on demand: Triton and torch-radon may be absent, and SciPy is slow to load.
@@ -18,33 +19,43 @@ BACKENDS = {
     "streaming": ("streaming", "StreamingBackend"),
     "torch-radon": ("radon", "RadonBackend"),
 }
-
-
+VOLUME_BACKENDS = {
+    "triton": ("triton.volume_backend", "TritonVolumeBackend"),
+    "native": ("native.volume", "NativeVolumeBackend"),
+    "streaming": ("volume", "StreamingVolumeBackend"),
+}
 FASTEST = {"cuda": "triton", "cpu": "native"}
 
 
-def create_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
+def create_backend(
+    name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype, depth: Depth | None = None
+) -> Backend:
     """The named backend, or for "auto" the fastest that works."""
+
+    def create(name: str) -> Backend:
+        if name not in (known := VOLUME_BACKENDS if depth else BACKENDS):
+            raise BackendError(
+                f"the {name} backend serves single slices only; for a volume use {', '.join(known)} or auto"
+            )
+        module, class_name = known[name]
+        try:
+            kind = getattr(importlib.import_module(f"wtv_torch.kernels.{module}"), class_name)
+            return kind(geometry, device, dtype, depth) if depth else kind(geometry, device, dtype)
+        except (BackendError, ImportError) as error:
+            raise BackendError(f"the {name} backend is unavailable: {error}") from error
+
     with torch.inference_mode(False), torch.no_grad():
         if name != "auto":
-            return _create(name, geometry, device, dtype)
+            return create(name)
         if fastest := FASTEST.get(device.type):
             try:
-                return _create(fastest, geometry, device, dtype)
+                return create(fastest)
             except BackendError as error:
-                _say_once(f"{error}; using a backend that is several times slower")
+                _say_once(f"{error}; using a backend that is {'many' if depth else 'several'} times slower")
         try:
-            return _create("sparse", geometry, device, dtype)
+            return create("sparse")
         except BackendError:
-            return _create("streaming", geometry, device, dtype)
-
-
-def _create(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
-    module, class_name = BACKENDS[name]
-    try:
-        return getattr(importlib.import_module(f"wtv_torch.kernels.{module}"), class_name)(geometry, device, dtype)
-    except (BackendError, ImportError) as error:
-        raise BackendError(f"the {name} backend is unavailable: {error}") from error
+            return create("streaming")
 
 
 @functools.cache

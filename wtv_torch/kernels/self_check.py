@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
-from wtv_torch.geometry import FanBeamGeometry
+from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry
+from wtv_torch.geometry.volume import Depth, own_depth
 from wtv_torch.kernels.base import Backend
-from wtv_torch.kernels.layout import pack
 from wtv_torch.kernels.streaming import StreamingBackend
+from wtv_torch.kernels.volume import StreamingVolumeBackend
 
 GEOMETRY = FanBeamGeometry((6, 9), [0.8, 4.5], 37, 0.45, 12.0, 5.0, pixel_size=0.7, detector_offset=-3.0)
+CONE = ConeBeamGeometry(**GEOMETRY.as_dict(), detector_rows=4, row_spacing=0.8, row_offset=0.6, slices=3)
 TOLERANCE = 1e-4
 
 Random = Callable[..., Tensor]
@@ -47,17 +49,43 @@ def check_against_portable(trial: Trial, comparisons: Comparisons = _projections
     generator = torch.Generator().manual_seed(0)
     setting = replace(GEOMETRY, detector="curved" if trial.curved else "flat"), trial.device, trial.dtype
 
-    def random(count: int, shape: tuple[int, int], scale: float = 1.0) -> Tensor:
+    def random(candidate: Backend, count: int, shape: tuple[int, int], scale: float = 1.0) -> Tensor:
         values = scale * torch.rand(count, *shape, generator=generator, device="cpu")
-        return pack(values.to(trial.device, trial.dtype), candidate.lanes(count), copy=True)
+        return candidate.pack(values.to(trial.device, trial.dtype), copy=True)
 
-    try:
+    def compared() -> Iterator[tuple[str, Tensor, Tensor]]:
         candidate, portable = trial.backend(*setting, *trial.options), StreamingBackend(*setting)
         for count in 1, 4:
-            for name, found, expected in comparisons(candidate, portable, partial(random, count)):
-                error = float(relative_error(found.reshape(1, -1), expected.reshape(1, -1)))
-                if not error < TOLERANCE:
-                    return f"its {name} differs from the portable path's by {error:.1e}"
+            yield from comparisons(candidate, portable, partial(random, candidate, count))
+
+    return _first_fault(compared())
+
+
+def check_volumes(trial: Trial) -> str | None:
+    """`check_against_portable`, for a backend of volumes."""
+    geometry = replace(GEOMETRY, detector="curved") if trial.curved else CONE
+    depth, generator = own_depth(geometry) or Depth(2, 2), torch.Generator().manual_seed(0)
+    setting = geometry, trial.device, trial.dtype, depth
+
+    def compared() -> Iterator[tuple[str, Tensor, Tensor]]:
+        candidate = trial.backend(*setting)
+
+        def random(shape: tuple[int, int]) -> Tensor:
+            count = depth.slices if shape == geometry.image_shape else depth.rows
+            values = torch.rand(count, *shape, generator=generator, device="cpu")
+            return candidate.pack(values.to(trial.device, trial.dtype))
+
+        yield from _projections(candidate, StreamingVolumeBackend(*setting), random)
+
+    return _first_fault(compared())
+
+
+def _first_fault(compared: Iterator[tuple[str, Tensor, Tensor]]) -> str | None:
+    try:
+        for name, found, expected in compared:
+            error = float(relative_error(found.reshape(1, -1), expected.reshape(1, -1)))
+            if not error < TOLERANCE:
+                return f"its {name} differs from the portable path's by {error:.1e}"
     except Exception as error:  # Compilers and drivers raise many kinds, and each means: use another backend.
         return f"its kernels do not run here ({type(error).__name__}: {str(error)[:300]})"
     return None

@@ -10,13 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
+from wtv_torch.core.volumes import each_volume
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
-from wtv_torch.methods.pipeline import Reconstruction, joined, pipeline_for
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.methods.pipeline import IMAGES, Reconstruction, joined
+from wtv_torch.methods.routing import finished
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
+from wtv_torch.methods.volumes import Volume
 from wtv_torch.networks.model import Model
 from wtv_torch.networks.storage import load_model, shipped_models
 from wtv_torch.operators.projector import Projector, checked_sinogram
@@ -25,12 +28,12 @@ from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.causes import explain_misfit, most_suspect
 from wtv_torch.preparation.grid import holding_geometries, middle
 from wtv_torch.preparation.signal import holds_object, is_blank
-from wtv_torch.solver.solve import Progress
+from wtv_torch.preparation.survey import survey_volume
+from wtv_torch.solver.solve import Progress, as_volume
 
 ModelLike = str | os.PathLike[str] | Model | Callable[[Tensor], Tensor]
 _shipped = functools.cache(load_model)
 """Kept, and with them their weights on the device."""
-IMAGES = "image", "guess", "weights"
 
 
 def reconstruct(
@@ -46,6 +49,8 @@ def reconstruct(
     ray_weights: Tensor | None = None,
     error: PerSlice | None = None,
     check: bool = True,
+    couple_slices: bool = False,
+    slice_spacing: float | None = None,
     **solver_options: Any,
 ) -> Reconstruction:
     """From sinograms of shape (..., views, cells) to images, on the sinogram's device.
@@ -54,8 +59,8 @@ def reconstruct(
         projector: K.
         sinogram: Line integrals.
         method: A name in `METHODS`, or a `Method`. The default is the one that the model names; with no model it is
-            "auto", or "tv-wl1" if lam, eta or p is given.
-        model: "chest", "phantom", a model file, a `Model`, or any function from (slices, views, cells) to images.
+            "auto", which runs the model "general", or "tv-wl1" if lam, eta or p is given.
+        model: "general", "chest", "phantom", a model file, a `Model`, or a function from sinograms to images.
         lam: The strength of the penalty; from the data if left out.
         eta: The step in intensity from which a difference counts as an edge; from the data if left out.
         p: In [0, 1]; the smaller, the less an edge costs.
@@ -64,6 +69,9 @@ def reconstruct(
         error: The scan's error beyond its white noise, on a ray of weight 1. Left out, each slice's is found from
             held-out views, which takes about two solves; `prepare` finds one for a whole volume.
         check: Whether missing data, and the cause of a high misfit, are looked for and named in a `ScanWarning`.
+        couple_slices: Solve the slices on the third axis from the end as one volume, as a cone beam always does.
+            lam, eta and error are then one for a volume, and all of it is held in memory.
+        slice_spacing: The distance between coupled slices; the pixel's size if left out.
         solver_options: `start`, `max_iterations`, `tolerance`, `steps` and `callback`, as in `solve`.
 
     An object that is larger than the grid is solved on one that holds it, and its middle is returned.
@@ -73,8 +81,18 @@ def reconstruct(
     >>> reconstruct(K, K(random_phantoms(2, size=32))).converged
     tensor([True, True])
     """
-    measurement = measure(projector, sinogram, ray_weights, reference)
     method = resolve_method(method, model, stated=any(value is not None for value in (lam, eta, p)))
+    if p is not None:
+        check_p(p)
+    if couple_slices:
+        projector = as_volume(projector, sinogram, slice_spacing)
+    if getattr(projector, "depth", None):
+        sinogram, start = checked_sinogram(projector, sinogram), solver_options.pop("start", None)
+        arrays = {"sinogram": sinogram, "ray_weights": ray_weights, "reference": reference, "start": start}
+        one = functools.partial(_one_volume, projector, method, p, solver_options, check=check)
+        numbers = {"lam": (lam, 0), "eta": (eta, 0), "error": (error, 0)}
+        return each_volume(one, sinogram.shape[:-3], **numbers, **{name: (each, 3) for name, each in arrays.items()})
+    measurement = measure(projector, sinogram, ray_weights, reference)
     if check:
         warn_of_missing_data(projector.geometry, measurement.sinogram)
     geometry, batch_shape, like = projector.geometry, sinogram.shape[:-2], measurement.sinogram.view(sinogram.shape)
@@ -83,8 +101,6 @@ def reconstruct(
         for name, value in {"lam": lam, "eta": eta, "error": error}.items()
         if value is not None
     }
-    if p is not None:
-        check_p(p)
     if (start := solver_options.pop("start", None)) is not None:
         given["start"] = matching_slices("start", start, geometry.image_shape, like).reshape(-1, *geometry.image_shape)
 
@@ -92,7 +108,7 @@ def reconstruct(
         return value.reshape((*batch_shape, *value.shape[1:])) if torch.is_tensor(value) else value
 
     grids = [geometry] * len(measurement.sinogram)
-    if method.penalty is not None or method.guess is not Measurement.fbp:
+    if method.solves:
         grids = holding_geometries(geometry, measurement.sinogram, measurement.ray_weights)
     if callback := solver_options.get("callback"):
         grids = [max(grids, key=lambda grid: grid.image_shape)] * len(grids)
@@ -123,7 +139,7 @@ def _on_grid(
     shape = whole.projector.geometry.image_shape
     given = {name: values[slices] for name, values in given.items()}
     if "start" in given:
-        solver_options = solver_options | {"start": middle(given["start"], grid.image_shape)}
+        given["start"] = middle(given["start"], grid.image_shape)
     sinogram = whole.sinogram[slices]
     if "lam" not in given and method.penalty is not None:
         # Noise alone has no level to judge a residual by, and would use up every iteration.
@@ -135,15 +151,52 @@ def _on_grid(
         None if whole.reference is None else middle(whole.reference[slices], grid.image_shape),
         asked_shape=shape,
     )
-    pipeline = pipeline_for(measurement, method, given.get("error"), has_lam="lam" in given)
-    result = pipeline.run(given.get("lam"), given.get("eta"), p, **solver_options)
-    with torch.no_grad():
-        used = 1 if measurement.ray_weights is None else measurement.ray_weights > 0
-        misfit = relative_error(used * measurement.projector(result.image), used * sinogram)
+    result = finished(measurement, method, given, p, solver_options)
     images: dict[str, Any] = {
         name: middle(image, shape) for name in IMAGES if (image := getattr(result, name)) is not None
     }
-    return replace(result, misfit=misfit, error=pipeline.measurement.error, **images)
+    return replace(result, **images)
+
+
+def _one_volume(
+    projector: Projector,
+    method: Method,
+    p: float | None,
+    solver_options: dict[str, Any],
+    *,
+    check: bool,
+    sinogram: Tensor,
+    **given: Any,
+) -> Reconstruction:
+    geometry, (count, *shape) = projector.geometry, projector.shapes[0]
+    given = {name: value for name, value in given.items() if value is not None}
+    numbers = {
+        name: per_slice(name, given[name], sinogram[:1], positive=name == "eta")
+        for name in given.keys() & {"lam", "eta", "error"}
+    }
+    like = sinogram[:1].expand(count, -1, -1)
+    images = {name: matching_slices(name, given[name], shape, like) for name in given.keys() & {"reference", "start"}}
+    rays = {"sinogram": sinogram}
+    if "ray_weights" in given:
+        rays["ray_weights"] = matching_slices(
+            "ray_weights", given["ray_weights"], sinogram.shape[1:], sinogram, signed=False
+        )
+
+    def read(rows: list[int] | slice) -> dict[str, Tensor]:
+        return {name: values[rows] for name, values in rays.items()}
+
+    if check:
+        warn_of_missing_data(geometry, sinogram)
+    survey = survey_volume(
+        projector, read, float(numbers["error"]) if "error" in numbers else None, solves=method.solves
+    )
+    volume = Volume(projector, survey, method, numbers.get("lam"), numbers.get("eta"), p, solver_options)
+    slab = volume.slab(range(count))
+    result = volume.solve(slab, **read(slice(slab.rows.start, max(slab.rows.start, slab.rows.stop))), **images)
+    if check and survey.row is not None:
+        row = read([survey.row])
+        _warn_of_misfit(Measurement(Projector(in_plane(geometry)), row["sinogram"], row.get("ray_weights")), result)
+    return result
 
 
 def _warn_of_misfit(measurement: Measurement, result: Reconstruction) -> None:
@@ -160,6 +213,10 @@ def measure(
 ) -> Measurement:
     """Check a scan's tensors, and give them one batch axis."""
     sinogram = checked_sinogram(projector, sinogram)
+    if projector.depth:
+        raise InputError(
+            "this works on slices, and not on a cone beam; use its `fan`, and the rows in the source's plane"
+        )
     rays, pixels = projector.geometry.sinogram_shape, projector.geometry.image_shape
     if not sinogram.numel():
         raise InputError(f"the sinogram holds no slices: its shape is {tuple(sinogram.shape)}")
@@ -191,8 +248,10 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
         raise unknown_name("method", name, METHODS)
     if row.guess != "model":
         return row
+    if model is None and row.default_model:
+        model = _shipped(row.default_model)
     if model is None:
-        raise InputError(f"{name} needs a model: name 'chest', 'phantom' or a model file (--model)")
+        raise InputError(f"{name} needs a model: name 'general', 'chest', 'phantom' or a model file (--model)")
     if isinstance(model, Model):
         return replace(row, guess=model.guess, rule=model.info.rules.get(name, row.rule))
     return replace(row, guess=lambda measurement: model(measurement.sinogram))

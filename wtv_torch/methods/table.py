@@ -17,32 +17,32 @@ GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
 CONTOUR_P, CONTOUR_REACH = 0.65, 1.5
 
 
-def unweighted(guess: Tensor, eta: Tensor, p: float) -> Penalty:
+def unweighted(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
     return Penalty()
 
 
-def fixed_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
-    return Penalty(power_weights(guess, eta, p))
+def fixed_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
+    return Penalty(power_weights(guess, eta, p, coupling))
 
 
-def anchored_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
-    return Penalty(power_weights(guess, eta, p), anchor=guess)
+def anchored_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
+    return Penalty(power_weights(guess, eta, p, coupling), anchor=guess)
 
 
-def directional_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
-    return Penalty(edges=power_edges(guess, eta, p))
+def directional_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
+    return Penalty(edges=power_edges(guess, eta, p, coupling))
 
 
-def contour_weights(guess: Tensor, eta: Tensor, p: float) -> Penalty:
-    return Penalty(edges=contour_edges(guess, eta, p, CONTOUR_REACH))
+def contour_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
+    return Penalty(edges=contour_edges(guess, eta, p, CONTOUR_REACH, coupling))
 
 
-def power_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
-    return Penalty(lambda image: power_weights(image, eta, p))
+def power_reweighting(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
+    return Penalty(lambda image: power_weights(image, eta, p, coupling))
 
 
-def gaussian_reweighting(guess: Tensor, eta: Tensor, p: float) -> Penalty:
-    return Penalty(lambda image: gaussian_weights(image, eta))
+def gaussian_reweighting(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
+    return Penalty(lambda image: gaussian_weights(image, eta, coupling))
 
 
 @dataclass(frozen=True)
@@ -50,20 +50,37 @@ class Method:
     """A guess, and the penalty that is made from it."""
 
     guess: Reconstructor | Literal["model"]
-    penalty: Callable[[Tensor, Tensor, float], Penalty] | None = fixed_weights
-    """From the guess, eta of shape (slices, 1, 1) and p. With None the guess is the result."""
+    penalty: Callable[..., Penalty] | None = fixed_weights
+    """From the guess, eta of shape (slices, 1, 1) and p; and for a volume `coupling`, if it takes that.
+
+    With None the guess is the result.
+    """
     rule: Rule = GENERAL_RULE
     p: float = DEFAULT_P
     max_iterations: int = 1000
     vets_guess: bool = False
     """Whether the data first strike out the parts of the guess that they contradict."""
+    knows_smooth_error: bool = False
+    """Whether the data term, and the veto, discount what the scanner gets wrong at low frequencies."""
     on_sharp: "Method | None" = None
-    """A method with the same guess, which takes this one's place on slices of flat regions with one-pixel edges."""
+    """A method that takes this one's place on slices of flat regions with one-pixel edges."""
+    default_model: str | None = None
+    """The shipped model that makes the guess if none is named."""
 
     @property
     def starts_from_guess(self) -> bool:
         """Other guesses may reach the result through the weights alone, even if the solver stops early."""
         return self.guess is _pilot or self.penalty is anchored_weights
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether the guess comes from a network, or from anywhere else but the scan."""
+        return self.guess not in (_pilot, _clamped_fbp, _truth, Measurement.fbp)
+
+    @property
+    def solves(self) -> bool:
+        """Whether the solver runs at all, for the guess or for the result."""
+        return self.penalty is not None or self.guess is not Measurement.fbp
 
     @property
     def uses_eta(self) -> bool:
@@ -114,6 +131,9 @@ ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
 DIRECTIONAL_RULE = Rule((1.2, 0.6, 0.0, 0.0), (-4.1, 0.3, 0.0, 0.0))
 """Mild, for a guess that nothing has been tuned for."""
 
+ROBUST_RULE = Rule((1.0, 0.6, 0.0, 0.0), (-3.0, 0.3, 0.0, 0.0))
+"""A stronger penalty has a little less error, and keeps less of a small lesion than TV does."""
+
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
     "tv": Method(_pilot, unweighted, RULES["tv"]),
@@ -125,7 +145,8 @@ METHODS: dict[str, Method] = {
     "net-wl1": Method("model", fixed_weights),
     "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
     "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0, vets_guess=True),
+    "net-robust": Method("model", directional_weights, ROBUST_RULE, p=0.0, vets_guess=True, knows_smooth_error=True),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }
-METHODS["auto"] = replace(METHODS["tv-contours"], on_sharp=METHODS["tv-wl1"])
+METHODS["auto"] = replace(METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general")

@@ -13,7 +13,7 @@ LEAST_ALLOWANCE = 0.04
 REACH = 9
 
 
-def vetted(measurement: Measurement, guess: Tensor) -> Tensor:
+def vetted(measurement: Measurement, guess: Tensor, smooth_error: Tensor | None = None) -> Tensor:
     """The guess, with early-stopped TV in its place wherever it explains the data worse than noise allows.
 
     An anchor or an edge field would hand on part of any structure that the guess invents. Such a structure shows
@@ -21,7 +21,7 @@ def vetted(measurement: Measurement, guess: Tensor) -> Tensor:
     """
     scales = measurement.scales
     allowance = scales.level * ((NOISE_ALLOWANCE * scales.noise) ** 2 + LEAST_ALLOWANCE**2).sqrt()
-    mismatch = _smooth(measurement.leftover(guess)[:, None], 3).abs() / allowance[:, None, None, None]
+    mismatch = _smooth(measurement.leftover(guess, smooth_error)[:, None], 3).abs() / allowance[:, None, None, None]
     doubt = (2 * mismatch - 2).clamp(0, 1)
     for window in (1, REACH), (REACH, 1):
         doubt = max_pool2d(doubt, window, stride=1, padding=[side // 2 for side in window])

@@ -40,9 +40,13 @@ def _later_input(measurement: Measurement, guess: Tensor) -> list[Tensor]:
 def _conditions(measurement: Measurement) -> list[Tensor]:
     """The scan's error and the sparseness of its views, as even images that scale with the object."""
     geometry, pilot = measurement.projector.geometry, measurement.pilot
-    error = (measurement.scales.noise[:, None, None] / 0.2).clamp(0.05, 20).log()
+    noise, level = measurement.scales.noise[:, None, None], image_level(pilot)
+    if measurement.coupling is not None:
+        # The network sees each slice at its own level, so one that holds little has more noise than the volume.
+        noise = noise * (0.7 * measurement.scales.level / level.clamp(min=1e-30)).clamp(1, 1000)
+    error = (noise / 0.2).clamp(0.05, 20).log()
     sparseness = min(max(math.log(max(geometry.image_shape) / geometry.views / 5), -2), 2)
-    return [(0.3 * value * image_level(pilot)).expand_as(pilot) for value in (error, sparseness)]
+    return [(0.3 * value * level).expand_as(pilot) for value in (error, sparseness)]
 
 
 INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]]]] = {
@@ -90,18 +94,18 @@ class Model(nn.Module):
 
     def inputs(self, measurement: Measurement) -> Tensor:
         """What the network sees in its last pass."""
-        *_, last = self.inputs_by_pass(measurement)
-        return last
+        inputs = self._pass_inputs(measurement)
+        for _ in range(self.info.passes - 1):
+            guess = self._infer(inputs, mirrors=False)
+            del inputs  # A volume has no room for them beside the solver.
+            inputs = self._pass_inputs(measurement, guess)
+        return inputs
 
     def inputs_by_pass(self, measurement: Measurement) -> Iterator[Tensor]:
         """What the network sees in each pass. No gradient flows from one pass to the next."""
-        images = INPUTS[self.info.inputs][1](measurement)
-        conditions = _conditions(measurement) if self.info.inputs == "tv+error" else []
-        inputs = torch.stack(images + [torch.zeros_like(images[0])] * (self._images - len(images)) + conditions, dim=1)
-        yield inputs
+        yield (inputs := self._pass_inputs(measurement))
         for _ in range(self.info.passes - 1):
-            inputs = torch.stack(_later_input(measurement, self._infer(inputs, mirrors=False)) + conditions, dim=1)
-            yield inputs
+            yield (inputs := self._pass_inputs(measurement, self._infer(inputs, mirrors=False)))
 
     def forward(self, measurement: Measurement) -> Tensor:
         return self.network(self.inputs(measurement))[:, 0]
@@ -115,6 +119,13 @@ class Model(nn.Module):
         """About the most memory that the network's activations take in `guess`, however many slices there are."""
         pixels = math.prod(image_shape)
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
+
+    def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
+        images = INPUTS[self.info.inputs][1](measurement) if guess is None else _later_input(measurement, guess)
+        blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
+        return torch.stack(
+            images + blanks + (_conditions(measurement) if self.info.inputs == "tv+error" else []), dim=1
+        )
 
     @property
     def _bytes_a_pixel(self) -> int:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 
 
 def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
@@ -13,6 +13,18 @@ def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     spacing = geometry.detector_spacing
     offset = geometry.detector_offset - spare * spacing / 2
     return replace(geometry, detector_count=cells, detector_spacing=factor * spacing, detector_offset=offset)
+
+
+def coarser_geometry(geometry: Geometry, factor: int) -> Geometry:
+    """`binned_geometry`, with the pixels and a cone's rows and slices `factor` times as large too."""
+    rows, columns = (max(1, side // factor) for side in geometry.image_shape)
+    if isinstance(geometry, ConeBeamGeometry):
+        count, slices = geometry.detector_rows // factor, max(1, geometry.slices // factor)
+        kept = geometry.select(range(count * factor))
+        geometry = replace(kept, detector_rows=count, row_spacing=factor * geometry.row_spacing, slices=slices)
+    return replace(
+        binned_geometry(geometry, factor), image_shape=(rows, columns), pixel_size=factor * geometry.pixel_size
+    )
 
 
 def binned(sinogram: Tensor, ray_weights: Tensor | None, factor: int) -> tuple[Tensor, Tensor | None]:

@@ -11,13 +11,18 @@ from torch.nn.functional import pad
 
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.limits import MAX_CELLS
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry.cone import STEEPEST_DEG
 from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc, warn_of_missing_data
 from wtv_torch.geometry.rays import arc_cells, fan_angles
+from wtv_torch.geometry.volume import crossed_slices, shadow_of
 from wtv_torch.kernels.base import Backend
-from wtv_torch.kernels.layout import pack, unpack
+from wtv_torch.kernels.layout import unpack
+from wtv_torch.kernels.volume import VolumeBackend
 from wtv_torch.operators.projector import Projector, checked_sinogram, full_precision
+from wtv_torch.operators.smoothing import blurred
 
+VALUES_AT_ONCE = 2**23
 # Windows on the ramp, as functions of the frequency in cycles a cell.
 FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ramp": np.ones_like,
@@ -33,6 +38,7 @@ def fbp(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
 
     `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann". The views may be uneven, shuffled or repeated,
     on a full turn or any arc. A `ScanWarning` tells of an arc under 180 degrees, or an object wider than the detector.
+    For a cone beam this is FDK (Feldkamp, Davis and Kress, 1984), which is exact only in the source's plane.
     """
     sinogram = checked_sinogram(projector, sinogram)
     if filter not in FILTERS:
@@ -43,26 +49,59 @@ def fbp(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
 
 def filtered_backprojection(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
     """`fbp` without its checks and warnings."""
+    geometry, (image_shape, rays) = projector.geometry, projector.shapes
+    shape = *sinogram.shape[: -len(rays)], *image_shape
+    if not sinogram.numel():
+        return sinogram.new_zeros(shape)
+    if isinstance(geometry, ConeBeamGeometry):
+        volumes = [_feldkamp(projector, geometry, each, filter) for each in sinogram.reshape(-1, *rays)]
+        return (volumes[0] if len(volumes) == 1 else torch.stack(volumes)).reshape(shape)
+    return _filtered_and_smeared(projector, sinogram.reshape(-1, *rays[-2:]), filter).reshape(shape)
+
+
+def _feldkamp(projector: Projector, geometry: ConeBeamGeometry, projections: Tensor, filter: str) -> Tensor:
+    """Beyond the panel its last rows are repeated, or the ends of an object that is taller than the cone would fade."""
+    seen = crossed_slices(geometry, range(geometry.detector_rows))
+    made = range(max(seen.start, 0), min(seen.stop, geometry.slices))
+    if not made:
+        return projections.new_zeros(geometry.volume_shape)
+    cosines = 1 / np.hypot(1, geometry.row_slopes[:, None, None] * np.cos(fan_angles(geometry)))
+    projections = projections * projections.new_tensor(cosines)
+    if geometry.rows_a_slice > 1.9:
+        projections = blurred(projections.movedim(0, -1), 0.29 * geometry.rows_a_slice).movedim(-1, 0)
+    needed = shadow_of(geometry, made)
+    steepest = (
+        geometry.rows_a_slice * geometry.source_distance / geometry.pixel_size * math.tan(math.radians(STEEPEST_DEG))
+    )
+    first = max(needed.start, math.ceil(geometry.plane_row - steepest + 1e-3))
+    last = max(min(needed[-1], math.floor(geometry.plane_row + steepest - 1e-3)), first)
+    rows = torch.arange(first, last + 1, device=projections.device).clamp(0, geometry.detector_rows - 1)
+    taller = projector.for_geometry(geometry.select(range(first, last + 1), made))
+    volume = _filtered_and_smeared(taller, projections[rows], filter)
+    return pad(volume, (0, 0, 0, 0, made.start, geometry.slices - made.stop)) if len(made) < geometry.slices else volume
+
+
+def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str) -> Tensor:
     geometry = projector.geometry
-    slices = sinogram.reshape(-1, *geometry.sinogram_shape)
-    if not len(slices):
-        return sinogram.new_zeros(*sinogram.shape[:-2], *geometry.image_shape)
     balanced, padding = _balanced(geometry)
-    backend = projector.for_geometry(balanced.on_flat_detector()).backend_for(sinogram)
+    backend = projector.for_geometry(balanced.on_flat_detector()).backend_for(slices)
     if (key := ("fbp", filter, geometry)) not in backend.constants:
         tables = _weights(geometry), _ramp(balanced, filter), *_onto_flat(balanced)
         backend.constants[key] = [backend.table(table, torch.long if table.dtype == int else None) for table in tables]
     weights, response, *onto_flat = backend.constants[key]
-    with full_precision(sinogram):
-        length = 2 * (len(response) - 1)
-        filtered = torch.fft.irfft(torch.fft.rfft(pad(slices * weights, padding), length) * response, length)
-        filtered = filtered[..., : balanced.detector_count]
-        if onto_flat:
-            cells, shares = onto_flat
-            filtered = (filtered[..., cells] * shares).sum(-1)
-        packed = pack(filtered, backend.lanes(len(slices)))
-        image = Backend.smear(backend, packed) if packed.requires_grad else backend.smear(packed)
-    return unpack(image, len(slices)).reshape(*sinogram.shape[:-2], *geometry.image_shape)
+    length = 2 * (len(response) - 1)
+
+    def filtered(views: Tensor) -> Tensor:
+        views = torch.fft.irfft(torch.fft.rfft(pad(views * weights, padding), length) * response, length)
+        views = views[..., : balanced.detector_count]
+        return (views[..., onto_flat[0]] * onto_flat[1]).sum(-1) if onto_flat else views.contiguous()
+
+    with full_precision(slices):
+        parts = [filtered(part) for part in slices.split(max(1, VALUES_AT_ONCE // (geometry.views * length)))]
+        packed = backend.pack(torch.cat(parts) if len(parts) > 1 else parts[0])
+        portable = VolumeBackend.smear if backend.depth else Backend.smear
+        image = portable(backend, packed) if packed.requires_grad else backend.smear(packed)  # type: ignore[arg-type]
+    return unpack(image, backend.depth.slices if backend.depth else len(slices))
 
 
 def _balanced(geometry: Geometry) -> tuple[Geometry, tuple[int, int]]:

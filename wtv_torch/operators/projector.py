@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, promote_half
 from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.base import checked_length
+from wtv_torch.geometry.volume import Depth, own_depth
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import lanes_last
 from wtv_torch.kernels.selection import BACKENDS, create_backend
@@ -18,7 +20,8 @@ class Projector(nn.Module):
 
     `K(image)` takes (..., rows, columns) to (..., views, cells), and `K.adjoint` is its exact transpose. Both have
     derivatives of every order. `backend` is "auto", for the fastest that works here, or one of "triton", "native",
-    "sparse", "streaming" and "torch-radon".
+    "sparse", "streaming" and "torch-radon". A cone beam takes (..., slices, rows, columns) to
+    (..., detector_rows, views, cells), by "triton", "native" or "streaming".
 
     >>> from wtv_torch import FanBeamGeometry
     >>> K = Projector(FanBeamGeometry.standard(size=32, views=10))
@@ -29,13 +32,13 @@ class Projector(nn.Module):
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
         super().__init__()
         if not isinstance(geometry, Geometry):
-            raise InputError(
-                f"geometry must be a FanBeamGeometry or a ParallelBeamGeometry, got {type(geometry).__name__}"
-            )
+            kinds = "a FanBeamGeometry, a ParallelBeamGeometry or a ConeBeamGeometry"
+            raise InputError(f"geometry must be {kinds}, got {type(geometry).__name__}")
         if backend != "auto" and backend not in BACKENDS:
             raise unknown_name("backend", backend, ["auto", *BACKENDS])
         self.geometry = geometry
         self.backend = backend
+        self.depth = own_depth(geometry)
         self._backends: dict[tuple[torch.device, torch.dtype], Backend] = {}
         self._relatives: dict[Geometry, Projector] = {}
 
@@ -49,7 +52,7 @@ class Projector(nn.Module):
         """The backend that serves tensors like this one; its `name` tells what "auto" chose."""
         key = tensor.device, tensor.dtype
         if key not in self._backends:
-            self._backends[key] = create_backend(self.backend, self.geometry, *key)
+            self._backends[key] = create_backend(self.backend, self.geometry, *key, self.depth)
         return self._backends[key]
 
     def for_geometry(self, geometry: Geometry) -> "Projector":
@@ -57,8 +60,26 @@ class Projector(nn.Module):
         if geometry == self.geometry:
             return self
         if geometry not in self._relatives:
-            self._relatives = dict(list(self._relatives.items())[-5:]) | {geometry: Projector(geometry, self.backend)}
+            relative = Projector(geometry, self.backend)
+            if self.geometry.beam != "cone":
+                relative.depth = relative.depth or self.depth
+            self._relatives = dict(list(self._relatives.items())[-5:]) | {geometry: relative}
         return self._relatives[geometry]
+
+    def coupled(self, slices: int, slice_spacing: float | None = None) -> "Projector":
+        """For a stack of so many slices as one volume; they are a pixel apart by default. A cone's are one already."""
+        if self.geometry.beam == "cone":
+            return self
+        projector, pixel = Projector(self.geometry, self.backend), self.geometry.pixel_size
+        spacing = pixel if slice_spacing is None else checked_length("slice_spacing", slice_spacing)
+        projector.depth = Depth(slices, slices, pixel / spacing)
+        return projector
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The last axes of what it projects, and of the result."""
+        image, sinogram = self.geometry.image_shape, self.geometry.sinogram_shape
+        return ((self.depth.slices, *image), (self.depth.rows, *sinogram)) if self.depth else (image, sinogram)
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, backend={self.backend!r}"
@@ -68,15 +89,13 @@ class Projector(nn.Module):
         return self.__dict__ | {"_backends": {}, "_relatives": {}}
 
     def _linear_map(self, name: str, tensor: Tensor, *, adjoint: bool) -> Tensor:
-        shapes = self.geometry.image_shape, self.geometry.sinogram_shape
-        source_shape, target_shape = shapes[::-1] if adjoint else shapes
+        source_shape, target_shape = self.shapes[::-1] if adjoint else self.shapes
         tensor = promote_half(tensor)
         check_slices(name, tensor, source_shape)
-        slices = tensor.reshape(-1, *source_shape)
+        slices, shape = tensor.reshape(-1, *source_shape[-2:]), (*tensor.shape[: -len(source_shape)], *target_shape)
         if not len(slices):
-            return tensor.new_zeros(*tensor.shape[:-2], *target_shape)
-        result = _LinearMap.apply(slices, self.backend_for(tensor), adjoint)
-        return result.reshape(*tensor.shape[:-2], *target_shape)
+            return tensor.new_zeros(shape)
+        return _LinearMap.apply(slices, self.backend_for(tensor), adjoint).reshape(shape)
 
 
 def apply_packed(packed: Tensor, backend: Backend, *, adjoint: bool) -> Tensor:
@@ -124,6 +143,6 @@ def checked_sinogram(projector: Projector, sinogram: Tensor) -> Tensor:
     if not isinstance(projector, Projector):
         raise InputError(f"the first argument must be a Projector, got {type(projector).__name__}")
     sinogram = promote_half(sinogram)
-    check_slices("sinogram", sinogram, projector.geometry.sinogram_shape)
+    check_slices("sinogram", sinogram, projector.shapes[1])
     check_finite("sinogram", sinogram)
     return sinogram

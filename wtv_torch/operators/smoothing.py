@@ -18,7 +18,7 @@ def blurred(rows: Tensor, deviation: float) -> Tensor:
     total = torch.zeros_like(padded[:, :length])
     for first, tap in enumerate(taps):
         total = total.add(padded[:, first : first + length], alpha=tap)
-    return total.view(rows.shape)
+    return total.reshape(rows.shape)
 
 
 def smoothed(images: Tensor, deviation: float) -> Tensor:

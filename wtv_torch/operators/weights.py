@@ -1,55 +1,61 @@
 """From the edges of an image to weights for total variation."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import PerSlice, check_finite, check_slices, finite_number, per_slice, promote_half
-from wtv_torch.operators.gradient import gradient, squared_gradient
-from wtv_torch.operators.smoothing import smoothed
+from wtv_torch.operators.gradient import differences, dot, gradient, squared_gradient
+from wtv_torch.operators.smoothing import blurred, smoothed
 
 DEFAULT_P = 0.3
 
 
-def weight_map(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P) -> Tensor:
+def weight_map(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P, coupling: float | None = None) -> Tensor:
     """w = (eta / sqrt(eta^2 + |D guess|^2)) ^ (1 - p): 1 where the guess is flat, small on its edges.
 
-    `eta` is the step in intensity from which a difference counts as an edge; p = 1 gives global TV.
+    `eta` is the step in intensity from which a difference counts as an edge; p = 1 gives global TV. `coupling` is as in
+    `gradient`, for a volume.
 
     >>> weight_map(torch.tensor([[0.0, 0.0, 4.0]]), eta=3.0, p=0.0)
     tensor([[1.0000, 0.6000, 1.0000]])
     """
     check_p(p)
     guess, eta = _checked(guess, eta)
-    return power_weights(guess, eta, p)
+    return power_weights(guess, eta, p, coupling)
 
 
-def edge_field(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P) -> Tensor:
+def edge_field(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P, coupling: float | None = None) -> Tensor:
     """Weights with a direction, for `solve(edges=...)`: of shape (..., 2, rows, columns), along D guess.
 
-    A step across one of the guess's edges costs `weight_map` of its size, and a step along it costs all of it.
+    A step across one of the guess's edges costs `weight_map` of its size, and a step along it costs all of it. With
+    a `coupling`, as in `gradient`, the field has three components.
 
     >>> edge_field(torch.tensor([[0.0, 0.0, 4.0]]), eta=2.0, p=0.0)[0]
     tensor([[0., 2., 0.]])
     """
     check_p(p)
     guess, eta = _checked(guess, eta)
-    return power_edges(guess, eta, p)
+    return power_edges(guess, eta, p, coupling)
 
 
-def power_edges(image: Tensor, eta: Tensor, p: float) -> Tensor:
+def power_edges(image: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Tensor:
     """`edge_field` without its checks."""
-    steepness = (squared_gradient(image) / eta**2).clamp(min=1e-12)
+    steepness = (squared_gradient(image, coupling) / eta**2).clamp(min=1e-12)
     # The root has no derivative at 0, where p = 1 would put it.
     stretch = (torch.expm1((1 - p) * steepness.log1p()) / steepness).clamp(min=1e-20).sqrt()
-    return gradient(image) * (stretch / eta).unsqueeze(-3)
+    return gradient(image, coupling) * (stretch / eta).unsqueeze(-3)
 
 
-def contour_edges(image: Tensor, eta: Tensor, p: float, reach: float) -> Tensor:
+def contour_edges(image: Tensor, eta: Tensor, p: float, reach: float, coupling: float | None = None) -> Tensor:
     """Like `power_edges`, from the direction that the gradients within `reach` pixels agree on.
 
     That is the structure tensor's leading axis. It bridges a ragged edge, and holds on the crest of a thin line.
     """
+    if coupling is not None:
+        return _sheet_edges(image.detach() / eta, p, reach, coupling)
     across, down = gradient(image / eta).unbind(-3)
     cosine, sine = (smoothed(part, reach) for part in (across**2 - down**2, 2 * across * down))
     stretch = torch.expm1((1 - p) * torch.hypot(cosine, sine).log1p()).sqrt()
@@ -57,15 +63,32 @@ def contour_edges(image: Tensor, eta: Tensor, p: float, reach: float) -> Tensor:
     return torch.stack([stretch * angle.cos(), stretch * angle.sin()], dim=-3).detach()
 
 
-def power_weights(image: Tensor, eta: Tensor, p: float) -> Tensor:
+def _sheet_edges(volume: Tensor, p: float, reach: float, coupling: float) -> Tensor:
+    """In three dimensions the leading axis has no short formula, and a few power iterations find it."""
+    parts, tensor = differences(volume, coupling), {}
+    for i, j in itertools.combinations_with_replacement(range(3), 2):
+        spread = blurred(smoothed(parts[i] * parts[j], reach).movedim(-3, -1), reach * coupling).movedim(-1, -3)
+        tensor[i, j] = tensor[j, i] = spread.contiguous()
+    axis = [part + 1e-3 * share for part, share in zip(parts, (1.0, 0.7, 0.4), strict=True)]
+    for _ in range(4):
+        size = dot(axis, axis).sqrt().clamp(min=1e-15)
+        unit = [part / size for part in axis]
+        axis = [dot([tensor[i, j] for j in range(3)], unit) for i in range(3)]
+    leading = dot(axis, axis).sqrt()
+    clearness = (2 * leading - tensor[0, 0] - tensor[1, 1] - tensor[2, 2]).clamp(min=0)
+    stretch = torch.expm1((1 - p) * clearness.log1p()).sqrt() / leading.clamp(min=1e-15)
+    return torch.stack(axis, dim=-3) * stretch.unsqueeze(-3)
+
+
+def power_weights(image: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Tensor:
     """`weight_map` without its checks, for use inside a loop; `eta` must broadcast against the image."""
-    return torch.exp(torch.log(1 + squared_gradient(image) / eta**2) * ((p - 1) / 2))
+    return torch.exp(torch.log(1 + squared_gradient(image, coupling) / eta**2) * ((p - 1) / 2))
 
 
-def gaussian_weights(image: Tensor, eta: Tensor) -> Tensor:
+def gaussian_weights(image: Tensor, eta: Tensor, coupling: float | None = None) -> Tensor:
     """w = exp(-|D x|^2 / eta^2), the rule of IRl1-B."""
     # The floor keeps exp away from subnormal numbers, which are slow on a CPU.
-    return torch.exp((squared_gradient(image) / -(eta**2)).clamp(min=-30))
+    return torch.exp((squared_gradient(image, coupling) / -(eta**2)).clamp(min=-30))
 
 
 def check_p(p: float) -> None:

@@ -70,10 +70,13 @@ def _felt_noise(projector: Projector, sinogram: Tensor, ray_weights: Tensor | No
     return torch.maximum(best * (1.5 * (roughness / white).clamp(0.25, 1.5)).sqrt(), torch.hypot(white, of_the_grid))
 
 
-def evened_weights(ray_weights: Tensor, sinogram: Tensor, scales: Scales, error: Tensor) -> Tensor:
-    """Weights for noise and error together. More photons lower only the noise, so a large error evens them out."""
+def typical_weight(ray_weights: Tensor, sinogram: Tensor) -> Tensor:
     depths = sinogram.clamp(min=0) * (ray_weights > 0)
-    typical = (ray_weights * depths).sum((-2, -1)) / depths.sum((-2, -1)).clamp(min=1e-30)
+    return (ray_weights * depths).sum((-2, -1)) / depths.sum((-2, -1)).clamp(min=1e-30)
+
+
+def evened_weights(ray_weights: Tensor, typical: Tensor, scales: Scales, error: Tensor) -> Tensor:
+    """Weights for noise and error together. More photons lower only the noise, so a large error evens them out."""
     excess = (error / (scales.noise.clamp(min=LEAST_NOISE) * scales.noise_unit)) ** 2
     gain, damping = (value[:, None, None] for value in (1 + excess, excess / typical.masked_fill(typical == 0, 1)))
     return gain * ray_weights / (1 + damping * ray_weights)

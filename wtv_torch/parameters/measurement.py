@@ -4,14 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from wtv_torch.core.errors import InputError
+from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
-from wtv_torch.parameters.error import estimate_error, evened_weights
+from wtv_torch.parameters.error import estimate_error, evened_weights, typical_weight
+from wtv_torch.parameters.smooth_error import estimate_smooth_error
+from wtv_torch.parameters.survey import Survey
 from wtv_torch.solver.run import early_stopped
-from wtv_torch.solver.scales import LEAST_NOISE, Scales, noise_rule
+from wtv_torch.solver.scales import LEAST_NOISE, Scales, noise_rule, scales_for
 
 PILOT_ITERATIONS = 30
 CORRECTION_ITERATIONS = 12
@@ -19,7 +24,10 @@ CORRECTION_ITERATIONS = 12
 
 @dataclass(frozen=True)
 class Measurement:
-    """What a method may look at. Tensors have one batch axis, and have been checked."""
+    """What a method may look at. Tensors have one batch axis, and have been checked.
+
+    If the projector is a volume's, that axis is its rows or slices, and the scales and the error are one for all.
+    """
 
     projector: Projector
     sinogram: Tensor
@@ -30,11 +38,28 @@ class Measurement:
     """Each slice's error beyond its white noise; none if left out."""
     asked_shape: tuple[int, int] | None = None
     """The middle that the caller wants, if the projector's grid has been enlarged to hold the object."""
+    asked_slices: range | None = None
+    """Likewise for a volume, numbered as the projector's slices are."""
+    survey: Survey | None = None
+    """For a volume, or a slab of one."""
 
     @cached_property
     def scales(self) -> Scales:
-        scales = Scales.of(self.projector.geometry, self.sinogram, self.ray_weights)
+        scales = self.volume_scales or scales_for(self.projector, self.sinogram, self.ray_weights)
         return scales if self.error is None else scales.with_error(self.error)
+
+    @property
+    def volume_scales(self) -> Scales | None:
+        return None if self.survey is None else self.survey.scales(self.sinogram)
+
+    @property
+    def coupling(self) -> float | None:
+        return self.projector.depth.coupling if self.projector.depth else None
+
+    @property
+    def lam_share(self) -> float:
+        """The rules are those of slices. With a third difference, a smaller lam smooths as much."""
+        return 1.0 if self.coupling is None else (1 + min(self.coupling, 1.5) ** 2 / 2) ** -0.5
 
     @property
     def whiteness(self) -> Tensor:
@@ -42,13 +67,24 @@ class Measurement:
         white = replace(self, error=None).scales.noise
         return white.clamp(min=LEAST_NOISE) / self.scales.noise.clamp(min=LEAST_NOISE)
 
+    def select(self, slices: Tensor) -> "Measurement":
+        names = "sinogram", "ray_weights", "reference", "error"
+        return replace(self, **{name: value[slices] for name in names if (value := getattr(self, name)) is not None})
+
     def with_error(self, error: Tensor | None = None, *, even_weights: bool = True) -> "Measurement":
         """This measurement, knowing its error: the one given, or else what held-out views show."""
+        if error is None and self.projector.depth:
+            raise InputError("a volume's error comes from its survey; use `reconstruct`, or give the error")
         if error is None:
             error = estimate_error(self.projector, self.sinogram, self.ray_weights)
         weights = self.ray_weights
         if weights is not None and even_weights:
-            weights = evened_weights(weights, self.sinogram, replace(self, error=None).scales, error)
+            typical = (
+                torch.full_like(error, self.survey.typical_weight)
+                if self.survey
+                else typical_weight(weights, self.sinogram)
+            )
+            weights = evened_weights(weights, typical, replace(self, error=None).scales, error)
         return replace(self, ray_weights=weights, error=error)
 
     @cached_property
@@ -59,27 +95,41 @@ class Measurement:
     @cached_property
     def pilot(self) -> Tensor:
         """Global TV at the noise rule's lam, stopped early."""
-        lam = noise_rule(self.scales)
-        return early_stopped(self.projector, self.sinogram, lam, PILOT_ITERATIONS, self.start, self.ray_weights)
+        return self._early_stopped(1.0, PILOT_ITERATIONS, self.start)
+
+    @cached_property
+    def smooth_error(self) -> Tensor:
+        if self.survey:
+            return self.sinogram.new_tensor([self.survey.smooth_error])
+        residual = self.sinogram - self.projector(self.pilot)
+        roots = 1 if self.ray_weights is None else self.ray_weights.sqrt()
+        return estimate_smooth_error(DetectorFilter.ramp(self.projector.geometry), roots * residual, self.scales)
 
     def corrected(self, guess: Tensor) -> Tensor:
         """A few iterations from the guess towards the data, under weights that follow its edges.
 
         Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
         """
-        lam, start = 1.5 * noise_rule(self.scales), guess.clamp(min=0)
-        edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], p=0.0)
-        return early_stopped(self.projector, self.sinogram, lam, CORRECTION_ITERATIONS, start, self.ray_weights, edges)
+        edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], 0.0, self.coupling)
+        return self._early_stopped(1.5, CORRECTION_ITERATIONS, guess.clamp(min=0), edges)
 
     def fbp(self, filter: str = "ramp") -> Tensor:
         return filtered_backprojection(self.projector, self.sinogram, filter)
 
-    def leftover(self, image: Tensor) -> Tensor:
+    def leftover(self, image: Tensor, smooth_error: Tensor | None = None) -> Tensor:
         """The FBP of what `image` leaves unexplained: the detail that it lacks, and the noise."""
         residual = self.sinogram - self.projector(image)
         if self.ray_weights is not None:
             residual = residual * (self.ray_weights > 0)
+        if smooth_error is not None:
+            residual = DetectorFilter.ramp(self.projector.geometry).discounted(residual, smooth_error)
         return filtered_backprojection(self.projector, residual, "shepp-logan")
+
+    def _early_stopped(self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None) -> Tensor:
+        lam = strength * self.lam_share * noise_rule(self.scales)
+        return early_stopped(
+            self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.volume_scales
+        )
 
 
 Reconstructor = Callable[[Measurement], Tensor]

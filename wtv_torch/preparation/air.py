@@ -27,13 +27,26 @@ class Air:
 @lru_cache(maxsize=1)
 def find_air(sinogram: Sinogram, contrast: float) -> Air:
     """Air is a margin that is flat, and as low as anything in its view. `contrast` is that of the whole volume."""
+    return _seen_air(sinogram, contrast) or Air()
+
+
+def panel_air(rows: list[Sinogram], contrast: float) -> Air:
+    """One for all rows of a panel. If each had its own, their noise would draw steps between the slices."""
+    if not (seen := [air for row in rows if (air := _seen_air(row, contrast))]):
+        return Air()
+    drifts = np.stack([np.broadcast_to(air.drift, (len(rows[0].values), 1)) for air in seen])
+    level, slope = np.median([(air.level, air.slope) for air in seen], axis=0).tolist()
+    return Air(level, slope, np.median(drifts, axis=0))
+
+
+def _seen_air(sinogram: Sinogram, contrast: float) -> Air | None:
     live = np.flatnonzero(sinogram.used.any(0))
     values = sinogram.values if len(live) == sinogram.values.shape[1] else sinogram.values[:, live]
     contrast = max(contrast, sinogram.contrast)
     for width in dict.fromkeys(max(2, len(live) // parts) for parts in (32, 96)):
         if len(live) >= 8 * width and (air := _from_margins(values, width, contrast)):
             return air
-    return Air()
+    return None
 
 
 def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None:

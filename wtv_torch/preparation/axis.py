@@ -10,6 +10,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN, missing_directions, scanned_arc
 from wtv_torch.geometry.rays import cell_positions
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.binning import binned_geometry
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.preparation.air import find_air
@@ -42,6 +43,7 @@ def estimate_detector_offset(geometry: Geometry, sinogram: Tensor) -> float:
     The views must cover about 180 degrees or more. Slices of air are left out, and air need not read 0.
     """
     sinogram = checked_sinogram(Projector(geometry), sinogram).reshape(-1, *geometry.sinogram_shape)
+    geometry = in_plane(geometry)
     check_arc(geometry)
     chosen = spread_evenly(holds_object(sinogram), MOST_SLICES)
     slices = [Sinogram(values, np.ones_like(values)) for values in sinogram[chosen].cpu().numpy()]
@@ -96,6 +98,17 @@ def misfit_ratio(geometry: Geometry, offset: float, sinogram: Sinogram, device: 
     data, used = (torch.from_numpy(array).to(device) for array in (sinogram.values, sinogram.used))
     before, after = sketch(geometry, data, used, FINE_SIDE, np.array([geometry.detector_offset, offset])).misfit
     return float(after / before)
+
+
+def turns_the_other_way(geometry: Geometry, sinogram: Sinogram, device: torch.device, *, knows_offset: bool) -> bool:
+    """Whether the data fit clearly better with the angles negated. Only a beam that spreads can tell."""
+    data, used = (torch.from_numpy(array).to(device) for array in (sinogram.values, sinogram.used))
+
+    def cost(geometry: Geometry) -> float:
+        axis = None if knows_offset or not shows_axis(geometry) else find_axis(geometry, {0: sinogram}, 1, device)
+        return float(sketch(geometry, data, used, FINE_SIDE, None if axis is None else np.array([axis.offset])).misfit)
+
+    return cost(replace(geometry, angles=tuple(-angle for angle in geometry.angles))) < 0.9 * cost(geometry)
 
 
 def least_shift(geometry: Geometry) -> float:

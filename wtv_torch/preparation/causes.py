@@ -10,6 +10,7 @@ from torch import Tensor
 
 from wtv_torch.geometry import FanBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import TURN
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.air import find_air
 from wtv_torch.preparation.axis import find_axis, least_shift, shows_axis
 from wtv_torch.preparation.counts import looks_like_counts, open_beam
@@ -73,7 +74,7 @@ def explain_misfit(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | N
 
 def repeated_end_view(geometry: Geometry, sinogram: Tensor) -> str | None:
     """A line if the last of (slices, views, cells) repeats the first, though the geometry puts it a step short."""
-    step, span = _step_and_span(geometry)
+    geometry, (step, span) = in_plane(geometry), _step_and_span(geometry)
     if geometry.views < 12 or abs(span + step - TURN) > step / 4:
         return None
     richest = sinogram[holds_object(sinogram).argmax()]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from wtv_torch.operators.projector import Projector
-from wtv_torch.preparation.air import find_air
+from wtv_torch.preparation.air import Air, find_air
 from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends, starved_rays
 from wtv_torch.preparation.rings import rings
 from wtv_torch.preparation.sinogram import Sinogram
@@ -22,6 +22,8 @@ class Context:
     contrast: float
     """That of the volume's object, against which a slice that holds little is judged."""
     device: torch.device
+    air: Air | None = None
+    """For the rows of a panel."""
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,20 @@ def _no_beam(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 
 
 def _air(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
-    air = find_air(sinogram, context.contrast)
+    air = context.air or find_air(sinogram, context.contrast)
     across = np.linspace(-0.5, 0.5, sinogram.values.shape[1])
     return sinogram.less(air.level + air.slope * across), air.level or air.slope / 2
 
 
 def _drift(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
-    drift = find_air(sinogram, context.contrast).drift
+    drift = (context.air or find_air(sinogram, context.contrast)).drift
     return sinogram.less(drift), np.ptp(drift)
+
+
+def _empty_views(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
+    # A panel's row that grazes the object does show nothing in some views.
+    is_grazing = context.air is not None and sinogram.contrast < 0.25 * context.contrast
+    return (sinogram, 0) if is_grazing else empty_views(sinogram, context.projector.geometry)
 
 
 CORRECTIONS: dict[str, Correction] = {
@@ -60,7 +68,7 @@ CORRECTIONS: dict[str, Correction] = {
     "air": Correction(_air, "air read {:.3g} and is set to 0"),
     "drift": Correction(_drift, "the beam drifted by {:.2g} between views, which is taken off"),
     "empty_views": Correction(
-        lambda y, context: empty_views(y, context.projector.geometry),
+        _empty_views,
         "views that show nothing (flats among them?) are ignored: {:.0f}",
         needs_axis=True,
     ),
@@ -70,7 +78,7 @@ CORRECTIONS: dict[str, Correction] = {
         needs_axis=True,
     ),
     "zingers": Correction(
-        lambda y, context: zingers(y, context.projector, context.device),
+        lambda y, context: zingers(y, context.projector, context.contrast, context.device),
         "zingers (single rays that are far off) are ignored: {:.0f}",
         needs_axis=True,
     ),

@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool1d, pad
 from wtv_torch.core.limits import MAX_IMAGE_SIDE
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import ends_that_matter
-from wtv_torch.geometry.rays import axis_distances, grid_clearance
+from wtv_torch.geometry.rays import axis_distances, grid_clearance, shadow_maps
 from wtv_torch.solver.scales import estimate_noise
 
 FAINTEST = 0.03
@@ -25,14 +25,7 @@ def holding_geometries(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor
     """For each of (slices, views, cells), the geometry with as many more pixels on all sides as its object needs."""
     if sinogram.is_meta or geometry.detector_count < 8:
         return [geometry] * len(sinogram)
-    used = torch.ones_like(sinogram) if ray_weights is None else (ray_weights > 0).to(sinogram)
-    depths = avg_pool1d(sinogram * used, 3, 1, 1, count_include_pad=False)
-    peaks = depths.amax(-1).mean(-1)
-    # What is negative is noise, and tells its size even if it is not white.
-    negative = (depths.clamp(max=0).square().sum((-2, -1)) / (depths < 0).sum((-2, -1)).clamp(min=1)).sqrt()
-    floor = torch.maximum(FAINTEST * peaks, 4 * torch.maximum(estimate_noise(sinogram, ray_weights), negative))
-    met = (sinogram * used > floor[:, None, None]) & (depths > floor[:, None, None])
-    found = zip(met.cpu().numpy(), depths.cpu().numpy(), peaks.tolist(), strict=True)
+    found = zip(*_shadows(sinogram, ray_weights, of_volume=False), strict=True)
     return [_grown(geometry, _object_radius(geometry, *each)) for each in found]
 
 
@@ -41,10 +34,53 @@ def holding_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor |
     return max(holding_geometries(geometry, sinogram, ray_weights), key=lambda grown: grown.image_shape)
 
 
+@torch.no_grad()
+def holding_volume(geometry: Geometry, rows: Tensor, ray_weights: Tensor | None = None) -> Geometry:
+    """One grid for a volume with these rows. Every slice pays for it, so what any view shows to be air is left out."""
+    if geometry.detector_count < 8:
+        return geometry
+    met, depths, peaks = _shadows(rows, ray_weights, of_volume=True)
+    radius = max(_object_radius(geometry, *each) for each in zip(met, depths, peaks, strict=True))
+    return _grown(geometry, _carved(geometry, met.max(0), radius) if radius and not geometry.arc_radius else radius)
+
+
 def middle(images: Tensor, shape: tuple[int, int]) -> Tensor:
     """The centre of larger images; or smaller ones with zeros around them."""
     down, across = ((wanted - side) // 2 for wanted, side in zip(shape, images.shape[-2:], strict=True))
     return pad(images, (across, across, down, down)) if down or across else images
+
+
+def extended(slices: Tensor, places: range, count: int) -> Tensor:
+    """`count` slices, of which those at `places` are given. The first and last go on beyond them."""
+    return slices[(torch.arange(count, device=slices.device) - places.start).clamp(0, len(slices) - 1)]
+
+
+def _shadows(
+    sinogram: Tensor, ray_weights: Tensor | None, *, of_volume: bool
+) -> tuple[np.ndarray, np.ndarray, list[float]]:
+    """Which rays met the object, their depths, and the thickest ray that each slice is judged by."""
+    used = torch.ones_like(sinogram) if ray_weights is None else (ray_weights > 0).to(sinogram)
+    depths = avg_pool1d(sinogram * used, 3, 1, 1, count_include_pad=False)
+    peaks = depths.amax(-1).mean(-1)
+    peaks = peaks.amax().expand_as(peaks) if of_volume else peaks
+    # What is negative is noise, and tells its size even if it is not white.
+    negative = (depths.clamp(max=0).square().sum((-2, -1)) / (depths < 0).sum((-2, -1)).clamp(min=1)).sqrt()
+    floor = torch.maximum(FAINTEST * peaks, 4 * torch.maximum(estimate_noise(sinogram, ray_weights), negative))
+    met = (sinogram * used > floor[:, None, None]) & (depths > floor[:, None, None])
+    return met.cpu().numpy(), depths.cpu().numpy(), peaks.tolist()
+
+
+def _carved(geometry: Geometry, met: np.ndarray, radius: float) -> float:
+    """How far from the axis, along x or y and up to `radius`, some point lies in the shadow of every view."""
+    places, step = np.linspace(-radius, radius, 65, retstep=True)
+    offsets = np.stack(np.meshgrid(places, places)).reshape(2, -1)
+    pixels = offsets / geometry.pixel_size + (np.array(geometry.image_shape)[:, None] - 1) / 2
+    views = slice(None, None, -(-geometry.views // 180))
+    scaled, depth = (shadow_maps(geometry)[views] @ np.vstack([pixels, np.ones(pixels.shape[1])])).transpose(1, 0, 2)
+    cells, met, last = scaled / np.maximum(depth, 1e-6), met[views], geometry.detector_count - 1
+    first_met, last_met = met.argmax(1)[:, None], last - met[:, ::-1].argmax(1)[:, None]
+    inside = (cells.clip(0, last) >= first_met - 2) & (cells.clip(0, last) <= last_met + 2)
+    return min(float(np.abs(offsets[:, inside.all(0)]).max(initial=0) + step), radius)
 
 
 def _object_radius(geometry: Geometry, met: np.ndarray, depths: np.ndarray, peak: float) -> float:

@@ -1,5 +1,6 @@
 """What belongs to the scanner is settled once for a volume, and then applied to any of its slices."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,17 +13,22 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, ScanWarning
 from wtv_torch.core.validation import finite_number
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import scanned_arc
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
 from wtv_torch.preparation import axis as axes
+from wtv_torch.preparation.air import Air, panel_air
 from wtv_torch.preparation.causes import offset_message
+from wtv_torch.preparation.cells import dead_cells
 from wtv_torch.preparation.corrections import Context, corrected
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.hardening import estimate_hardening, straightened
+from wtv_torch.preparation.panel import column_shifts, levelled, rows_needed
 from wtv_torch.preparation.signal import holds_object, spread_evenly
 from wtv_torch.preparation.sinogram import Sinogram
+from wtv_torch.preparation.survey import rounded
 from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 Reader = Callable[[slice], Mapping[str, Tensor]]
@@ -31,6 +37,8 @@ Offset = Literal["auto", "estimate", "given"]
 
 LOOKED_AT = 32
 """How many slices are searched for the object, unless none of them holds it."""
+AIR_ROWS = 15
+RAYS_AT_ONCE = 2**22
 FEW_SLICES = 8
 """Up to this many each find their own error."""
 
@@ -40,6 +48,7 @@ class Plan:
     geometry: Geometry
     """With the offset of the middle slice."""
     count: int
+    """The scan's slices, or a cone's rows."""
     corrections: bool = True
     backend: str = "auto"
     contrast: float = 0.0
@@ -50,10 +59,39 @@ class Plan:
     grid: tuple[int, int] | None = None
     """The largest that the sampled slices are solved on."""
     findings: list[str] = field(default_factory=list)
+    air: Air | None = None
+    """A panel's."""
 
     @cached_property
     def projector(self) -> Projector:
         return Projector(self.geometry, self.backend)
+
+    @cached_property
+    def slice_projector(self) -> Projector:
+        return self.projector.for_geometry(in_plane(self.geometry))
+
+    def on_grid(self, grid: tuple[int, int]) -> "Plan":
+        line = "the object is larger than the image, so it is solved on {} x {} pixels, and the middle is written"
+        return (
+            self
+            if grid == self.geometry.image_shape
+            else replace(self, grid=grid, findings=[*self.findings, line.format(*grid)])
+        )
+
+    def rows(self, read: Reader, rows: range) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
+        """Like `apply`, for a stretch of a volume's rows. It reads a few at a time, and those that a tilt brings in."""
+        shifts = (
+            column_shifts(self.geometry, self.tilt)
+            if self.tilt and isinstance(self.geometry, ConeBeamGeometry)
+            else None
+        )
+        held = rows if shifts is None else rows_needed(rows, shifts, self.count)
+        step = max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape))
+        ready, amounts = self._joined(read, [slice(first, min(first + step, held.stop)) for first in held[::step]])
+        if shifts is None:
+            return ready, amounts
+        kept = slice(rows.start - held.start, rows.stop - held.start)
+        return levelled(ready, held, rows, shifts), {name: values[kept] for name, values in amounts.items()}
 
     def apply(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
         """A batch that starts at slice `first`, ready for `reconstruct`; and each correction's amount in each slice."""
@@ -67,10 +105,15 @@ class Plan:
         self, read: Reader, indices: list[int], device: torch.device
     ) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
         """Like `apply`, for slices from anywhere in the volume."""
-        parts, amounts = zip(*(self.apply(index, read(slice(index, index + 1))) for index in indices), strict=True)
-        ones = torch.ones_like(parts[0]["sinogram"])
-        names = {name for part in parts for name in part}
-        ready = {name: torch.cat([part.get(name, ones) for part in parts]).to(device) for name in names}
+        ready, amounts = self._joined(read, [slice(index, index + 1) for index in indices])
+        return {name: values.to(device) for name, values in ready.items()}, amounts
+
+    def _joined(self, read: Reader, stretches: list[slice]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
+        parts, amounts = zip(*(self.apply(stretch.start, read(stretch)) for stretch in stretches), strict=True)
+        ready = {
+            name: torch.cat([part[name] if name in part else torch.ones_like(part["sinogram"]) for part in parts])
+            for name in {name for part in parts for name in part}
+        }
         return ready, {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
 
     def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
@@ -85,8 +128,8 @@ class Plan:
         shift = self.tilt * (index - (self.count - 1) / 2)
         amounts: dict[str, float] = {}
         if self.corrections:
-            own = replace(self.geometry, detector_offset=self.geometry.detector_offset + shift)
-            context = Context(self.projector.for_geometry(own), self.contrast, device)
+            own = replace(in_plane(self.geometry), detector_offset=self.geometry.detector_offset + shift)
+            context = Context(self.slice_projector.for_geometry(own), self.contrast, device, self.air)
             sinogram, amounts = corrected(sinogram, context, knows_axis=True)
         if self.hardening:
             sinogram = replace(sinogram, values=straightened(sinogram.values, self.hardening))
@@ -104,17 +147,27 @@ def make_plan(
     beam_hardening: float | Literal["auto"] | None = None,
     needs_error: bool = True,
     fits_grid: bool = False,
+    knows_direction: bool = True,
+    is_volume: bool = False,
     backend: str = "auto",
     device: torch.device,
 ) -> Plan:
     """Look at a few slices that hold the object. The arguments are those of `prepare`.
 
     With `fits_grid`, the grid follows the field of view if the detector turns out to be shifted far to one side.
+    Without `knows_direction`, the data decide which way the table turns.
+    A volume's grid and error are left to its survey.
     """
     if beam_hardening not in (None, "auto") and finite_number("beam_hardening", beam_hardening) < 0:
         raise InputError(f"beam_hardening must be 'auto' or a number of at least 0, got {beam_hardening}")
-    batches, contrast = _sample(read, count)
+    cone = geometry if isinstance(geometry, ConeBeamGeometry) else None
+    batches, contrast = _sample(read, count, cone)
     plan = Plan(geometry, count, corrections, backend, contrast)
+    if cone and corrections:
+        looked_at = [_on_host(read(slice(row, row + 1)))[0] for row in spread_evenly(torch.ones(count), AIR_ROWS)]
+        plan = replace(plan, air=panel_air([dead_cells(row)[0] for row in looked_at], contrast))
+    if batches and corrections and not knows_direction:
+        plan = _with_direction(plan, next(iter(batches.values())), offset, device)
     plan = _with_axis(plan, batches, offset, device)
     shift = abs(plan.geometry.detector_offset - geometry.detector_offset) / geometry.detector_spacing
     if fits_grid and scanned_arc(geometry).is_full_turn and shift > 0.05 * geometry.detector_count:
@@ -122,29 +175,29 @@ def make_plan(
 
     def ready() -> dict[str, Tensor]:
         chosen = [list(batches)[place] for place in spread_evenly(torch.ones(len(batches)), 2 if count < 200 else 4)]
-        sample, _ = plan.sample(lambda slices: batches[slices.start], chosen, device)
+        sample, _ = plan.sample(lambda slices: batches[slices.start], list(batches)[:1] if cone else chosen, device)
         return {name: sample[name] for name in ("sinogram", "ray_weights") if name in sample}
 
     if beam_hardening == "auto":
-        beam_hardening = _rounded(estimate_hardening(plan.geometry, _on_host(ready()) if batches else [], device))
+        beam_hardening = rounded(
+            estimate_hardening(in_plane(plan.geometry), _on_host(ready()) if batches else [], device)
+        )
     if beam_hardening is not None:
         line = f"beam hardening is corrected: y + {beam_hardening:.3g} y^2"
         plan = replace(plan, hardening=float(beam_hardening), findings=[*plan.findings, line])
-    if not batches:
+    if not batches or is_volume:
         return plan
     sample = ready()
     holding = holding_geometry(plan.geometry, **sample)
-    if holding != plan.geometry:
-        line = "the object is larger than the image, so it is solved on {} x {} pixels, and the middle is written"
-        plan = replace(plan, grid=holding.image_shape, findings=[*plan.findings, line.format(*holding.image_shape)])
+    plan = plan.on_grid(holding.image_shape)
     if needs_error and count > FEW_SLICES:
         errors = estimate_error(Projector(holding, backend), **sample) / _error_units(plan.geometry, **sample)
-        plan = replace(plan, error=_rounded(float(errors.quantile(0.5))))
+        plan = replace(plan, error=rounded(float(errors.quantile(0.5))))
     return plan
 
 
-def _sample(read: Reader, count: int) -> tuple[dict[int, Mapping[str, Tensor]], float]:
-    """Some slices that hold the object, by their numbers; and its contrast."""
+def _sample(read: Reader, count: int, cone: ConeBeamGeometry | None) -> tuple[dict[int, Mapping[str, Tensor]], float]:
+    """Some slices that hold the object, by their numbers; and its contrast. A cone's most central row is first."""
 
     def contrast(index: int) -> Tensor:
         (each,) = _on_host(read(slice(index, index + 1)))
@@ -157,16 +210,31 @@ def _sample(read: Reader, count: int) -> tuple[dict[int, Mapping[str, Tensor]], 
         if contrasts.any() or count <= looked_at:
             break
     chosen = [indices[place] for place in spread_evenly(contrasts, axes.MOST_SLICES)]
-    return {index: read(slice(index, index + 1)) for index in chosen}, _rounded(float(contrasts.amax()))
+    if cone and chosen:
+        central = min(max(round(cone.plane_row), 0), count - 1)
+        chosen.sort(key=lambda row: abs(row - central))
+        if contrast(central) >= 0.25 * contrasts.amax():
+            chosen[0] = central
+    return {index: read(slice(index, index + 1)) for index in chosen}, rounded(float(contrasts.amax()))
+
+
+def _with_direction(plan: Plan, batch: Mapping[str, Tensor], offset: Offset, device: torch.device) -> Plan:
+    context = Context(plan.slice_projector, plan.contrast, device, plan.air)
+    sinogram = corrected(_on_host(batch)[0], context, knows_axis=False)[0]
+    if not axes.turns_the_other_way(in_plane(plan.geometry), sinogram, device, knows_offset=offset == "given"):
+        return plan
+    line = "the table turns the other way than the header suggests, so the angles are negated"
+    angles = tuple(-angle for angle in plan.geometry.angles)
+    return replace(plan, geometry=replace(plan.geometry, angles=angles), findings=[line])
 
 
 def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: Offset, device: torch.device) -> Plan:
-    geometry = plan.geometry
+    geometry, is_cone = in_plane(plan.geometry), isinstance(plan.geometry, ConeBeamGeometry)
     if offset == "estimate":
         axes.check_arc(geometry)
     elif not (plan.corrections and axes.shows_axis(geometry) and min(geometry.sinogram_shape) >= 12):
         return plan
-    context = Context(plan.projector, plan.contrast, device)
+    context = Context(plan.slice_projector, plan.contrast, device, plan.air)
     slices = {index: corrected(_on_host(batch)[0], context, knows_axis=False)[0] for index, batch in batches.items()}
     axis = axes.find_axis(geometry, slices, plan.count, device)
     if offset == "estimate":
@@ -181,19 +249,28 @@ def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: 
     if offset == "given":
         if shift > 4 * least:
             warnings.warn(f"{offset_message(geometry, axis.offset)}, or leave it out", ScanWarning, stacklevel=4)
-        elif abs(axis.tilt) * plan.count / 2 > 4 * least:
+        elif abs(axis.tilt) * plan.count / 2 > 4 * least and not is_cone:
             message = "the axis is tilted, so one detector_offset fits one slice only; leave it out"
             warnings.warn(message, ScanWarning, stacklevel=4)
-        return plan
+        return _with_panel_tilt(plan, axis.tilt) if is_cone else plan
     if offset == "auto" and shift <= least and not axis.tilt:
         return plan
-    cells, tilt = round(axis.offset / geometry.detector_spacing, 2) or 0.0, _rounded(axis.tilt)
-    geometry = replace(geometry, detector_offset=cells * geometry.detector_spacing)
+    cells, tilt = round(axis.offset / geometry.detector_spacing, 2) or 0.0, rounded(axis.tilt)
+    geometry = replace(plan.geometry, detector_offset=cells * geometry.detector_spacing)
     line = f"estimated detector_offset: {geometry.detector_offset:.4g} ({cells} cells)"
+    if is_cone:
+        return _with_panel_tilt(replace(plan, geometry=geometry, findings=[*plan.findings, line]), tilt)
     if tilt:
         change = tilt * (plan.count - 1) / geometry.detector_spacing
         line += f" at the middle slice; the axis is tilted, by {change:.2g} cells from the first slice to the last"
-    return replace(plan, geometry=geometry, tilt=tilt, findings=[line])
+    return replace(plan, geometry=geometry, tilt=tilt, findings=[*plan.findings, line])
+
+
+def _with_panel_tilt(plan: Plan, tilt: float) -> Plan:
+    assert isinstance(plan.geometry, ConeBeamGeometry)
+    degrees = math.degrees(math.atan(tilt / plan.geometry.row_spacing))
+    line = f"the axis is tilted by {degrees:.2f} degrees on the panel, so the projections are turned"
+    return replace(plan, tilt=rounded(tilt), findings=[*plan.findings, line]) if tilt else plan
 
 
 def _error_units(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
@@ -210,8 +287,3 @@ def _on_host(batch: Mapping[str, Tensor]) -> list[Sinogram]:
         Sinogram(np.where(finite, rays, 0), trust).ignoring(~finite)
         for rays, trust, finite in zip(values, weights, np.isfinite(values), strict=True)
     ]
-
-
-def _rounded(value: float) -> float:
-    """So that every process, and a run that is resumed, go on with the same value."""
-    return float(f"{value:.3g}")

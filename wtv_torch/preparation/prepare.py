@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.plan import Offset, make_plan
@@ -23,7 +23,7 @@ class Prepared:
     sinogram: Tensor
     ray_weights: Tensor | None
     error: Tensor | None
-    """For `reconstruct`: each slice's error beyond its white noise. None for a few slices, which find their own."""
+    """For `reconstruct`: each slice's error beyond its white noise. None for a cone beam or a few slices."""
     findings: list[str]
     """One line for each thing that was done."""
 
@@ -57,7 +57,10 @@ def prepare(
         raise InputError(f"the first argument must be a geometry, got {type(geometry).__name__}")
     rays = geometry.sinogram_shape
     sinogram = promote_half(sinogram)
-    check_slices("sinogram", sinogram, rays)
+    cone = geometry if isinstance(geometry, ConeBeamGeometry) else None
+    check_slices("sinogram", sinogram, cone.projection_shape if cone else rays)
+    if cone and sinogram.shape[:-3].numel() > 1:
+        raise InputError(f"prepare takes one cone-beam scan at a time, got shape {tuple(sinogram.shape)}")
     if not sinogram.numel():
         raise InputError(f"the sinogram holds no slices: its shape is {tuple(sinogram.shape)}")
     if not corrections:
@@ -73,16 +76,21 @@ def prepare(
 
     if line := repeated_end_view(geometry, torch.nan_to_num(batch["sinogram"], posinf=0, neginf=0)):
         warnings.warn(line, ScanWarning, stacklevel=2)
+
+    def read(slices: slice) -> dict[str, Tensor]:
+        return {name: tensor[slices] for name, tensor in batch.items()}
+
     plan = make_plan(
         geometry,
-        lambda slices: {name: tensor[slices] for name, tensor in batch.items()},
+        read,
         len(batch["sinogram"]),
         corrections=corrections,
         offset=offset,
         beam_hardening=beam_hardening,
+        is_volume=bool(cone),
         device=sinogram.device,
     )
-    ready, amounts = plan.apply(0, batch)
+    ready, amounts = plan.rows(read, range(plan.count)) if cone else plan.apply(0, batch)
     weights = ready["ray_weights"].reshape(sinogram.shape) if "ray_weights" in ready else None
     error = ready["error"].reshape(sinogram.shape[:-2]) if "error" in ready else None
     findings = plan.findings + describe(amounts)

@@ -32,6 +32,13 @@ def is_blank(sinogram: Tensor) -> Tensor:
     return is_flat & is_low & (holds_object(sinogram) == 0) & (rays >= 400)
 
 
+def are_neighbours(pairs: Tensor) -> bool:
+    """Whether the two slices in each of (pairs, 2, views, cells) are alike, and more so than those of other pairs."""
+    coarse = adaptive_avg_pool1d(pairs.flatten(0, 1), 32).unflatten(0, (-1, 2))
+    near, far = (coarse[:, 0] - other for other in (coarse[:, 1], coarse[:, 1].roll(1, 0)))
+    return bool(near.abs().mean() < 0.5 * far.abs().mean())
+
+
 def spread_evenly(contrasts: Tensor, count: int) -> list[int]:
     """Up to `count` of the slices with a good share of the greatest contrast, from the first of them to the last."""
     if not contrasts.amax() > 0:

@@ -17,19 +17,19 @@ LEAST_BELOW_AIR, LEAST_DIP, LEAST_PEAK = 0.1, 0.2, 1.5
 ITERATIONS = 30
 
 
-def zingers(sinogram: Sinogram, projector: Projector, device: torch.device) -> tuple[Sinogram, float]:
-    """Ignore the spikes that the views before and after know nothing of."""
+def zingers(sinogram: Sinogram, projector: Projector, contrast: float, device: torch.device) -> tuple[Sinogram, float]:
+    """Ignore the spikes that the views before and after know nothing of. `contrast` is that of the whole volume."""
     if min(sinogram.values.shape) < 8:
         return sinogram, 0
-    values, jumps = sinogram.values, sinogram.spikes
+    values, jumps, contrast = sinogram.values, sinogram.spikes, max(sinogram.contrast, contrast)
     # A zinger's own weight says that it has no noise, so its neighbours speak for it.
     noise = np.maximum(sinogram.noise, running_median(sinogram.noise, 5))
-    least = np.maximum(CERTAINTY * noise, LEAST_BELOW_AIR * sinogram.contrast)
+    least = np.maximum(CERTAINTY * noise, LEAST_BELOW_AIR * contrast)
     # Nothing is brighter than air.
     impossible = values < -least
     if impossible.any():
         impossible &= values - running_median(values, 9) < -least
-    suspects = np.abs(jumps) > np.maximum(least, np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * sinogram.contrast)
+    suspects = np.abs(jumps) > np.maximum(least, np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * contrast)
     # A gap in the object has walls, and a zinger has none.
     walls = windows(np.where(suspects, np.nan, values), 7)[suspects]
     height = np.fmax.reduce(walls, -1) - np.fmin.reduce(walls, -1)

@@ -98,7 +98,7 @@ def _scaled(error: Tensor, sinogram: Tensor, level: float) -> Tensor:
 def _noise(sinogram: Tensor, transmission: Tensor) -> Tensor:
     """None, white, or spread by the detector; and larger where fewer photons pass."""
     noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), one_of(0.0, uniform(0.3, 1.0)))
-    return _scaled(noise, sinogram, log_uniform(0.002, 0.05) if chance(0.88) else 0.0)
+    return _scaled(noise, sinogram, log_uniform(0.002, 0.08) if chance(0.88) else 0.0)
 
 
 def _patterns(sinogram: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ def _patterns(sinogram: Tensor) -> Tensor:
 
     views = sinogram.shape[-2]
     patterns = {
-        0.01: blurred(torch.randn_like(sinogram[:, :1]), one_of(0.0, log_uniform(0.5, 3))),
+        0.025: blurred(torch.randn_like(sinogram[:, :1]), one_of(0.0, log_uniform(0.5, 3))),
         0.012: torch.randn_like(sinogram[..., :1]),
         0.015: sinogram * torch.randn_like(sinogram[..., :1]),
         0.02: smooth(one_of(views, 6), one_of(3, 6, 12)),

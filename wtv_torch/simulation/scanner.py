@@ -5,11 +5,10 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import PerSlice, check_slices, finite_number
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import blurred
 from wtv_torch.simulation.noise import add_noise, add_photon_noise, slice_norm, standard_normal
@@ -54,7 +53,8 @@ def simulate(
 
     Args:
         geometry: The scanner.
-        images: Of the geometry's shape, or with `fair` twice as many rows and columns.
+        images: Of the geometry's shape, or with `fair` twice as many rows and columns. For a cone beam they are
+            volumes, with `fair` of twice as many slices too, and the noise and the faults are one for all rows.
         noise: As in `add_noise`.
         fair: Project the finer images onto cells half as wide, and average pairs of cells. The data are then not
             made by the projector that reconstructs them. The reference is the images, averaged 2 x 2.
@@ -70,26 +70,41 @@ def simulate(
     """
     faults = faults or Faults()
     check_slices("images", images, source_shape(geometry, fair=fair))
+    is_cone = isinstance(geometry, ConeBeamGeometry)
+    sinogram = projector_for(_finer(geometry) if fair else geometry)(images)
+    scan = {"reference": images}
     if fair:
-        sinogram = projector_for(_finer(geometry))(images).unflatten(-1, (-1, FINENESS)).mean(-1)
-        coarse = avg_pool2d(images.reshape(-1, *images.shape[-2:]), FINENESS)
-        scan = {"reference": coarse.view(*images.shape[:-2], *geometry.image_shape)}
-    else:
-        sinogram, scan = projector_for(geometry)(images), {"reference": images}
-    sinogram = hardened(sinogram, faults.hardening)
+        sinogram = _halved(sinogram, [-1, -3] if is_cone else [-1])
+        scan["reference"] = _halved(images, [-1, -2, -3] if is_cone else [-1, -2])
+
+    def as_slices(rays: Tensor) -> Tensor:
+        return rays.flatten(-3, -2) if is_cone else rays
+
+    shape = sinogram.shape
+    sinogram = hardened(as_slices(sinogram), faults.hardening)
     if photons is not None:
-        sinogram, scan["ray_weights"] = add_photon_noise(sinogram, photons, attenuation, generator)
-    sinogram = blurred(add_noise(sinogram, noise, generator), faults.blur)
-    for level, pattern in (faults.gains, sinogram[..., :1, :]), (faults.drift, sinogram[..., :1]):
+        sinogram, weights = add_photon_noise(sinogram, photons, attenuation, generator)
+        scan["ray_weights"] = weights.view(shape)
+    sinogram = blurred(add_noise(sinogram, noise, generator), faults.blur).reshape(shape)
+    if is_cone:
+        sinogram = blurred(sinogram.movedim(-3, -1), faults.blur).movedim(-1, -3).contiguous()
+    views = sinogram[..., :1, :, :1] if is_cone else sinogram[..., :1]
+    for level, pattern in (faults.gains, sinogram[..., :1, :]), (faults.drift, views):
         if level:
-            error = standard_normal(pattern, generator).expand_as(sinogram)
-            sinogram = sinogram + level * slice_norm(sinogram) / slice_norm(error) * error
+            error = as_slices(standard_normal(pattern, generator).expand(shape))
+            sinogram = sinogram + (level * slice_norm(as_slices(sinogram)) / slice_norm(error) * error).reshape(shape)
     return scan | {"sinogram": sinogram}
 
 
-def source_shape(geometry: Geometry, *, fair: bool) -> tuple[int, int]:
-    """The shape of the images that `simulate` takes."""
-    return (_finer(geometry) if fair else geometry).image_shape
+def source_shape(geometry: Geometry, *, fair: bool) -> tuple[int, ...]:
+    """The shape of the images, or of the volume, that `simulate` takes."""
+    return projector_for(_finer(geometry) if fair else geometry).shapes[0]
+
+
+def _halved(values: Tensor, axes: list[int]) -> Tensor:
+    for axis in axes:
+        values = values.unflatten(axis, (-1, FINENESS)).mean(axis)
+    return values
 
 
 @lru_cache(maxsize=32)
@@ -100,6 +115,11 @@ def projector_for(geometry: Geometry) -> Projector:
 
 def _finer(geometry: Geometry) -> Geometry:
     rows, columns = geometry.image_shape
+    if isinstance(geometry, ConeBeamGeometry):
+        counts = FINENESS * geometry.detector_rows, FINENESS * geometry.slices
+        geometry = replace(
+            geometry, detector_rows=counts[0], slices=counts[1], row_spacing=geometry.row_spacing / FINENESS
+        )
     return replace(
         geometry,
         image_shape=(FINENESS * rows, FINENESS * columns),

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from wtv_torch.kernels.base import Backend
-from wtv_torch.kernels.layout import pack, unpack
+from wtv_torch.kernels.layout import unpack
 from wtv_torch.kernels.records import Changes, Fused, Problem, State
 from wtv_torch.solver.iteration import iterate
 from wtv_torch.solver.self_check import may_fuse
@@ -31,7 +31,7 @@ class Batch:
         self._load(problem, state)
 
     def advance(self, count: int, *, measure: bool) -> Changes | None:
-        """Run iterations, and if asked tell what the last did to each slice."""
+        """Run iterations, and if asked tell what the last did to each slice, or to the volume."""
         if self._fused:
             changes = self._fused(count, measure)
         else:
@@ -41,16 +41,18 @@ class Batch:
             self.state, changes = (
                 checkpoint(run, *tensors, use_reentrant=False) if self.differentiable else run(*tensors)
             )
-        return None if changes is None else Changes(*(sums.flatten()[: self.count] for sums in changes))
+        if changes is None:
+            return None
+        return Changes(*(sums.sum()[None] if self.backend.depth else sums.flatten()[: self.count] for sums in changes))
 
     def images(self) -> Tensor:
         return unpack(self.state.estimate(self.problem.relaxation), self.count)
 
     def set_bounds(self, bounds: Tensor) -> None:
         if self._fused:
-            self.problem.bounds.copy_(pack(bounds, self.lanes))
+            self.problem.bounds.copy_(self.backend.pack(bounds))
         else:
-            self.problem = replace(self.problem, bounds=pack(bounds, self.lanes))
+            self.problem = replace(self.problem, bounds=self.backend.pack(bounds))
 
     def keep(self, slices: Tensor) -> None:
         """Go on with these slices alone."""
@@ -63,8 +65,8 @@ class Batch:
     def _load(self, problem: Problem, state: State) -> None:
         self.count = len(state.image)
         self.lanes = self.backend.lanes(self.count)
-        self.problem = _map(lambda slices: pack(slices, self.lanes, copy=True), problem)
-        self.state = _map(lambda slices: pack(slices, self.lanes, copy=True), state)
+        self.problem = _map(partial(self.backend.pack, copy=True), problem)
+        self.state = _map(partial(self.backend.pack, copy=True), state)
         self._fused = None
         if not self.differentiable and may_fuse(self.backend):
             self._fused = self.backend.fuse(self.problem, self.state)

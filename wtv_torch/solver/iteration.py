@@ -5,10 +5,10 @@ from torch import Tensor
 
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.records import Changes, Problem, State
-from wtv_torch.operators.gradient import differences, differences_adjoint
+from wtv_torch.operators.gradient import differences, differences_adjoint, dot
 from wtv_torch.operators.projector import apply_packed
 
-Dual = tuple[Tensor, Tensor]
+Dual = list[Tensor]
 
 
 def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool = False) -> tuple[State, Changes | None]:
@@ -17,9 +17,9 @@ def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool =
     force = apply_packed(state.data_dual * scales, backend, adjoint=True)
 
     def moved(dual: Dual) -> Tensor:
-        return (state.image - problem.primal_step * (force + differences_adjoint(*dual))).clamp(min=0)
+        return (state.image - problem.primal_step * (force + differences_adjoint(dual, problem.coupling))).clamp(min=0)
 
-    before = dual = state.horizontal, state.vertical
+    before = dual = state.gradient_dual
     for _ in range(problem.sweeps):
         before, dual = dual, _gradient_dual(problem, dual, moved(dual))
     image = moved(dual)
@@ -35,17 +35,17 @@ def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool =
     data_change = problem.data_gain * problem.filter(misfit)
 
     relaxation = problem.relaxation
-    horizontal, vertical = (
+    horizontal, vertical, *deep = (
         new if problem.sweeps else torch.lerp(old, new, relaxation) for old, new in zip(before, dual, strict=True)
     )
     relaxed = torch.lerp(state.image, image, relaxation)
     data_dual = state.data_dual + relaxation * data_change
-    after = State(relaxed, data_dual, horizontal, vertical, extrapolated, misfit, unfiltered)
+    after = State(relaxed, data_dual, horizontal, vertical, extrapolated, misfit, unfiltered, *deep)
     if not measure:
         return after, None
     with torch.no_grad():
-        dual_change = (dual[0] - before[0]).square() + (dual[1] - before[1]).square()
-        parts = (image - state.image).square(), relaxed.square(), dual_change, data_change * misfit
+        moves = [new - old for old, new in zip(before, dual, strict=True)]
+        parts = (image - state.image).square(), relaxed.square(), dot(moves, moves), data_change * misfit
         return after, Changes(*(part.sum((-2, -1)) for part in parts))
 
 
@@ -54,16 +54,14 @@ def _gradient_dual(problem: Problem, dual: Dual, image: Tensor) -> Dual:
 
     Edges make that ball an ellipse. Taking the step in the ellipse's own metric keeps the way back a mere scaling.
     """
-    across, down = differences(image if problem.anchor is None else image - problem.anchor)
-    edge_across, edge_down = problem.edge_across, problem.edge_down
-    if edge_across is not None and edge_down is not None:
-        forgiven = (edge_across * across + edge_down * down) / (1 + edge_across**2 + edge_down**2)
-        across, down = across - forgiven * edge_across, down - forgiven * edge_down
-    horizontal = dual[0] + problem.gradient_step * across
-    vertical = dual[1] + problem.gradient_step * down
-    squared = horizontal * horizontal + vertical * vertical + 1e-36
-    if edge_across is not None and edge_down is not None:
-        squared = squared + (edge_across * horizontal + edge_down * vertical) ** 2
-    size = squared.sqrt()
+    slopes, edges = (
+        differences(image if problem.anchor is None else image - problem.anchor, problem.coupling),
+        problem.edges,
+    )
+    if edges:
+        forgiven = dot(edges, slopes) / (1 + dot(edges, edges))
+        slopes = [slope - forgiven * edge for slope, edge in zip(slopes, edges, strict=True)]
+    dual = [part + problem.gradient_step * slope for part, slope in zip(dual, slopes, strict=True)]
+    size = (dot(dual, dual) + 1e-36 + (dot(edges, dual) ** 2 if edges else 0)).sqrt()
     shrink = torch.minimum(problem.bounds, size) / size
-    return horizontal * shrink, vertical * shrink
+    return [part * shrink for part in dual]

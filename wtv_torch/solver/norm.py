@@ -5,7 +5,7 @@ from torch import Tensor
 
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.detector_filter import DetectorFilter
-from wtv_torch.kernels.layout import lanes_last, pack, unpack
+from wtv_torch.kernels.layout import lanes_last, unpack
 
 LANCZOS_STEPS = 16
 SQUARINGS = 12
@@ -15,10 +15,19 @@ MARGIN = 1.05
 
 @torch.no_grad()
 def squared_norm(backend: Backend, detector_filter: DetectorFilter, ray_scales: Tensor | None = None) -> Tensor:
-    """An estimate from above of |K^T S H S K|, with S the (slices, views, cells) ray scales; shape (slices, 1, 1)."""
+    """An estimate from above of |K^T S H S K|, with S the (slices, views, cells) ray scales.
+
+    Its shape is (slices, 1, 1), or (1, 1, 1) for a volume.
+    """
+    if ray_scales is not None and backend.depth:
+        # One volume is solved several times under the same weights, and its norm costs as much as a short solve.
+        known_filter, known_scales, norm = backend.constants.get("weighted", (None, None, None))
+        if known_filter != detector_filter or not torch.equal(known_scales, ray_scales):
+            norm = _largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales))[0]
+            backend.constants["weighted"] = detector_filter, ray_scales.detach(), norm
+        return norm
     if ray_scales is not None:
-        scales = pack(ray_scales, backend.lanes(len(ray_scales)))
-        return unpack(_largest_eigenvalue(backend, detector_filter, scales), len(ray_scales))
+        return unpack(_largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales)), len(ray_scales))
     if detector_filter not in backend.constants:
         with torch.inference_mode(False):
             ones = torch.ones(1, 1, 1, 1, dtype=backend.dtype, device=backend.device)
@@ -28,7 +37,7 @@ def squared_norm(backend: Backend, detector_filter: DetectorFilter, ray_scales: 
 
 def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scales: Tensor) -> Tensor:
     def dot(first: Tensor, second: Tensor) -> Tensor:
-        return (first * second).sum((-2, -1), keepdim=True)
+        return (first * second).sum((-3, -2, -1) if backend.depth else (-2, -1), keepdim=True)
 
     # Working in pixels keeps squares of squares within float32, whatever the unit of length.
     scales = scales / backend.geometry.pixel_size
@@ -37,9 +46,11 @@ def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scale
         noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu") + 0.1
         backend.constants["lanczos"] = backend.table((noise / noise.norm()).numpy())
     vector = backend.constants["lanczos"].expand(*scales.shape[:2], *shape)
-    previous, coupling = torch.zeros_like(vector), scales.new_zeros(*scales.shape[:2], 1, 1)
+    if backend.depth:
+        vector = backend.pack(vector[0, :1].expand(backend.depth.slices, *shape)) / backend.depth.slices**0.5
+    previous, coupling = torch.zeros_like(vector), scales.new_zeros(())
     diagonal, off_diagonal = [], []
-    for _ in range(min(LANCZOS_STEPS, shape[0] * shape[1])):
+    for _ in range(min(LANCZOS_STEPS, (vector if backend.depth else vector[0, 0]).numel())):
         filtered = scales * detector_filter(scales * backend.apply(lanes_last(vector), adjoint=False))
         product = backend.apply(lanes_last(filtered), adjoint=True) - coupling * previous
         diagonal.append(dot(product, vector))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from wtv_torch.core.validation import check_field, matching_slices
+from wtv_torch.operators.gradient import dot
 
 
 @dataclass(frozen=True)
@@ -22,22 +22,20 @@ class Penalty:
     def follows_image(self) -> bool:
         return callable(self.weights)
 
-    def flattened(self, shape: tuple[int, int], sinogram: Tensor) -> "Penalty":
-        """The checked penalty, with one batch axis in place of the sinogram's."""
+    def flattened(self, shape: tuple[int, int], like: Tensor, *, is_volume: bool) -> "Penalty":
+        """The checked penalty, with one batch axis in place of those of `like`."""
 
         def stack(name: str, tensor: Tensor, *, signed: bool = True) -> Tensor:
-            return matching_slices(name, tensor, shape, sinogram, signed=signed).reshape(-1, *shape)
+            return matching_slices(name, tensor, shape, like, signed=signed).reshape(-1, *shape)
 
         def reweigh(images: Tensor) -> Tensor:
             assert callable(self.weights)
-            return stack("weights", self.weights(images.reshape(*sinogram.shape[:-2], *shape)), signed=False)
+            return stack("weights", self.weights(images.reshape(*like.shape[:-2], *shape)), signed=False)
 
         edges = None
         if self.edges is not None:
-            check_field("edges", self.edges)
-            across, down = (stack("edges", part) for part in self.edges.unbind(-3))
-            # Zero across the far borders, as D is.
-            edges = torch.stack([pad(across[..., :-1], (0, 1)), pad(down[..., :-1, :], (0, 0, 0, 1))], dim=1)
+            check_field("edges", self.edges, [2, 3] if is_volume else [2])
+            edges = _within_borders(self.edges, [stack("edges", part) for part in self.edges.unbind(-3)], is_volume)
         fixed = None if self.weights is None or callable(self.weights) else stack("weights", self.weights, signed=False)
         anchor = None if self.anchor is None else stack("anchor", self.anchor)
         return Penalty(reweigh if self.follows_image else fixed, anchor, edges)
@@ -48,4 +46,14 @@ class Penalty:
 
     def across_edges(self, power: float = 1.0) -> Tensor | float:
         """The share of its size that a step across an edge costs, to this power."""
-        return 1.0 if self.edges is None else (1 + self.edges.square().sum(-3)) ** (-power / 2)
+        return 1.0 if self.edges is None else (1 + dot(*[self.edges.unbind(-3)] * 2)) ** (-power / 2)
+
+
+def _within_borders(given: Tensor, parts: list[Tensor], is_volume: bool) -> Tensor:
+    """A field that is zero across the far borders, as D is. A volume's is not copied if it is so already."""
+    is_whole = is_volume and given.shape[:2] == (len(parts[0]), 3) and given.dtype == parts[0].dtype
+    if is_whole and not (given[:, 0, :, -1].any() or given[:, 1, -1].any() or given[-1, 2].any()):
+        return given
+    field = torch.stack(parts + [torch.zeros_like(parts[0])] * (2 + is_volume - len(parts)), dim=1)
+    field[:, 0, :, -1] = field[:, 1, -1] = field[-1, 2:] = 0
+    return field

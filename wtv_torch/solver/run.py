@@ -5,19 +5,20 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from wtv_torch.kernels.records import Changes, Problem, State
 from wtv_torch.operators.projector import Projector, full_precision
 from wtv_torch.solver.batch import Batch
 from wtv_torch.solver.penalty import Penalty
-from wtv_torch.solver.scales import Scales
+from wtv_torch.solver.scales import Scales, scales_for
 from wtv_torch.solver.steps import STEP_RULES
 
 CHECK_EVERY = 10
 
 
 class Run:
-    """One solve of a flat stack of slices. Each slice's result is set aside when it stops."""
+    """One solve of a flat stack of slices. Each slice's result is set aside when it stops; a volume's stop together."""
 
     def __init__(
         self,
@@ -38,29 +39,38 @@ class Run:
         bounds, anchor = lam * penalty.weights_at(start), penalty.anchor
         # Edges shrink the dual's ball on one axis; this is the radius of a disc with the area that is left.
         radii = bounds * penalty.across_edges(0.5)
-        across, down = (None, None) if penalty.edges is None else penalty.edges.unbind(1)
+        across, down, deep, *_ = *(() if penalty.edges is None else penalty.edges.unbind(1)), None, None, None
         # Slices that share their ray weights share the norm, which costs as much as sixteen iterations.
-        is_shared = ray_weights is not None and ray_weights.stride(0) == 0
+        is_shared = ray_weights is not None and ray_weights.stride(0) == 0 and not projector.depth
         steps = STEP_RULES[step_rule](backend, scales, radii, roots[:1] if is_shared and roots is not None else roots)
         target = sinogram if roots is None else sinogram * roots
         gain = steps.data / (1 + steps.data * (1 if smooth_error is None else smooth_error.clamp(min=1)))
-        sizes = steps.primal, gain, steps.dual, steps.filter, steps.relaxation
-        problem = Problem(target, bounds, anchor, roots, *sizes, across, down, steps.sweeps, smooth_error)
+        primal, dual = (step.expand(len(start), 1, 1) for step in (steps.primal, steps.dual))
+        sizes = primal, gain.expand(len(sinogram), 1, 1), dual, steps.filter, steps.relaxation
+        smooth_error = None if smooth_error is None else smooth_error.expand(len(sinogram), 1, 1)
+        problem = Problem(
+            target, bounds, anchor, roots, *sizes, across, down, steps.sweeps, smooth_error, edge_deep=deep
+        )
         no_image, no_sinogram = start.new_zeros(()).expand_as(start), start.new_zeros(()).expand_as(sinogram)
         state = State(start, no_sinogram, no_image, no_image, no_image, no_sinogram)
         state.unfiltered_dual = None if smooth_error is None else no_sinogram
+        if projector.depth:
+            problem.coupling = pad(start.new_full((len(start) - 1, 1, 1), projector.depth.coupling), (0, 0, 0, 0, 0, 1))
+            state.deep = no_image
         inputs = target, radii, anchor, start, smooth_error
         differentiable = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
+        del radii, inputs
         self.batch = Batch(backend, problem, state, differentiable=differentiable)
 
-        self.held = torch.arange(len(sinogram), device=sinogram.device)
+        self.held = torch.arange(len(scales.level), device=sinogram.device)
         """The slices in the batch, some of which may have stopped."""
         self.running = torch.ones_like(self.held, dtype=torch.bool)
         self.iterations = torch.zeros_like(self.held)
         self.residual = sinogram.new_full(self.held.shape, math.inf)
         self._stopped: Tensor | None = None
         # An image that is all but zero is measured against the size that the data suggest.
-        least_size = 1e-3 * scales.level * math.sqrt(start[0].numel())
+        # So is a slab of air, against the volume that it is part of.
+        least_size = scales.level * (0.05 * start.numel() ** 0.5 if projector.depth else 1e-3 * start[0].numel() ** 0.5)
         constants = steps.primal, steps.dual, steps.slowness, least_size
         self._constants = torch.stack([each.detach().flatten() for each in constants])
         self._data_share = steps.data_share
@@ -89,7 +99,8 @@ class Run:
         if watch is not None:
             watch(iteration, images)
         if self._penalty.follows_image:
-            self.batch.set_bounds((self._lam * self._penalty.weights_at(images))[self.held])
+            bounds = self._lam * self._penalty.weights_at(images)
+            self.batch.set_bounds(bounds if self.batch.backend.depth else bounds[self.held])
 
     def _record(self, iteration: int, changes: Changes) -> None:
         """The fixed-point residual joins the primal and both dual changes, each weighted by its step.
@@ -124,13 +135,14 @@ def early_stopped(
     start: Tensor,
     ray_weights: Tensor | None = None,
     edges: Tensor | None = None,
+    scales: Scales | None = None,
 ) -> Tensor:
     """The images after so many iterations, for tensors that have been checked. The host never waits for the device.
 
     Stored models and the fitted rules depend on these very iterates, so the steps must stay as they are.
     """
-    scales = Scales.of(projector.geometry, sinogram, ray_weights)
-    lam, penalty = lam.reshape(-1, 1, 1).expand(len(sinogram), 1, 1), Penalty(edges=edges)
+    scales = scales or scales_for(projector, sinogram, ray_weights)
+    lam, penalty = lam.reshape(-1, 1, 1).expand(len(scales.level), 1, 1), Penalty(edges=edges)
     with full_precision(sinogram):
         run = Run(projector, sinogram, scales, lam, penalty, ray_weights, start, "preconditioned")
         for done in range(0, iterations, CHECK_EVERY):

@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.medians import nanmedian
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.operators.projector import Projector
 
 DIFFERENCE_ORDER = 4
 LEAST_NOISE = 5e-3
+SAMPLED_ROWS = 32
 
 
 @dataclass(frozen=True)
 class Scales:
-    """One value a slice."""
+    """One value a slice, or one for a whole volume."""
 
     level: Tensor
     """The object's typical attenuation: the unit of the image, and of eta."""
@@ -38,10 +40,24 @@ class Scales:
         level = math.pi / 3 * peak * (depths * depths * depths).mean((-2, -1)) * used / (mass**2 * field_of_view)
         level = level.masked_fill(empty, 1)
 
-        stiffness = torch.full_like(level, 0.75 * geometry.views * geometry.cells_a_pixel * geometry.pixel_size**2)
+        stiffness = torch.full_like(level, plain_stiffness(geometry))
         if ray_weights is not None:
             stiffness = stiffness * (used * (ray_weights * depths).mean((-2, -1)) / mass).masked_fill(empty, 1)
         return cls(level, stiffness, estimate_noise(sinogram, ray_weights) / (stiffness.sqrt() * level))
+
+    @classmethod
+    def of_volume(cls, geometry: Geometry, rows: Tensor, ray_weights: Tensor | None = None) -> "Scales":
+        """From rows that are spread over a volume's height. Those that hold more of the object count for more."""
+        each = cls.of(geometry, rows, ray_weights)
+        shares = rows.clamp(min=0).mean((-2, -1))
+        shares = (shares / shares.amax().clamp(min=1e-30)) ** 2 + 1e-12
+        level, stiffness, deviation = (
+            (shares * value).sum(0, keepdim=True) / shares.sum()
+            for value in (each.level * (rows.amax((-2, -1)) > 0), each.stiffness, each.noise * each.noise_unit)
+        )
+        level = level.masked_fill(level == 0, 1)
+        stiffness = stiffness * (geometry.rows_a_slice if isinstance(geometry, ConeBeamGeometry) else 1)
+        return cls(level, stiffness, deviation / (stiffness.sqrt() * level))
 
     @property
     def noise_unit(self) -> Tensor:
@@ -52,6 +68,24 @@ class Scales:
         """These scales, with a further error on each ray counted as noise."""
         noise = self.noise
         return replace(self, noise=torch.where(error > 0, (noise**2 + (error / self.noise_unit) ** 2).sqrt(), noise))
+
+
+def plain_stiffness(geometry: Geometry) -> float:
+    """That of a slice whose rays all weigh 1."""
+    return 0.75 * geometry.views * geometry.cells_a_pixel * geometry.pixel_size**2
+
+
+def spread_rows(count: int) -> slice:
+    """The rows that stand for a volume of so many."""
+    step = -(-count // SAMPLED_ROWS)
+    return slice((count - 1) % step // 2, count, step)
+
+
+def scales_for(projector: Projector, sinogram: Tensor, ray_weights: Tensor | None) -> Scales:
+    if projector.depth is None:
+        return Scales.of(projector.geometry, sinogram, ray_weights)
+    rows = spread_rows(len(sinogram))
+    return Scales.of_volume(projector.geometry, sinogram[rows], None if ray_weights is None else ray_weights[rows])
 
 
 def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:

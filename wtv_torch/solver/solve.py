@@ -14,10 +14,11 @@ from wtv_torch.core.validation import (
     per_slice,
     whole_number,
 )
+from wtv_torch.core.volumes import each_volume
 from wtv_torch.operators.projector import Projector, checked_sinogram, full_precision
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.run import Run
-from wtv_torch.solver.scales import Scales, noise_rule
+from wtv_torch.solver.scales import Scales, noise_rule, scales_for
 from wtv_torch.solver.steps import STEP_RULES
 
 DEFAULT_TOLERANCE = 5e-4
@@ -26,7 +27,7 @@ DEFAULT_MAX_ITERATIONS = 1000
 
 @dataclass(frozen=True)
 class Solution:
-    """The image, and how the solver fared on each slice."""
+    """The image, and how the solver fared on each slice or volume."""
 
     image: Tensor
     iterations: Tensor
@@ -59,6 +60,8 @@ def solve(
     tolerance: float = DEFAULT_TOLERANCE,
     steps: str | None = None,
     callback: Callable[[Progress], object] | None = None,
+    couple_slices: bool = False,
+    slice_spacing: float | None = None,
 ) -> Solution:
     """Minimise 1/2 sum ray_weights * (K x - y)^2 + lam * sum weights * |D (x - anchor)| over x >= 0.
 
@@ -82,6 +85,9 @@ def solve(
             convergence, and is the default if the weights are a function; or "textbook" for
             tau = sigma = 1 / |[K; D]|, which is about 100 times slower.
         callback: Called with a `Progress` after each iteration.
+        couple_slices: Take the slices on the third axis from the end as one volume, as a cone beam always does. D then
+            has a third component, as `edges` may; and what is said above of a slice holds for a volume.
+        slice_spacing: The distance between coupled slices; the pixel's size if left out.
 
     Gradients flow to every tensor argument, through the iterations that were run.
     """
@@ -90,10 +96,25 @@ def solve(
         "tolerance": tolerance,
         "steps": steps,
         "callback": callback,
-        "smooth_error": smooth_error,
     }
-    penalty = Penalty(weights, anchor, edges)
-    return minimise(projector, sinogram, lam, penalty, ray_weights=ray_weights, start=start, **options)
+    if couple_slices:
+        projector = as_volume(projector, sinogram, slice_spacing)
+
+    def run(sinogram: Tensor, lam: PerSlice | None, weights: Any, anchor: Any, edges: Any, **rest: Any) -> Solution:
+        return minimise(projector, sinogram, lam, Penalty(weights, anchor, edges), **rest, **options)
+
+    arrays = {"sinogram": sinogram, "weights": weights, "anchor": anchor, "ray_weights": ray_weights, "start": start}
+    arguments: dict[str, Any] = {name: (array, 3) for name, array in arrays.items()}
+    arguments |= {"edges": (edges, 4), "lam": (lam, 0), "smooth_error": (smooth_error, 0)}
+    if getattr(projector, "depth", None):
+        return each_volume(run, checked_sinogram(projector, sinogram).shape[:-3], **arguments)
+    return run(**{name: value for name, (value, _) in arguments.items()})
+
+
+def as_volume(projector: Projector, sinogram: Tensor, slice_spacing: float | None) -> Projector:
+    if checked_sinogram(projector, sinogram).ndim < 3:
+        raise InputError(f"couple_slices needs (..., slices, views, cells), got shape {tuple(sinogram.shape)}")
+    return projector.coupled(sinogram.shape[-3], slice_spacing)
 
 
 def minimise(
@@ -109,8 +130,9 @@ def minimise(
     tolerance: float = DEFAULT_TOLERANCE,
     steps: str | None = None,
     callback: Callable[[Progress], object] | None = None,
+    scales: Scales | None = None,
 ) -> Solution:
-    """`solve`, with the penalty as one value."""
+    """`solve` for slices or for one volume, with the penalty as one value. A slab is given its volume's `scales`."""
     y = checked_sinogram(projector, sinogram)
     max_iterations = whole_number("max_iterations", max_iterations)
     if finite_number("tolerance", tolerance) < 0:
@@ -119,36 +141,40 @@ def minimise(
         steps = "preconditioned" if penalty.follows_image else "nested"
     if steps not in STEP_RULES:
         raise unknown_name("steps", steps, STEP_RULES)
-    batch_shape, image_shape = y.shape[:-2], projector.geometry.image_shape
+    depth, image_shape = projector.depth, projector.geometry.image_shape
+    # Stand-ins with the batch axes of the images, and of what a solve has one of.
+    like_images = y[:1].expand(depth.slices, -1, -1) if depth else y
+    like_solves = y[:1] if depth else y
+    batch_shape, solves = like_images.shape[:-2], like_solves.shape[:-2]
 
-    def stack(name: str, tensor: Tensor | None, shape: tuple[int, int], *, signed: bool = True) -> Tensor | None:
-        return None if tensor is None else matching_slices(name, tensor, shape, y, signed=signed).reshape(-1, *shape)
-
-    ray_weights = stack("ray_weights", ray_weights, projector.geometry.sinogram_shape, signed=False)
     slices = y.reshape(-1, *y.shape[-2:])
-    start = stack("start", start, image_shape)
+    if ray_weights is not None:
+        ray_weights = matching_slices("ray_weights", ray_weights, y.shape[-2:], y, signed=False).reshape(slices.shape)
     if start is None:
-        start = y.new_zeros(()).expand(len(slices), *image_shape)
+        start = y.new_zeros(()).expand(batch_shape.numel(), *image_shape)
+    else:
+        start = matching_slices("start", start, image_shape, like_images).reshape(-1, *image_shape)
     if not len(slices):
         nothing = y.new_zeros(batch_shape)
         return Solution(start.reshape(*batch_shape, *image_shape), nothing.long(), nothing.bool(), nothing)
-    scales = Scales.of(projector.geometry, slices, ray_weights)
-    lams = per_slice("lam", noise_rule(scales) if lam is None else lam, y).reshape(-1, 1, 1)
+    scales = scales or scales_for(projector, slices, ray_weights)
+    lams = per_slice("lam", noise_rule(scales) if lam is None else lam, like_solves).reshape(-1, 1, 1)
 
     if smooth_error is not None and steps == "textbook":
         raise InputError("smooth_error needs the ramp filter, which the textbook steps lack; leave out steps")
-    smooth = None if smooth_error is None else per_slice("smooth_error", smooth_error, y).reshape(-1, 1, 1)
+    smooth = None if smooth_error is None else per_slice("smooth_error", smooth_error, like_solves).reshape(-1, 1, 1)
 
     def watch(iteration: int, images: Tensor) -> None:
         assert callback is not None
         callback(Progress(iteration, images.reshape(*batch_shape, *image_shape)))
 
     with full_precision(y):
-        run = Run(projector, slices, scales, lams, penalty.flattened(image_shape, y), ray_weights, start, steps, smooth)
+        penalty = penalty.flattened(image_shape, like_images, is_volume=bool(depth))
+        run = Run(projector, slices, scales, lams, penalty, ray_weights, start, steps, smooth)
         run.until(max_iterations, tolerance, None if callback is None else watch)
         return Solution(
             run.images().reshape(*batch_shape, *image_shape),
-            run.iterations.reshape(batch_shape),
-            (run.residual <= (tolerance or DEFAULT_TOLERANCE)).reshape(batch_shape),
-            run.residual.reshape(batch_shape),
+            run.iterations.reshape(solves),
+            (run.residual <= (tolerance or DEFAULT_TOLERANCE)).reshape(solves),
+            run.residual.reshape(solves),
         )

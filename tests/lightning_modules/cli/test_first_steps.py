@@ -98,7 +98,7 @@ def test_the_report_stands_alone_and_users_text_stays_text(wtv, stack):
     parser.handle_data = text.append
     parser.feed(Path("r.html").read_text("utf-8"))
     assert all(given[key].startswith("data:") for _, given in tags for key in ("src", "href") if key in given)
-    assert [sum(tag == kind for tag, _ in tags) for kind in ("script", "canvas", "img")] == [1, 4, 4]
+    assert [sum(tag == kind for tag, _ in tags) for kind in ("script", "canvas", "img")] == [1, 4, 6]
     with h5py.File("out.h5") as file:
         assert {name, file.attrs["findings"], f"Slice 1: misfit {file['misfit'][1]:.2%}"} <= set(text)
     assert "Sinogram, with 48 ignored rays in red" in text
@@ -122,3 +122,12 @@ def test_inspect_leads_from_a_bare_file_to_the_image(wtv, arc):
 def test_inspect_names_what_is_wrong(wtv):
     np.save("fan.npy", noisy(shifted(0, source_distance=100.0, detector_distance=50.0)))
     assert "the beam is not parallel" in wtv("inspect", "fan.npy")[1]
+
+
+def test_a_networks_reliance_is_in_the_result_and_in_the_report(wtv, stack):
+    command = "reconstruct", "scan.npy", "--geometry", "g.yaml", "--slices", "0", "--model", "phantom"
+    assert wtv(*command, "-o", "out.tif", "--report", "r.html")[0] == wtv(*command, "-o", "out.h5")[0] == 0
+    assert "rests on the network" in Path("r.html").read_text("utf-8")
+    with h5py.File("out.h5") as file:
+        assert file["reliance"].shape == file["image"].shape
+        assert 0 < file["reliance"][:].mean() < 0.2

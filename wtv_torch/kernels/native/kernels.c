@@ -1,4 +1,4 @@
-/* CPU kernels, compiled once for each REAL (float, double) and LANES (slices in a tile).
+/* CPU kernels, compiled once for each REAL (float, double) and LANES (slices in a tile), and once for a VOLUME.
  * Every output value has one owning thread and a fixed order of summation, so results repeat. */
 #include <math.h>
 #include <stddef.h>
@@ -10,7 +10,9 @@
 #define omp_get_thread_num() 0
 #define omp_get_num_threads() 1
 #endif
-#ifdef __SSE__
+#if VOLUME && defined __AVX__
+#include <immintrin.h>
+#elif defined __SSE__
 #include <xmmintrin.h>
 #endif
 
@@ -56,7 +58,15 @@ typedef struct {
     const int32_t *spans;                   /* [block][run]: the first ray and the end of those that cross it */
     const real *intercept, *slope, *length; /* see RayTable */
     const real *shadow_maps;
+    /* For a VOLUME; see Depth and Heights. */
+    int64_t slices, detector_rows, is_cone;
+    double plane_row, plane_slice, rows_a_slice;
+    const real *scale, *growth, *stretch;
 } Plan;
+
+/* The vecs in a pixel, and in a ray. Those of a volume hold all its slices or rows, and then zeros. */
+#define PIXEL_VECS (VOLUME ? (plan->slices + LANES - 1) / LANES : 1)
+#define RAY_VECS (VOLUME ? (plan->detector_rows + LANES - 1) / LANES : 1)
 
 static inline void share(int64_t count, int64_t *first, int64_t *end) {
     *first = count * omp_get_thread_num() / omp_get_num_threads();
@@ -70,7 +80,7 @@ int register_lanes(void) { return REGISTER_BYTES / sizeof(real); }
 static inline int64_t strip_width(const Plan *plan) { return MAX(plan->rows, plan->columns) + 2 * MARGIN; }
 
 static inline vec *own_strip(const Plan *plan, vec *scratch) {
-    return scratch + omp_get_thread_num() * SCRATCH_LINES * strip_width(plan);
+    return scratch + omp_get_thread_num() * SCRATCH_LINES * strip_width(plan) * (VOLUME ? MAX(PIXEL_VECS, RAY_VECS) + 4 : 1);
 }
 
 /* Where BATCH rays cross the strip's first line. No slope is over 1, so a ray that is far off can be moved to where it
@@ -85,10 +95,24 @@ INLINE void enter(const Plan *plan, int64_t ray, int line, int width, real start
     }
 }
 
+/* The image is taken BLOCK lines at a time: rows for steep rays, and columns for flat ones. */
+typedef struct {
+    int64_t lines, width, line_stride, stride, first_run, end_run;
+} Walk;
+
+static inline Walk walk(const Plan *plan, int steep) {
+    return steep ? (Walk){plan->rows, plan->columns, plan->columns, 1, 0, plan->steep_runs}
+                 : (Walk){plan->columns, plan->rows, 1, plan->columns, plan->steep_runs, plan->runs};
+}
+
+#if VOLUME
+#include "volume.c"
+#else
 #if LANES == 1
 #include "one_slice.c"
 #else
 #include "tile.c"
 #endif
 #include "projection.c"
+#endif
 #include "iteration.c"

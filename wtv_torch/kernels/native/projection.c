@@ -1,15 +1,5 @@
 /* Joseph's projector, its transpose, and FBP's back projection.
- * The image is taken BLOCK lines at a time (rows for steep rays, columns for flat ones) into a strip that stays in
- * cache. tile.c or one_slice.c says how a stretch of rays crosses it. */
-
-typedef struct {
-    int64_t lines, width, line_stride, stride, first_run, end_run;
-} Walk;
-
-static inline Walk walk(const Plan *plan, int steep) {
-    return steep ? (Walk){plan->rows, plan->columns, plan->columns, 1, 0, plan->steep_runs}
-                 : (Walk){plan->columns, plan->rows, 1, plan->columns, plan->steep_runs, plan->runs};
-}
+ * Each block of lines is copied into a strip that stays in cache. tile.c or one_slice.c says how rays cross it. */
 
 /* Runs `first` to `end` cross the strip, a batch of rays at a time. */
 INLINE void cross(const Plan *plan, vec *strip, int64_t first, int64_t end, int line, int width, vec *sinogram,

@@ -30,7 +30,15 @@ BLOCKS = {"project": 2 * WARP, "data_step": WARP}
 VECTOR_BYTES, VECTOR_VALUES = 16, 4
 
 
-class UncheckedTritonBackend(Backend):
+class Launcher:
+    device: torch.device
+
+    def run(self, kernel: Any, grid: tuple[int, int], arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
+        with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
+            kernel[grid](*arguments, **constants)
+
+
+class UncheckedTritonBackend(Backend, Launcher):
     name = "triton"
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype, taps: int | None = None) -> None:
@@ -48,15 +56,15 @@ class UncheckedTritonBackend(Backend):
         return 1 if count == 1 else VECTOR_BYTES // self.dtype.itemsize
 
     def project(self, image: Tensor, out: Tensor) -> None:
-        self._project(_aligned(image), out, self._lines(image))
+        self._project(aligned(image), out, self._lines(image))
 
     def backproject(self, sinogram: Tensor, out: Tensor) -> None:
-        arguments = _aligned(sinogram), out, *self._hats, self._groups, *self._sizes
+        arguments = aligned(sinogram), out, *self._hats, self._groups, *self._sizes
         self._launch(projection.backproject, out, *arguments, TAPS=self._taps, CURVED=bool(self.geometry.arc_radius))
 
     def smear(self, sinogram: Tensor) -> Tensor:
         image = empty_packed(sinogram, self.geometry.image_shape)
-        self._launch(projection.smear, image, _aligned(sinogram), image, self.shadow_maps, *self._sizes)
+        self._launch(projection.smear, image, aligned(sinogram), image, self.shadow_maps, *self._sizes)
         return image
 
     def fuse(self, problem: Problem, state: State) -> Fused:
@@ -127,30 +135,30 @@ class UncheckedTritonBackend(Backend):
         constants |= {"LANES": lanes, "BLOCK": block, "num_warps": block // WARP}
         self.run(kernel, (programs or triton.cdiv(height * width, block), tiles), arguments, constants)
 
-    def run(self, kernel: Any, grid: tuple[int, int], arguments: tuple[Any, ...], constants: dict[str, Any]) -> None:
-        with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
-            kernel[grid](*arguments, **constants)
-
 
 class TritonBackend(UncheckedTritonBackend):
     """The kernels, once each binary that this geometry needs has matched the portable path on this device."""
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
-        if device.type != "cuda" and not (device.type == "cpu" and triton.knobs.runtime.interpret):
-            raise BackendError(f"it runs on CUDA, and the data are on {device.type}")
+        check_device(device)
         # Offsets within a tile are 32-bit.
         if max(3 * math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)) * VECTOR_VALUES >= 2**31:
             raise BackendError("one slice has too many pixels or rays for it")
         super().__init__(geometry, device, dtype)
         self.untested = Trial(UncheckedTritonBackend, device, dtype, bool(geometry.arc_radius), (self._taps,))
         if fault := _first_use_fault(self.untested):
-            raise BackendError(fault + _missing_tools())
+            raise BackendError(fault + missing_tools())
 
 
 _first_use_fault = functools.cache(check_against_portable)
 
 
-def _missing_tools() -> str:
+def check_device(device: torch.device) -> None:
+    if device.type != "cuda" and not (device.type == "cpu" and triton.knobs.runtime.interpret):
+        raise BackendError(f"it runs on CUDA, and the data are on {device.type}")
+
+
+def missing_tools() -> str:
     """Triton builds its launcher with the C compiler, against Python's headers."""
     if find_compiler() is None:
         return "; Triton needs a C compiler: install gcc, or name one in CC"
@@ -159,7 +167,7 @@ def _missing_tools() -> str:
     return ""
 
 
-def _aligned(packed: Tensor) -> Tensor:
+def aligned(packed: Tensor) -> Tensor:
     """Triton would compile another binary for an address that vector loads cannot use."""
     return packed.clone() if packed.data_ptr() % VECTOR_BYTES else packed
 

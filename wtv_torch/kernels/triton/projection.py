@@ -43,14 +43,14 @@ def project(
 
 
 @triton.jit
-def _shadow(view_map, row, column):
+def shadow(view_map, row, column):
     """The cell on which a point falls, and one over the point's depth."""
     nearness = 1 / (tl.load(view_map + 3) * row + tl.load(view_map + 4) * column + tl.load(view_map + 5))
     return (tl.load(view_map) * row + tl.load(view_map + 1) * column + tl.load(view_map + 2)) * nearness, nearness
 
 
 @triton.jit
-def _arctan(tangent):
+def arctan(tangent):
     """Halving the angle twice makes a short series exact. Triton's own needs libdevice, which its interpreter lacks."""
     tangent = tl.minimum(tl.maximum(tangent, -1e9), 1e9)
     half = tangent / (1 + tl.sqrt(1 + tangent * tangent))
@@ -73,9 +73,9 @@ def backproject(
     total = tl.zeros([BLOCK, LANES], real)
     for group in range(groups):
         for view in range(views):
-            cell, _ = _shadow(maps + 6 * view, row, column)
+            cell, _ = shadow(maps + 6 * view, row, column)
             if CURVED:
-                cell = tl.load(arc) * _arctan(cell) + tl.load(arc + 1)
+                cell = tl.load(arc) * arctan(cell) + tl.load(arc + 1)
             first = tl.minimum(tl.maximum(cell - behind, 0), last).to(tl.int32) + view * cells + group * TAPS
             values, shapes = rays + first * LANES, hats + first * 4 + tl.arange(0, 4)[None, :]
             for tap in tl.static_range(TAPS):
@@ -95,7 +95,7 @@ def smear(sinogram, image, maps, rows, columns, views, cells, LANES: tl.constexp
     rays = tile_of(sinogram, views * cells, LANES)
     total = tl.zeros([BLOCK, LANES], real)
     for view in range(views):
-        cell, nearness = _shadow(maps + 6 * view, row, column)
+        cell, nearness = shadow(maps + 6 * view, row, column)
         position = tl.minimum(tl.maximum(cell + 1, 0), cells + 1)
         right = position.to(tl.int32)
         tap, share, weight = rays + (view * cells + right) * LANES, position - right, nearness * nearness

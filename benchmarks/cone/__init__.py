@@ -1,0 +1,1 @@
+"""Cone beams and coupled slices."""

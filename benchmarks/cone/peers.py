@@ -1,0 +1,102 @@
+"""RTK and mbirtorch, on wtv's geometries and arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import itk
+import numpy as np
+import torch
+from itk import RTK
+from torch import Tensor
+
+from wtv_torch import ConeBeamGeometry
+
+IMAGE = itk.Image[itk.F, 3]
+BACK_PROJECTORS = {
+    "voxel-driven": lambda: RTK.BackProjectionImageFilter[IMAGE, IMAGE].New(),
+    "Joseph": lambda: RTK.JosephBackProjectionImageFilter[IMAGE, IMAGE].New(),
+}
+
+
+class Rtk:
+    """RTK turns about its y, which is wtv's height. Its x is wtv's, and its z runs down wtv's rows."""
+
+    def __init__(self, geometry: ConeBeamGeometry) -> None:
+        self.geometry, self.orbit = geometry, RTK.ThreeDCircularProjectionGeometry.New()
+        distances = geometry.source_distance, geometry.source_distance + geometry.detector_distance
+        for degrees in np.rad2deg(geometry.angles).tolist():
+            self.orbit.AddProjection(*distances, degrees, geometry.detector_offset, geometry.row_offset)
+
+    def project(self, volume: Tensor) -> Callable[[], Tensor]:
+        """A run that is ready to be timed, with the arrays already in RTK's order. So are the others."""
+        source = self._volume(volume)
+        return lambda: self._run(
+            RTK.JosephForwardProjectionImageFilter[IMAGE, IMAGE].New(), self._projections(), source
+        )
+
+    def backproject(self, projections: Tensor, kind: str) -> Callable[[], Tensor]:
+        source = self._projections(projections)
+        return lambda: self._run(BACK_PROJECTORS[kind](), self._volume(), source)
+
+    def fdk(self, projections: Tensor) -> Tensor:
+        return self._run(
+            RTK.FDKConeBeamReconstructionFilter[IMAGE].New(), self._volume(), self._projections(projections)
+        )
+
+    def tv(self, projections: Tensor, strength: float, rounds: int, iterations: int) -> Tensor:
+        """Conjugate gradients from FDK, with TV denoising and positivity after each round."""
+        solver = RTK.RegularizedConjugateGradientConeBeamReconstructionFilter[IMAGE].New()
+        solver.SetInputVolume(self._volume(self.fdk(projections).clamp(min=0)))
+        solver.SetInputProjectionStack(self._projections(projections))
+        solver.SetInputWeights(self._projections(torch.ones_like(projections)))
+        solver.SetGeometry(self.orbit)
+        solver.SetMainLoop_iterations(rounds)
+        solver.SetCG_iterations(iterations)
+        solver.SetPerformPositivity(True)
+        solver.SetPerformTVSpatialDenoising(True)
+        solver.SetGammaTV(strength)
+        solver.SetTV_iterations(10)
+        solver.SetDisableDisplacedDetectorFilter(True)
+        return _result(solver)
+
+    def _run(self, step: Any, target: Any, source: Any) -> Tensor:
+        step.SetInput(0, target)
+        step.SetInput(1, source)
+        step.SetGeometry(self.orbit)
+        return _result(step)
+
+    def _volume(self, values: Tensor | None = None) -> Any:
+        return _image(self.geometry.volume_shape, values, [self.geometry.pixel_size] * 3)
+
+    def _projections(self, values: Tensor | None = None) -> Any:
+        return _image(
+            self.geometry.projection_shape, values, [self.geometry.detector_spacing, self.geometry.row_spacing, 1]
+        )
+
+
+def _image(shape: tuple[int, int, int], values: Tensor | None, spacing: list[float]) -> Any:
+    array = (
+        np.zeros((shape[1], shape[0], shape[2]), np.float32) if values is None else values.cpu().numpy().swapaxes(0, 1)
+    )
+    image = itk.image_from_array(np.ascontiguousarray(array))
+    image.SetSpacing(spacing)
+    image.SetOrigin([-(count - 1) / 2 * step for count, step in zip(array.shape[::-1], spacing, strict=True)])
+    return image
+
+
+def _result(step: Any) -> Tensor:
+    step.Update()
+    return torch.from_numpy(itk.array_from_image(step.GetOutput())).transpose(0, 1)
+
+
+def by_mbirtorch(geometry: ConeBeamGeometry, projections: Tensor) -> Tensor:
+    """At its defaults, on the geometry's grid."""
+    import mbirtorch
+
+    views = projections.cpu().numpy().swapaxes(0, 1).copy()
+    distances = geometry.source_distance + geometry.detector_distance, geometry.source_distance
+    model = mbirtorch.ConeBeamModel(views.shape, -np.array(geometry.angles, np.float32), *distances)
+    model.set_params(delta_det_channel=geometry.detector_spacing, delta_det_row=geometry.row_spacing, verbose=0)
+    model.set_params(delta_voxel=geometry.pixel_size, recon_shape=(*geometry.image_shape, geometry.slices))
+    volume, _ = model.recon(views, print_logs=False, logfile_path=None)
+    return torch.as_tensor(np.asarray(volume)).permute(2, 0, 1)

@@ -1,0 +1,82 @@
+"""RTK as an oracle and as a rival, and mbirtorch. It needs `pip install ".[peers]"`."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from benchmarks.cone.peers import BACK_PROJECTORS, Rtk, by_mbirtorch
+from benchmarks.cone.scans import error, fair_scan, fine_volume, least, scanner
+from benchmarks.results import Results, parser_for
+from benchmarks.speed.timing import race
+from wtv_torch import Projector, fbp, reconstruct
+from wtv_torch.operators.smoothing import smoothed
+
+SIZE = 96
+RTK_ROUNDS, RTK_ITERATIONS = 10, 3
+
+
+def agreement() -> dict[str, float]:
+    """On a head, which any flip would show, with the panel shifted both ways."""
+    geometry = replace(scanner(64, 180), detector_offset=1.7, row_offset=-4.0)
+    volume, rtk, projector = smoothed(fine_volume("head", 32), 1.0).cpu(), Rtk(geometry), Projector(geometry)
+    volume[:2] = volume[-2:] = 0
+    projections = projector(volume)
+    return {
+        "projection": error(projections, rtk.project(volume)()),
+        "FDK": error(fbp(projector, projections), rtk.fdk(projections)),
+    }
+
+
+def projectors() -> dict[str, float]:
+    geometry = scanner(128)
+    projector, rtk, volume = Projector(geometry), Rtk(geometry), torch.rand(geometry.volume_shape)
+    projections = projector(volume)
+    theirs = {"RTK, forward": rtk.project(volume)} | {
+        f"RTK, {kind}": rtk.backproject(projections, kind) for kind in BACK_PROJECTORS
+    }
+    return race({"wtv": lambda: projector.adjoint(projector(volume)), **theirs}, rounds=5)
+
+
+def timed(solve: Callable[[], Tensor]) -> list[float]:
+    started = time.perf_counter()
+    volume = solve().cpu()
+    return [time.perf_counter() - started, error(volume, fair_scan("chest", SIZE)[2].cpu())]
+
+
+def by_rtk(strength: float) -> list[float]:
+    rtk, projections = Rtk(scanner(SIZE)), fair_scan("chest", SIZE)[1].cpu()
+    return timed(lambda: rtk.tv(projections, strength, RTK_ROUNDS, RTK_ITERATIONS))
+
+
+def contest(strength: float) -> dict[str, list[float]]:
+    geometry, projections = scanner(SIZE), fair_scan("chest", SIZE)[1].cpu()
+    return {
+        "wtv, default": timed(lambda: reconstruct(Projector(geometry), projections).image),
+        "RTK, tuned 3D TV": by_rtk(strength),
+        "mbirtorch, default": timed(lambda: by_mbirtorch(geometry, projections)),
+    }
+
+
+def main() -> None:
+    results = Results.from_options("cone-rivals", parser_for(__doc__).parse_args())
+    found = results.get("agreement", agreement)
+    results.table(
+        "cone agreement", [f"{name}, from RTK's" for name in found], [[f"{each:.2%}" for each in found.values()]]
+    )
+    seconds = results.get("projectors", projectors)
+    fastest = seconds["RTK, forward"] + min(seconds[f"RTK, {kind}"] for kind in BACK_PROJECTORS)
+    row = [f"{seconds['wtv']:.3f}", f"{fastest:.2f}", f"{fastest / seconds['wtv']:.1f}"]
+    results.table("cone projectors", ["wtv, s", "RTK's fastest pair, s", "ratio"], [row])
+    strength, _ = least(lambda each: results.get(f"tuning/{each:.3g}", by_rtk, each)[1], 0.004, 2)
+    rows = [
+        [name, f"{spent:.1f}", f"{found:.4f}"]
+        for name, (spent, found) in results.get("contest", contest, strength).items()
+    ]
+    results.table("cone rivals", ["", "seconds", "RE"], rows)
+
+
+if __name__ == "__main__":
+    main()

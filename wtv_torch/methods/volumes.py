@@ -1,0 +1,129 @@
+"""A volume, or a slab of one, through the same pipeline as slices."""
+
+import bisect
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import InputError
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry.volume import Slab, slab_for
+from wtv_torch.methods.pipeline import IMAGES, Reconstruction
+from wtv_torch.methods.routing import finished
+from wtv_torch.methods.table import Method, contour_weights
+from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.measurement import Measurement
+from wtv_torch.parameters.survey import Survey
+from wtv_torch.preparation.grid import extended, middle
+from wtv_torch.solver.solve import Progress
+
+ARRAYS_A_RAY = 15
+
+
+@dataclass(frozen=True)
+class Volume:
+    """One method on one volume, any stretch of whose slices can be solved from the rows that see it."""
+
+    projector: Projector
+    survey: Survey
+    method: Method
+    lam: float | Tensor | None = None
+    eta: float | Tensor | None = None
+    p: float | None = None
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def slab(self, wanted: range) -> Slab:
+        assert self.projector.depth is not None
+        slab = slab_for(self._holding, self.projector.depth.rows, wanted)
+        is_cone = isinstance(self._holding, ConeBeamGeometry)
+        return replace(slab, solved=wanted) if is_cone and not self.method.solves else slab
+
+    def working_bytes(self, wanted: range) -> int:
+        """About the most memory that these slices take to solve. The counts of arrays are measured."""
+        slab, geometry, method = self.slab(wanted), self._holding, self.method
+        arrays = 20 if method.uses_eta or method.is_guided else 13 if method.solves else 4
+        arrays += 11 * (method.penalty is contour_weights)
+        voxels = (len(slab.solved) + 4) * geometry.image_shape[0] * geometry.image_shape[1]
+        return 4 * (arrays * voxels + ARRAYS_A_RAY * len(slab.rows) * geometry.views * geometry.detector_count)
+
+    def thickest_slab(self, numbers: range, memory: float, most: int) -> int:
+        """How many of these slices to solve at a time, in so many bytes; at most `most`."""
+
+        def slabs(size: int) -> list[range]:
+            return [spanned(numbers[first : first + size]) for first in range(0, len(numbers), size)]
+
+        def work(size: int) -> int:
+            return sum(len(self.slab(wanted).solved) for wanted in slabs(size))
+
+        sizes = sorted({min(-(-len(numbers) // parts), most) for parts in range(1, len(numbers) + 1)})
+        # Slabs that are far from the source's plane take the most.
+        needed = functools.cache(lambda size: max(map(self.working_bytes, slabs(size))))
+        if not (fitting := bisect.bisect_right(sizes, memory, key=needed)):
+            raise InputError(
+                f"the thinnest slab of this volume needs about {needed(1) / 2**30:.1f} GiB, and {memory / 2**30:.1f} "
+                "GiB are free; use --bin, fewer views with --every, or --slices near the middle"
+            )
+        return min(sizes[fitting - 1], 1, key=work) if numbers.step > 1 else sizes[fitting - 1]
+
+    def solve(
+        self,
+        slab: Slab,
+        sinogram: Tensor,
+        ray_weights: Tensor | None = None,
+        reference: Tensor | None = None,
+        start: Tensor | None = None,
+    ) -> Reconstruction:
+        """The wanted slices, from the slab's rows. `reference` and `start` are of the wanted slices.
+
+        What the beam never meets is left at 0.
+        """
+        if not slab.rows:
+            # Any row will give a result of the right form.
+            nothing = sinogram.new_zeros(1, *sinogram.shape[1:])
+            return self.solve(replace(slab, rows=range(1), solved=slab.wanted[:1]), nothing, None, reference, start)
+        shape, grid = self.projector.geometry.image_shape, self._holding.image_shape
+        places = range(slab.wanted.start - slab.solved.start, slab.wanted.stop - slab.solved.start)
+
+        def on_slab(images: Tensor | None) -> Tensor | None:
+            return None if images is None else middle(extended(images, places, len(slab.solved)), grid)
+
+        def as_wanted(images: Tensor) -> Tensor:
+            numbers = torch.arange(places.start, places.stop, device=images.device)
+            kept = numbers.clamp(0, len(images) - 1)
+            return middle(images, shape)[kept].mul_((kept == numbers)[:, None, None])
+
+        options: dict[str, Any] = dict(self.solver_options) | ({} if start is None else {"start": on_slab(start)})
+        if callback := self.solver_options.get("callback"):
+            options["callback"] = lambda seen: callback(Progress(seen.iteration, as_wanted(seen.image)))
+        given = {"lam": self.lam, "eta": self.eta, "error": self.survey.error if self.method.solves else None}
+        numbers = {
+            name: torch.as_tensor(value).to(sinogram).reshape(1) for name, value in given.items() if value is not None
+        }
+        measurement = Measurement(
+            self._projector_for(slab), sinogram, ray_weights, on_slab(reference), None, shape, places, self.survey
+        )
+        result = finished(measurement, self.method, numbers, self.p, options)
+        images: dict[str, Any] = {
+            name: as_wanted(image) for name in IMAGES if (image := getattr(result, name)) is not None
+        }
+        return replace(result, **images)
+
+    @functools.cached_property
+    def _holding(self) -> Geometry:
+        return replace(self.projector.geometry, image_shape=self.survey.grid)
+
+    def _projector_for(self, slab: Slab) -> Projector:
+        geometry, depth = self._holding, self.projector.depth
+        assert depth is not None
+        if isinstance(geometry, ConeBeamGeometry):
+            return Projector(geometry.select(slab.rows, slab.solved), self.projector.backend)
+        return Projector(geometry, self.projector.backend).coupled(len(slab.rows), geometry.pixel_size / depth.coupling)
+
+
+def spanned(numbers: range) -> range:
+    """From the first of these slices to the last, with no gaps."""
+    return range(numbers[0], numbers[-1] + 1)

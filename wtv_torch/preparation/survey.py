@@ -1,0 +1,65 @@
+"""A volume's scales, error and grid, from a few of its rows."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.error import typical_weight
+from wtv_torch.parameters.measurement import Measurement
+from wtv_torch.parameters.rules import features
+from wtv_torch.parameters.survey import Survey
+from wtv_torch.preparation.grid import holding_volume
+from wtv_torch.preparation.signal import holds_object, spread_evenly
+from wtv_torch.solver.scales import Scales, spread_rows
+
+Rows = Callable[[list[int]], Mapping[str, Tensor]]
+"""From the numbers of rows to their "sinogram" and, if they have them, "ray_weights"."""
+
+
+@torch.no_grad()
+def survey_volume(projector: Projector, read: Rows, error: float | None = None, *, solves: bool = True) -> Survey:
+    """Rows from all heights give the scales and the grid. Those that are slices' sinograms are solved for the rest."""
+    assert projector.depth is not None
+    geometry, everything = projector.geometry, list(range(projector.depth.rows))
+    # A short object in a tall stack may lie between the rows of the first look.
+    for rows in everything[spread_rows(len(everything))], everything[:: -(-len(everything) // 256)]:
+        sample = read(rows)
+        if (contrasts := holds_object(sample["sinogram"])).any():
+            break
+    sinogram, weights = sample["sinogram"], sample.get("ray_weights")
+    scales = Scales.of_volume(geometry, sinogram, weights)
+    typical = 1.0 if weights is None else typical_weight(weights.flatten(0, 1), sinogram.flatten(0, 1))
+    holding = holding_volume(in_plane(geometry), sinogram, weights) if solves else in_plane(geometry)
+    level, stiffness, noise, typical = map(rounded, (scales.level, scales.stiffness, scales.noise, typical))
+    survey = Survey(level, stiffness, noise, typical, holding.image_shape, error=error or 0.0)
+    if not (chosen := _most_like_slices(geometry, read, rows, contrasts)) or not solves:
+        return replace(survey, row=next(iter(chosen), None))
+
+    sample = read(chosen)
+    slices = Measurement(Projector(holding, projector.backend), sample["sinogram"], sample.get("ray_weights"))
+    slices = slices.with_error(None if error is None else sinogram.new_full((len(chosen),), error))
+    assert slices.error is not None
+    found = slices.error, slices.smooth_error, features(holding, slices.scales, slices.pilot)[:, -1]
+    estimated, smooth_error, texture = (rounded(values.quantile(0.5)) for values in found)
+    error = estimated if error is None else error
+    return replace(survey, row=chosen[0], error=error, smooth_error=smooth_error, texture=texture)
+
+
+def rounded(value: float | Tensor) -> float:
+    """So that every process, and a run that is resumed, go on with the same value."""
+    return float(f"{float(value):.3g}")
+
+
+def _most_like_slices(geometry: Geometry, read: Rows, rows: list[int], contrasts: Tensor) -> list[int]:
+    """A few rows that hold the object; of a cone, as near to the source's plane as can be."""
+    if not isinstance(geometry, ConeBeamGeometry):
+        return [rows[place] for place in spread_evenly(contrasts, 4)]
+    near = sorted({min(max(round(geometry.plane_row + step), 0), geometry.detector_rows - 1) for step in (-1, 1)})
+    rows, contrasts = near + rows, torch.cat([holds_object(read(near)["sinogram"]), contrasts])
+    rich = {rows[place] for place in spread_evenly(contrasts, len(rows))}
+    return sorted(rich, key=lambda row: (abs(row - geometry.plane_row), row))[:2]
