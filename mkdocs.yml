@@ -21,6 +21,7 @@ nav:
   - index.md
   - tutorial.md
   - scans.md
+  - cone.md
   - preparation.md
   - results.md
   - method.md

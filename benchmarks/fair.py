@@ -28,8 +28,8 @@ BEST = "best TV"
 METHODS: dict[str, dict[str, Any]] = {
     "default": {},
     "`tv`": {"method": "tv"},
+    "`tv-contours`": {"method": "tv-contours"},
     "`chest`": {"model": "chest"},
-    "`general`": {"model": "general"},
 }
 A_KIND = 3
 
@@ -77,7 +77,7 @@ def measure(title: str, label: str) -> list[float]:
 def picture() -> Figure:
     scan = scan_of(datasets.test_images("mayo", 512)[16:17], 0.005, 0.0).with_error()
     assert scan.reference is not None
-    found = {"FBP, 45 views": scan.fbp()} | {label: image_by(label, scan) for label in (BEST, "`general`", "`chest`")}
+    found = {"FBP, 45 views": scan.fbp()} | {label: image_by(label, scan) for label in (BEST, "default", "`chest`")}
     panels = {
         f"{label.strip('`')}, RE {datasets.errors(scan, image)[0]:.3f}": image[0] for label, image in found.items()
     }
@@ -90,10 +90,10 @@ def main() -> None:
     for title, case in CASES.items():
         found = {label: np.array(results.get(f"{title}/{label}", measure, title, label)) for label in (BEST, *METHODS)}
         kinds = np.array(images_of(case[0])[1])
-        worst = max(found["`general`"][kinds == kind].sum() / found[BEST][kinds == kind].sum() for kind in set(kinds))
+        worst = max(found["default"][kinds == kind].sum() / found[BEST][kinds == kind].sum() for kind in set(kinds))
         ratios = [f"{found[label].sum() / found[BEST].sum():.3f}" for label in METHODS]
         rows.append([title, len(kinds), f"{found[BEST].mean():.4f}", *ratios, f"{worst:.2f}" * (len(set(kinds)) > 1)])
-    results.table("fair", ["images", "slices", "best TV's RE", *METHODS, "its worst kind"], rows)
+    results.table("fair", ["images", "slices", "best TV's RE", *METHODS, "the default's worst kind"], rows)
     results.figure("chest", picture)
 
 

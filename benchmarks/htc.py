@@ -16,7 +16,7 @@ from wtv_torch.io import Scan, open_scan, open_slices
 SCANS = "ta", "tb", "tc", "td"
 EVERY = 36, 16
 BEST = "best"
-METHODS = {"FBP": "fbp", "best TV": BEST, "default": "auto", "`general`": "net-robust"}
+METHODS = {"FBP": "fbp", "best TV": BEST, "default": "auto"}
 SHOWN = "FBP", "best TV", "default"
 UNUSED = slice(3, None, 22)
 """Odd views, which no even `every` keeps."""
@@ -36,13 +36,7 @@ def images_of(every: int, method: str) -> Tensor:
     prepared = [prepare(scans[0].geometry, sinogram) for sinogram in sinograms]
     return torch.stack(
         [
-            reconstruct(
-                Projector(each.geometry),
-                each.sinogram,
-                method,
-                "general" if method == "net-robust" else None,
-                ray_weights=each.ray_weights,
-            ).image.cpu()
+            reconstruct(Projector(each.geometry), each.sinogram, method, ray_weights=each.ray_weights).image.cpu()
             for each in prepared
         ]
     )

@@ -19,7 +19,7 @@ from wtv_torch.evaluation.plots import image_grid
 
 SHOWN = "tooth", "neutron", "dendrite"
 """The scans whose licences allow pictures."""
-FLAGS = {"default": [], "`chest`": ["--model=chest"], "`general`": ["--model=general"]}
+FLAGS = {"default": [], "`tv-contours`": ["--method=tv-contours"], "`chest`": ["--model=chest"]}
 
 
 @cache
@@ -69,7 +69,7 @@ def picture(names: tuple[str, ...] = SHOWN) -> Figure:
     rows = []
     for name in names:
         reference = expert(name)[2][0]
-        titles = {"FBP": f"{name}: FBP", "best TV": "best TV", "default": "default", "`general`": "--model general"}
+        titles = {"FBP": f"{name}: FBP", "best TV": "best TV", "default": "wtv"}
         panels = {f"{title}, {error(name, label):.3f}": images_by(name, label)[0] for label, title in titles.items()}
         white = 1.1 * reference.quantile(0.995)
         rows.append({title: image / white for title, image in (panels | {"FBP of all views": reference}).items()})

@@ -27,5 +27,5 @@ export:
   method: net-robust
   tuning_batches: 0
 trainer:
-  max_epochs: 8
+  max_epochs: 6
   default_root_dir: runs/general

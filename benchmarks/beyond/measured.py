@@ -25,12 +25,12 @@ def images_of(every: int, folder: Path) -> dict[str, Tensor]:
     assert lam is not None
     # The baseline alone may see the test scan's segmentation.
     tv = reconstruct(projector, sinogram.expand(len(LAM_FACTORS), -1, -1), "tv", lam=lam * lam.new_tensor(LAM_FACTORS))
-    default = reconstruct(projector, sinogram)
+    contours = reconstruct(projector, sinogram, "tv-contours")
     return {
         "TV at its best lam": min(tv.image.cpu(), key=lambda image: htc.judge("ta", image)["mislabelled"]),
-        "no model": default.image.cpu(),
-        "`phantom`": reconstruct(projector, sinogram, model="phantom", error=default.error).image.cpu(),
-        "trained on tb and tc": reconstruct(projector, sinogram, model=model, error=default.error).image.cpu(),
+        "`tv-contours`": contours.image.cpu(),
+        "`phantom`": reconstruct(projector, sinogram, model="phantom", error=contours.error).image.cpu(),
+        "trained on tb and tc": reconstruct(projector, sinogram, model=model, error=contours.error).image.cpu(),
     }
 
 

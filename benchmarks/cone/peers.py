@@ -43,21 +43,18 @@ class Rtk:
             RTK.FDKConeBeamReconstructionFilter[IMAGE].New(), self._volume(), self._projections(projections)
         )
 
-    def tv(self, projections: Tensor, strength: float, rounds: int, iterations: int) -> Tensor:
-        """Conjugate gradients from FDK, with TV denoising and positivity after each round."""
-        solver = RTK.RegularizedConjugateGradientConeBeamReconstructionFilter[IMAGE].New()
-        solver.SetInputVolume(self._volume(self.fdk(projections).clamp(min=0)))
-        solver.SetInputProjectionStack(self._projections(projections))
-        solver.SetInputWeights(self._projections(torch.ones_like(projections)))
-        solver.SetGeometry(self.orbit)
-        solver.SetMainLoop_iterations(rounds)
-        solver.SetCG_iterations(iterations)
-        solver.SetPerformPositivity(True)
-        solver.SetPerformTVSpatialDenoising(True)
-        solver.SetGammaTV(strength)
-        solver.SetTV_iterations(10)
+    def tv(self, projections: Tensor, alpha: float, beta: float) -> Tensor:
+        """ADMM from FDK, with the matched back projector: the other has half as much error again."""
+        template = RTK.ADMMTotalVariationConeBeamReconstructionFilter
+        solver = template[next(iter(template.keys()))].New()
+        solver.SetBackProjectionFilter(solver.BackProjectionType_BP_JOSEPH)
+        solver.SetAlpha(alpha)
+        solver.SetBeta(beta)
+        solver.SetAL_iterations(10)
+        solver.SetCG_iterations(3)
         solver.SetDisableDisplacedDetectorFilter(True)
-        return _result(solver)
+        start = self._volume(self.fdk(projections).clamp(min=0))
+        return self._run(solver, start, self._projections(projections)).clamp(min=0)
 
     def _run(self, step: Any, target: Any, source: Any) -> Tensor:
         step.SetInput(0, target)
@@ -90,12 +87,12 @@ def _result(step: Any) -> Tensor:
 
 
 def by_mbirtorch(geometry: ConeBeamGeometry, projections: Tensor) -> Tensor:
-    """At its defaults, on the geometry's grid."""
+    """At its defaults, on the geometry's grid. The first call compiles its kernels, which takes minutes."""
     import mbirtorch
 
     views = projections.cpu().numpy().swapaxes(0, 1).copy()
     distances = geometry.source_distance + geometry.detector_distance, geometry.source_distance
-    model = mbirtorch.ConeBeamModel(views.shape, -np.array(geometry.angles, np.float32), *distances)
+    model = mbirtorch.ConeBeamModel(views.shape, np.array(geometry.angles, np.float32), *distances)
     model.set_params(delta_det_channel=geometry.detector_spacing, delta_det_row=geometry.row_spacing, verbose=0)
     model.set_params(delta_voxel=geometry.pixel_size, recon_shape=(*geometry.image_shape, geometry.slices))
     volume, _ = model.recon(views, print_logs=False, logfile_path=None)

@@ -14,8 +14,7 @@ from benchmarks.speed.timing import race
 from wtv_torch import Projector, fbp, reconstruct
 from wtv_torch.operators.smoothing import smoothed
 
-SIZE = 96
-RTK_ROUNDS, RTK_ITERATIONS = 10, 3
+SIZE = 64
 
 
 def agreement() -> dict[str, float]:
@@ -46,18 +45,27 @@ def timed(solve: Callable[[], Tensor]) -> list[float]:
     return [time.perf_counter() - started, error(volume, fair_scan("chest", SIZE)[2].cpu())]
 
 
-def by_rtk(strength: float) -> list[float]:
+def by_rtk(alpha: float, beta: float) -> list[float]:
     rtk, projections = Rtk(scanner(SIZE)), fair_scan("chest", SIZE)[1].cpu()
-    return timed(lambda: rtk.tv(projections, strength, RTK_ROUNDS, RTK_ITERATIONS))
+    return timed(lambda: rtk.tv(projections, alpha, beta))
 
 
-def contest(strength: float) -> dict[str, list[float]]:
+def contest(alpha: float, beta: float) -> dict[str, list[float]]:
     geometry, projections = scanner(SIZE), fair_scan("chest", SIZE)[1].cpu()
+    by_mbirtorch(geometry, projections)
     return {
         "wtv, default": timed(lambda: reconstruct(Projector(geometry), projections).image),
-        "RTK, tuned 3D TV": by_rtk(strength),
+        "RTK, tuned 3D TV": by_rtk(alpha, beta),
         "mbirtorch, default": timed(lambda: by_mbirtorch(geometry, projections)),
     }
+
+
+def tuned(results: Results) -> tuple[float, float]:
+    def judge(alpha: float, beta: float) -> float:
+        return results.get(f"tuning/{alpha:g}/{beta:g}", lambda: by_rtk(alpha, beta)[1])
+
+    alpha = least(lambda alpha: judge(alpha, 16), 2, 2)[0]
+    return alpha, least(lambda beta: judge(alpha, beta), 16, 2)[0]
 
 
 def main() -> None:
@@ -70,10 +78,10 @@ def main() -> None:
     fastest = seconds["RTK, forward"] + min(seconds[f"RTK, {kind}"] for kind in BACK_PROJECTORS)
     row = [f"{seconds['wtv']:.3f}", f"{fastest:.2f}", f"{fastest / seconds['wtv']:.1f}"]
     results.table("cone projectors", ["wtv, s", "RTK's fastest pair, s", "ratio"], [row])
-    strength, _ = least(lambda each: results.get(f"tuning/{each:.3g}", by_rtk, each)[1], 0.004, 2)
+    alpha, beta = tuned(results)
     rows = [
         [name, f"{spent:.1f}", f"{found:.4f}"]
-        for name, (spent, found) in results.get("contest", contest, strength).items()
+        for name, (spent, found) in results.get("contest", contest, alpha, beta).items()
     ]
     results.table("cone rivals", ["", "seconds", "RE"], rows)
 

@@ -27,7 +27,7 @@ def main() -> None:
     ]
     results.table("speed: compiled", header, rows)
     rows = []
-    for label, model in ("with no model", None), ("with `chest`", "chest"):
+    for label, model in ("the default, on drawn phantoms", None), ("with `chest`", "chest"):
         work = results.get(f"host/{model}", lambda model: host_work(model=model), model)
         rows.append([label, work["operations"], work["syncs"]])
     results.table("speed: host", ["`reconstruct`, four slices", "eager operations", "syncs"], rows)

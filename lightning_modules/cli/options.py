@@ -33,7 +33,7 @@ def scan_from(options: Namespace) -> Scan:
 
 def reduced(whole: Scan, options: Namespace) -> Scan:
     """The part of the scan that the flags ask for."""
-    scan = whole.binned(options.bin).every(options.every)
+    scan = whole.every(options.every).binned(options.bin)
     if options.size:
         scan = scan.with_geometry(replace(scan.geometry, image_shape=(options.size, options.size)))
     if options.equal_weights and scan.ray_weights:

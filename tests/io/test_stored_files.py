@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 
 from tests.helpers import ROOT, distance
-from wtv_torch import FanBeamGeometry, InputError, ParallelBeamGeometry, Projector, load_model, reconstruct
+from wtv_torch import (
+    ConeBeamGeometry,
+    FanBeamGeometry,
+    InputError,
+    ParallelBeamGeometry,
+    Projector,
+    load_model,
+    reconstruct,
+)
 from wtv_torch.io import open_scan, open_slices
 
 STORED = ROOT / "tests/stored"
@@ -60,3 +68,13 @@ def test_scan_and_result_version_2():
     assert scan.geometry == ParallelBeamGeometry((8, 8), np.deg2rad([0, 30, 60, 90, 120, 150]), 12)
     assert distance(scan.read()["sinogram"], Projector(scan.geometry)(scan.read()["reference"])) < 1e-5
     assert distance(open_slices(STORED / "result-v2.h5")[:], scan.read()["reference"]) < 0.1
+
+
+def test_a_cone_beam_in_version_2():
+    scan = open_scan(STORED / "scan-v2-cone.h5")
+    arrays = scan.read()
+    assert scan.geometry == ConeBeamGeometry(
+        (8, 8), [0, 1, 2, 3, 4, 5], 12, 1.5, 30, 15, detector_rows=6, row_offset=0.5, slices=4
+    )
+    assert distance(arrays["sinogram"], Projector(scan.geometry)(arrays["reference"])) < 1e-5
+    assert distance(open_slices(STORED / "result-v2-cone.h5")[:], arrays["reference"]) < 0.3

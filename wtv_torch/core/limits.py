@@ -10,6 +10,8 @@ MAX_SLICES = 1_000_000
 MAX_LOADED_BYTES = 16 * 2**30
 """For files that can only be read whole; the formats that stream have no such limit."""
 MAX_TEXT_BYTES = 16 * 2**20
+RAYS_AT_ONCE = 2**22
+"""Of a scan that is read in parts. Turning counts into line integrals takes a dozen times their memory."""
 
 
 def check_limit(what: str, value: int, limit: int) -> None:

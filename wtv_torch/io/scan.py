@@ -1,6 +1,7 @@
 """A scan: sinograms with their geometry. Also wtv's own file for it."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, atomic_write
+from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.io.hdf5 import write_hdf5
@@ -48,6 +50,8 @@ class Scan:
     """False if the sense of the angles rests on a reading of a scanner's header."""
     remarks: tuple[str, ...] = ()
     """What the user should know of how the file was read."""
+    thinned: Callable[[int], tuple[Stack, Stack]] | None = None
+    """For a panel's counts: the sinogram and the weights of every so many views, with no other view read."""
 
     @property
     def slice_step(self) -> float:
@@ -95,8 +99,12 @@ class Scan:
         def thin(stack: Stack) -> Stack:
             return stack.map(lambda values: values[:, ::step], geometry.sinogram_shape)
 
-        weights = None if self.ray_weights is None else thin(self.ray_weights)
-        return replace(self, geometry=geometry, sinogram=thin(self.sinogram), ray_weights=weights)
+        if step == 1:
+            return self
+        sinogram, weights = (
+            self.thinned(step) if self.thinned else (thin(self.sinogram), self.ray_weights and thin(self.ray_weights))
+        )
+        return replace(self, geometry=geometry, sinogram=sinogram, ray_weights=weights, thinned=None)
 
     def numbers(self, slices: slice, count: int | None = None) -> range:
         """The numbers of these slices of the result."""
@@ -115,7 +123,7 @@ class Scan:
             return replace(rows, geometry=cone.select(indices))
         stacks: dict[str, Any] = {name: getattr(self, name) for name in ("sinogram", "reference", "ray_weights")}
         chosen: dict[str, Any] = {name: stack.select(indices) for name, stack in stacks.items() if stack is not None}
-        return replace(self, **chosen, slice_spacing=self.slice_step * indices.step)
+        return replace(self, **chosen, thinned=None, slice_spacing=self.slice_step * indices.step)
 
     def binned(self, factor: int) -> "Scan":
         """Cells, and a cone's rows and the pixels with them, `factor` times as wide."""
@@ -136,8 +144,7 @@ class Scan:
                 values, weights = values.movedim(-1, 0), None if weights is None else weights.movedim(-1, 0)
             return binned(values, weights, factor)
 
-        @lru_cache(maxsize=1)
-        def both(first: int, end: int) -> tuple[Tensor, Tensor | None]:
+        def few(first: int, end: int) -> tuple[Tensor, Tensor]:
             arrays = self.read_raw(slice(first * tall, end * tall))
             finite = arrays["sinogram"].isfinite()
             values, weights = merged(
@@ -145,6 +152,12 @@ class Scan:
             )
             # A group with no finite ray stays so, for `prepare` to find.
             return values.masked_fill(merged(finite.float(), None)[0] == 0, torch.inf), weights
+
+        @lru_cache(maxsize=1)
+        def both(first: int, end: int) -> list[Tensor]:
+            step = max(1, RAYS_AT_ONCE // (tall * math.prod(self.geometry.sinogram_shape)))
+            parts = [few(start, min(start + step, end)) for start in range(first, end, step)]
+            return [torch.cat(each) for each in zip(*parts, strict=True)]
 
         shape = (len(self) // tall, *geometry.sinogram_shape)
         sinogram = Stack(shape, lambda first, end: np.asarray(both(first, end)[0]))
@@ -155,6 +168,7 @@ class Scan:
             sinogram=sinogram,
             ray_weights=weights,
             reference=None,
+            thinned=None,
             slice_spacing=self.slice_step,
         )
 

@@ -95,7 +95,13 @@ def scan_of(path: Path, given: Geometry | Description | None, how: Reading) -> t
     if how.line_integrals and (how.flat is not None or how.dark is not None):
         raise InputError("--line-integrals says that the scan needs no --flat or --dark; give one or the other")
     if not how.line_integrals and (how.flat is not None or contents.flat is not None):
-        data, weights = from_counts(data, order, contents, arrays, how.flat, how.dark, is_panel=bool(cone))
+
+        def integrals(counts: Stack) -> tuple[Stack, Stack]:
+            return from_counts(counts, order, contents, arrays, how.flat, how.dark, is_panel=bool(cone))
+
+        data, weights = integrals(data)
+        if cone and contents.flat_shares is None:
+            scan = replace(scan, thinned=lambda step: integrals(contents.data.every(step, order[-2]).stack(order)))
     elif how.dark is not None:
         raise InputError("--dark needs --flat too")
     elif not (how.line_integrals or contents.is_line_integrals) and looks_like_counts(data.one(len(data) // 2)):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from wtv_torch.core.devices import is_out_of_memory
 from wtv_torch.core.errors import InputError
+from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.geometry import ConeBeamGeometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.geometry.volume import Slab
@@ -19,7 +20,6 @@ from wtv_torch.io.volume import CORRECTIONS, VolumeJob
 from wtv_torch.methods.pipeline import IMAGES, Reconstruction, joined
 from wtv_torch.methods.table import METHODS
 from wtv_torch.methods.volumes import Volume, spanned
-from wtv_torch.preparation.plan import RAYS_AT_ONCE
 from wtv_torch.preparation.signal import holds_object
 
 
@@ -99,6 +99,9 @@ class SlabJob(VolumeJob):
         if isinstance(cone := self.plan.geometry, ConeBeamGeometry):
             return cone.plane_row + (slices - cone.plane_slice) * cone.rows_a_slice
         return slices.astype(float)
+
+    def _settings(self) -> tuple[object, ...]:
+        return *super()._settings(), self.volume.survey
 
     def _stretches(self) -> list[slice]:
         wanted = [spanned(self.numbers)] if self.numbers.step == 1 else [range(each, each + 1) for each in self.numbers]

@@ -117,6 +117,15 @@ class StoredArray:
             lambda region: self.fetch(exchanged(region)).swapaxes(first, second),
         )
 
+    def every(self, step: int, axis: int) -> "StoredArray":
+        """Every so many places along an axis, which must then be read whole."""
+
+        def fetch(region: tuple[slice, ...]) -> np.ndarray:
+            return self.fetch((*region[:axis], slice(None, None, step), *region[axis + 1 :]))
+
+        shape = (*self.shape[:axis], -(-self.shape[axis] // step), *self.shape[axis + 1 :])
+        return StoredArray(self.path, shape, self.dtype, fetch)
+
     def stack(self, order: Sequence[int] | None = None) -> Stack:
         """Slices along the stored axis `order[0]`, with `order[1:]` as their height and width."""
         if self.dtype.kind not in "fiub":

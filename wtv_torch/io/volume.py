@@ -127,13 +127,16 @@ class VolumeJob:
         self._prepared[first]["contrast"] = holds_object(ready["sinogram"]).cpu().numpy()
         return ready
 
+    def _settings(self) -> tuple[object, ...]:
+        return self.notes, self._names, self.plan.geometry.as_dict(), self.plan
+
     def _stretches(self) -> list[slice]:
         """All that the job reads, in parts that fit the memory."""
         return [slice(first, first + self.batch_size) for first in range(0, self.count, self.batch_size)]
 
     def _key(self) -> str:
         """Reading the scan through for its digest also finds bad values before any work is done."""
-        digest = hashlib.sha256(repr((self.notes, self._names, self.plan.geometry.as_dict(), self.plan)).encode())
+        digest = hashlib.sha256(repr(self._settings()).encode())
         for stretch in self._stretches():
             for arrays in zip(*self.read(stretch).values(), strict=True):
                 for array in arrays:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError, ScanWarning
+from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.core.validation import finite_number
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import scanned_arc
@@ -38,7 +39,6 @@ Offset = Literal["auto", "estimate", "given"]
 LOOKED_AT = 32
 """How many slices are searched for the object, unless none of them holds it."""
 AIR_ROWS = 15
-RAYS_AT_ONCE = 2**22
 FEW_SLICES = 8
 """Up to this many each find their own error."""
 

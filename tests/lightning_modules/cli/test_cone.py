@@ -103,6 +103,11 @@ def test_a_folder_of_counts_needs_five_lines_and_can_be_binned(wtv):
     assert wtv(*TV[:1], "scan", *TV[2:], "--geometry", "cone.yaml", "--flat", "auto", "--bin", 2)[0] == 0
     coarse = replace(CONE, image_shape=(25, 25), pixel_size=2.4, slices=20)
     assert distance(20 * np.load("out.npy"), ellipsoid_volume(coarse)) < 0.1
+    scan = open_scan("scan", "cone.yaml", flat=5000)
+    expected = scan.read()["sinogram"][:, ::3]
+    Path("scan/view4.tif").unlink()
+    assert torch.equal(scan.every(3).read()["sinogram"], expected)
+    write_projections(noisy_chords(CONE), "scan/view{}.tif", 5000)
     assert "40 rows, 16 views" in wtv("inspect", "scan", "--geometry", "cone.yaml")[1]
 
 
