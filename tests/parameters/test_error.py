@@ -5,8 +5,9 @@ import torch
 
 from tests.helpers import distance, small_scan
 from tests.scanner import GEOMETRY, PHOTONS, counted, depths, noisy, truth
-from wtv_torch import Projector, line_integrals, reconstruct, solve
+from wtv_torch import METHODS, Measurement, Projector, line_integrals, reconstruct, solve
 from wtv_torch.operators.smoothing import blurred
+from wtv_torch.parameters.sharpness import softened
 
 PROJECTOR = Projector(GEOMETRY)
 
@@ -67,3 +68,20 @@ def test_a_faint_object_is_not_taken_for_air():
     for discs in [((2, -1), 26, 0.0003)], [((9, 4), 1.0, 0.03)]:
         image = reconstruct(PROJECTOR, noisy(discs=discs)).image
         assert float(image[truth(discs=discs) > 0].sum()) > 0.3 * float(truth(discs=discs).sum())
+
+
+def test_data_are_softened_as_far_as_they_are_sharper_than_the_projector():
+    def found(sinogram):
+        return float(Measurement(PROJECTOR, sinogram[None]).with_error().sharpness(truth()[None]))
+
+    assert 0.06 < found(exact()) <= 0.11
+    assert found(PROJECTOR(truth())) == found(blurred(exact(), 1.0)) == 0
+    plain = replace(METHODS["auto"], softens_data=False)
+    errors = [distance(reconstruct(PROJECTOR, exact(), method).image, truth()) for method in (None, plain)]
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_softening_takes_nothing_from_rays_that_are_ignored():
+    sinogram, weights = torch.ones(1, 2, 9), torch.ones(1, 2, 9)
+    sinogram[..., 4], weights[..., 4] = 1e6, 0
+    assert torch.equal(softened(sinogram, weights, torch.tensor([0.1]), 2.0, -1), sinogram)

@@ -67,6 +67,7 @@ class Pipeline:
         self.smooth_error = measurement.smooth_error if method.knows_smooth_error else None
         if method.vets_guess:
             self.guess = vetted(measurement, self.guess, self.smooth_error)
+        self.sinogram = measurement.softened(self.guess) if method.softens_data else measurement.sinogram
 
     def features(self, *, texture: bool) -> Tensor:
         measurement = self.measurement
@@ -119,7 +120,7 @@ class Pipeline:
         options: dict[str, Any] = (
             defaults | solver_options | {"ray_weights": weights, "scales": measurement.volume_scales}
         )
-        solution = minimise(measurement.projector, measurement.sinogram[slices], lam, penalty, **options)
+        solution = minimise(measurement.projector, self.sinogram[slices], lam, penalty, **options)
         result = Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)
         if not method.uses_eta:
             return result

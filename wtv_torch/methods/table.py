@@ -62,6 +62,8 @@ class Method:
     """Whether the data first strike out the parts of the guess that they contradict."""
     knows_smooth_error: bool = False
     """Whether the data term, and the veto, discount what the scanner gets wrong at low frequencies."""
+    softens_data: bool = False
+    """Whether data that are sharper than the projector can make them are blurred to match it."""
     on_sharp: "Method | None" = None
     """A method that takes this one's place on slices of flat regions with one-pixel edges."""
     default_model: str | None = None
@@ -131,8 +133,8 @@ ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
 DIRECTIONAL_RULE = Rule((1.2, 0.6, 0.0, 0.0), (-4.1, 0.3, 0.0, 0.0))
 """Mild, for a guess that nothing has been tuned for."""
 
-ROBUST_RULE = Rule((1.0, 0.6, 0.0, 0.0), (-3.0, 0.3, 0.0, 0.0))
-"""A stronger penalty has a little less error, and keeps less of a small lesion than TV does."""
+ROBUST_RULE = Rule((0.5, 0.6, 0.0, 0.0), (-3.0, 0.3, 0.0, 0.0))
+"""A stronger penalty has a little less error, and keeps less of a faint lesion than TV does."""
 
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
@@ -145,7 +147,9 @@ METHODS: dict[str, Method] = {
     "net-wl1": Method("model", fixed_weights),
     "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
     "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0, vets_guess=True),
-    "net-robust": Method("model", directional_weights, ROBUST_RULE, p=0.0, vets_guess=True, knows_smooth_error=True),
+    "net-robust": Method(
+        "model", directional_weights, ROBUST_RULE, p=0.0, vets_guess=True, knows_smooth_error=True, softens_data=True
+    ),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }

@@ -21,7 +21,7 @@ from wtv_torch.parameters.survey import Survey
 from wtv_torch.preparation.grid import extended, middle
 from wtv_torch.solver.solve import Progress
 
-ARRAYS_A_RAY = 15
+ARRAYS_A_RAY = 16
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
+from wtv_torch.geometry import ConeBeamGeometry
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
 from wtv_torch.parameters.error import estimate_error, evened_weights, typical_weight
+from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, estimate_sharpness, sharpness_limit, softened
 from wtv_torch.parameters.smooth_error import estimate_smooth_error
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.solver.run import early_stopped
@@ -104,6 +106,24 @@ class Measurement:
         residual = self.sinogram - self.projector(self.pilot)
         roots = 1 if self.ray_weights is None else self.ray_weights.sqrt()
         return estimate_smooth_error(DetectorFilter.ramp(self.projector.geometry), roots * residual, self.scales)
+
+    def sharpness(self, guess: Tensor | None) -> Tensor:
+        """How much sharper the data are than the guess's projection; with no guess, what is typical."""
+        if self.survey:
+            return self.sinogram.new_tensor([self.survey.sharpness])
+        projected, cells = self.projector(self.pilot if guess is None else guess), self.projector.geometry.cells_a_pixel
+        limit = sharpness_limit(projected, self.ray_weights, cells, replace(self, error=None).scales, self.error)
+        if guess is None:
+            return limit.clamp(max=TYPICAL_SHARPNESS)
+        return torch.minimum(limit, estimate_sharpness(projected, self.sinogram, self.ray_weights, cells))
+
+    def softened(self, guess: Tensor) -> Tensor:
+        """The sinogram, as sharp as the projector can make it."""
+        geometry, sharpness = self.projector.geometry, self.sharpness(guess)
+        sinogram = softened(self.sinogram, self.ray_weights, sharpness, geometry.cells_a_pixel, -1)
+        if isinstance(geometry, ConeBeamGeometry):
+            return softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
+        return sinogram
 
     def corrected(self, guess: Tensor) -> Tensor:
         """A few iterations from the guess towards the data, under weights that follow its edges.

@@ -21,6 +21,7 @@ class Survey:
     """The row that is most like a slice's sinogram, if any holds the object."""
     error: float = 0.0
     smooth_error: float = 0.0
+    sharpness: float = 0.0
     texture: float = 0.0
 
     def scales(self, like: Tensor) -> Scales:

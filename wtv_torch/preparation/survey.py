@@ -44,10 +44,15 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
     slices = Measurement(Projector(holding, projector.backend), sample["sinogram"], sample.get("ray_weights"))
     slices = slices.with_error(None if error is None else sinogram.new_full((len(chosen),), error))
     assert slices.error is not None
-    found = slices.error, slices.smooth_error, features(holding, slices.scales, slices.pilot)[:, -1]
-    estimated, smooth_error, texture = (rounded(values.quantile(0.5)) for values in found)
+    found = (
+        slices.error,
+        slices.smooth_error,
+        slices.sharpness(None),
+        features(holding, slices.scales, slices.pilot)[:, -1],
+    )
+    estimated, smooth_error, sharpness, texture = (rounded(values.quantile(0.5)) for values in found)
     error = estimated if error is None else error
-    return replace(survey, row=chosen[0], error=error, smooth_error=smooth_error, texture=texture)
+    return replace(survey, row=chosen[0], error=error, smooth_error=smooth_error, sharpness=sharpness, texture=texture)
 
 
 def rounded(value: float | Tensor) -> float:

@@ -1,0 +1,59 @@
+"""Data that are sharper than the projector can make them.
+
+The projector interpolates between pixels, and so blurs. A solve that fits sharper data undoes that blur with ringing,
+most of all across edges that cost little. Softening the data by as much leaves each pixel the mean over its area.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from wtv_torch.solver.scales import Scales
+
+TYPICAL_SHARPNESS, MOST_SHARPNESS = 0.07, 0.11
+"""Half the variance of the blur, in pixels squared. Ideal cells of no width would call for about the second."""
+LONGEST_STEP, MOST_STEPS = 0.2, 64
+
+
+@torch.no_grad()
+def estimate_sharpness(projected: Tensor, sinogram: Tensor, ray_weights: Tensor | None, cells_a_pixel: float) -> Tensor:
+    """For each slice, the softening under which its data are most like a guess's projection."""
+    if cells_a_pixel > 1.5:
+        # The fit is linear in the blur, which holds only for detail that is coarser than that.
+        most = sinogram.new_full((1,), MOST_SHARPNESS)
+        projected, sinogram = (softened(each, ray_weights, most, cells_a_pixel, -1) for each in (projected, sinogram))
+    bends = _bends(projected, ray_weights, -1) * cells_a_pixel**2
+    weighted = bends if ray_weights is None else bends * ray_weights
+    found = (weighted * (projected - sinogram)).sum((-2, -1)) / (weighted * bends).sum((-2, -1)).clamp(min=1e-30)
+    return found.clamp(0, MOST_SHARPNESS)
+
+
+@torch.no_grad()
+def sharpness_limit(
+    projected: Tensor, ray_weights: Tensor | None, cells_a_pixel: float, white: Scales, error: Tensor | None
+) -> Tensor:
+    """The data may change by about as much as they are wrong, so those that the projector made stay as they are."""
+    squares = (_bends(projected, ray_weights, -1) * cells_a_pixel**2).square()
+    change = (squares if ray_weights is None else squares * ray_weights).mean((-2, -1)).sqrt()
+    return (0.4 * white.noise * white.noise_unit + (0 if error is None else 2 * error)) / change.clamp(min=1e-30)
+
+
+def softened(
+    sinogram: Tensor, ray_weights: Tensor | None, sharpness: Tensor, cells_a_pixel: float, axis: int
+) -> Tensor:
+    """The data diffused along an axis. Nothing flows to or from a ray that has no weight."""
+    steps = min(math.ceil(MOST_SHARPNESS * cells_a_pixel**2 / LONGEST_STEP), MOST_STEPS)
+    step = (sharpness * cells_a_pixel**2 / steps).clamp(max=LONGEST_STEP)[:, None, None]
+    for _ in range(steps):
+        sinogram = sinogram + step * _bends(sinogram, ray_weights, axis)
+    return sinogram
+
+
+def _bends(values: Tensor, ray_weights: Tensor | None, axis: int) -> Tensor:
+    flows = values.movedim(axis, -1).diff()
+    if ray_weights is not None:
+        used = ray_weights.movedim(axis, -1) > 0
+        flows = flows * (used[..., 1:] & used[..., :-1])
+    return pad(flows, (1, 1)).diff().movedim(-1, axis)
