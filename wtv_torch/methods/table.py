@@ -133,8 +133,8 @@ ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
 DIRECTIONAL_RULE = Rule((1.2, 0.6, 0.0, 0.0), (-4.1, 0.3, 0.0, 0.0))
 """Mild, for a guess that nothing has been tuned for."""
 
-ROBUST_RULE = Rule((0.5, 0.6, 0.0, 0.0), (-3.0, 0.3, 0.0, 0.0))
-"""A stronger penalty has a little less error, and keeps less of a faint lesion than TV does."""
+ROBUST_RULE = Rule((-0.1, 0.6, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
+"""Set by the trust test. More lam or less eta has a little less error, and erases or invents more of a faint lesion."""
 
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
