@@ -101,7 +101,9 @@ def picture(model: Model) -> Figure:
     images, level = scan.images(model, model.info.method), float(image_level(scan.marked.reference[index]))
     titles = {"own": "own guess", "blind": "the guess lacks them", "invented": "only the guess has them"}
     panels = {"truth with the structures": scan.marked.reference} | {titles[case]: images[case] for case in titles}
-    return image_grid([{title: image[index] for title, image in panels.items()}], (0.6 * level, 1.5 * level))
+    tissue = float(scan.marked.reference[index][scan.shapes["large faint lesion"][index] > 0].median())
+    window = tissue - 0.3 * level, tissue + 0.3 * level
+    return image_grid([{title: image[index] for title, image in panels.items()}], window)
 
 
 def main() -> None:

@@ -3,9 +3,20 @@ import safetensors.torch
 import torch
 
 from tests.helpers import distance, small_scan
-from wtv_torch import InputError, Measurement, load_model, reconstruct
+from wtv_torch import (
+    FanBeamGeometry,
+    InputError,
+    Measurement,
+    Projector,
+    load_model,
+    reconstruct,
+    relative_error,
+    simulate,
+    solve,
+)
 from wtv_torch.networks import Model, ModelInfo, ResidualUNet, combined_loss, gradient_loss, image_loss, save_model
 from wtv_torch.networks.storage import SHIPPED
+from wtv_torch.simulation.objects import random_object
 
 
 def scrambled(network):
@@ -98,3 +109,13 @@ def test_a_wider_network_starts_out_as_the_one_that_it_grew_from():
     assert distance(wide(images), narrow(images[:, :2])) < 1e-5
     wide(images).sum().backward()
     assert wide.head.weight.grad[0, 3:].any()
+
+
+def test_the_default_beats_tv_at_its_best_on_objects_that_the_projector_did_not_make():
+    geometry = FanBeamGeometry.standard(96, 20)
+    scan = simulate(geometry, torch.stack([random_object(192) for _ in range(4)]), 0.005, fair=True)
+    projector, sinogram, truth = Projector(geometry), scan["sinogram"], scan["reference"]
+    lam = reconstruct(projector, sinogram, "tv", check=False).lam
+    tv = [relative_error(solve(projector, sinogram, factor * lam).image, truth) for factor in (0.25, 0.5, 1, 2, 4)]
+    own = relative_error(reconstruct(projector, sinogram, check=False).image, truth)
+    assert (own / torch.stack(tv).amin(0)).mean() < 0.9

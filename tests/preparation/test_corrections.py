@@ -222,3 +222,12 @@ def test_a_volume_shares_one_estimate_of_its_error():
 def test_bad_arguments_are_named(arguments, cause):
     with pytest.raises(InputError, match=cause):
         prepare(GEOMETRY, noisy(), **arguments)
+
+
+def test_an_end_cell_that_reads_too_low_behind_the_object_is_ignored():
+    narrow = replace(GEOMETRY, detector_count=60)
+    sinogram = noisy(narrow)
+    assert prepare(narrow, sinogram, offset="given").ray_weights is None
+    sinogram[:, -1] *= 0.4
+    ready = prepare(narrow, sinogram, offset="given")
+    assert (ready.ray_weights == 0).all(0).nonzero().tolist() == [[59]]

@@ -6,6 +6,7 @@ from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import cell_positions
 from wtv_torch.preparation.sinogram import Sinogram, running_median, runs
 
+ORDERS = slice(None), slice(None, None, -1)
 SHADED_DEPTH = 2.0
 """A collimator lets through less than exp(-2) of the beam."""
 STARVED_NOISE = 0.45
@@ -29,7 +30,16 @@ def dead_cells(sinogram: Sinogram) -> tuple[Sinogram, float]:
             is_air = len(sides) < 2 and not values[0, run].any()
             if run.stop - run.start <= max(4, cells // 32) and sides and varies[sides].all() and not is_air:
                 dead[run] = True
+        dead[[0, -1]] |= [cells >= 8 and _falls_short(values[:, order], sinogram.contrast) for order in ORDERS]
     return sinogram.ignoring(sinogram.used & dead), 0 if dead.all() else dead.sum()
+
+
+def _falls_short(values: np.ndarray, contrast: float) -> bool:
+    """Whether the first cell reads far too low whenever the object covers it, as the rim of a panel may."""
+    bends = np.diff(values[:, :5], 2)
+    covered = values[:, 1] - values.min(1) > 0.1 * contrast
+    dips = -bends[:, 0] > np.maximum(0.05 * contrast, 6 * np.abs(bends[:, 1:]).max(1))
+    return bool((dips & covered).sum() >= max(3, covered.sum() / 2))
 
 
 def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
@@ -37,7 +47,7 @@ def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
     profile = sinogram.values.mean(0)
     cells, air = len(profile), np.sort(profile)[min(2, len(profile) - 1)]
     shaded = np.zeros(cells, bool)
-    for order in slice(None), slice(None, None, -1):
+    for order in ORDERS:
         depths = profile[order] - air
         first_air = int(np.argmax(depths < 0.02 * SHADED_DEPTH))
         last_dark = int(np.argmax(depths < 0.8 * depths[0]))

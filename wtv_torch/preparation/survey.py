@@ -51,6 +51,9 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
         features(holding, slices.scales, slices.pilot)[:, -1],
     )
     estimated, smooth_error, sharpness, texture = (rounded(values.quantile(0.5)) for values in found)
+    if isinstance(geometry, ConeBeamGeometry):
+        # A slice absorbs much of a smooth error, such as hardening's. A cone's rows contradict each other over it.
+        estimated = max(estimated, rounded(smooth_error * scales.noise * scales.noise_unit))
     error = estimated if error is None else error
     return replace(survey, row=chosen[0], error=error, smooth_error=smooth_error, sharpness=sharpness, texture=texture)
 
