@@ -113,9 +113,11 @@ def test_a_wider_network_starts_out_as_the_one_that_it_grew_from():
 
 def test_the_default_beats_tv_at_its_best_on_objects_that_the_projector_did_not_make():
     geometry = FanBeamGeometry.standard(96, 20)
-    scan = simulate(geometry, torch.stack([random_object(192) for _ in range(4)]), 0.005, fair=True)
+    scan = simulate(geometry, torch.stack([random_object(192) for _ in range(8)]), 0.005, fair=True)
     projector, sinogram, truth = Projector(geometry), scan["sinogram"], scan["reference"]
     lam = reconstruct(projector, sinogram, "tv", check=False).lam
     tv = [relative_error(solve(projector, sinogram, factor * lam).image, truth) for factor in (0.25, 0.5, 1, 2, 4)]
     own = relative_error(reconstruct(projector, sinogram, check=False).image, truth)
-    assert (own / torch.stack(tv).amin(0)).mean() < 0.9
+    ratios = own / torch.stack(tv).amin(0)
+    assert ratios.mean() < 0.93
+    assert ratios.max() < 1.05

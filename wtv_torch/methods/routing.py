@@ -64,8 +64,8 @@ def is_sharp(measurement: Measurement) -> Tensor:
     sharpness = (steep / blurred.clamp(min=1e-30)).sqrt()
     texture = features(measurement.projector.geometry, scales, pilot)[:, -1]
     is_exact = measurement.whiteness * (0.6 * sharpness - 2).clamp(1.2, 2) > 1
-    # Under heavy noise the pilot has speckle, which is sharp too.
-    return is_exact & (scales.noise < 1) & (sharpness > 5.1 + 1.5 * texture.clamp(min=0))
+    # Under heavy noise the pilot has speckle, which is sharp too; and so are fine grains.
+    return is_exact & (scales.noise < 1) & (texture < 0.4) & (sharpness > 5.1 + 1.5 * texture.clamp(min=0))
 
 
 def _solved(
