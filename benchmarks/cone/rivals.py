@@ -52,12 +52,14 @@ def by_rtk(alpha: float, beta: float) -> list[float]:
 
 def contest(alpha: float, beta: float) -> dict[str, list[float]]:
     geometry, projections = scanner(SIZE), fair_scan("chest", SIZE)[1].cpu()
-    by_mbirtorch(geometry, projections)
     return {
         "wtv, default": timed(lambda: reconstruct(Projector(geometry), projections).image),
         "RTK, tuned 3D TV": by_rtk(alpha, beta),
-        "mbirtorch, default": timed(lambda: by_mbirtorch(geometry, projections)),
     }
+
+
+def mbirtorch_alone() -> dict[str, list[float]]:
+    return {"mbirtorch, default": timed(lambda: by_mbirtorch(scanner(SIZE), fair_scan("chest", SIZE)[1]))}
 
 
 def tuned(results: Results) -> tuple[float, float]:
@@ -70,19 +72,19 @@ def tuned(results: Results) -> tuple[float, float]:
 
 def main() -> None:
     results = Results.from_options("cone-rivals", parser_for(__doc__).parse_args())
-    found = results.get("agreement", agreement)
+    distances = results.get("agreement", agreement)
     results.table(
-        "cone agreement", [f"{name}, from RTK's" for name in found], [[f"{each:.2%}" for each in found.values()]]
+        "cone agreement",
+        [f"{name}, from RTK's" for name in distances],
+        [[f"{each:.2%}" for each in distances.values()]],
     )
     seconds = results.get("projectors", projectors)
     fastest = seconds["RTK, forward"] + min(seconds[f"RTK, {kind}"] for kind in BACK_PROJECTORS)
     row = [f"{seconds['wtv']:.3f}", f"{fastest:.2f}", f"{fastest / seconds['wtv']:.1f}"]
     results.table("cone projectors", ["wtv, s", "RTK's fastest pair, s", "ratio"], [row])
     alpha, beta = tuned(results)
-    rows = [
-        [name, f"{spent:.1f}", f"{found:.4f}"]
-        for name, (spent, found) in results.get("contest", contest, alpha, beta).items()
-    ]
+    found = results.get("contest", contest, alpha, beta) | results.get("mbirtorch", mbirtorch_alone)
+    rows = [[name, f"{spent:.1f}", f"{its_error:.4f}"] for name, (spent, its_error) in found.items()]
     results.table("cone rivals", ["", "seconds", "RE"], rows)
 
 
