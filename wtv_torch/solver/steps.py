@@ -69,7 +69,7 @@ def nested_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: T
     # So it is under a penalty far stronger than the noise calls for, which on a measured scan stands for its error.
     excess = _strength(scales, bounds) / (3 * scales.noise.clamp(min=0.03))
     primal = primal * 1.7 * excess.clamp(1, 6).rsqrt().clamp(max=0.3**denseness)[:, None, None]
-    data_share = 1 - 0.75 * denseness
+    data_share = 1 - 0.9 * denseness
     # And so it is in a volume, whose rows check each other, and whose worst row would hold up all the rest.
     if backend.depth:
         primal, data_share = 0.6 * primal, 0.03
