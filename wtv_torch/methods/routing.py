@@ -64,8 +64,10 @@ def is_sharp(measurement: Measurement) -> Tensor:
     sharpness = (steep / blurred.clamp(min=1e-30)).sqrt()
     texture = features(measurement.projector.geometry, scales, pilot)[:, -1]
     is_exact = measurement.whiteness * (0.6 * sharpness - 2).clamp(1.2, 2) > 1
-    # Under heavy noise the pilot has speckle, which is sharp too; and so are fine grains.
-    return is_exact & (scales.noise < 1) & (texture < 0.4) & (sharpness > 5.1 + 1.5 * texture.clamp(min=0))
+    # Fine grains are sharp too, but fill the image with edges. On a tiny grid any object does.
+    is_plain = (texture < 0.4) | (max(pilot.shape[-2:]) <= 64)
+    # Under heavy noise the pilot has speckle, which is sharp too.
+    return is_exact & (scales.noise < 1) & is_plain & (sharpness > 5.1 + 1.5 * texture.clamp(min=0))
 
 
 def _solved(
