@@ -3,6 +3,7 @@ import subprocess
 from pathlib import Path
 
 import h5py
+import lightning  # noqa: F401, or its log would be tied to the captured stream of the first test that imports it
 import numpy as np
 import pytest
 import tifffile
