@@ -19,7 +19,8 @@ from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import Reading, open_scan
 from wtv_torch.preparation.causes import repeated_end_view
-from wtv_torch.preparation.plan import Plan, Reader, make_plan
+from wtv_torch.preparation.plan import Plan, Reader
+from wtv_torch.preparation.planning import make_plan
 from wtv_torch.preparation.signal import are_neighbours
 
 

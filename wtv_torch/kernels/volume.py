@@ -46,7 +46,25 @@ class VolumeBackend(Backend):
         return out[:, :after].contiguous().flatten(0, 1)
 
     def smear(self, sinogram: Tensor) -> Tensor:
-        return portable_smear(self, sinogram)
+        """FDK's back projection, in a form that is differentiable."""
+        geometry, depth = self.geometry, self.depth
+        heights = heights_of(geometry, depth, ray_table(geometry.select_views([0])))
+        steady, perspective = heights.rows_a_slice
+        height, row, column = (
+            torch.arange(count, dtype=self.dtype, device=self.device) for count in (depth.slices, *geometry.image_shape)
+        )
+        parts = []
+        for part in (height - heights.plane_slice).split(max(1, CHUNK_ELEMENTS // (len(row) * len(column)))):
+            total = sinogram.new_zeros(())
+            for view, view_map in enumerate(self.shadow_maps[..., None, None]):
+                scaled_cell, distance = view_map[:, 0] * row[:, None] + view_map[:, 1] * column + view_map[:, 2]
+                rows = heights.plane_row + part[:, None, None] * (steady + perspective / distance)
+                across = ((2 * scaled_cell / distance + 1) / geometry.detector_count - 1).expand_as(rows)
+                grid = torch.stack([across, (2 * rows + 1) / depth.rows - 1], dim=-1).flatten(1, 2)
+                found = grid_sample(sinogram[None, :, : depth.rows, view], grid[None], align_corners=False)[0]
+                total = total + found.unflatten(-1, distance.shape) / distance**2
+            parts.append(total)
+        return lanes_last(torch.cat(parts, dim=1))
 
     def empty(self, volumes: int, *, images: bool) -> Tensor:
         geometry, depth = self.geometry, self.depth
@@ -103,26 +121,3 @@ class StreamingVolumeBackend(VolumeBackend):
             place = place.clamp(0, self.depth.slices + 1)
             taps = pixels.unflatten(1, (2, -1)), weights.unflatten(1, (2, -1))[..., None]
             yield rays, *taps, place.long(), place.frac(), self._stretch[ray[rays] % cells]
-
-
-def portable_smear(backend: VolumeBackend, sinogram: Tensor) -> Tensor:
-    """FDK's back projection, in a form that is differentiable."""
-    geometry, depth = backend.geometry, backend.depth
-    heights = heights_of(geometry, depth, ray_table(geometry.select_views([0])))
-    steady, perspective = heights.rows_a_slice
-    height, row, column = (
-        torch.arange(count, dtype=backend.dtype, device=backend.device)
-        for count in (depth.slices, *geometry.image_shape)
-    )
-    parts = []
-    for part in (height - heights.plane_slice).split(max(1, CHUNK_ELEMENTS // (len(row) * len(column)))):
-        total = sinogram.new_zeros(())
-        for view, view_map in enumerate(backend.shadow_maps[..., None, None]):
-            scaled_cell, distance = view_map[:, 0] * row[:, None] + view_map[:, 1] * column + view_map[:, 2]
-            rows = heights.plane_row + part[:, None, None] * (steady + perspective / distance)
-            across = ((2 * scaled_cell / distance + 1) / geometry.detector_count - 1).expand_as(rows)
-            grid = torch.stack([across, (2 * rows + 1) / depth.rows - 1], dim=-1).flatten(1, 2)
-            found = grid_sample(sinogram[None, :, : depth.rows, view], grid[None], align_corners=False)[0]
-            total = total + found.unflatten(-1, distance.shape) / distance**2
-        parts.append(total)
-    return lanes_last(torch.cat(parts, dim=1))

@@ -12,7 +12,7 @@ from wtv_torch.core.validation import check_finite, check_slices, matching_slice
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.corrections import describe
-from wtv_torch.preparation.plan import Offset, make_plan
+from wtv_torch.preparation.planning import Offset, make_plan
 
 
 @dataclass(frozen=True)
