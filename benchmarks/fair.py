@@ -90,10 +90,11 @@ def main() -> None:
     for title, case in CASES.items():
         found = {label: np.array(results.get(f"{title}/{label}", measure, title, label)) for label in (BEST, *METHODS)}
         kinds = np.array(images_of(case[0])[1])
-        worst = max(found["default"][kinds == kind].sum() / found[BEST][kinds == kind].sum() for kind in set(kinds))
+        by_kind = [found["default"][kinds == kind].sum() / found[BEST][kinds == kind].sum() for kind in set(kinds)]
         ratios = [f"{found[label].sum() / found[BEST].sum():.3f}" for label in METHODS]
-        rows.append([title, len(kinds), f"{found[BEST].mean():.4f}", *ratios, f"{worst:.2f}" * (len(set(kinds)) > 1)])
-    results.table("fair", ["images", "slices", "best TV's RE", *METHODS, "the default's worst kind"], rows)
+        kinds_cell = f"{np.mean(by_kind):.3f}; {max(by_kind):.2f}" * (len(by_kind) > 1)
+        rows.append([title, len(kinds), f"{found[BEST].mean():.4f}", *ratios, kinds_cell])
+    results.table("fair", ["images", "slices", "best TV's RE", *METHODS, "the default by kind: mean; worst"], rows)
     results.figure("chest", picture)
 
 

@@ -19,8 +19,6 @@ from wtv_torch.networks import Model, ModelInfo
 from wtv_torch.networks.losses import LOSSES
 from wtv_torch.solver.scales import image_level
 
-POOL_SIZE = 256
-
 
 class TrainingModule(lightning.LightningModule):
     """Trains a Net, a GNet, or a network on both losses.
@@ -37,6 +35,7 @@ class TrainingModule(lightning.LightningModule):
         reuse: Simulate a new batch every this many steps, and draw from a pool of recent scans in between.
         initial_model: A model whose weights to start from. It may be narrower.
         passes: How often the network runs, with the data correcting its guess in between. It needs inputs "tv".
+        pool_size: How many recent scans `reuse` draws from.
     """
 
     def __init__(
@@ -51,6 +50,7 @@ class TrainingModule(lightning.LightningModule):
         reuse: int = 1,
         initial_model: str | None = None,
         passes: int = 1,
+        pool_size: int = 256,
     ) -> None:
         super().__init__()
         if loss not in LOSSES:
@@ -73,7 +73,8 @@ class TrainingModule(lightning.LightningModule):
                 raise InputError(f"{initial_model}: set channels, batch_norm and inputs to its own, {theirs}")
             self.model.network.start_from(initial.network)
         self.metrics = SliceMetrics()
-        self._pool = ReplayPool(POOL_SIZE * passes)
+        self.pool_size = whole_number("pool_size", pool_size)
+        self._pool = ReplayPool(self.pool_size * passes)
         self._batch_size = 0
 
     def forward(self, measurement: Measurement) -> Tensor:
@@ -87,7 +88,7 @@ class TrainingModule(lightning.LightningModule):
             passes = self.model.info.passes
             # The pool fills faster at first, so that early steps do not see one protocol alone.
             scans = len(self._pool) // passes
-            if self.global_step % self.reuse == 0 or scans < min(4 * self._batch_size + 1, POOL_SIZE):
+            if self.global_step % self.reuse == 0 or scans < min(4 * self._batch_size + 1, self.pool_size):
                 stacks, weights = self._pairs(batch())
                 self._pool.add(stacks, weights)
                 self._batch_size = max(self._batch_size, len(stacks) // passes)

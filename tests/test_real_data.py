@@ -6,9 +6,10 @@ import scipy.io
 import torch
 
 from tests.helpers import distance
-from wtv_torch import FanBeamGeometry, Projector, add_noise, reconstruct, relative_error, tune
+from wtv_torch import FanBeamGeometry, Measurement, Projector, add_noise, reconstruct, relative_error, simulate, tune
 from wtv_torch.io import open_images, open_scan
 from wtv_torch.io.dicom import read_hounsfield
+from wtv_torch.methods.routing import is_sharp
 
 
 def simulated(folder, step, noise):
@@ -22,7 +23,15 @@ def test_chest_model_beats_tuned_tv_on_mayo(data):
     tv = tune(projector, sinogram, "tv", reference=truth).best.error
     assert relative_error(reconstruct(projector, sinogram, "net-wl1", "chest").image, truth).mean() < 0.9 * tv
     assert relative_error(reconstruct(projector, sinogram, model="chest").image, truth).mean() < 0.77 * tv
-    assert relative_error(reconstruct(projector, sinogram).image, truth).mean() < 1.03 * tv
+    assert relative_error(reconstruct(projector, sinogram).image, truth).mean() < 0.9 * tv
+
+
+def test_the_default_takes_no_chest_with_sharp_bone_or_a_sharp_table_for_a_drawn_phantom(data):
+    stack, geometry = open_images(data / "chest", (512, 512)), FanBeamGeometry.standard()
+    scan = simulate(
+        geometry, torch.stack([torch.from_numpy(stack.one(index)) for index in (147, 165)]), 0.005, fair=True
+    )
+    assert not is_sharp(Measurement(Projector(geometry), scan["sinogram"]).with_error()).any()
 
 
 def test_phantom_model_carries_over_to_coule(data):

@@ -81,6 +81,10 @@ def test_data_are_softened_as_far_as_they_are_sharper_than_the_projector():
     assert errors[0] < 0.7 * errors[1]
 
 
+def test_the_veto_spares_a_true_guess_of_data_that_are_sharper_than_the_projector():
+    assert distance(reconstruct(PROJECTOR, exact(), "net-robust", lambda _: truth()[None]).guess, truth()) < 1e-3
+
+
 def test_softening_takes_nothing_from_rays_that_are_ignored():
     sinogram, weights = torch.ones(1, 2, 9), torch.ones(1, 2, 9)
     sinogram[..., 4], weights[..., 4] = 1e6, 0

@@ -13,6 +13,7 @@ from wtv_torch.methods.table import Method, Penalty
 from wtv_torch.methods.veto import vetted
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
+from wtv_torch.parameters.smooth_error import allowed_smooth_error
 from wtv_torch.preparation.grid import extended, middle
 from wtv_torch.solver.solve import minimise
 
@@ -64,10 +65,12 @@ class Pipeline:
         self.measurement = measurement
         self.method = method
         self.guess = _on_whole_grid(method.guess(measurement), measurement)
-        self.smooth_error = measurement.smooth_error if method.knows_smooth_error else None
-        if method.vets_guess:
-            self.guess = vetted(measurement, self.guess, self.smooth_error)
+        self.smooth_error = None
+        if method.knows_smooth_error:
+            self.smooth_error = allowed_smooth_error(measurement.smooth_error, measurement.whiteness)
         self.sinogram = measurement.softened(self.guess) if method.softens_data else measurement.sinogram
+        if method.vets_guess:
+            self.guess = vetted(measurement, self.guess, self.sinogram, self.smooth_error)
 
     def features(self, *, texture: bool) -> Tensor:
         measurement = self.measurement

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.validation import holds
@@ -14,7 +15,6 @@ from wtv_torch.methods.table import Method
 from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.parameters.measurement import Measurement
-from wtv_torch.parameters.rules import features
 
 
 def finished(
@@ -59,15 +59,22 @@ def is_sharp(measurement: Measurement) -> Tensor:
     Drawn phantoms are, and weights then halve TV's error. Elsewhere they sharpen edges that are not sharp.
     """
     pilot, scales = measurement.pilot.detach(), measurement.scales
-    unit = scales.level[:, None, None]
-    steep, blurred = (squared_gradient(image / unit).square().sum((-2, -1)) for image in (pilot, smoothed(pilot, 1.0)))
+    pilot = pilot / scales.level[:, None, None]
+    steep, blurred = (squared_gradient(image).square().sum((-2, -1)) for image in (pilot, smoothed(pilot, 1.0)))
     sharpness = (steep / blurred.clamp(min=1e-30)).sqrt()
-    texture = features(measurement.projector.geometry, scales, pilot)[:, -1]
     is_exact = measurement.whiteness * (0.6 * sharpness - 2).clamp(1.2, 2) > 1
-    # Fine grains are sharp too, but fill the image with edges. On a tiny grid any object does.
-    is_plain = (texture < 0.4) | (max(pilot.shape[-2:]) <= 64)
+    # A table top or fine grains are sharp too, but lie among steps of every other height.
+    is_drawn = _evenness(pilot, scales.noise) > (0.73 - 0.008 * sharpness).clamp(min=0.65)
     # Under heavy noise the pilot has speckle, which is sharp too.
-    return is_exact & (scales.noise < 1) & is_plain & (sharpness > 5.1 + 1.5 * texture.clamp(min=0))
+    return is_exact & (scales.noise < 1) & is_drawn & (sharpness > 5.1)
+
+
+def _evenness(images: Tensor, noise: Tensor) -> Tensor:
+    """The steps that stand out of the noise, over the highest within two pixels of each: 1 if all are whole edges."""
+    steps = squared_gradient(images).sqrt()
+    steps = steps * (steps > 0.6 * noise[:, None, None])
+    highest = max_pool2d(steps, 5, stride=1, padding=2)
+    return steps.square().sum((-2, -1)) / (steps * highest).sum((-2, -1)).clamp(min=1e-30)
 
 
 def _solved(

@@ -7,7 +7,14 @@ from typing import Literal
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.operators.weights import DEFAULT_P, contour_edges, gaussian_weights, power_edges, power_weights
+from wtv_torch.operators.weights import (
+    DEFAULT_P,
+    contour_edges,
+    gaussian_weights,
+    power_edges,
+    power_weights,
+    traced_edges,
+)
 from wtv_torch.parameters.measurement import Measurement, Reconstructor
 from wtv_torch.parameters.rules import TV_RULE, Rule
 from wtv_torch.solver.penalty import Penalty
@@ -31,6 +38,11 @@ def anchored_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | Non
 
 def directional_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
     return Penalty(edges=power_edges(guess, eta, p, coupling))
+
+
+def traced_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
+    weights, edges = traced_edges(guess, eta, p, coupling)
+    return Penalty(weights, edges=edges)
 
 
 def contour_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
@@ -133,7 +145,7 @@ ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
 DIRECTIONAL_RULE = Rule((1.2, 0.6, 0.0, 0.0), (-4.1, 0.3, 0.0, 0.0))
 """Mild, for a guess that nothing has been tuned for."""
 
-ROBUST_RULE = Rule((-0.1, 0.6, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
+ROBUST_RULE = Rule((-0.1, 0.6, 0.0, 0.0), (-3.0, 0.3, 0.0, 0.0))
 """Set by the trust test. More lam or less eta has a little less error, and erases or invents more of a faint lesion."""
 
 METHODS: dict[str, Method] = {
@@ -148,7 +160,7 @@ METHODS: dict[str, Method] = {
     "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
     "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0, vets_guess=True),
     "net-robust": Method(
-        "model", directional_weights, ROBUST_RULE, p=0.0, vets_guess=True, knows_smooth_error=True, softens_data=True
+        "model", traced_weights, ROBUST_RULE, vets_guess=True, knows_smooth_error=True, softens_data=True
     ),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),

@@ -20,3 +20,8 @@ def estimate_smooth_error(ramp: DetectorFilter, residual: Tensor, scales: Scales
     expected = white_share**0.5 * scales.noise.clamp(min=LEAST_NOISE) * scales.noise_unit
     found = (residual - ramp(residual)).square().mean((-2, -1)).sqrt()
     return ((found / expected - 1) / 3).clamp(0, MOST_SMOOTH_ERROR)
+
+
+def allowed_smooth_error(found: Tensor, whiteness: Tensor) -> Tensor:
+    """A fit absorbs much of a smooth error, so a scan whose error is far from white has more of it than is found."""
+    return found + 3 * (1 - whiteness) ** 3
