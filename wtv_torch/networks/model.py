@@ -30,22 +30,27 @@ def _tv_input(measurement: Measurement) -> list[Tensor]:
     return [measurement.pilot, DETAIL_GAIN * measurement.leftover(measurement.pilot)]
 
 
-def _later_input(measurement: Measurement, guess: Tensor) -> list[Tensor]:
+def _later_input(measurement: Measurement, guess: Tensor, effort: float) -> list[Tensor]:
     """The last guess as the data correct it, what that leaves unexplained, and the two images that came before."""
-    image = measurement.corrected(guess)
+    image = measurement.corrected(guess, effort)
     details = measurement.leftover(image), guess - image, measurement.pilot - image
     return [image, *(DETAIL_GAIN * detail for detail in details)]
 
 
+def _columns_a_view(measurement: Measurement) -> float:
+    geometry = measurement.projector.geometry
+    return max(geometry.image_shape) / geometry.views
+
+
 def _conditions(measurement: Measurement) -> list[Tensor]:
     """The scan's error and the sparseness of its views, as even images that scale with the object."""
-    geometry, pilot = measurement.projector.geometry, measurement.pilot
+    pilot = measurement.pilot
     noise, level = measurement.scales.noise[:, None, None], image_level(pilot)
     if measurement.coupling is not None:
         # The network sees each slice at its own level, so one that holds little has more noise than the volume.
         noise = noise * (0.7 * measurement.scales.level / level.clamp(min=1e-30)).clamp(1, 1000)
     error = (noise / 0.2).clamp(0.05, 20).log()
-    sparseness = min(max(math.log(max(geometry.image_shape) / geometry.views / 5), -2), 2)
+    sparseness = min(max(math.log(_columns_a_view(measurement) / 5), -2), 2)
     return [(0.3 * value * level).expand_as(pilot) for value in (error, sparseness)]
 
 
@@ -121,11 +126,12 @@ class Model(nn.Module):
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
 
     def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
-        images = INPUTS[self.info.inputs][1](measurement) if guess is None else _later_input(measurement, guess)
+        is_told = self.info.inputs == "tv+error"
+        # Sparser views converge more slowly. Networks with other inputs were trained on one effort.
+        effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if is_told else 1
+        images = INPUTS[self.info.inputs][1](measurement) if guess is None else _later_input(measurement, guess, effort)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
-        return torch.stack(
-            images + blanks + (_conditions(measurement) if self.info.inputs == "tv+error" else []), dim=1
-        )
+        return torch.stack(images + blanks + (_conditions(measurement) if is_told else []), dim=1)
 
     @property
     def _bytes_a_pixel(self) -> int:

@@ -125,13 +125,13 @@ class Measurement:
             return softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
         return sinogram
 
-    def corrected(self, guess: Tensor) -> Tensor:
+    def corrected(self, guess: Tensor, effort: float = 1.0) -> Tensor:
         """A few iterations from the guess towards the data, under weights that follow its edges.
 
         Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
         """
         edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], 0.0, self.coupling)
-        return self._early_stopped(1.5, CORRECTION_ITERATIONS, guess.clamp(min=0), edges)
+        return self._early_stopped(1.5, round(effort * CORRECTION_ITERATIONS), guess.clamp(min=0), edges)
 
     def fbp(self, filter: str = "ramp") -> Tensor:
         return filtered_backprojection(self.projector, self.sinogram, filter)
