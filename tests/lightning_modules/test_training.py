@@ -57,6 +57,15 @@ def test_training_lowers_the_validation_error(options, metric, precision):
     assert run.validate(module, data, verbose=False)[0][metric] < 0.95 * before[metric]
 
 
+def test_a_small_pool_is_reused_as_often_as_a_large_one(monkeypatch):
+    data, simulated = phantoms(24), []
+    measure = data.measure
+    monkeypatch.setattr(data, "measure", lambda *arguments: simulated.append(arguments) or measure(*arguments))
+    module = TrainingModule(channels=[4], reuse=8, pool_size=data.batch_size)
+    trainer(limit_val_batches=0).fit(module, data)
+    assert len(simulated) == 3
+
+
 def test_export_tunes_parameters_that_beat_the_general_rule(tmp_path):
     data = phantoms(20, noise=0.03)
     export = ExportModel(str(tmp_path / "m.safetensors"))

@@ -101,6 +101,17 @@ def test_later_passes_improve_the_guess():
     assert distance(last[:, 0], truth) < 0.9 * distance(first[:, 0], truth)
 
 
+@pytest.mark.parametrize(("views", "is_sparse"), [(32, False), (8, True)])
+def test_a_network_that_is_told_the_error_has_its_guess_of_a_sparse_scan_corrected_for_longer(views, is_sparse):
+    projector, truth, sinogram = small_scan(size=128, views=views)
+    # Untrained networks change nothing, so the correction alone tells these two apart.
+    told, untold = (
+        Model(ModelInfo((4, 8), inputs=inputs, passes=2)).guess(Measurement(projector, sinogram))
+        for inputs in ("tv+error", "tv")
+    )
+    assert distance(told, truth) < distance(untold, truth) if is_sparse else torch.equal(told, untold)
+
+
 def test_a_wider_network_starts_out_as_the_one_that_it_grew_from():
     narrow, wide = ResidualUNet([3, 5], inputs=2), ResidualUNet([8, 6], inputs=4)
     torch.nn.init.normal_(narrow.head.weight)
