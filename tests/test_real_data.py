@@ -26,6 +26,14 @@ def test_chest_model_beats_tuned_tv_on_mayo(data):
     assert relative_error(reconstruct(projector, sinogram).image, truth).mean() < 0.9 * tv
 
 
+def test_the_default_beats_tuned_tv_on_mayo_slices_from_a_finer_grid(data):
+    projector = Projector(FanBeamGeometry.standard())
+    fine = torch.from_numpy(open_images(data / "mayo/test", (512, 512))[4::12])
+    scan = simulate(projector.geometry, fine, 0.005, fair=True)
+    tv = tune(projector, scan["sinogram"], "tv", reference=scan["reference"]).best.error
+    assert relative_error(reconstruct(projector, scan["sinogram"]).image, scan["reference"]).mean() < 0.78 * tv
+
+
 def test_the_default_takes_no_chest_with_sharp_bone_or_a_sharp_table_for_a_drawn_phantom(data):
     stack, geometry = open_images(data / "chest", (512, 512)), FanBeamGeometry.standard()
     scan = simulate(
