@@ -1,4 +1,4 @@
-# The shipped `general` model: `chest`, trained further on many objects, scanners and faults.
+# The shipped `general` model's first stage: `chest`, trained further on many objects, scanners and faults.
 seed_everything: 0
 model:
   initial_model: chest

@@ -22,6 +22,7 @@ from wtv_torch import (
     tune,
     weight_map,
 )
+from wtv_torch.operators.smoothing import smoothed
 
 
 @pytest.fixture(scope="module")
@@ -164,6 +165,19 @@ def test_the_data_veto_what_a_guess_invents_and_keep_the_rest(scan, method):
     assert torch.equal(honest.guess, truth)
     assert (misled.image - honest.image)[:, 3:9, 3:9].mean().abs() < 0.01
     assert distance(misled.guess[:, 32:, 32:], truth[:, 32:, 32:]) < 0.01
+
+
+def test_settling_wears_down_a_false_spot_that_is_too_faint_for_the_veto(scan):
+    projector, line = scan[0], torch.arange(64.0) - 31.5
+    radius = torch.hypot(line, line[:, None])
+    truth = (radius < 28) * (1 + 0.3 * smoothed(torch.randn(4, 64, 64), 2.0))
+    sinogram, spot = add_noise(projector(truth), 0.005), 0.04 * (radius < 4)
+
+    def invented(method):
+        honest, misled = (reconstruct(projector, sinogram, method, lambda _, g=g: g) for g in (truth, truth + spot))
+        return ((misled.image - honest.image) * spot).sum() / (len(truth) * spot.square().sum())
+
+    assert invented("net-robust").abs() < 0.7 * invented(replace(METHODS["net-robust"], settles_guess=False))
 
 
 def test_the_oracle_reaches_the_result_through_its_weights_alone(scan):

@@ -82,7 +82,8 @@ def test_data_are_softened_as_far_as_they_are_sharper_than_the_projector():
 
 
 def test_the_veto_spares_a_true_guess_of_data_that_are_sharper_than_the_projector():
-    assert distance(reconstruct(PROJECTOR, exact(), "net-robust", lambda _: truth()[None]).guess, truth()) < 1e-3
+    only_vetted = replace(METHODS["net-robust"], settles_guess=False)
+    assert distance(reconstruct(PROJECTOR, exact(), only_vetted, lambda _: truth()[None]).guess, truth()) < 1e-3
 
 
 def test_softening_takes_nothing_from_rays_that_are_ignored():

@@ -18,6 +18,7 @@ from wtv_torch.preparation.grid import extended, middle
 from wtv_torch.solver.solve import minimise
 
 IMAGES = "image", "guess", "weights", "reliance"
+SETTLING_ITERATIONS = 10
 
 
 @dataclass  # Not frozen, or Lightning could not move it between devices.
@@ -71,6 +72,17 @@ class Pipeline:
         self.sinogram = measurement.softened(self.guess) if method.softens_data else measurement.sinogram
         if method.vets_guess:
             self.guess = vetted(measurement, self.guess, self.sinogram, self.smooth_error)
+        if method.settles_guess:
+            self.guess = self._settled_guess()
+
+    def _settled_guess(self) -> Tensor:
+        """An edge field turns the image's own texture towards a false structure, even one too faint for the veto.
+
+        The data wear such a structure down first. The stronger, sharper penalty meanwhile holds the true edges.
+        """
+        lam, eta = self.parameters()
+        start = self.guess.clamp(min=0)
+        return self.run(3 * lam, eta / 2, start=start, max_iterations=SETTLING_ITERATIONS, tolerance=0).image
 
     def features(self, *, texture: bool) -> Tensor:
         measurement = self.measurement

@@ -80,6 +80,8 @@ class Method:
     """A method that takes this one's place on slices of flat regions with one-pixel edges."""
     default_model: str | None = None
     """The shipped model that makes the guess if none is named."""
+    settles_guess: bool = False
+    """Whether the penalty is made from the guess as a few iterations towards the data leave it."""
 
     @property
     def starts_from_guess(self) -> bool:
@@ -160,7 +162,13 @@ METHODS: dict[str, Method] = {
     "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
     "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0, vets_guess=True),
     "net-robust": Method(
-        "model", traced_weights, ROBUST_RULE, vets_guess=True, knows_smooth_error=True, softens_data=True
+        "model",
+        traced_weights,
+        ROBUST_RULE,
+        vets_guess=True,
+        knows_smooth_error=True,
+        softens_data=True,
+        settles_guess=True,
     ),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),

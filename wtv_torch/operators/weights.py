@@ -11,7 +11,7 @@ from wtv_torch.operators.gradient import differences, dot, gradient, squared_gra
 from wtv_torch.operators.smoothing import blurred, smoothed
 
 DEFAULT_P = 0.3
-MOST_ALONG, FAINT_EDGE = 4.0, 0.3
+MOST_ALONG, FAINT_EDGE = 4.0, 0.5
 """What a step along an edge costs at most if p is 0, and the edge, in units of eta, along which it is halfway there."""
 
 
