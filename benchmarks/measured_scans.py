@@ -65,6 +65,14 @@ SCANS = {
     "dendrite": Measured("dendrite/RealDataDend.mat", 1260, 4, 8, PARALLEL | {"angles": "anglesRad"}, TURNED, 1.8),
     "pepper": Measured("pepper/20201111_bell_pepper_sinogram_full_low_dose_binned_4.mat", 560, 2, 8, PEPPER, {}, -4.9),
 }
+IMAT = Measured("imat/sinogram.tiff", 924, 1, 25, PARALLEL | {"arc_deg": 360}, {}, 1.26)
+UNBINNED = {
+    name: replace(IMAT if name == "imat" else SCANS[name], cells_a_pixel=1, every=every)
+    for name, every in {"imat": 25, "casting": 8, "motor": 8, "dendrite": 8, "neutron": 10, "tooth": 4}.items()
+}
+"""With pixels of one cell, from about 45 views."""
+DENSER = {"imat": 9, "casting": 3, "motor": 3, "dendrite": 3, "neutron": 4, "tooth": 2}
+"""The `--every` that leaves about 120 views."""
 
 
 def by_hand(measured: Measured, folder: Path) -> tuple[Geometry, Tensor]:
@@ -79,8 +87,8 @@ def by_hand(measured: Measured, folder: Path) -> tuple[Geometry, Tensor]:
     return binned_geometry(geometry, factor), binned(values - air[:, None, None], None, factor)[0]
 
 
-def clamped_fbp(geometry: Geometry, sinogram: Tensor) -> Tensor:
-    return filtered_backprojection(Projector(geometry), sinogram).clamp(min=0)
+def clamped_fbp(geometry: Geometry, sinogram: Tensor, filter: str = "ramp") -> Tensor:
+    return filtered_backprojection(Projector(geometry), sinogram, filter).clamp(min=0)
 
 
 def scan_error(images: Tensor, reference: Tensor) -> Tensor:

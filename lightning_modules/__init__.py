@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from lightning_modules.data.measured import MeasuredDataModule
     from lightning_modules.data.mixed import MixedDataModule
     from lightning_modules.export import ExportModel
+    from lightning_modules.jobs import reconstruct_scan
     from lightning_modules.reconstruction import ReconstructionModule
     from lightning_modules.training import TrainingModule
 
@@ -18,6 +19,7 @@ __all__ = [
     "MixedDataModule",
     "ReconstructionModule",
     "TrainingModule",
+    "reconstruct_scan",
 ]
 
 _MODULES = {
@@ -27,6 +29,7 @@ _MODULES = {
     "MixedDataModule": "data.mixed",
     "ReconstructionModule": "reconstruction",
     "TrainingModule": "training",
+    "reconstruct_scan": "jobs",
 }
 
 

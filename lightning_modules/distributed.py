@@ -10,7 +10,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 
 from lightning_modules.cluster import Cluster
 from wtv_torch import InputError
-from wtv_torch.io.volume import Solver, VolumeJob
+from wtv_torch.jobs.job import Job
 
 
 class LaunchedEnvironment(LightningEnvironment):
@@ -53,14 +53,14 @@ def environment_of(cluster: Cluster) -> LightningEnvironment:
 
 
 class VolumeShare(lightning.LightningModule):
-    """One process's batches of a job, each saved as soon as it is finished.
+    """One process's parts of a job, each saved as soon as it is finished.
 
     A launcher may also start runs that have nothing to do with each other, so only those with one output share.
     """
 
-    def __init__(self, job: VolumeJob, solve: Solver) -> None:
+    def __init__(self, job: Job) -> None:
         super().__init__()
-        self.job, self.solve = job, solve
+        self.job = job
 
     def setup(self, stage: str) -> None:
         output, key = self.job.identity
@@ -70,14 +70,14 @@ class VolumeShare(lightning.LightningModule):
             raise InputError(f"{output}: the processes that are to write it differ in their scan, flags or findings")
         self.place, self.peers = peers.index(self.global_rank), len(peers)
         # Free memory differs between nodes, and all must cut the scan alike.
-        self.job.batch_size = self._from_all(0 if self.place else self.job.begin())[peers[0]]
+        self.job.part_size = self._from_all(0 if self.place else self.job.begin())[peers[0]]
 
     def batches(self) -> Iterator[dict[str, Any]]:
-        for first, batch in self.job.batches(self.trainer.strategy.root_device, self.place, self.peers):
-            yield {"first": first, "slices": batch}
+        for first in self.job.unfinished(self.place, self.peers):
+            yield {"first": first}
 
     def predict_step(self, batch: dict[str, Any]) -> None:
-        self.job.save(batch["first"], self.solve(batch["slices"]))
+        self.job.do(batch["first"], self.peers)
 
     def _from_all(self, value: Any) -> list[Any]:
         values = [None] * self.trainer.world_size
@@ -85,11 +85,11 @@ class VolumeShare(lightning.LightningModule):
         return values
 
 
-def run_distributed(job: VolumeJob, solve: Solver, device: torch.device, cluster: Cluster) -> bool:
+def run_distributed(job: Job, device: torch.device, cluster: Cluster) -> bool:
     """Return once every process has done its share: True on the one that should finish the job."""
     for logger in "lightning.pytorch", "lightning.fabric":
         logging.getLogger(logger).setLevel(logging.ERROR)
-    share = VolumeShare(job, solve)
+    share = VolumeShare(job)
     trainer = lightning.Trainer(
         accelerator=device.type,
         devices=cluster.devices,

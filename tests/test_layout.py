@@ -10,7 +10,7 @@ from tests.helpers import ROOT
 
 STAGES = [
     *("core", "geometry", "kernels", "operators", "solver", "parameters", "preparation"),
-    *("networks", "methods", "simulation", "evaluation", "io"),
+    *("networks", "methods", "simulation", "evaluation", "io", "jobs"),
 ]
 RELEASED = {
     "alignment": "estimate_detector_offset",

@@ -8,7 +8,7 @@ import torch
 from tests.helpers import distance
 from wtv_torch import FanBeamGeometry, Measurement, Projector, add_noise, reconstruct, relative_error, simulate, tune
 from wtv_torch.io import open_images, open_scan
-from wtv_torch.io.dicom import read_hounsfield
+from wtv_torch.io.readers.dicom import read_hounsfield
 from wtv_torch.methods.routing import is_sharp
 
 

@@ -1,5 +1,8 @@
 """Few-view CT with network-guided weighted total variation: tensors in, tensors out."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import BackendError, BackendWarning, InputError, ScanWarning
 from wtv_torch.evaluation.metrics import psnr, ssim
@@ -25,6 +28,11 @@ from wtv_torch.simulation.phantoms import random_phantoms, synthetic_image
 from wtv_torch.simulation.scanner import Faults, simulate
 from wtv_torch.solver.solve import Progress, Solution, solve
 
+if TYPE_CHECKING:
+    from wtv_torch.jobs.inspect import Inspection, inspect_scan
+    from wtv_torch.jobs.reconstruct import reconstruct_scan
+    from wtv_torch.jobs.result import ScanResult
+
 __all__ = [
     "METHODS",
     "BackendError",
@@ -34,6 +42,7 @@ __all__ = [
     "Faults",
     "Geometry",
     "InputError",
+    "Inspection",
     "Measurement",
     "Method",
     "ParallelBeamGeometry",
@@ -41,6 +50,7 @@ __all__ = [
     "Progress",
     "Projector",
     "Reconstruction",
+    "ScanResult",
     "ScanWarning",
     "Solution",
     "Tuning",
@@ -53,12 +63,14 @@ __all__ = [
     "gradient",
     "gradient_adjoint",
     "gradient_magnitude",
+    "inspect_scan",
     "line_integrals",
     "load_model",
     "prepare",
     "psnr",
     "random_phantoms",
     "reconstruct",
+    "reconstruct_scan",
     "relative_error",
     "simulate",
     "solve",
@@ -69,5 +81,15 @@ __all__ = [
     "tune",
     "weight_map",
 ]
+
+_JOBS = {"Inspection": "inspect", "ScanResult": "result", "inspect_scan": "inspect", "reconstruct_scan": "reconstruct"}
+
+
+def __getattr__(name: str) -> Any:
+    # Jobs read and write files, whose libraries a caller with tensors need not wait for.
+    if name not in _JOBS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.jobs.{_JOBS[name]}"), name)
+
 
 keep_released_paths()

@@ -6,12 +6,13 @@ from argparse import Namespace
 import torch
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output, hardware
 from wtv_torch import FanBeamGeometry, Projector, add_noise, load_model, random_phantoms, reconstruct
 from wtv_torch.core.devices import choose_device
+from wtv_torch.core.files import check_output
 from wtv_torch.evaluation.metrics import scores
 from wtv_torch.evaluation.plots import Crop, image_grid, save_figure
 from wtv_torch.io.scan import write_scan
+from wtv_torch.operators.projector import hardware
 
 VIEWS, NOISE, SLICES = 45, 0.01, 4
 SEED = 7

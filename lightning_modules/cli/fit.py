@@ -16,7 +16,6 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_modules.cli.options import hardware
 from lightning_modules.cluster import Cluster
 from lightning_modules.data.base import ScanDataModule
 from lightning_modules.data.images import ImageDataModule
@@ -29,6 +28,7 @@ from wtv_torch import FanBeamGeometry, InputError, Projector
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import reading
 from wtv_torch.io.text import read_text
+from wtv_torch.operators.projector import hardware
 
 TRAINER_DEFAULTS = {
     "default_root_dir": "runs/model",

@@ -94,12 +94,12 @@ def _reconstruct(parser: Parser) -> None:
         "-o",
         "--output",
         type=Path,
-        required=True,
         metavar="OUT",
         help=".npy, .tif, .nii, .nii.gz, .png, or .h5 with guess and weights",
     )
     add("--preview", type=Path, metavar="PNG", help="also draw up to 16 of the slices")
     add("--report", type=Path, metavar="HTML", help="also write one page of images, misfits, findings and settings")
+    add("--dry-run", action="store_true", help="survey the scan, say what the job will take, and write nothing")
     _slices(parser)
     add = _method(parser)
     add("--lam", type=NOT_NEGATIVE, metavar="X", help="the penalty's strength (default: from the data)")
@@ -114,6 +114,13 @@ def _reconstruct(parser: Parser) -> None:
         type=EXPONENT,
         metavar="X",
         help="in [0, 1]: the smaller, the less an edge costs (default: the method's own; 0.3 for most)",
+    )
+    add(
+        "--resolution",
+        type=lambda text: text if text in ("auto", "full") else _number(float, "auto, full or at least 1", 1)(text),
+        metavar="N",
+        help="solve on pixels N times as wide as the output's; full is 1 (default: auto, the finest that the data "
+        "support, and full for a named method)",
     )
     add("--couple-slices", action="store_true", help="solve a fan or parallel stack as one volume, as a cone beam is")
     add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000, and 150 for irl1-a and irl1-b)")

@@ -10,21 +10,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output, hardware
 from lightning_modules.cli.parser import FAULTS
 from wtv_torch import FanBeamGeometry, InputError
-from wtv_torch.core.devices import choose_device, fitting_batch_size, free_memory
+from wtv_torch.core.devices import choose_device, fitting_batch_size
+from wtv_torch.core.files import check_output
+from wtv_torch.core.memory import free_memory
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import find_objects, resized_volume, stack_images
 from wtv_torch.io.scan import write_scan
+from wtv_torch.operators.projector import hardware
 from wtv_torch.simulation.scanner import Faults, projector_for, simulate, source_shape
 
 
 def run(options: Namespace) -> None:
     if options.output.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"{options.output}: a scan is an HDF5 file; end its name in .h5")
-    check_output(options.output, options.images)
+    check_output(options.output, [options.images, options.geometry])
     geometry, device = _geometry(options), choose_device(options.device)
     fitting_batch_size(geometry, device)
     sources, (*_, rows, columns) = find_objects(options.images), source_shape(geometry, fair=options.fair)

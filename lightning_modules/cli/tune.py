@@ -1,16 +1,22 @@
 """`wtv tune`."""
 
 import json
+import sys
 from argparse import Namespace
 from dataclasses import asdict
 
 import torch
 from tqdm import tqdm
 
-from lightning_modules.cli.options import check_output, hardware, planned, print_findings, scan_from
+from lightning_modules.cli.options import settings_from
 from wtv_torch import InputError, tune
-from wtv_torch.core.devices import choose_device
+from wtv_torch.core.devices import choose_device, fitting_batch_size
+from wtv_torch.core.files import check_output
 from wtv_torch.evaluation.plots import save_figure, tuning_plot
+from wtv_torch.io.sinograms import described, scan_of
+from wtv_torch.jobs.console import Console
+from wtv_torch.jobs.scanner import planned, reduced, warn_of_repeated_end
+from wtv_torch.operators.projector import hardware
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.signal import spread_evenly
 
@@ -22,11 +28,16 @@ def run(options: Namespace) -> None:
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
     check_output(options.output)
     device = choose_device(options.device)
-    if (scan := scan_from(options)).geometry.beam == "cone":
+    settings = settings_from(options, "slices", "p")
+    scan = scan_of(options.scan, described(options.geometry), settings.reading)[0]
+    check_output(options.output, scan.files)
+    if scan.geometry.beam == "cone":
         raise InputError(f"{options.scan}: tune works on slices; for a cone beam, try a few --lam with --slices")
-    _, read, plan = planned(scan, options, device, needs_error=False)
+    warn_of_repeated_end(scan, range(len(scan)), settings)
+    fitting_batch_size((scan := reduced(scan, settings)).geometry, device)
+    read, plan = planned(scan, settings, device)
     data, amounts = plan.sample(read, spread_evenly(torch.ones(plan.count), options.slices), device)
-    print_findings(plan.findings + describe(amounts))
+    Console(sys.stdout, tells_findings=True).tell(plan.findings + describe(amounts))
     with tqdm(unit=" trials", leave=False, disable=None, delay=1) as bar:
         tuning = tune(
             plan.projector,

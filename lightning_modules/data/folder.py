@@ -9,7 +9,7 @@ import torch
 
 from wtv_torch import InputError
 from wtv_torch.io.images import find_objects, stack_images
-from wtv_torch.io.pictures import ImageSource
+from wtv_torch.io.readers.pictures import ImageSource
 
 
 class ImageFolder:

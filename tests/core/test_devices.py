@@ -3,12 +3,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.speed.host import Operations, host_work
-from tests.helpers import distance, small_scan
-from wtv_torch import FanBeamGeometry, InputError, load_model, reconstruct
+from tests.helpers import small_scan
+from wtv_torch import FanBeamGeometry, load_model, reconstruct
 from wtv_torch.core import devices
 from wtv_torch.core.launcher import World, launched_world
 from wtv_torch.core.medians import nanmedian
-from wtv_torch.methods.pieces import Pieces
 from wtv_torch.networks import Model, ModelInfo
 
 SRUN = {"SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1", "SLURM_NNODES": "2"}
@@ -90,25 +89,6 @@ def test_the_networks_memory_is_counted(channels, monkeypatch):
     geometry = FanBeamGeometry.standard(1024)
     monkeypatch.setattr(devices, "free_memory", lambda _: 2**30)
     assert devices.fitting_batch_size(geometry, cpu) > devices.fitting_batch_size(geometry, cpu, 1, 2**29)
-
-
-@pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA"), RuntimeError("DefaultCPUAllocator: can't allocate")])
-def test_the_batch_is_halved_when_memory_runs_out(error):
-    def within(most):
-        def run(sinogram):
-            tried.append(len(sinogram))
-            if len(sinogram) > most:
-                raise error
-            return reconstruct(projector, sinogram, "tv", lam=0.1)
-
-        return run
-
-    tried, (projector, _, sinogram) = [], small_scan(7)
-    found = Pieces(within(3), 8)({"sinogram": sinogram})
-    assert tried == [7, 3, 3, 1]
-    assert distance(found.image, within(7)(sinogram).image) < 1e-4
-    with pytest.raises(InputError, match="one slice does not fit in memory"):
-        Pieces(within(0), 8)({"sinogram": sinogram})
 
 
 def test_a_models_weights_go_to_the_device_once_and_again_when_they_change():

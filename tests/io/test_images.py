@@ -7,7 +7,7 @@ from PIL import Image
 from tests.io.dicom_files import write_dicom
 from wtv_torch import InputError
 from wtv_torch.io import open_images
-from wtv_torch.io.dicom import read_hounsfield
+from wtv_torch.io.readers.dicom import read_hounsfield
 
 DEEP = (np.arange(48).reshape(6, 8) * 1361 + 7).astype(np.uint16)
 

@@ -1,15 +1,13 @@
 """Where to compute, and how many slices fit there."""
 
-import contextlib
 import math
-from pathlib import Path
 from typing import Protocol
 
-import psutil
 import torch
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.launcher import launched_world
+from wtv_torch.core.memory import free_memory
 
 LARGEST_BATCH = {"cpu": 16, "cuda": 128}
 """A CPU gains nothing past one tile of slices."""
@@ -44,11 +42,13 @@ def device_name(device: torch.device) -> str:
     return f"{device.type} ({threads} thread{'s' * (threads > 1)})"
 
 
-def fitting_batch_size(geometry: Shapes, device: torch.device, processes: int = 1, reserved: int = 0) -> int:
+def fitting_batch_size(
+    geometry: Shapes, device: torch.device, processes: int = 1, reserved: int = 0, arrays: int = 40
+) -> int:
     """How many slices to reconstruct at once, in half of the memory that is free but for `reserved` bytes."""
     free = free_memory(device) / (1 if device.type == "cuda" else processes)
     # The solver's state, its temporaries and the method's images, in float32.
-    slice_bytes = 4 * (40 * math.prod(geometry.image_shape) + 40 * math.prod(geometry.sinogram_shape))
+    slice_bytes = 4 * arrays * (math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape))
     if slice_bytes + reserved > 2 * free:
         raise InputError(
             f"one slice needs about {(slice_bytes + reserved) / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB are free; "
@@ -56,23 +56,3 @@ def fitting_batch_size(geometry: Shapes, device: torch.device, processes: int = 
         )
     # A power of two, so that no tile is padded.
     return min(2 ** int(math.log2(max((free - reserved) / 2 / slice_bytes, 1))), LARGEST_BATCH.get(device.type, 16))
-
-
-def free_memory(device: torch.device) -> int:
-    """In bytes."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    free, own = psutil.virtual_memory().available, psutil.Process()
-    used = own.memory_info()
-    # A container's limit, or that of `ulimit -v`, may be far below the machine's memory.
-    for limit in "memory.max", "memory/memory.limit_in_bytes":
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(Path("/sys/fs/cgroup", limit).read_text()) - used.rss)
-    if hasattr(own, "rlimit") and (addresses := own.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free = min(free, addresses - used.vms)
-    return free
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """torch's CPU allocator has no exception of its own."""
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)

@@ -2,8 +2,9 @@
 
 import os
 import re
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -16,12 +17,17 @@ class FileError(InputError):
     """An `InputError` that already names its file."""
 
 
+class Label(str):
+    """What messages call something that is in no file."""
+
+
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
     """Turn whatever goes wrong with a file into an `InputError` that starts with its name."""
-    if not Path(path).exists():
+    is_file = not isinstance(path, Label)
+    if is_file and not Path(path).exists():
         raise FileError(f"{path}: no such file or folder; check the name")
-    if Path(path).is_file() and not Path(path).stat().st_size:
+    if is_file and Path(path).is_file() and not Path(path).stat().st_size:
         raise FileError(f"{path}: the file is empty; copy or export it again")
     try:
         yield
@@ -29,11 +35,14 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         if isinstance(error, FileError) or str(error).startswith(str(path)):
             raise
         raise FileError(f"{path}: {error}") from error
+    except MemoryError:
+        raise
     except PermissionError as error:
         raise FileError(f"{path}: no permission to read it") from error
     except Exception as error:  # Parsers raise nearly anything on a damaged file.
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise FileError(f"{path}: damaged, or not a {kind} ({cause}); copy or export it again") from error
+        fault = f"damaged, or not a {kind} ({cause}); copy or export it again" if is_file else f"not a {kind} ({cause})"
+        raise FileError(f"{path}: {fault}") from error
 
 
 @contextmanager
@@ -57,6 +66,26 @@ def atomic_write(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def check_output(output: Path, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse, before any work, an output that would destroy an input or could not be written."""
+    if output.is_dir():
+        raise InputError(f"{output}: that is a folder; name a file")
+    if output.exists() and any(given and Path(given).exists() and output.samefile(given) for given in inputs):
+        raise InputError(f"{output}: writing it would overwrite the input; choose another name")
+    if not (folder := nearest_folder(output)).is_dir():
+        raise InputError(f"{output}: {folder} is not a folder; choose another name")
+    try:
+        # Permissions alone do not tell: a file system may be read-only, or take no files at all.
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"{output}: cannot be written ({error.strerror}); choose another folder") from error
+
+
+def nearest_folder(path: Path) -> Path:
+    """The innermost of those above the path that exists."""
+    return next(folder for folder in path.absolute().parents if folder.exists())
 
 
 def check_version(found: int, newest: int) -> None:

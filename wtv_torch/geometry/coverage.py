@@ -1,13 +1,12 @@
 """Which lines a scan measures, and how often."""
 
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from torch import Tensor
 
-from wtv_torch.core.errors import ScanWarning
+from wtv_torch.core.listening import warn_of
 from wtv_torch.core.validation import holds
 from wtv_torch.geometry.base import Geometry
 from wtv_torch.geometry.rays import axis_distances, fan_angles
@@ -102,10 +101,9 @@ def missing_directions(geometry: Geometry) -> float:
 def warn_of_missing_data(geometry: Geometry, sinogram: Tensor, contrast: float = 0.0) -> None:
     """`contrast` is that of the volume that these slices are of. What is faint beside it is no object."""
     if (missing := np.rad2deg(missing_directions(geometry))) > 10:
-        warnings.warn(
+        warn_of(
             f"the views cover only {180 - missing:.0f} degrees: {missing:.0f} degrees of directions are missing, "
             "and edges along them will be blurred or lost; scan those directions too, or check the angles",
-            ScanWarning,
             stacklevel=3,
         )
     ends = sinogram.detach()[..., ends_that_matter(geometry)]
@@ -114,10 +112,9 @@ def warn_of_missing_data(geometry: Geometry, sinogram: Tensor, contrast: float =
     edge = ends.mean(-2) - noise * (1 + 3 / geometry.views**0.5)
     peaks = sinogram.detach().mean(-2).abs().amax(-1)
     if peaks.numel() and not holds(edge.amax(-1) <= (0.15 * peaks).clamp(min=0.04 * peaks.amax().clamp(min=contrast))):
-        warnings.warn(
+        warn_of(
             "the sinogram does not fall to zero at the detector's ends: the object is wider than the detector, so "
             "rays through its outer parts are missing and the image's levels will be off",
-            ScanWarning,
             stacklevel=3,
         )
 

@@ -1,4 +1,4 @@
-"""Users' files: one module a format, and the only part of wtv that touches them."""
+"""Users' files: readers, writers, and what they share. It is the only part of wtv that touches them."""
 
 import importlib
 from typing import Any

@@ -10,7 +10,7 @@ import numpy as np
 from wtv_torch.core.errors import UnsettledError
 from wtv_torch.geometry import Geometry
 from wtv_torch.io.angles import looks_like_radians
-from wtv_torch.io.hdf5 import attributes
+from wtv_torch.io.readers.hdf5 import attributes
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.voxel import MILLIMETRES
 
@@ -40,6 +40,8 @@ class Contents:
     header: dict[str, Any] | None = None
     """What a scanner's own file says, under the keys of a geometry file."""
     remarks: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
+    """Those that belong to the scan, and hold none of its arrays."""
 
     def angles_deg(self, unit: str | None) -> np.ndarray | None:
         if self.angles is None:

@@ -2,48 +2,49 @@
 
 from functools import lru_cache
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import PathLike, reading
-from wtv_torch.io.arrays import choose_array, open_arrays
+from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.io.contents import Contents
-from wtv_torch.io.stack import Stack, StoredArray
+from wtv_torch.io.readers.table import choose_array, open_arrays
+from wtv_torch.io.stack import Stack, StoredArray, given_array
 from wtv_torch.preparation import counts
 
-Field = PathLike | float
+Field = PathLike | float | np.ndarray | torch.Tensor
 
 
 def from_counts(
     data: Stack,
     order: list[int],
     contents: Contents,
-    arrays: dict[str, StoredArray],
-    flat: Field | None,
-    dark: Field | None,
+    flat: StoredArray | Literal["auto"] | None,
+    dark: StoredArray | None,
     *,
     is_panel: bool,
 ) -> tuple[Stack, Stack]:
     """Line integrals and ray weights, with the fields that are given in place of the file's own."""
-    dark_array = contents.dark if dark is None else _field_array(dark, arrays)
-    dark_stack = _field(dark_array or _field_array(0.0, {}), data, order)
+    dark_stack = _field(dark or contents.dark or field_array(0.0, {}), data, order)
     if flat is None:
         assert contents.flat is not None
         flat_stack = _field(contents.flat, data, order, contents.flat_shares)
-    elif flat == "auto" and "auto" not in arrays:
+    elif isinstance(flat, str):
         flat_stack = _open_beam(data, dark_stack, is_panel=is_panel)
     else:
-        flat_stack = _field(_field_array(flat, arrays), data, order)
+        flat_stack = _field(flat, data, order)
     return _corrected(data, flat_stack, dark_stack)
 
 
-def _field_array(source: PathLike | float, arrays: dict[str, StoredArray]) -> StoredArray:
+def field_array(source: Field, arrays: dict[str, StoredArray]) -> StoredArray:
+    if isinstance(source, np.ndarray | torch.Tensor):
+        return given_array(source, "the flat or dark field")
     if str(source).strip("/") in arrays:
         return arrays[str(source).strip("/")]
     try:
-        return StoredArray.in_memory(str(source), np.array(float(str(source))))
+        return StoredArray.in_memory(Label(source), np.array(float(str(source))))
     except ValueError:
         with reading(str(source), "flat or dark field"):
             return choose_array(open_arrays(Path(str(source))))

@@ -1,5 +1,6 @@
 """Geometry files, as people type them: YAML or JSON, in any Unicode encoding, with what the scan can tell left out."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import yaml
 
 from wtv_torch.core.errors import InputError, unknown_name
-from wtv_torch.core.files import PathLike, reading
+from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import Geometry, even_angles
 from wtv_torch.geometry.base import checked_length
@@ -47,16 +48,22 @@ class Description:
     """A geometry file's keys, checked one by one, and not yet joined with a scan."""
 
     values: dict[str, Any]
-    path: Path
+    path: Path | Label
     """The file, or the scan if there is none."""
 
     @classmethod
     def read(cls, path: PathLike) -> "Description":
         with reading(path, "geometry file"):
-            values = {key: _value(key, value) for key, value in _parse(read_text(path)).items()}
+            return cls.of(_parse(read_text(path)), Path(path))
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], path: Path | Label) -> "Description":
+        """From a file's keys, whose values may be text, numbers, arrays or tensors. None is as if left out."""
+        with reading(path, "geometry file"):
+            values = {key: _value(key, _plain(value)) for key, value in settings.items() if value is not None}
             if len(given := [key for key in (*LISTS, "arc_deg") if key in values]) > 1:
                 raise InputError(f"{' and '.join(given)} both give the angles; keep one")
-            return cls(values, Path(path))
+            return cls(values, path)
 
     def over(self, header: Mapping[str, Any]) -> "Description":
         """These keys, and those of a scanner's own header that they do not replace."""
@@ -70,6 +77,11 @@ class Description:
         if facts.cell_mm is None or self.values.keys() & {*LENGTHS, "unit"}:
             return self
         return replace(self, values=self.values | {"detector_spacing": facts.cell_mm, "unit": "mm"})
+
+    def files(self, facts: Facts) -> list[Path]:
+        """The geometry file, and those that it names."""
+        named = [self._file_named(name, facts) for key in LISTS if isinstance(name := self.values.get(key), str)]
+        return [path for path in (self.path, *named) if isinstance(path, Path) and path.is_file()]
 
     def view_counts(self, facts: Facts) -> set[int] | None:
         """How many views the scan may have; None for any number."""
@@ -169,19 +181,25 @@ class Description:
         for spelling in name.strip("/"), name.replace(".", "/"):
             if spelling in facts.arrays:
                 return facts.arrays[spelling].whole().astype(float).ravel()
-        for folder in self.path.parent, facts.folder, Path():
-            if folder and (path := folder / Path(name.replace("\\", "/")).expanduser()).is_file():
-                return (
-                    np.load(path, allow_pickle=False).astype(float).ravel()
-                    if path.suffix == ".npy"
-                    else read_angles(path)
-                )
+        if path := self._file_named(name, facts):
+            is_array = path.suffix == ".npy"
+            return np.load(path, allow_pickle=False).astype(float).ravel() if is_array else read_angles(path)
         raise InputError(f"{key} holds '{name}', which is no list in [brackets], no file, and no array of the scan")
+
+    def _file_named(self, name: str, facts: Facts) -> Path | None:
+        folders = filter(None, (self.path.parent if isinstance(self.path, Path) else None, facts.folder, Path()))
+        return next(filter(Path.is_file, (each / Path(name.replace("\\", "/")).expanduser() for each in folders)), None)
 
 
 def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None] = lambda: None) -> Geometry:
     """The geometry in a file, on its own. If it gives no angles, `scan_angles_deg` is asked for them."""
     return Description.read(path).geometry(Facts(angles_deg=scan_angles_deg))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple | range) else value
 
 
 def _value(key: str, value: Any) -> Any:

@@ -12,9 +12,9 @@ from torch.nn.functional import interpolate
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError, ScanWarning
 from wtv_torch.core.files import PathLike, files_in, reading
-from wtv_torch.io import dicom, pictures, tiff
-from wtv_torch.io.arrays import choose_array, open_arrays
-from wtv_torch.io.pictures import ImageSource
+from wtv_torch.io.readers import dicom, pictures, tiff
+from wtv_torch.io.readers.pictures import ImageSource
+from wtv_torch.io.readers.table import choose_array, open_arrays
 from wtv_torch.io.stack import Stack
 
 ENDINGS = (*pictures.ENDINGS, *tiff.ENDINGS, ".npy")

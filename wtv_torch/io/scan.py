@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import PathLike, atomic_write
+from wtv_torch.core.files import Label, PathLike, atomic_write
 from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
-from wtv_torch.io.hdf5 import write_hdf5
 from wtv_torch.io.stack import Stack
+from wtv_torch.io.writers.hdf5 import write_hdf5
 from wtv_torch.operators.binning import binned, coarser_geometry
 
 FORMAT = "wtv-scan"
@@ -35,7 +35,7 @@ class Scan:
     sinogram: Stack
     reference: Stack | None = None
     ray_weights: Stack | None = None
-    path: Path | None = None
+    path: Path | Label | None = None
     states_offset: bool = True
     """False if the geometry's offset is 0 only because nothing gave one."""
     is_own_file: bool = False
@@ -51,7 +51,11 @@ class Scan:
     remarks: tuple[str, ...] = ()
     """What the user should know of how the file was read."""
     thinned: Callable[[int], tuple[Stack, Stack]] | None = None
-    """For a panel's counts: the sinogram and the weights of every so many views, with no other view read."""
+    """For counts: the sinogram and the weights of every so many views, with no other view read."""
+    files: tuple[Path, ...] = ()
+    """All that it is read from."""
+    decoded_bytes: int = 0
+    """The most that its compressed data take once they are decoded, and kept for the next read."""
 
     @property
     def slice_step(self) -> float:

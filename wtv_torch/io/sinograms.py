@@ -1,27 +1,30 @@
 """From a user's file to a `Scan`."""
 
+import math
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from torch import Tensor
 
 from wtv_torch.core.errors import InputError, UnsettledError
-from wtv_torch.core.files import PathLike, reading
+from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
-from wtv_torch.io.arrays import open_arrays
 from wtv_torch.io.axes import axis_order
 from wtv_torch.io.contents import PROJECTIONS, Contents
-from wtv_torch.io.fields import from_counts
+from wtv_torch.io.fields import Field, field_array, from_counts
 from wtv_torch.io.geometry_file import Description, Facts
-from wtv_torch.io.layouts import recognise
-from wtv_torch.io.nikon import open_nikon
+from wtv_torch.io.readers.layouts import recognise
+from wtv_torch.io.readers.table import choose_array, open_file
 from wtv_torch.io.scan import Scan
-from wtv_torch.io.skyscan import open_skyscan
-from wtv_torch.io.stack import Stack, StoredArray
+from wtv_torch.io.stack import Stack, StoredArray, given_array
 from wtv_torch.preparation.counts import looks_like_counts
 
-VENDORS = {".xtekct": open_nikon, ".log": open_skyscan}
+Source = PathLike | np.ndarray | Tensor
+GeometryLike = Geometry | PathLike | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -30,20 +33,20 @@ class Reading:
 
     dataset: str | None = None
     axes: str | None = None
-    flat: PathLike | float | None = None
-    dark: PathLike | float | None = None
+    flat: Field | None = None
+    dark: Field | None = None
     line_integrals: bool = False
     angle_unit: str | None = None
 
 
 def open_scan(
     path: PathLike,
-    geometry: Geometry | PathLike | None = None,
+    geometry: GeometryLike | None = None,
     *,
     dataset: str | None = None,
     axes: str | None = None,
-    flat: PathLike | float | None = None,
-    dark: PathLike | float | None = None,
+    flat: Field | None = None,
+    dark: Field | None = None,
     line_integrals: bool = False,
     angle_unit: Literal["deg", "rad"] | None = None,
 ) -> Scan:
@@ -52,8 +55,8 @@ def open_scan(
     Args:
         path: HDF5 (Data Exchange and NeXus too), .mat, .npy, .npz or TIFF; or Nikon's .xtekct or SkyScan's .log, with
             the projections beside it.
-        geometry: The geometry or its file. It takes the place of the scan's own. A beamline's file with angles
-            needs none, and is taken as a parallel beam. A file that is given with a scanner's header adds to that.
+        geometry: The geometry, its file or that file's keys. It takes the place of the scan's own. A beamline's file
+            with angles needs none, and is taken as a parallel beam. Keys given with a scanner's header add to that.
         dataset: The array to read, if the file holds several.
         axes: The order of the stored axes, if it is not "slices,views,cells".
         flat: For raw counts, the flat field: a file, an array in the scan's file, a number, or "auto" for the
@@ -62,22 +65,41 @@ def open_scan(
         line_integrals: Take the values as they are, even if they look like raw counts.
         angle_unit: The unit of the angles in a Data Exchange or NeXus file.
     """
-    path = Path(path)
-    return scan_of(
-        path,
-        geometry if geometry is None or isinstance(geometry, Geometry) else Description.read(geometry),
-        Reading(dataset, axes, flat, dark, line_integrals, angle_unit),
-    )[0]
+    return scan_of(path, described(geometry), Reading(dataset, axes, flat, dark, line_integrals, angle_unit))[0]
 
 
-def scan_of(path: Path, given: Geometry | Description | None, how: Reading) -> tuple[Scan, Contents]:
-    """`open_scan`, and what was recognised in the file."""
-    with reading(path, "scan"):
-        vendor = VENDORS.get(path.suffix.lower())
-        arrays = {} if vendor else open_arrays(path)
-        fields = {str(how.flat).strip("/"), str(how.dark).strip("/")}
-        others = {name: array for name, array in arrays.items() if name not in fields}
-        contents = vendor(path) if vendor else recognise(path, others, how.dataset)
+def described(geometry: GeometryLike | None) -> Geometry | Description | None:
+    if geometry is None or isinstance(geometry, Geometry):
+        return geometry
+    if isinstance(geometry, Mapping):
+        return Description.of(geometry, Label("geometry"))
+    if not isinstance(geometry, str | os.PathLike):
+        raise InputError(f"geometry must be a file, a dict of its keys or a Geometry, got {type(geometry).__name__}")
+    return Description.read(geometry)
+
+
+def name_of(source: Source) -> Path | Label:
+    if isinstance(source, np.ndarray | Tensor):
+        return Label("the scan")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"the scan must be a path, a NumPy array or a tensor, got {type(source).__name__}")
+    return Path(source)
+
+
+def _contents(source: Source, how: Reading) -> tuple[Contents, dict[str, StoredArray]]:
+    if isinstance(source, np.ndarray | Tensor):
+        return Contents(choose_array({"": given_array(source, str(name_of(source)))}, how.dataset)), {}
+    if isinstance(found := open_file(Path(source)), Contents):
+        return replace(found, files=(Path(source), *found.files)), {}
+    fields = {str(field).strip("/") for field in (how.flat, how.dark) if isinstance(field, str | os.PathLike)}
+    others = {name: array for name, array in found.items() if name not in fields}
+    return recognise(Path(source), others, how.dataset), found
+
+
+def scan_of(source: Source, given: Geometry | Description | None, how: Reading) -> tuple[Scan, Contents]:
+    """`open_scan` for a file or an array, and what was recognised in it."""
+    with reading(path := name_of(source), "scan"):
+        contents, arrays = _contents(source, how)
     scan, order = _described(path, given, contents, arrays, how)
     with reading(path, "scan"):
         reference, weights = (
@@ -92,15 +114,18 @@ def scan_of(path: Path, given: Geometry | Description | None, how: Reading) -> t
         ):
             raise ValueError("its arrays differ in size")
     data = scan.sinogram
+    is_auto = isinstance(how.flat, str) and how.flat == "auto" and "auto" not in arrays
+    flat: Any = how.flat if is_auto or how.flat is None else field_array(how.flat, arrays)
+    dark = None if how.dark is None else field_array(how.dark, arrays)
     if how.line_integrals and (how.flat is not None or how.dark is not None):
         raise InputError("--line-integrals says that the scan needs no --flat or --dark; give one or the other")
     if not how.line_integrals and (how.flat is not None or contents.flat is not None):
 
         def integrals(counts: Stack) -> tuple[Stack, Stack]:
-            return from_counts(counts, order, contents, arrays, how.flat, how.dark, is_panel=bool(cone))
+            return from_counts(counts, order, contents, flat, dark, is_panel=bool(cone))
 
         data, weights = integrals(data)
-        if cone and contents.flat_shares is None:
+        if contents.flat_shares is None and len(order) == 3:
             scan = replace(scan, thinned=lambda step: integrals(contents.data.every(step, order[-2]).stack(order)))
     elif how.dark is not None:
         raise InputError("--dark needs --flat too")
@@ -111,13 +136,23 @@ def scan_of(path: Path, given: Geometry | Description | None, how: Reading) -> t
             "taken",
             {"flat": "auto"},
         )
-    return replace(scan, sinogram=data, reference=reference, ray_weights=weights).with_geometry(scan.geometry), contents
+    stored = [each for each in (*vars(contents).values(), flat, dark) if isinstance(each, StoredArray)]
+    files = [*scan.files, *contents.files, *(file for array in (*stored, *arrays.values()) for file in array.files)]
+    decoded = math.prod(contents.data.shape) * contents.data.dtype.itemsize * bool(contents.data.tile)
+    scan = replace(scan, sinogram=data, reference=reference, ray_weights=weights, decoded_bytes=decoded)
+    return replace(scan, files=tuple(dict.fromkeys(files))).with_geometry(scan.geometry), contents
 
 
 def _described(
-    path: Path, given: Geometry | Description | None, contents: Contents, arrays: dict[str, StoredArray], how: Reading
+    path: Path | Label,
+    given: Geometry | Description | None,
+    contents: Contents,
+    arrays: dict[str, StoredArray],
+    how: Reading,
 ) -> tuple[Scan, list[int]]:
     """The stored values under their geometry, and the order of their axes."""
+
+    folder = None if isinstance(path, Label) else path if path.is_dir() else path.parent
 
     def own_angles() -> np.ndarray | None:
         with reading(path, "scan"):
@@ -126,7 +161,7 @@ def _described(
     def stacked(beam: str | None, views: set[int] | None, cells: int | None) -> tuple[Stack, list[int]]:
         with reading(path, "scan"):
             # A panel's files are projections, where a folder for a fan beam may as well hold sinograms.
-            axes = how.axes or contents.axes or (PROJECTIONS if beam == "cone" and path.is_dir() else None)
+            axes = how.axes or contents.axes or (PROJECTIONS if beam == "cone" and folder == path else None)
             order = axis_order(contents.data, axes, views, cells)
             return contents.data.stack(order).remembering(), order
 
@@ -145,7 +180,7 @@ def _described(
             f"{path}: it holds no geometry; describe the scanner in a file and pass it with --geometry (`wtv inspect` "
             "writes one to edit)"
         )
-    facts = Facts(None, None, own_angles, contents.cell_mm, arrays, path if path.is_dir() else path.parent)
+    facts = Facts(None, None, own_angles, contents.cell_mm, arrays, folder)
     description = (known or Description({"beam": "parallel"}, path)).with_lengths_of(facts)
     values = description.values
     data, order = stacked(values.get("beam"), description.view_counts(facts), values.get("detector_count"))
@@ -160,5 +195,6 @@ def _described(
         unit=values.get("unit"),
         states_direction=not contents.header or bool(stated.keys() & {"angles", "angles_deg", "arc_deg"}),
         remarks=contents.remarks,
+        files=tuple(description.files(facts)),
     )
     return scan, order

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import reading
+from wtv_torch.core.files import Label, reading
+from wtv_torch.core.validation import promote_half
 
 
 @dataclass(frozen=True)
@@ -72,15 +74,20 @@ class Stack:
 class StoredArray:
     """An array in a file, with its axes as they are stored. It holds no open handle."""
 
-    path: Path | str
-    """The file, or a name for an array that is in none."""
+    path: Path | Label
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[tuple[slice, ...]], np.ndarray]
+    sources: tuple[Path, ...] = ()
+    """The further files that it is read from."""
+    tile: tuple[int, int] | None = None
+    """If it is compressed: how many places along the first two axes are decoded together."""
+
+    @property
+    def files(self) -> list[Path]:
+        return [*([self.path] if isinstance(self.path, Path) and not self.path.is_dir() else []), *self.sources]
 
     def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
-        if isinstance(self.path, str):
-            return self.fetch(region)
         with reading(self.path, "whole array"):
             return self.fetch(region)
 
@@ -91,7 +98,7 @@ class StoredArray:
         return np.asarray(self[(slice(None),) * len(self.shape)])
 
     @classmethod
-    def in_memory(cls, path: Path | str, array: np.ndarray) -> "StoredArray":
+    def in_memory(cls, path: Path | Label, array: np.ndarray) -> "StoredArray":
         return cls(path, array.shape, array.dtype, array.__getitem__)
 
     def frames(self, indices: np.ndarray) -> "StoredArray":
@@ -102,7 +109,7 @@ class StoredArray:
             stretches = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
             return np.concatenate([self.fetch((slice(part[0], part[-1] + 1), *region[1:])) for part in stretches])
 
-        return StoredArray(self.path, (len(indices), *self.shape[1:]), self.dtype, fetch)
+        return replace(self, shape=(len(indices), *self.shape[1:]), fetch=fetch)
 
     def swapped(self, first: int, second: int) -> "StoredArray":
         """The array with two of its axes exchanged."""
@@ -110,11 +117,10 @@ class StoredArray:
         def exchanged(entries: tuple[Any, ...]) -> tuple[Any, ...]:
             return tuple(entries[{first: second, second: first}.get(axis, axis)] for axis in range(len(entries)))
 
-        return StoredArray(
-            self.path,
-            exchanged(self.shape),
-            self.dtype,
-            lambda region: self.fetch(exchanged(region)).swapaxes(first, second),
+        return replace(
+            self,
+            shape=exchanged(self.shape),
+            fetch=lambda region: self.fetch(exchanged(region)).swapaxes(first, second),
         )
 
     def every(self, step: int, axis: int) -> "StoredArray":
@@ -124,7 +130,7 @@ class StoredArray:
             return self.fetch((*region[:axis], slice(None, None, step), *region[axis + 1 :]))
 
         shape = (*self.shape[:axis], -(-self.shape[axis] // step), *self.shape[axis + 1 :])
-        return StoredArray(self.path, shape, self.dtype, fetch)
+        return replace(self, shape=shape, fetch=fetch)
 
     def stack(self, order: Sequence[int] | None = None) -> Stack:
         """Slices along the stored axis `order[0]`, with `order[1:]` as their height and width."""
@@ -143,6 +149,18 @@ class StoredArray:
             )
 
         return Stack(shape, read)
+
+
+def given_array(values: np.ndarray | torch.Tensor, name: str) -> StoredArray:
+    """A caller's array or tensor. It is not copied, and never changed."""
+    if isinstance(values, np.ndarray):
+        return StoredArray.in_memory(Label(name), values)
+    tensor = values.detach()
+
+    def fetch(region: tuple[slice, ...]) -> np.ndarray:
+        return promote_half(tensor[region]).cpu().numpy()
+
+    return StoredArray(Label(name), tuple(tensor.shape), fetch((slice(0),) * tensor.ndim).dtype, fetch)
 
 
 def is_slices(shape: Sequence[int], dtype: np.dtype) -> bool:

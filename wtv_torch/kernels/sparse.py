@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from wtv_torch.core.devices import free_memory
 from wtv_torch.core.errors import BackendError
+from wtv_torch.core.memory import free_memory
 from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend, tile_pairs
 from wtv_torch.kernels.streaming import StreamingBackend

@@ -13,11 +13,10 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
 from wtv_torch.core.volumes import each_volume
-from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.methods.pipeline import IMAGES, Reconstruction, joined
-from wtv_torch.methods.routing import finished
+from wtv_torch.methods.pipeline import Reconstruction
+from wtv_torch.methods.slices import on_holding_grids
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
 from wtv_torch.methods.volumes import Volume
 from wtv_torch.networks.model import Model
@@ -26,8 +25,8 @@ from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.causes import explain_misfit, most_suspect
-from wtv_torch.preparation.grid import holding_geometries, middle
-from wtv_torch.preparation.signal import holds_object, is_blank
+from wtv_torch.preparation.grid import middle
+from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.survey import survey_volume
 from wtv_torch.solver.solve import Progress, as_volume
 
@@ -107,55 +106,14 @@ def reconstruct(
     def unflatten(value: Any) -> Any:
         return value.reshape((*batch_shape, *value.shape[1:])) if torch.is_tensor(value) else value
 
-    grids = [geometry] * len(measurement.sinogram)
-    if method.solves:
-        grids = holding_geometries(geometry, measurement.sinogram, measurement.ray_weights)
     if callback := solver_options.get("callback"):
-        grids = [max(grids, key=lambda grid: grid.image_shape)] * len(grids)
         solver_options["callback"] = lambda seen: callback(
             Progress(seen.iteration, unflatten(middle(seen.image, geometry.image_shape)))
         )
-    groups = {grid: [index for index, own in enumerate(grids) if own == grid] for grid in dict.fromkeys(grids)}
-    results = [
-        _on_grid(measurement, grid, slices if len(groups) > 1 else slice(None), method, given, p, solver_options)
-        for grid, slices in groups.items()
-    ]
-    result = joined(results, [index for slices in groups.values() for index in slices])
+    result = on_holding_grids(measurement, method, given, p, solver_options)
     if check and not sinogram.is_meta:
         _warn_of_misfit(measurement, result)
     return Reconstruction(**{name: unflatten(value) for name, value in vars(result).items()})
-
-
-def _on_grid(
-    whole: Measurement,
-    grid: Geometry,
-    slices: list[int] | slice,
-    method: Method,
-    given: dict[str, Tensor],
-    p: float | None,
-    solver_options: dict[str, Any],
-) -> Reconstruction:
-    """Some of the slices, solved on a grid of their own, and cut back to the one that was asked for."""
-    shape = whole.projector.geometry.image_shape
-    given = {name: values[slices] for name, values in given.items()}
-    if "start" in given:
-        given["start"] = middle(given["start"], grid.image_shape)
-    sinogram = whole.sinogram[slices]
-    if "lam" not in given and method.penalty is not None:
-        # Noise alone has no level to judge a residual by, and would use up every iteration.
-        sinogram = sinogram * ~is_blank(sinogram)[:, None, None]
-    measurement = Measurement(
-        whole.projector.for_geometry(grid),
-        sinogram,
-        None if whole.ray_weights is None else whole.ray_weights[slices],
-        None if whole.reference is None else middle(whole.reference[slices], grid.image_shape),
-        asked_shape=shape,
-    )
-    result = finished(measurement, method, given, p, solver_options)
-    images: dict[str, Any] = {
-        name: middle(image, shape) for name in IMAGES if (image := getattr(result, name)) is not None
-    }
-    return replace(result, **images)
 
 
 def _one_volume(

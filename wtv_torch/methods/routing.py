@@ -1,5 +1,6 @@
 """A method's whole result on one grid, by the pipeline that suits each slice."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,9 @@ from wtv_torch.methods.table import Method
 from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.parameters.measurement import Measurement
+
+Strategy = Callable[[Measurement, Method, dict[str, Tensor], float | None, dict[str, Any]], Reconstruction]
+"""`finished`, or another way to a result from the same arguments."""
 
 
 def finished(
@@ -82,6 +86,11 @@ def _solved(
 ) -> Reconstruction:
     start: dict[str, Any] = {"start": given["start"]} if "start" in given else {}
     result = Pipeline(measurement, method).run(given.get("lam"), given.get("eta"), p, **solver_options, **start)
+    return assessed(measurement, method, result)
+
+
+def assessed(measurement: Measurement, method: Method, result: Reconstruction) -> Reconstruction:
+    """The result with its misfit, its error and its reliance."""
     if method.is_guided:
         result.reliance = reliance(measurement, result.image)
     with torch.no_grad():

@@ -1,6 +1,5 @@
 """A volume, or a slab of one, through the same pipeline as slices."""
 
-import bisect
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.volume import Slab, slab_for
 from wtv_torch.methods.pipeline import IMAGES, Reconstruction
-from wtv_torch.methods.routing import finished
+from wtv_torch.methods.routing import Strategy, finished
 from wtv_torch.methods.table import Method, contour_weights
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
@@ -35,6 +33,16 @@ class Volume:
     eta: float | Tensor | None = None
     p: float | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
+    strategy: Strategy = finished
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.survey.grid
+
+    @property
+    def findings(self) -> tuple[object, ...]:
+        """All that the survey settled."""
+        return (self.survey,)
 
     def slab(self, wanted: range) -> Slab:
         assert self.projector.depth is not None
@@ -49,25 +57,6 @@ class Volume:
         arrays += 11 * (method.penalty is contour_weights)
         voxels = (len(slab.solved) + 4) * geometry.image_shape[0] * geometry.image_shape[1]
         return 4 * (arrays * voxels + ARRAYS_A_RAY * len(slab.rows) * geometry.views * geometry.detector_count)
-
-    def thickest_slab(self, numbers: range, memory: float, most: int) -> int:
-        """How many of these slices to solve at a time, in so many bytes; at most `most`."""
-
-        def slabs(size: int) -> list[range]:
-            return [spanned(numbers[first : first + size]) for first in range(0, len(numbers), size)]
-
-        def work(size: int) -> int:
-            return sum(len(self.slab(wanted).solved) for wanted in slabs(size))
-
-        sizes = sorted({min(-(-len(numbers) // parts), most) for parts in range(1, len(numbers) + 1)})
-        # Slabs that are far from the source's plane take the most.
-        needed = functools.cache(lambda size: max(map(self.working_bytes, slabs(size))))
-        if not (fitting := bisect.bisect_right(sizes, memory, key=needed)):
-            raise InputError(
-                f"the thinnest slab of this volume needs about {needed(1) / 2**30:.1f} GiB, and {memory / 2**30:.1f} "
-                "GiB are free; use --bin, fewer views with --every, or --slices near the middle"
-            )
-        return min(sizes[fitting - 1], 1, key=work) if numbers.step > 1 else sizes[fitting - 1]
 
     def solve(
         self,
@@ -106,7 +95,7 @@ class Volume:
         measurement = Measurement(
             self._projector_for(slab), sinogram, ray_weights, on_slab(reference), None, shape, places, self.survey
         )
-        result = finished(measurement, self.method, numbers, self.p, options)
+        result = self.strategy(measurement, self.method, numbers, self.p, options)
         images: dict[str, Any] = {
             name: as_wanted(image) for name in IMAGES if (image := getattr(result, name)) is not None
         }
@@ -122,8 +111,3 @@ class Volume:
         if isinstance(geometry, ConeBeamGeometry):
             return Projector(geometry.select(slab.rows, slab.solved), self.projector.backend)
         return Projector(geometry, self.projector.backend).coupled(len(slab.rows), geometry.pixel_size / depth.coupling)
-
-
-def spanned(numbers: range) -> range:
-    """From the first of these slices to the last, with no gaps."""
-    return range(numbers[0], numbers[-1] + 1)

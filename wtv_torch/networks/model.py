@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.listening import announce
 from wtv_torch.core.validation import whole_number
 from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.unet import ResidualUNet
@@ -20,6 +21,7 @@ DETAIL_GAIN = 3
 """Differences are a few times smaller than images, and a network learns faster from inputs of equal size."""
 LATER_INPUTS = 4
 ACTIVATION_BYTES = 2**30
+BAND_PIXELS = 2**20
 
 
 def _fbp_input(measurement: Measurement) -> list[Tensor]:
@@ -98,7 +100,9 @@ class Model(nn.Module):
         self.network = ResidualUNet(info.channels, self._images + 2 * (info.inputs == "tv+error"), info.batch_norm)
 
     def inputs(self, measurement: Measurement) -> Tensor:
-        """What the network sees in its last pass."""
+        """What the network sees in its last pass. A coarser level's image stands in for the earlier ones."""
+        if measurement.coarse and self.info.passes > 1:
+            return self._pass_inputs(measurement, measurement.coarse.image)
         inputs = self._pass_inputs(measurement)
         for _ in range(self.info.passes - 1):
             guess = self._infer(inputs, mirrors=False)
@@ -120,15 +124,21 @@ class Model(nn.Module):
         """`forward` for inference: in eval mode, on the measurement's device and in its dtype, wherever this is."""
         return self._infer(self.inputs(measurement), mirrors=self.info.mirrors)
 
+    def rehearse(self, images: Tensor) -> None:
+        """As much work as one pass over these images, to be timed."""
+        self._infer(images[:, None].expand(-1, self.network.inputs, -1, -1), mirrors=self.info.mirrors)
+
     def working_bytes(self, image_shape: tuple[int, int], device: torch.device) -> int:
         """About the most memory that the network's activations take in `guess`, however many slices there are."""
-        pixels = math.prod(image_shape)
+        pixels = min(image_shape[0], self._band(image_shape[1]) + 2 * self.network.reach) * image_shape[1]
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
 
     def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
         is_told = self.info.inputs == "tv+error"
         # Sparser views converge more slowly. Networks with other inputs were trained on one effort.
         effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if is_told else 1
+        # A coarser level has done the slow part.
+        effort = 0.5 if measurement.coarse else effort
         images = INPUTS[self.info.inputs][1](measurement) if guess is None else _later_input(measurement, guess, effort)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
         return torch.stack(images + blanks + (_conditions(measurement) if is_told else []), dim=1)
@@ -139,6 +149,10 @@ class Model(nn.Module):
         channels = self.info.channels
         return round(4 * (4 * channels[0] + sum(width / 4**level for level, width in enumerate(channels))))
 
+    def _band(self, columns: int) -> int:
+        """How many rows the network is run on at a time, so that its memory hardly grows with the image."""
+        return max(BAND_PIXELS // (columns * self.network.reach), 4) * self.network.reach
+
     def _slices_at_once(self, pixels: int, device: torch.device) -> int:
         # A CPU is fastest on one slice at a time, whose activations stay in cache.
         return 1 if device.type == "cpu" else max(1, ACTIVATION_BYTES // (self._bytes_a_pixel * pixels))
@@ -148,9 +162,20 @@ class Model(nn.Module):
         weights = self._placed.like(self.network, inputs)
         flips = [[], [-1], [-2], [-2, -1]] if mirrors else [[]]
 
+        (rows, columns), reach = inputs.shape[-2:], self.network.reach
+        band = rows if rows <= self._band(columns) + 2 * reach else self._band(columns)
+
+        def in_bands(chunk: Tensor) -> Tensor:
+            level, parts = image_level(chunk[:, :1]), []
+            for top in range(0, rows, band):
+                announce(f"guessing on {rows} x {columns} pixels")
+                seen = chunk[..., max(top - reach, 0) : top + band + reach, :]
+                made = torch.func.functional_call(self.network, weights, (seen, level))
+                parts.append(made[..., min(top, reach) :, :][..., :band, :])
+            return torch.cat(parts, dim=-2) if len(parts) > 1 else parts[0]
+
         def mirrored_mean(chunk: Tensor) -> Tensor:
-            outputs = [torch.func.functional_call(self.network, weights, chunk.flip(axes)).flip(axes) for axes in flips]
-            return torch.stack(outputs).mean(0)
+            return torch.stack([in_bands(chunk.flip(axes)).flip(axes) for axes in flips]).mean(0)
 
         was_training = self.network.training
         try:

@@ -54,6 +54,11 @@ class ResidualUNet(nn.Module):
             features = block(widen(features) + skips.pop())
         return first + level * self.head(features)[..., :rows, :columns].to(first.dtype)
 
+    @property
+    def reach(self) -> int:
+        """At least as far as any input acts, in pixels; and a multiple of the coarsest level's stride."""
+        return 7 * 2 ** len(self.up)
+
     def start_from(self, other: "ResidualUNet") -> None:
         """Take over from a network with as many levels, and compute what it does.
 

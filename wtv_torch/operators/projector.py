@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wtv_torch.core.devices import device_name
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, promote_half
 from wtv_torch.geometry import Geometry
@@ -131,6 +132,12 @@ class _LinearMap(torch.autograd.Function):
         packed, backend, adjoint = inputs
         tiles = packed.movedim(in_dims[0], 0).flatten(0, 1)
         return apply_packed(tiles, backend, adjoint=adjoint).unflatten(0, (info.batch_size, -1)), 0
+
+
+def hardware(projector: Projector, device: torch.device) -> str:
+    """The device and the backend that would serve, in words."""
+    backend = projector.backend_for(torch.empty(0, dtype=torch.float32, device=device))
+    return f"{device_name(device)}, {backend.name} backend"
 
 
 def full_precision(tensor: Tensor) -> torch.autocast:

@@ -13,6 +13,7 @@ from torch.nn.functional import interpolate
 from wtv_torch.core.devices import LARGEST_BATCH
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.rules import TV_RULE, features
 from wtv_torch.solver.run import early_stopped
@@ -33,20 +34,40 @@ PIXELS_AT_ONCE = 2**25
 def estimate_error(projector: Projector, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
     """For each of (slices, views, cells), the error beyond its white noise, on a ray of weight 1.
 
-    It is the further noise for which global TV's rule gives the lam that best predicts the views left out.
+    It is the further noise for which global TV's rule gives the lam that best predicts the views left out. That of a
+    large grid is found on a small one.
     """
     geometry = projector.geometry
     if geometry.views < FEWEST_VIEWS or geometry.detector_count < 3:
         return sinogram.new_zeros(len(sinogram))
     scales = Scales.of(geometry, sinogram, ray_weights)
+    if steps := halvings(geometry.image_shape):
+        level = Level(projector, 2**steps)
+        coarse = level.rays(sinogram, ray_weights)
+        found = estimate_error(level.projector, *coarse)
+        return carried_error(found, Scales.of(level.geometry, *coarse), scales, 1 / level.factor)
     # The image sees the mean of the cells in a pixel's shadow, and that is also quicker.
     if 1 < (factor := int(geometry.cells_a_pixel + 0.05)) <= geometry.detector_count // 8:
         wide = projector.for_geometry(binned_geometry(geometry, factor))
         noise = _felt_noise(wide, *binned(sinogram, ray_weights, factor))
     else:
         noise = _felt_noise(projector, sinogram, ray_weights)
+    return _beyond_white(noise, scales) * (sinogram.amax((-2, -1)) > 0)
+
+
+def carried_error(error: Tensor, source: Scales, target: Scales, factor: float) -> Tensor:
+    """One level's error on another, whose pixels are `factor` times as wide. The scales are of white noise alone.
+
+    Noise and error together are carried over as white noise would be, which asks for about the same lam on both. The
+    finer level's own white noise would ask for too little, since a detector's blur hides part of it there.
+    """
+    felt = torch.where(error > 0, torch.hypot(error / source.noise_unit, DEAD_ZONE * source.noise), source.noise)
+    return _beyond_white(felt * factor**-1.5, target)
+
+
+def _beyond_white(noise: Tensor, scales: Scales) -> Tensor:
     excess = noise**2 - (DEAD_ZONE * scales.noise.clamp(min=LEAST_NOISE)) ** 2
-    return excess.clamp(min=0).sqrt() * scales.noise_unit * (sinogram.amax((-2, -1)) > 0)
+    return excess.clamp(min=0).sqrt() * scales.noise_unit
 
 
 def _felt_noise(projector: Projector, sinogram: Tensor, ray_weights: Tensor | None) -> Tensor:
@@ -82,11 +103,21 @@ def evened_weights(ray_weights: Tensor, typical: Tensor, scales: Scales, error: 
     return gain * ray_weights / (1 + damping * ray_weights)
 
 
+def left_out(views: int) -> tuple[list[int], list[int]]:
+    """The views that judge a fit, and those that make it."""
+    step = _step(views)
+    return list(range(step // 2, views, step)), [view for view in range(views) if view % step != step // 2]
+
+
+def _step(views: int) -> int:
+    return max(5, min(views // 4, 9))
+
+
 def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams: Tensor) -> tuple[Tensor, Tensor]:
     """How far each of (slices, candidates) misses the views left out; and the roughness that the first leaves."""
     geometry = projector.geometry
-    step = max(5, min(geometry.views // 4, 9))
-    held, others = slice(step // 2, None, step), [view for view in range(geometry.views) if view % step != step // 2]
+    step, others = _step(geometry.views), left_out(geometry.views)[1]
+    held = slice(step // 2, None, step)
     fitted, unseen = (
         projector.for_geometry(geometry.select_views(others)),
         projector.for_geometry(geometry.select_views(held)),

@@ -11,17 +11,26 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import ConeBeamGeometry
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
-from wtv_torch.parameters.error import estimate_error, evened_weights, typical_weight
+from wtv_torch.parameters.error import carried_error, estimate_error, evened_weights, typical_weight
 from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, estimate_sharpness, sharpness_limit, softened
 from wtv_torch.parameters.smooth_error import estimate_smooth_error
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.solver.run import early_stopped
-from wtv_torch.solver.scales import LEAST_NOISE, Scales, noise_rule, scales_for
+from wtv_torch.solver.scales import LEAST_NOISE, Scales, noise_rule, scales_for, volume_stiffness
 
 PILOT_ITERATIONS = 30
 CORRECTION_ITERATIONS = 12
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """What a coarser level found, on this level's grid."""
+
+    image: Tensor
+    pilot: Tensor
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Measurement:
     """Likewise for a volume, numbered as the projector's slices are."""
     survey: Survey | None = None
     """For a volume, or a slab of one."""
+    coarse: Coarse | None = None
 
     @cached_property
     def scales(self) -> Scales:
@@ -73,6 +83,19 @@ class Measurement:
         names = "sinogram", "ray_weights", "reference", "error"
         return replace(self, **{name: value[slices] for name in names if (value := getattr(self, name)) is not None})
 
+    def on_level(self, level: Level) -> "Measurement":
+        """The data alone, with their error, on a coarser level of this projector."""
+        survey = self.survey
+        if survey:
+            stiffness = survey.stiffness * volume_stiffness(level.geometry) / volume_stiffness(self.projector.geometry)
+            noise = survey.noise * (survey.stiffness / stiffness / level.rays_merged) ** 0.5
+            survey = replace(survey, stiffness=stiffness, noise=noise)
+        coarse = Measurement(level.projector, *level.rays(self.sinogram, self.ray_weights), survey=survey)
+        if self.error is None:
+            return coarse
+        white = replace(self, error=None).scales
+        return replace(coarse, error=carried_error(self.error, white, coarse.scales, level.factor))
+
     def with_error(self, error: Tensor | None = None, *, even_weights: bool = True) -> "Measurement":
         """This measurement, knowing its error: the one given, or else what held-out views show."""
         if error is None and self.projector.depth:
@@ -91,13 +114,13 @@ class Measurement:
 
     @cached_property
     def start(self) -> Tensor:
-        """A first iterate that owes nothing to any guess."""
-        return self.fbp("hann").clamp(min=0)
+        """A first iterate that owes nothing to any guess made on this grid."""
+        return self.coarse.image if self.coarse else self.fbp("hann").clamp(min=0)
 
     @cached_property
     def pilot(self) -> Tensor:
         """Global TV at the noise rule's lam, stopped early."""
-        return self._early_stopped(1.0, PILOT_ITERATIONS, self.start)
+        return self.coarse.pilot if self.coarse else self._early_stopped(1.0, PILOT_ITERATIONS, self.start)
 
     @cached_property
     def smooth_error(self) -> Tensor:

@@ -40,14 +40,17 @@ def beam_integrals(
     except RuntimeError:
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (counts, flat, dark))
         raise InputError(f"the counts, the flat and the dark do not fit together: their shapes are {shapes}") from None
+    # The fields are seldom as large as the counts, and a median is slow.
+    views = 1 if beam.ndim > 1 and beam.stride(-2) == 0 else None
+    beam = beam[..., :views, :] if views else beam
     typical = typical_beam(beam)
     most = typical.amax() if brightest is None else torch.tensor(brightest)
     if not holds(most > 0):
         raise InputError("the flat field is not brighter than the dark field; are they swapped?")
     usable = (beam > DEAD_FRACTION * typical) & (typical > DARK_ROW_FRACTION * most)
-    usable = usable & (signal > 0) & signal.isfinite() & beam.isfinite()
+    usable = usable & beam.isfinite() & (signal > 0) & (signal < math.inf)
     depths = torch.where(usable, beam / signal, 1).log()
-    return bridged(depths, usable), torch.where(usable, signal / typical, 0)
+    return depths if holds(usable) else bridged(depths, usable), torch.where(usable, signal / typical, 0)
 
 
 def typical_beam(beam: Tensor) -> Tensor:

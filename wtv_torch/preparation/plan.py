@@ -1,7 +1,7 @@
 """What is settled once for a volume, and how it is applied to any of its slices."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from wtv_torch.operators.projector import Projector
 from wtv_torch.preparation.air import Air
 from wtv_torch.preparation.corrections import Context, corrected
 from wtv_torch.preparation.hardening import straightened
-from wtv_torch.preparation.panel import column_shifts, levelled, rows_needed
+from wtv_torch.preparation.panel import TAPS, column_shifts, levelled, rows_needed
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
@@ -42,6 +42,8 @@ class Plan:
     findings: list[str] = field(default_factory=list)
     air: Air | None = None
     """A panel's."""
+    telling: tuple[int, ...] = ()
+    """A few slices from through the object; of a cone, the row that is most like a slice."""
 
     @cached_property
     def projector(self) -> Projector:
@@ -50,6 +52,17 @@ class Plan:
     @cached_property
     def slice_projector(self) -> Projector:
         return self.projector.for_geometry(in_plane(self.geometry))
+
+    @property
+    def rows_at_once(self) -> int:
+        """How many to ask `rows` for: few enough for the memory, and many more than a tilt brings in besides."""
+        brought_in = 0 if self._column_shifts is None else np.abs(self._column_shifts).max() + TAPS
+        return max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape), int(4 * brought_in))
+
+    @cached_property
+    def _column_shifts(self) -> np.ndarray | None:
+        cone = self.geometry
+        return column_shifts(cone, self.tilt) if self.tilt and isinstance(cone, ConeBeamGeometry) else None
 
     def on_grid(self, grid: tuple[int, int]) -> "Plan":
         line = "the object is larger than the image, so it is solved on {} x {} pixels, and the middle is written"
@@ -61,11 +74,7 @@ class Plan:
 
     def rows(self, read: Reader, rows: range) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
         """Like `apply`, for a stretch of a volume's rows. It reads a few at a time, and those that a tilt brings in."""
-        shifts = (
-            column_shifts(self.geometry, self.tilt)
-            if self.tilt and isinstance(self.geometry, ConeBeamGeometry)
-            else None
-        )
+        shifts = self._column_shifts
         held = rows if shifts is None else rows_needed(rows, shifts, self.count)
         step = max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape))
         ready, amounts = self._joined(read, [slice(first, min(first + step, held.stop)) for first in held[::step]])
@@ -91,11 +100,7 @@ class Plan:
 
     def _joined(self, read: Reader, stretches: list[slice]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
         parts, amounts = zip(*(self.apply(stretch.start, read(stretch)) for stretch in stretches), strict=True)
-        ready = {
-            name: torch.cat([part[name] if name in part else torch.ones_like(part["sinogram"]) for part in parts])
-            for name in {name for part in parts for name in part}
-        }
-        return ready, {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
+        return stacked(parts), {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
 
     def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
         sinogram, slices = batch["sinogram"], enumerate(on_host(batch), first)
@@ -115,6 +120,17 @@ class Plan:
         if self.hardening:
             sinogram = replace(sinogram, values=straightened(sinogram.values, self.hardening))
         return sinogram.shifted(shift / self.geometry.detector_spacing), amounts
+
+
+def stacked(batches: Iterable[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    """Batches as one. If any has ray weights, those that have none get ones."""
+    parts = list(batches)
+    if len(parts) == 1:
+        return dict(parts[0])
+    return {
+        name: torch.cat([part[name] if name in part else torch.ones_like(part["sinogram"]) for part in parts])
+        for name in {name for part in parts for name in part}
+    }
 
 
 def error_units(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:

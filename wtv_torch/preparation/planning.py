@@ -1,7 +1,6 @@
 """A look at a few slices settles what belongs to the scanner: air, direction, axis, hardening, grid and error."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal
@@ -9,7 +8,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from wtv_torch.core.errors import InputError, ScanWarning
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.listening import announce, warn_of
 from wtv_torch.core.validation import finite_number
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import scanned_arc
@@ -61,6 +61,7 @@ def make_plan(
     if beam_hardening not in (None, "auto") and finite_number("beam_hardening", beam_hardening) < 0:
         raise InputError(f"beam_hardening must be 'auto' or a number of at least 0, got {beam_hardening}")
     cone = geometry if isinstance(geometry, ConeBeamGeometry) else None
+    announce("looking for the object")
     batches, contrast = _sample(read, count, cone)
     plan = Plan(geometry, count, corrections, backend, contrast)
     if cone and corrections:
@@ -68,14 +69,17 @@ def make_plan(
         plan = replace(plan, air=panel_air([dead_cells(row)[0] for row in looked_at], contrast))
     if batches and corrections and not knows_direction:
         plan = _with_direction(plan, next(iter(batches.values())), offset, device)
+    announce("looking for the axis")
     plan = _with_axis(plan, batches, offset, device)
     shift = abs(plan.geometry.detector_offset - geometry.detector_offset) / geometry.detector_spacing
     if fits_grid and scanned_arc(geometry).is_full_turn and shift > 0.05 * geometry.detector_count:
         plan = replace(plan, geometry=plan.geometry.covering(geometry.pixel_size))
 
+    places = spread_evenly(torch.ones(len(batches)), 2 if count < 200 else 4) if batches else []
+    plan = replace(plan, telling=tuple(list(batches)[:1] if cone else (list(batches)[place] for place in places)))
+
     def ready() -> dict[str, Tensor]:
-        chosen = [list(batches)[place] for place in spread_evenly(torch.ones(len(batches)), 2 if count < 200 else 4)]
-        sample, _ = plan.sample(lambda slices: batches[slices.start], list(batches)[:1] if cone else chosen, device)
+        sample, _ = plan.sample(lambda slices: batches[slices.start], list(plan.telling), device)
         return {name: sample[name] for name in ("sinogram", "ray_weights") if name in sample}
 
     if beam_hardening == "auto":
@@ -148,10 +152,10 @@ def _with_axis(plan: Plan, batches: Mapping[int, Mapping[str, Tensor]], offset: 
         shift *= ratio < (0.85 if offset == "given" else 0.99)
     if offset == "given":
         if shift > 4 * least:
-            warnings.warn(f"{offset_message(geometry, axis.offset)}, or leave it out", ScanWarning, stacklevel=4)
+            warn_of(f"{offset_message(geometry, axis.offset)}, or leave it out", stacklevel=4)
         elif abs(axis.tilt) * plan.count / 2 > 4 * least and not is_cone:
             message = "the axis is tilted, so one detector_offset fits one slice only; leave it out"
-            warnings.warn(message, ScanWarning, stacklevel=4)
+            warn_of(message, stacklevel=4)
         return _with_panel_tilt(plan, axis.tilt) if is_cone else plan
     if offset == "auto" and shift <= least and not axis.tilt:
         return plan

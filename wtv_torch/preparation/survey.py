@@ -8,8 +8,9 @@ from torch import Tensor
 
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.volume import in_plane
+from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.error import typical_weight
+from wtv_torch.parameters.error import carried_error, typical_weight
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
 from wtv_torch.parameters.survey import Survey
@@ -41,14 +42,20 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
         return replace(survey, row=next(iter(chosen), None))
 
     sample = read(chosen)
-    slices = Measurement(Projector(holding, projector.backend), sample["sinogram"], sample.get("ray_weights"))
-    slices = slices.with_error(None if error is None else sinogram.new_full((len(chosen),), error))
-    assert slices.error is not None
+    stated = None if error is None else sinogram.new_full((len(chosen),), error)
+    slices = Measurement(
+        Projector(holding, projector.backend), sample["sinogram"], sample.get("ray_weights"), error=stated
+    )
+    factor = 2 ** halvings(holding.image_shape)
+    small = slices.on_level(Level(slices.projector, factor)) if factor > 1 else slices
+    white = replace(small, error=None)
+    small = white.with_error(small.error)
+    assert small.error is not None
     found = (
-        slices.error,
-        slices.smooth_error,
-        slices.sharpness(None),
-        features(holding, slices.scales, slices.pilot)[:, -1],
+        carried_error(small.error, white.scales, slices.scales, 1 / factor) if factor > 1 else small.error,
+        small.smooth_error,
+        small.sharpness(None),
+        features(small.projector.geometry, small.scales, small.pilot)[:, -1],
     )
     estimated, smooth_error, sharpness, texture = (rounded(values.quantile(0.5)) for values in found)
     if isinstance(geometry, ConeBeamGeometry):

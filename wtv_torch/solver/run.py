@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from wtv_torch.core.listening import announce
 from wtv_torch.kernels.records import Changes, Problem, State
 from wtv_torch.operators.projector import Projector, full_precision
 from wtv_torch.solver.batch import Batch
@@ -79,6 +80,7 @@ class Run:
         done, needs_each = 0, watch is not None or self._penalty.follows_image
         while done < max_iterations:
             count = 1 if needs_each else min(CHECK_EVERY, max_iterations - done)
+            announce(_doing(self.batch.backend.geometry.image_shape, done))
             done += count
             is_check = done == max_iterations or (tolerance > 0 and done % CHECK_EVERY == 0)
             if changes := self.batch.advance(count, measure=is_check):
@@ -146,5 +148,10 @@ def early_stopped(
     with full_precision(sinogram):
         run = Run(projector, sinogram, scales, lam, penalty, ray_weights, start, "preconditioned")
         for done in range(0, iterations, CHECK_EVERY):
+            announce(_doing(projector.geometry.image_shape, done))
             run.batch.advance(min(CHECK_EVERY, iterations - done), measure=False)
         return run.images()
+
+
+def _doing(shape: tuple[int, int], done: int) -> str:
+    return f"solving on {shape[0]} x {shape[1]} pixels, iteration {done + 1}"

@@ -56,7 +56,7 @@ class Scales:
             for value in (each.level * (rows.amax((-2, -1)) > 0), each.stiffness, each.noise * each.noise_unit)
         )
         level = level.masked_fill(level == 0, 1)
-        stiffness = stiffness * (geometry.rows_a_slice if isinstance(geometry, ConeBeamGeometry) else 1)
+        stiffness = stiffness * (volume_stiffness(geometry) / plain_stiffness(geometry))
         return cls(level, stiffness, deviation / (stiffness.sqrt() * level))
 
     @property
@@ -73,6 +73,10 @@ class Scales:
 def plain_stiffness(geometry: Geometry) -> float:
     """That of a slice whose rays all weigh 1."""
     return 0.75 * geometry.views * geometry.cells_a_pixel * geometry.pixel_size**2
+
+
+def volume_stiffness(geometry: Geometry) -> float:
+    return plain_stiffness(geometry) * (geometry.rows_a_slice if isinstance(geometry, ConeBeamGeometry) else 1)
 
 
 def spread_rows(count: int) -> slice:

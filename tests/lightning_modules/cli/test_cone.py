@@ -14,8 +14,8 @@ from tests.helpers import ELLIPSOIDS, WTV, assert_refused, distance, ellipsoid_v
 from tests.lightning_modules.cli.test_volumes import loopback
 from wtv_torch import Projector, reconstruct
 from wtv_torch.io import open_scan, write_scan
-from wtv_torch.io.parts import Parts
 from wtv_torch.io.stack import StoredArray
+from wtv_torch.jobs.parts import Parts
 from wtv_torch.methods.volumes import Volume
 
 CONE = small_cone(40, 16)
@@ -88,11 +88,11 @@ def test_little_memory_makes_thinner_slabs_and_too_little_is_refused(whole, wtv,
         return solve(self, slab, **rays)
 
     monkeypatch.setattr(Volume, "solve", at_most_twelve)
-    monkeypatch.setattr("lightning_modules.cli.jobs.free_memory", lambda device: 6.3e6)
+    monkeypatch.setattr("wtv_torch.jobs.reconstruct.free_memory", lambda device: 6.3e6)
     assert wtv(*TV)[0] == 0
     assert 12 < thicknesses[0] < 40
     assert distance(np.load("out.npy"), whole) < 0.01
-    monkeypatch.setattr("lightning_modules.cli.jobs.free_memory", lambda device: 1e6)
+    monkeypatch.setattr("wtv_torch.jobs.reconstruct.free_memory", lambda device: 1e6)
     assert_refused(wtv(*TV), "thinnest slab", "--bin")
 
 
@@ -223,7 +223,7 @@ def test_real_headers_give_the_voxel_that_the_scanner_states(wtv, data, monkeypa
     assert_refused(wtv("reconstruct", data / "formats/vendor" / name, "-o", "out.npy"), "projections are missing")
     frames = StoredArray.in_memory("frames", np.broadcast_to(np.uint16(9), (views, *shape)))
     for module in "nikon", "skyscan":
-        monkeypatch.setattr(f"wtv_torch.io.{module}.projections", lambda *_: frames)
+        monkeypatch.setattr(f"wtv_torch.io.readers.{module}.projections", lambda *_: frames)
     geometry = open_scan(data / "formats/vendor" / name).geometry
     assert (geometry.projection_shape, geometry.pixel_size) == (
         (shape[0], views, shape[1]),

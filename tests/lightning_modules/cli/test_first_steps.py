@@ -14,8 +14,9 @@ import torch
 
 from tests.helpers import assert_refused, distance, turn, with_beam
 from tests.scanner import GEOMETRY, counted, depths, noisy, shifted, truth
-from wtv_torch.io import open_slices, tiff
+from wtv_torch.io import open_slices
 from wtv_torch.io.stack import StoredArray
+from wtv_torch.io.writers import tiff
 
 PARALLEL = replace(with_beam(GEOMETRY, "parallel"), angles=turn(48, 180), detector_spacing=1.0, detector_count=80)
 COMMAND = "reconstruct", "scan.npy", "--geometry", "g.yaml"

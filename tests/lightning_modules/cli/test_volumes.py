@@ -13,7 +13,7 @@ import pytest
 from tests.helpers import WTV, assert_refused, distance, small_scan
 from wtv_torch import load_model
 from wtv_torch.io import write_scan
-from wtv_torch.io.parts import Parts
+from wtv_torch.jobs.parts import Parts
 
 COMMAND = ["reconstruct", "scan.h5", "-o", "out.npy", "--device", "cpu", "--batch-size", "2"]
 
@@ -88,7 +88,7 @@ def test_a_resumed_run_takes_smaller_pieces_if_asked(wtv, unbroken, monkeypatch)
 
     sizes = []
     monkeypatch.setattr(Parts, "remove_if_empty", lambda self: None)
-    monkeypatch.setattr("lightning_modules.cli.jobs.reconstruct", failing)
+    monkeypatch.setattr("wtv_torch.methods.slices.Slices.solve", failing)
     for size in 4, 1, 7:
         wtv(*COMMAND, "--batch-size", size)
     assert sizes == [4, 1, 4]

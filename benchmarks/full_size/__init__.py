@@ -1,0 +1,1 @@
+"""The default at a scanner's own size."""

@@ -1,0 +1,40 @@
+"""Nikon's .xtekct."""
+
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from wtv_torch.core import limits
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.validation import whole_number
+from wtv_torch.io.contents import PROJECTIONS, Contents
+from wtv_torch.io.readers.headers import Header, constant_field, projections
+from wtv_torch.io.voxel import MILLIMETRES
+
+MOST_TILT_DEG = 0.5
+
+
+def open_nikon(path: Path) -> Contents:
+    """The axis and its tilt on the panel are left to the data: readers differ on the signs of the header's."""
+    header = Header.read(path, ["XTekCT"], "Nikon header")
+    if abs(tilt := header.number("ObjectTilt", 0)) > MOST_TILT_DEG:
+        raise InputError(f"its axis leans {tilt:g} degrees towards the source, and wtv needs one that is upright")
+    views, rows, cells = (
+        whole_number(key, header.number(key)) for key in ("Projections", "DetectorPixelsY", "DetectorPixelsX")
+    )
+    limits.check_limit("the number of views", views, limits.MAX_VIEWS)
+    values = {
+        "beam": "cone",
+        "source_distance": header.number("SrcToObject"),
+        "source_detector_distance": header.number("SrcToDetector"),
+        "detector_spacing": header.number("DetectorPixelSizeX"),
+        "row_spacing": header.number("DetectorPixelSizeY"),
+        "row_offset": header.number("DetectorOffsetY", 0),
+        "angles_deg": header.number("InitialAngle", 0) + header.number("AngularStep") * np.arange(views),
+    }
+    if (unit := header.text("Units", "mm").lower()) in MILLIMETRES:
+        values["unit"] = unit
+    folders = [path.parent / PureWindowsPath(header.text("InputFolderName")).name, path.parent]
+    prefixes = [header.text("Name", path.stem) + header.text("InputSeparator"), path.stem]
+    data, flat = projections(folders, prefixes, views, (rows, cells)), constant_field(header.number("WhiteLevel"))
+    return Contents(data, PROJECTIONS, flat=flat, kind="a Nikon scan", header=values)

@@ -1,0 +1,1 @@
+"""One file a format. `table.py` says which ending picks which."""

@@ -1,0 +1,1 @@
+"""A whole job: file -> scan -> survey -> parts -> file."""

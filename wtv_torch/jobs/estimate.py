@@ -1,0 +1,133 @@
+"""How long a job will take: its count of steps, times what a few steps of each kind take on this machine."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+
+from wtv_torch.geometry import ConeBeamGeometry
+from wtv_torch.jobs.recipe import Recipe
+from wtv_torch.jobs.survey import Course, on_level
+from wtv_torch.methods.climb import rungs_below
+from wtv_torch.operators.levels import Level, halvings
+from wtv_torch.operators.projector import Projector
+
+TRIAL_SIDE, TRIAL_VIEWS, TRIAL_ROWS = 256, 24, 32
+DISK_BYTES_A_SECOND = 2e8
+PAIRS_TO_START = 22
+"""Projections and adjoints outside a grid's iterations: the operator's norm, FBP and the misfit."""
+PASSES_A_PIXEL, PASSES_AN_ITERATION = 250, 7
+"""Over an array of the image's size: once for a grid, and in each of its iterations."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a job takes after its survey."""
+
+    seconds: float
+    memory: int
+    """In bytes, on the device that solves; and likewise for the `disk`."""
+    disk: int
+
+    def __str__(self) -> str:
+        needs = f"{size_of(self.memory)} of memory" + f" and {size_of(self.disk)} of disk" * bool(self.disk)
+        return f"This will take about {duration(self.seconds)}, with {needs}"
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(0.2), duration(100), duration(4000), duration(9000)
+    ('1 s', '100 s', '67 min', '2.5 h')
+    """
+    if seconds < 120:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def size_of(count: float) -> str:
+    return f"{count / 2**30:.1f} GiB" if count >= 2**30 else f"{math.ceil(count / 2**20)} MiB"
+
+
+@torch.no_grad()
+def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torch.device) -> float:
+    """For one process to do these parts."""
+    level, solver, plan = course.level, course.solver, course.plan
+    slabs = [solver.slab(level.slices_for(part)) for part in parts]
+    slices, rows = (sum(len(getattr(slab, name)) for slab in slabs) for name in ("solved", "rows"))
+    some = range(plan.count // 2, plan.count)[: min(plan.rows_at_once, len(slabs[0].rows) * level.rows or 1, 16)]
+    preparing = _timed(lambda: on_level(level, plan.rows(course.read, some)[0]), device, 1) / len(some)
+
+    top = replace(level.geometry, image_shape=solver.grid)
+    a_sample = _seconds_a_sample(level.projector.for_geometry(top), len(parts[0]), device)
+    spare = torch.ones(2**22, device=device)
+    a_pass = _timed(lambda: spare + spare, device) / len(spare)
+    a_guess = 0.0
+    if recipe.model and recipe.method.is_guided:
+        blank = spare.new_ones(*((1, 128, 128) if spare.is_cpu else (8, TRIAL_SIDE, TRIAL_SIDE)))
+        a_guess = _timed(partial(recipe.model.rehearse, blank), device) / blank.numel()
+
+    seconds, below = preparing * rows * level.rows, rungs_below(level.projector.for_geometry(top)) * recipe.climbs
+    for step in range(below + 1):
+        geometry = Level(Projector(top), 2**step).geometry
+        share = (course.hull_share if step < below else 1) / (2**step if level.projector.depth else 1)
+        pixels, sparseness = (
+            share * slices * math.prod(geometry.image_shape),
+            max(geometry.image_shape) / geometry.views,
+        )
+        iterations, guesses = _steps(recipe, sparseness) if step == below else (30, 1)
+        pairs = iterations + PAIRS_TO_START if recipe.method.solves else 1.5
+        samples = pixels * geometry.views * geometry.cells_a_pixel
+        passes = PASSES_A_PIXEL * recipe.method.solves + PASSES_AN_ITERATION * iterations
+        seconds += pairs * samples * a_sample + pixels * (passes * a_pass + guesses * a_guess)
+    if recipe.needs_error and getattr(solver, "error", 0) is None:
+        small = Level(Projector(top), 2 ** halvings(solver.grid)).geometry
+        seconds += 150 * slices * math.prod(small.image_shape) * small.views * a_sample
+    enlarging = 40 * a_pass * (level.factor > 1) * math.prod(plan.geometry.image_shape)
+    return seconds + enlarging * sum(map(len, parts))
+
+
+def _steps(recipe: Recipe, sparseness: float) -> tuple[float, int]:
+    """The iterations, and the network's passes, of a whole method on one grid with so many pixels a view."""
+    method = recipe.method
+    guesses = recipe.model.info.passes if recipe.model and method.is_guided else 0
+    final = min(25 + 5 * sparseness, recipe.notes.get("max_iterations", math.inf)) * (method.penalty is not None)
+    if recipe.notes.get("tolerance") == 0:
+        final = recipe.notes.get("max_iterations", method.max_iterations)
+    corrections = 12 * min(max(sparseness / 4, 1), 6) * max(guesses - 1, 0)
+    return (30 + corrections + 10 * method.settles_guess + final) * method.solves, guesses
+
+
+def _seconds_a_sample(projector: Projector, at_once: int, device: torch.device) -> float:
+    """Of a projection and an adjoint, for each pixel, view and cell in a pixel's shadow."""
+    if device.type == "cpu":
+        projector = Level(projector, 2 ** halvings(projector.geometry.image_shape, 2 * TRIAL_SIDE)).projector
+        views = slice(None, None, -(-projector.geometry.views // TRIAL_VIEWS))
+        projector = projector.for_geometry(projector.geometry.select_views(views))
+    geometry, count = projector.geometry, min(at_once, TRIAL_ROWS)
+    if isinstance(geometry, ConeBeamGeometry):
+        rows = range(geometry.detector_rows)[max(geometry.detector_rows - TRIAL_ROWS, 0) // 2 :][:TRIAL_ROWS]
+        middle = round(geometry.plane_slice + (rows[0] - geometry.plane_row) / geometry.rows_a_slice)
+        count = math.ceil(len(rows) / geometry.rows_a_slice)
+        projector = Projector(geometry.select(rows, range(middle, middle + count)), projector.backend)
+    elif projector.depth:
+        projector = projector.coupled(count := min(projector.depth.slices, TRIAL_ROWS))
+    images = torch.ones(count, *geometry.image_shape, device=device)
+    backend = projector.backend_for(images)
+    packed = backend.pack(images)
+    seconds = _timed(lambda: backend.apply(backend.apply(packed, adjoint=False), adjoint=True), device)
+    return seconds / (images.numel() * geometry.views * geometry.cells_a_pixel)
+
+
+def _timed(work: Callable[[], object], device: torch.device, rounds: int = 2) -> float:
+    """The quickest round, since the first may build kernels."""
+    times = []
+    for _ in range(rounds):
+        began = time.perf_counter()
+        work()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        times.append(time.perf_counter() - began)
+    return min(times)

@@ -1,0 +1,105 @@
+"""The finished batches of a long run, kept beside its output until all are there."""
+
+import contextlib
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from wtv_torch.core.files import atomic_write, reading
+
+
+class Parts:
+    """One file a batch, each written whole, so that any number of processes can fill the folder and resume it.
+
+    `key` stands for the input and the settings: batches made under another key are never used.
+    """
+
+    def __init__(self, output: Path, key: str) -> None:
+        self.key = key
+        self.folder = output.with_name(f".{output.name}.parts") / key
+
+    def batch_size(self, proposed: int) -> int:
+        """The size that the run began with, so that resuming it solves the very same batches."""
+        record = self.folder / "batch-size"
+        if not record.exists():
+            with atomic_write(record) as temporary:
+                temporary.write_text(str(proposed))
+        return int(record.read_text())
+
+    def has(self, first: int) -> bool:
+        return self._path(first).exists()
+
+    def save(self, first: int, arrays: dict[str, np.ndarray]) -> None:
+        with atomic_write(self._path(first)) as temporary:
+            np.savez(temporary, allow_pickle=False, **arrays)
+
+    def load(self, count: int, skipped: list[str]) -> Iterator[dict[str, np.ndarray]]:
+        """The batches in order, up to slice `count`, without the `skipped` arrays."""
+        first = 0
+        while first < count:
+            try:
+                with reading(self._path(first), "finished batch"), np.load(self._path(first)) as file:
+                    batch = {name: file[name] for name in file if name not in skipped}
+                    first += len(file["iterations"])
+            except ValueError:
+                self._path(first).unlink(missing_ok=True)  # The next run redoes it.
+                raise
+            yield batch
+
+    def one_slice(self, index: int, batch_size: int, names: list[str]) -> dict[str, np.ndarray]:
+        with np.load(self._path(index - index % batch_size)) as file:
+            return {name: file[name][index % batch_size] for name in names if name in file}
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder.parent, ignore_errors=True)
+
+    def remove_if_empty(self) -> None:
+        if not any(self.folder.glob("*.npz")):
+            shutil.rmtree(self.folder, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                self.folder.parent.rmdir()
+
+    def _path(self, first: int) -> Path:
+        return self.folder / f"{first:07d}.npz"
+
+
+class PartsInMemory:
+    """`Parts` for a job that has no output."""
+
+    folder = None
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+        self._batches: dict[int, dict[str, np.ndarray]] = {}
+
+    def batch_size(self, proposed: int) -> int:
+        return proposed
+
+    def has(self, first: int) -> bool:
+        return first in self._batches
+
+    def save(self, first: int, arrays: dict[str, np.ndarray]) -> None:
+        self._batches[first] = arrays
+
+    def load(self, count: int, skipped: list[str]) -> Iterator[dict[str, np.ndarray]]:
+        for _, batch in sorted(self._batches.items()):
+            yield {name: array for name, array in batch.items() if name not in skipped}
+
+    def one_slice(self, index: int, batch_size: int, names: list[str]) -> dict[str, np.ndarray]:
+        batch = self._batches[index - index % batch_size]
+        return {name: batch[name][index % batch_size] for name in names if name in batch}
+
+    def take_images(self, shape: tuple[int, int, int]) -> np.ndarray:
+        """Each batch is let go as it is copied, so that the result is never held twice."""
+        images = np.empty(shape, np.float32)
+        while self._batches:
+            first, batch = self._batches.popitem()
+            images[first : first + len(batch["image"])] = batch["image"]
+        return images
+
+    def remove(self) -> None:
+        self._batches.clear()
+
+    remove_if_empty = remove

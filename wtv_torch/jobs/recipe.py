@@ -1,0 +1,49 @@
+"""The method that a job's settings name."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from wtv_torch.jobs.settings import Settings
+from wtv_torch.methods.reconstruct import method_name, resolve_method
+from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, Method
+from wtv_torch.networks import Model, load_model
+
+
+@dataclass(frozen=True)
+class Recipe:
+    method: Method
+    model: Model | None
+    notes: dict[str, Any]
+    """What a result says of it."""
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Recipe":
+        given, stated = settings.model, settings.for_solver
+        model = given if given is None or isinstance(given, Model) else load_model(given)
+        name = method_name(settings.method, model, stated=bool(stated.keys() & {"lam", "eta", "p"}))
+        if model is None and name in METHODS and (given := METHODS[name].default_model):
+            model = load_model(given)
+        notes: dict[str, Any] = {"method": name} | stated
+        if model is not None:
+            notes |= {"model": "given" if given is model else Path(str(given)).name, "model_digest": _digest(model)}
+        return cls(resolve_method(name, model), model, notes)
+
+    @property
+    def climbs(self) -> bool:
+        """Whether the job is free to choose its problem. A named method or a given parameter states one."""
+        is_stated = self.notes.keys() & {"lam", "eta", "p"}
+        return self.notes["method"] == DEFAULT_METHOD and not is_stated
+
+    @property
+    def needs_error(self) -> bool:
+        return self.method.needs_error(has_lam="lam" in self.notes)
+
+
+def _digest(model: Model) -> str:
+    # A model of format version 1 has no passes, and keeps the digest that earlier results name.
+    digest = hashlib.sha256(repr(model.info).replace(", passes=1)", ")").encode())
+    for tensor in model.state_dict().values():
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,68 @@
+"""A job's report."""
+
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from wtv_torch.evaluation.report import Shown, report
+from wtv_torch.geometry.beams import settings_of
+from wtv_torch.jobs.job import Job
+from wtv_torch.jobs.result import ScanResult
+from wtv_torch.jobs.settings import Settings
+from wtv_torch.preparation.causes import most_suspect
+from wtv_torch.preparation.signal import spread_evenly
+
+SHOWN = 3
+
+
+def report_page(
+    job: Job, result: ScanResult, notes: dict[str, Any], inputs: dict[str, str], given: Settings, device: torch.device
+) -> str:
+    """A few slices from through the object, and the one that fits worst."""
+    summary, numbers = result.figures, result.slices
+    misfits, contrasts = (torch.from_numpy(summary[name]) for name in ("misfit", "contrast"))
+    worst = most_suspect(misfits, contrasts)
+    indices = sorted({*(spread_evenly(contrasts, SHOWN) or [0]), *([] if worst is None else [worst])})
+    ready = job.sinograms(indices, device)
+    weights = ready.get("ray_weights", [None] * len(indices))
+    slices = [
+        Shown(
+            numbers[index],
+            sinogram,
+            trust,
+            job.fbp(index, device),
+            **{name: each.to(device) for name, each in job.finished(index).items()},
+        )
+        for index, sinogram, trust in zip(indices, ready["sinogram"], weights, strict=True)
+    ]
+    geometry = result.geometry
+    degrees = np.rad2deg(geometry.angles)
+    settings = {"wtv": version("wtv"), "beam": geometry.beam} | settings_of(geometry)
+    settings["angles"] = f"{len(degrees)}, from {degrees[0]:.6g} to {degrees[-1]:.6g} degrees"
+    settings |= {name: note for name, note in notes.items() if name not in ("findings", "warnings")}
+    settings |= {
+        f"{name} (median)": f"{np.median(summary[name]):.4g}"
+        for name in ("lam", "eta", "error", "iterations")
+        if name in summary
+    }
+    settings["converged"] = f"{summary['converged'].sum()} of {len(numbers)}"
+    settings |= {"detail": result.detail_line} if result.detail_line else {}
+    settings |= inputs | _stated(given)
+    lines = {"Warnings": result.warnings, "Findings": result.findings}
+    by_slice = dict(zip(numbers, misfits.tolist(), strict=True))
+    return report(Path(inputs["scan"]).name, job.course.plan.projector, slices, by_slice, lines, settings)
+
+
+def _stated(settings: Settings) -> dict[str, Any]:
+    stated = {}
+    for field in fields(settings):
+        value = getattr(settings, field.name)
+        if not isinstance(value, str | int | float | Path | slice | None):
+            value = f"a given {type(value).__name__}"
+        if value != field.default and field.name != "slices":
+            stated[f"--{field.name.replace('_', '-')}"] = value
+    return stated

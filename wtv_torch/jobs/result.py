@@ -1,0 +1,66 @@
+"""What a job gives back."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.geometry import Geometry
+from wtv_torch.io.results import open_slices
+from wtv_torch.jobs.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class ScanResult:
+    """A reconstructed scan, and how it came about.
+
+    Attributes:
+        geometry: The output's grid, and the scanner as it was found.
+        slices: The numbers of the slices that the image holds.
+        findings: One line for each thing that was found or corrected.
+        warnings: One line for each thing that is wrong. Each was also a `ScanWarning`.
+        method: The one that ran.
+        resolution: The width of the finest pixels that were solved, in those of the output.
+        detail: That width in the scan's `unit`, if it is the finest that the data support; None if they were not asked.
+        unit: That of all lengths, if it is known.
+        figures: One value a slice of each that the method has: "lam", "eta", "iterations", "converged", "misfit" and
+            "error"; and "contrast", and "corrections/NAME" for the amount of each correction.
+        estimate: The `seconds`, and the bytes of `memory` and `disk`, that were foreseen. None for a brief job.
+        hardware: The device and the backend.
+        output: The file that was written.
+    """
+
+    geometry: Geometry
+    slices: range
+    findings: list[str]
+    warnings: list[str]
+    method: str
+    resolution: float
+    detail: float | None
+    unit: str | None
+    estimate: Estimate | None
+    hardware: str
+    figures: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    output: Path | None = None
+    held: Tensor | None = field(default=None, repr=False)
+
+    @cached_property
+    def image(self) -> Tensor | None:
+        """(slices, rows, columns) on the CPU. An output is read when this is first asked for; a dry run has none."""
+        if self.output is None or self.output.suffix.lower() == ".png":
+            return self.held
+        return torch.from_numpy(open_slices(self.output)[:])
+
+    @property
+    def detail_line(self) -> str | None:
+        """The resolution in words, if there was any choice."""
+        if self.detail is None and self.resolution == 1:
+            return None
+        width = f"{self.resolution * self.geometry.pixel_size:.3g} {self.unit or 'in the unit of the geometry'}"
+        if self.resolution == 1:
+            return f"{width}: the data support the output's own pixels"
+        why = "as asked" if self.detail is None else "the finest that the data support"
+        return f"{width}: solved on pixels {self.resolution:g} times as wide as the output's, {why}"

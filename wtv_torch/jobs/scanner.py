@@ -1,0 +1,77 @@
+"""The part of a scan that the settings ask for, and what its data say of the scanner."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.core.listening import warn_of
+from wtv_torch.geometry.rays import axis_distances
+from wtv_torch.io.scan import Scan
+from wtv_torch.jobs.settings import Settings
+from wtv_torch.preparation.causes import repeated_end_view
+from wtv_torch.preparation.plan import Plan, Reader
+from wtv_torch.preparation.planning import make_plan
+from wtv_torch.preparation.signal import are_neighbours
+
+
+def reduced(whole: Scan, settings: Settings) -> Scan:
+    scan = whole.every(settings.every).binned(settings.bin)
+    if settings.size:
+        scan = scan.with_geometry(replace(scan.geometry, image_shape=(settings.size, settings.size)))
+    if settings.equal_weights and scan.ray_weights:
+        scan = replace(scan, ray_weights=scan.ray_weights.map(lambda weights: weights > 0))
+    return scan
+
+
+def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: bool = False) -> tuple[Reader, Plan]:
+    """How to read a scan that is `reduced` onto the device, and how to prepare it."""
+
+    def read(rows: slice) -> dict[str, Tensor]:
+        found = scan.read(rows) if settings.no_corrections else scan.read_raw(rows)
+        return {name: values.to(device) for name, values in found.items()}
+
+    plan = make_plan(
+        scan.geometry,
+        read,
+        len(scan),
+        corrections=not settings.no_corrections,
+        offset="estimate" if settings.estimate_offset else "given" if scan.states_offset else "auto",
+        beam_hardening=settings.beam_hardening,
+        needs_error=False,
+        fits_grid=not (scan.states_grid or settings.size),
+        knows_direction=scan.states_direction,
+        is_volume=is_volume,
+        backend=settings.backend,
+        device=device,
+    )
+    return read, replace(plan, findings=[*scan.remarks, *plan.findings])
+
+
+def warn_of_repeated_end(whole: Scan, chosen: range, settings: Settings) -> None:
+    """From all views, since `every` may drop the last."""
+    whole = whole.binned(settings.bin)
+    middle = chosen[len(chosen) // 2]
+    sinogram = whole.read_raw(slice(middle, middle + 1))["sinogram"].nan_to_num(posinf=0, neginf=0)
+    if line := repeated_end_view(whole.geometry, sinogram):
+        warn_of(line)
+
+
+def too_tall_for_a_fan(scan: Scan, numbers: range) -> str | None:
+    """A line if these slices of a fan-beam scan look like rows of a panel, and are far from its middle."""
+    geometry, middle = scan.geometry, (len(scan) - 1) / 2
+    if geometry.beam != "fan" or scan.slice_spacing or scan.is_own_file:
+        return None
+    slope = max(middle - numbers[0], numbers[-1] - middle) * scan.slice_step / geometry.source_radius
+    if slope * float(np.abs(axis_distances(geometry)).max()) < geometry.pixel_size:
+        return None
+    rows = [scan.read_raw(slice(row, row + 2))["sinogram"] for row in range(0, len(scan) - 1, -(-len(scan) // 5))]
+    if not are_neighbours(torch.stack(rows).nan_to_num(posinf=0, neginf=0)):
+        return None
+    return (
+        f"if these are the rows of a panel, the furthest is {math.degrees(math.atan(slope)):.1f} degrees off the "
+        "source's plane, where a fan beam gives a wrong image; write `beam: cone`, or slice_spacing if each slice had "
+        "its own fan"
+    )

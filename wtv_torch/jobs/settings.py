@@ -1,0 +1,187 @@
+"""All that can be asked of a job."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.files import PathLike
+from wtv_torch.core.validation import finite_number, whole_number
+from wtv_torch.io.fields import Field
+from wtv_torch.io.sinograms import Reading
+from wtv_torch.kernels.selection import BACKENDS
+from wtv_torch.networks.model import Model
+
+SOLVER_SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `reconstruct_scan`. Each is the flag of `wtv reconstruct` that has its name.
+
+    Attributes:
+        dataset: The array to read, if the file holds several.
+        axes: The order of the stored axes, if it is not "slices,views,cells".
+        flat: For raw counts, the flat field: an array, a file, an array's name in the scan's file, a number, or "auto".
+        dark: The dark field, likewise.
+        line_integrals: Take the values as they are, even if they look like raw counts.
+        angle_unit: "deg" or "rad", for the angles in a Data Exchange or NeXus file.
+        every: Keep views 0, N, 2N, ...
+        bin: Make the cells, a cone's rows and the output's pixels N times as wide.
+        size: Reconstruct N x N pixels of the geometry's pixel size.
+        slices: One number, a `slice`, a `range`, or text such as "10:20".
+        equal_weights: Trust all live rays alike, whatever they counted.
+        estimate_offset: Find the detector's offset even if the geometry gives one.
+        no_corrections: Leave air, cells, rays and the axis alone.
+        beam_hardening: The a of y + a y^2, or "auto".
+        method: A name in `METHODS`.
+        model: "general", "chest", "phantom", a model file or a `Model`.
+        lam: The strength of the penalty.
+        eta: The step in intensity that counts as an edge.
+        p: In [0, 1]; the smaller, the less an edge costs.
+        resolution: The width of the finest pixels that are solved, in those of the output. "full" is 1. With "auto"
+            the data decide for the default method, and any other is solved on the full grid.
+        couple_slices: Solve a fan or parallel stack as one volume.
+        max_iterations: Where a solve stops if the tolerance is not met.
+        tolerance: The residual at which a solve stops.
+        preview: A PNG file for up to 16 of the slices.
+        report: An HTML file for images, misfits, findings and settings.
+        dry_run: Stop after the survey and the estimate, and write nothing.
+        device: "auto", "cpu" or "cuda".
+        devices: GPUs, or CPU processes, on each node. More than one needs `lightning_modules.reconstruct_scan`.
+        num_nodes: Likewise for nodes.
+        batch_size: Slices at a time, or in a slab.
+        backend: As for `Projector`.
+    """
+
+    dataset: str | None = None
+    axes: str | None = None
+    flat: Field | None = None
+    dark: Field | None = None
+    line_integrals: bool = False
+    angle_unit: str | None = None
+    every: int = 1
+    bin: int = 1
+    size: int | None = None
+    slices: Any = None
+    equal_weights: bool = False
+    estimate_offset: bool = False
+    no_corrections: bool = False
+    beam_hardening: float | Literal["auto"] | None = None
+    method: str | None = None
+    model: PathLike | Model | None = None
+    lam: float | None = None
+    eta: float | None = None
+    p: float | None = None
+    resolution: float | Literal["auto", "full"] = "auto"
+    couple_slices: bool = False
+    max_iterations: int | None = None
+    tolerance: float | None = None
+    preview: Path | None = None
+    report: Path | None = None
+    dry_run: bool = False
+    device: str = "auto"
+    devices: int | None = None
+    num_nodes: int | None = None
+    batch_size: int | None = None
+    backend: str = "auto"
+
+    @classmethod
+    def of(cls, **given: Any) -> "Settings":
+        """From a caller's keywords, checked. None is as if left out."""
+        for name in given.keys() - _CHECKS.keys():
+            raise unknown_name("setting", name, _CHECKS)
+        return cls(**{name: _CHECKS[name](name, value) for name, value in given.items() if value is not None})
+
+    @property
+    def chosen(self) -> slice:
+        return self.slices or slice(None)
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(**{field.name: getattr(self, field.name) for field in fields(Reading)})
+
+    @property
+    def for_solver(self) -> dict[str, Any]:
+        return {name: value for name in SOLVER_SETTINGS if (value := getattr(self, name)) is not None}
+
+
+def checked_path(name: str, value: Any) -> Path:
+    return Path(_of_kind("a path", str, os.PathLike)(name, value))
+
+
+Check = Callable[[str, Any], Any]
+
+
+def _of_kind(meaning: str, *kinds: type) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kinds):
+            raise InputError(f"{name} must be {meaning}, got {type(value).__name__}")
+        return value
+
+    return check
+
+
+def _one_of(*words: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        if str(value) not in words:
+            raise unknown_name(name, value, words)
+        return str(value)
+
+    return check
+
+
+def _number(meaning: str, lowest: float, highest: float = math.inf, words: tuple[str, ...] = ()) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if isinstance(value, str) and value in words:
+            return value
+        if isinstance(value, str) or not lowest <= (number := finite_number(name, value)) <= highest:
+            raise InputError(f"{name} must be {meaning}, got {value!r}")
+        return number
+
+    return check
+
+
+def _slices(name: str, value: Any) -> slice:
+    try:
+        if isinstance(value, str):
+            ends = [int(part) if part.strip() else None for part in value.split(":")]
+        else:
+            ends = [value.start, value.stop, value.step] if isinstance(value, slice | range) else [value]
+        numbers: list[Any] = [None if end is None else whole_number(name, end, -(2**62)) for end in ends]
+        chosen = slice(numbers[0], numbers[0] + 1 or None) if len(numbers) == 1 else slice(*numbers)
+    except (ValueError, TypeError):
+        chosen = slice(0, 0, 0)
+    if chosen.step is not None and chosen.step < 1:
+        raise InputError(f"{name} must be a number, or a slice with a positive step, got {value!r}")
+    return chosen
+
+
+_FIELD = _of_kind(
+    "an array, a file, a name or a number", str, os.PathLike, int, float, np.number, np.ndarray, torch.Tensor
+)
+_SWITCHES = "line_integrals", "equal_weights", "estimate_offset", "no_corrections", "couple_slices", "dry_run"
+_COUNTS = "every", "bin", "size", "max_iterations", "devices", "num_nodes", "batch_size"
+_CHECKS: dict[str, Check] = {
+    **dict.fromkeys(("dataset", "axes", "method"), _of_kind("text", str)),
+    **dict.fromkeys(("flat", "dark"), _FIELD),
+    **dict.fromkeys(_SWITCHES, _of_kind("True or False", bool, np.bool_)),
+    **dict.fromkeys(_COUNTS, whole_number),
+    **dict.fromkeys(("lam", "tolerance"), _number("a number of at least 0", 0)),
+    **dict.fromkeys(("preview", "report"), checked_path),
+    "angle_unit": _one_of("deg", "rad"),
+    "slices": _slices,
+    "beam_hardening": _number("'auto', or a number of at least 0", 0, words=("auto",)),
+    "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model),
+    "eta": _number("a positive number", math.ulp(0)),
+    "p": _number("a number in [0, 1]", 0, 1),
+    "resolution": _number("'auto', 'full' or a number of at least 1", 1, words=("auto", "full")),
+    "device": _one_of("auto", "cpu", "cuda"),
+    "backend": _one_of("auto", *BACKENDS),
+}

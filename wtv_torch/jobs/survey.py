@@ -1,0 +1,142 @@
+"""What is settled once for a job, from a few slices: the scanner, the level to solve on, and the scan's error."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.listening import announce
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.io.scan import Scan
+from wtv_torch.jobs.recipe import Recipe
+from wtv_torch.jobs.scanner import planned
+from wtv_torch.jobs.settings import Settings
+from wtv_torch.methods.climb import climbed
+from wtv_torch.methods.resolution import Rays, Resolution, can_choose, supported_resolution
+from wtv_torch.methods.routing import finished
+from wtv_torch.methods.slices import Slices
+from wtv_torch.methods.volumes import Volume
+from wtv_torch.operators.levels import Level
+from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.error import estimate_error
+from wtv_torch.preparation.grid import holding_geometry
+from wtv_torch.preparation.plan import Plan, Reader, error_units, stacked
+from wtv_torch.preparation.planning import FEW_SLICES
+from wtv_torch.preparation.survey import rounded, survey_volume
+
+FEWEST_PIXELS = 8
+Rows = Callable[[list[int]], Rays]
+
+
+@dataclass(frozen=True)
+class Course:
+    """How each part of a job is read, prepared and solved."""
+
+    read: Reader
+    plan: Plan
+    level: Level
+    solver: Slices | Volume
+    """On that level."""
+    is_chosen: bool = False
+    """Whether the data chose the level."""
+    hull_share: float = 1.0
+
+
+def on_level(level: Level, ready: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    sinogram, weights = level.rays(ready["sinogram"], ready.get("ray_weights"))
+    return {"sinogram": sinogram} | ({} if weights is None else {"ray_weights": weights})
+
+
+class Surveyor:
+    def __init__(self, scan: Scan, settings: Settings, recipe: Recipe, device: torch.device) -> None:
+        self.scan, self.settings, self.recipe, self.device = scan, settings, recipe, device
+        self.is_volume = scan.geometry.beam == "cone" or settings.couple_slices
+        self.factor = 1.0 if isinstance(settings.resolution, str) else settings.resolution
+        if self.factor > 1 and (side := max(scan.geometry.image_shape)) < FEWEST_PIXELS * self.factor:
+            raise InputError(
+                f"--resolution is the width of the solved pixels in those of the output, so {self.factor:g} would "
+                f"leave {side / self.factor:.2g} of its {side}; for pixels twice as wide, give --resolution 2"
+            )
+
+    @property
+    def may_be_coarse(self) -> bool:
+        return self.factor > 1 or (self.recipe.climbs and self.settings.resolution == "auto")
+
+    @torch.no_grad()
+    def course(self) -> Course:
+        read, plan = planned(self.scan, self.settings, self.device, is_volume=self.is_volume)
+        projector = plan.projector.coupled(len(self.scan), self.scan.slice_step) if self.is_volume else plan.projector
+
+        @cache
+        def row(index: int) -> dict[str, Tensor]:
+            return plan.sample(read, [index], self.device)[0]
+
+        def rays(rows: list[int]) -> Rays:
+            ready = stacked(row(min(max(index, 0), plan.count - 1)) for index in rows)
+            return ready["sinogram"], ready.get("ray_weights")
+
+        found = self._resolution(plan, projector, rays)
+        level = Level(projector, found.factor if found else self.factor)
+        announce("finding the scan's error")
+        solver = self._volume(level, read, plan) if self.is_volume else self._slices(level, plan, rays, found)
+        if self.is_volume and solver.grid != level.geometry.image_shape:
+            rows, columns = (round(side * level.factor) for side in solver.grid)
+            plan = plan.on_grid((rows, columns))
+        return Course(read, plan, level, solver, bool(found), found.hull_share if found else 1.0)
+
+    def _resolution(self, plan: Plan, projector: Projector, rays: Rows) -> Resolution | None:
+        if self.settings.resolution != "auto" or not (self.recipe.climbs and plan.telling and can_choose(projector)):
+            return None
+        announce("finding the finest detail that the data support")
+
+        @cache
+        def thick(factor: float) -> Rays:
+            """About each telling row, the mean of as many as a volume merges."""
+            count = Level(projector, factor).rows
+            steps = range(-(count // 2), count // 2 + 1)
+            sinogram, weights = rays([row + step for row in plan.telling for step in steps])
+            if count == 1:
+                return sinogram, weights
+            shares = sinogram.new_tensor([min(count / 2 + 0.5 - abs(step), 1) / count for step in steps])[:, None, None]
+
+            def mean(values: Tensor) -> Tensor:
+                return (values.unflatten(0, (-1, len(steps))) * shares).sum(1)
+
+            return mean(sinogram), None if weights is None else mean(weights)
+
+        holding = holding_geometry(in_plane(plan.geometry), *thick(1))
+        return supported_resolution(Projector(holding, plan.backend), thick, self.recipe.method)
+
+    def _slices(self, level: Level, plan: Plan, rays: Rows, found: Resolution | None) -> Slices:
+        rows, columns = (math.ceil(side / level.factor) for side in plan.grid or plan.geometry.image_shape)
+        error = None
+        is_shared = plan.count > FEW_SLICES or (found and plan.count == 1)
+        if self.recipe.needs_error and plan.telling and is_shared:
+            sample = level.rays(*rays(list(plan.telling)))
+            holding = Projector(holding_geometry(level.geometry, *sample), plan.backend)
+            errors = found.error if found else estimate_error(holding, *sample)
+            error = rounded((errors / error_units(level.geometry, *sample)).quantile(0.5))
+        return Slices(level.projector, (rows, columns), error, **self._solving(level))
+
+    def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
+        @cache
+        def row(number: int) -> dict[str, Tensor]:
+            fine = list(level.fine_rows(range(number, number + 1), plan.count))
+            return on_level(level, plan.sample(read, fine, self.device)[0])
+
+        error, solves = None if self.recipe.needs_error else 0.0, self.recipe.method.solves
+        survey = survey_volume(level.projector, lambda rows: stacked(map(row, rows)), error, solves=solves)
+        return Volume(level.projector, survey, **self._solving(level))
+
+    def _solving(self, level: Level) -> dict[str, Any]:
+        options, method = self.settings.for_solver, self.recipe.method
+        stated = {name: options.pop(name, None) for name in ("lam", "eta", "p")}
+        # A drawn phantom is exact on its own grid only.
+        method = method if level.factor == 1 else replace(method, on_sharp=None)
+        strategy = climbed if self.recipe.climbs else finished
+        return stated | {"method": method, "solver_options": options, "strategy": strategy}

@@ -1,0 +1,102 @@
+"""The finest grid that the data support, by views that the images did not see.
+
+A residual along the detector, weighed by a ramp, measures the image's own error. So the views left out tell how much of
+the change from one level to the next is true, ray by ray, however large their own noise is. The finer level is the
+better one if more than half of it is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from wtv_torch.methods.climb import Rung, first_rung, informed, next_rung
+from wtv_torch.methods.table import Method
+from wtv_torch.operators.levels import Level, halvings
+from wtv_torch.operators.projector import Projector
+from wtv_torch.operators.resampling import enlarged
+from wtv_torch.parameters.error import FEWEST_VIEWS, carried_error, estimate_error, left_out
+from wtv_torch.parameters.measurement import Measurement
+
+FIRST_SIDE = 160
+"""The climb starts at no more pixels than this, and a grid that small is solved as it is."""
+DOUBT = 0.2
+"""Within this much of a half, neither level is clearly better, and the one between them beats both."""
+MOST_LEFT_OUT = 24
+
+Rays = tuple[Tensor, Tensor | None]
+
+
+@dataclass(frozen=True)
+class Resolution:
+    factor: float
+    """The width of the finest pixels that are worth solving, in those of the grid."""
+    error: Tensor
+    """Of the slices that were tried, on that level."""
+    hull_share: float
+    """The share of that level's grid that holds them."""
+
+
+def can_choose(projector: Projector) -> bool:
+    geometry = projector.geometry
+    return max(geometry.image_shape) > FIRST_SIDE and geometry.views >= FEWEST_VIEWS
+
+
+@torch.no_grad()
+def supported_resolution(projector: Projector, rays_for: Callable[[float], Rays], method: Method) -> Resolution:
+    """One for some slices together. `rays_for` gives their data, as thick as a volume's slices are at that factor."""
+    geometry, (held, kept) = projector.geometry, left_out(projector.geometry.views)
+    held = held[:: -(-len(held) // MOST_LEFT_OUT)]
+    fitted, unseen = (Projector(geometry.select_views(views), projector.backend) for views in (kept, held))
+
+    def measured(through: Projector, views: list[int] | slice, factor: float) -> Measurement:
+        level = Level(through, factor)
+        return Measurement(level.projector, *level.rays(*_of_views(rays_for(factor), views)))
+
+    @cache
+    def on_small_grid(factor: float) -> Measurement:
+        small = measured(projector, slice(None), factor)
+        return replace(small, error=estimate_error(small.projector, small.sinogram, small.ray_weights))
+
+    def error_of(measurement: Measurement, factor: float) -> Tensor:
+        ratio = 2 ** halvings(measurement.projector.geometry.image_shape)
+        small = on_small_grid(factor * ratio)
+        assert small.error is not None
+        if ratio == 1 and measurement.projector.geometry == small.projector.geometry:
+            return small.error
+        return carried_error(small.error, replace(small, error=None).scales, measurement.scales, 1 / ratio)
+
+    def tried(factor: float, below: Rung | None) -> tuple[Rung, Tensor]:
+        measurement = measured(fitted, kept, factor)
+        measurement = informed(replace(measurement, error=error_of(measurement, factor)))
+        enlarge = partial(enlarged, factor=2, shape=measurement.projector.geometry.image_shape)
+        rung = next_rung(below, enlarge, measurement, method) if below else first_rung(measurement, method)
+        return rung, unseen(enlarged(rung.result.image, factor, geometry.image_shape))
+
+    truth, weights = _of_views(rays_for(1), held)
+    factor: float = 2 ** halvings(geometry.image_shape, FIRST_SIDE)
+    rung, predicted = tried(factor, None)
+    while factor > 1:
+        rung, finer = tried(factor / 2, rung)
+        share = _true_share(finer - predicted, truth - predicted, weights)
+        if share < 0.5 + DOUBT:
+            factor *= 0.75 if share > 0.5 - DOUBT else 1
+            break
+        factor, predicted = factor / 2, finer
+    return Resolution(factor, error_of(measured(projector, slice(None), factor), factor), rung.hull_share)
+
+
+def _true_share(change: Tensor, wanted: Tensor, ray_weights: Tensor | None) -> float:
+    """The multiple of the change that would predict best."""
+    used, length = 1 if ray_weights is None else ray_weights > 0, 2 * change.shape[-1]
+    ramp = torch.fft.rfftfreq(length, dtype=change.dtype, device=change.device)
+    change, wanted = (torch.fft.rfft(used * each, length) for each in (change, wanted))
+    agreed, size = ((ramp * (change * other.conj()).real).sum() for other in (wanted, change))
+    return float(agreed / size.clamp(min=1e-30))
+
+
+def _of_views(rays: Rays, views: list[int] | slice) -> Rays:
+    sinogram, weights = rays
+    return sinogram[:, views], None if weights is None else weights[:, views]
