@@ -57,6 +57,14 @@ def measure_binned(name: str, every: int, factor: int) -> float:
     return error_of(name, enlarged(image, factor, expert(name)[0].image_shape))
 
 
+def measure_on_tvs_data(name: str, every: int) -> float:
+    geometry, sinogram, _ = expert(name)
+    few = slice(None, None, every)
+    image = job(sinogram[:, few], geometry=geometry.select_views(few), no_corrections=True).image
+    assert image is not None
+    return error_of(name, image)
+
+
 def measure_tv(name: str, every: int) -> dict[str, float]:
     geometry, sinogram, _ = expert(name)
     few = slice(None, None, every)
@@ -95,16 +103,15 @@ def main() -> None:
         binned = {
             each: results.get(f"{name}/{every}/bin {each}", measure_binned, name, every, each) for each in BINNINGS
         }
-        best = min(binned, key=binned.__getitem__)
-        errors = (
-            f"{tv:.4f}",
-            f"{own['error']:.4f} ({own['error'] / tv:.2f})",
-            f"{own['error'] / binned[best]:.3f} (by {best})",
+        alike, best = (
+            results.get(f"{name}/{every}/on TV's data", measure_on_tvs_data, name, every),
+            min(binned.values()),
         )
-        cost = f"{own['seconds']:.1f}", f"{own['cost']:.1f}"
+        errors = f"{tv:.4f}", f"{own['error']:.4f} ({own['error'] / tv:.2f})", f"{alike:.4f} ({alike / tv:.2f})"
+        cost = f"{own['error'] / best:.3f}", f"{own['seconds']:.1f}", f"{own['cost']:.1f}"
         rows.append([name, UNBINNED[name].cells, own["views"], f"{own['resolution']:g}", *errors, *cost])
-    header = ["scan", "pixels", "views", "resolution", "best TV", "default", "over the best binning"]
-    results.table("full size scans", [*header, "seconds a slice", "in ASTRA iterations"], rows)
+    header = ["scan", "pixels", "views", "resolution", "best TV", "default", "default, on TV's data"]
+    results.table("full size scans", [*header, "over the best binning", "seconds a slice", "ASTRA iterations"], rows)
     results.figure("full-size", picture)
 
 

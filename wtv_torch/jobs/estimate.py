@@ -17,7 +17,7 @@ from wtv_torch.operators.projector import Projector
 
 TRIAL_SIDE, TRIAL_VIEWS, TRIAL_ROWS = 256, 24, 32
 DISK_BYTES_A_SECOND = 2e8
-PAIRS_TO_START = 22
+PAIRS_TO_START = 14
 """Projections and adjoints outside a grid's iterations: the operator's norm, FBP and the misfit."""
 PASSES_A_PIXEL, PASSES_AN_ITERATION = 250, 7
 """Over an array of the image's size: once for a grid, and in each of its iterations."""

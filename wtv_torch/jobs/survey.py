@@ -110,7 +110,8 @@ class Surveyor:
             return mean(sinogram), None if weights is None else mean(weights)
 
         holding = holding_geometry(in_plane(plan.geometry), *thick(1))
-        return supported_resolution(Projector(holding, plan.backend), thick, self.recipe.method)
+        slices, is_whole_job = Projector(holding, plan.backend), plan.count == len(plan.telling)
+        return supported_resolution(slices, thick, self.recipe.method, is_whole_job=is_whole_job)
 
     def _slices(self, level: Level, plan: Plan, rays: Rows, found: Resolution | None) -> Slices:
         rows, columns = (math.ceil(side / level.factor) for side in plan.grid or plan.geometry.image_shape)

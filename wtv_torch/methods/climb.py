@@ -10,7 +10,7 @@ from torch import Tensor
 from wtv_torch.methods.pipeline import Pipeline, Reconstruction
 from wtv_torch.methods.routing import assessed, finished
 from wtv_torch.methods.table import Method
-from wtv_torch.operators.levels import SMALL_SIDE, Level, halvings
+from wtv_torch.operators.levels import SMALL_SIDE, Level, halvings, small_side
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
 from wtv_torch.parameters.measurement import Coarse, Measurement
@@ -18,7 +18,7 @@ from wtv_torch.preparation.grid import middle
 
 TOLERANCE = 2e-3
 """Of a solve that starts from a coarser level's image. The part that converges slowly is there already."""
-AIR = 0.02
+AIR = 0.05
 """As a share of the object's level."""
 HULL_STEPS = 16
 """A hull shrinks by sixteenths of the grid, so that the batches of a job share a few projectors."""
@@ -37,8 +37,8 @@ class Rung:
 
 
 def rungs_below(projector: Projector) -> int:
-    """How many coarser levels lead up to this one. A volume starts lower, since each costs an eighth of the next."""
-    return halvings(projector.geometry.image_shape, SMALL_SIDE // 2 if projector.depth else SMALL_SIDE)
+    """How many coarser levels lead up to this one."""
+    return halvings(projector.geometry.image_shape, small_side(projector.depth))
 
 
 @torch.no_grad()
@@ -91,6 +91,9 @@ def next_rung(
         within = projector.for_geometry(replace(projector.geometry, image_shape=hull))
         inner = replace(inner, projector=within, sinogram=sinogram, asked_shape=None)
     pipeline = Pipeline(inner, replace(method, settles_guess=False))
+    if pipeline.smooth_error is not None:
+        # It is measured by the solver's ramp, which levels off later on a smaller grid.
+        pipeline.smooth_error = pipeline.smooth_error * (max(hull) / max(shape))
     (lam, eta), unit = pipeline.parameters(), scales.stiffness * scales.level
     if max(shape) > SMALL_SIDE:
         # Beyond the noise that it was fitted on, the rule lets lam fall, and a finer grid then draws that noise.

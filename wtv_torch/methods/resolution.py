@@ -5,16 +5,19 @@ the change from one level to the next is true, ray by ray, however large their o
 better one if more than half of it is.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from wtv_torch.geometry import Geometry
 from wtv_torch.methods.climb import Rung, first_rung, informed, next_rung
 from wtv_torch.methods.table import Method
-from wtv_torch.operators.levels import Level, halvings
+from wtv_torch.operators.levels import SMALL_SIDE, Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.resampling import enlarged
 from wtv_torch.parameters.error import FEWEST_VIEWS, carried_error, estimate_error, left_out
@@ -23,8 +26,15 @@ from wtv_torch.parameters.measurement import Measurement
 FIRST_SIDE = 160
 """The climb starts at no more pixels than this, and a grid that small is solved as it is."""
 DOUBT = 0.2
-"""Within this much of a half, neither level is clearly better, and the one between them beats both."""
+"""Within this much of a half, neither level is clearly better, and a whole factor between them beats both."""
+TOO_LITTLE = 1.3
+"""If the views ask for this much more than the last change, edges are sharper than its grid can draw. A job of a slice
+or two then takes the full grid untried, since that trial would double its cost."""
 MOST_LEFT_OUT = 24
+MOST_VIEWS = 150
+"""Of those from which the error is found. It is that of a ray, so more would tell the same."""
+BRIEF = {"max_iterations": 20}
+"""A level whose solve needs longer has mostly noise to work on."""
 
 Rays = tuple[Tensor, Tensor | None]
 
@@ -45,10 +55,14 @@ def can_choose(projector: Projector) -> bool:
 
 
 @torch.no_grad()
-def supported_resolution(projector: Projector, rays_for: Callable[[float], Rays], method: Method) -> Resolution:
-    """One for some slices together. `rays_for` gives their data, as thick as a volume's slices are at that factor."""
-    geometry, (held, kept) = projector.geometry, left_out(projector.geometry.views)
-    held = held[:: -(-len(held) // MOST_LEFT_OUT)]
+def supported_resolution(
+    projector: Projector, rays_for: Callable[[float], Rays], method: Method, *, is_whole_job: bool
+) -> Resolution:
+    """One for some slices together. `rays_for` gives their data, as thick as a volume's slices are at that factor.
+
+    `is_whole_job` tells that a trial costs about as much as the result itself.
+    """
+    geometry, (held, kept) = projector.geometry, _left_out(projector.geometry)
     fitted, unseen = (Projector(geometry.select_views(views), projector.backend) for views in (kept, held))
 
     def measured(through: Projector, views: list[int] | slice, factor: float) -> Measurement:
@@ -58,7 +72,10 @@ def supported_resolution(projector: Projector, rays_for: Callable[[float], Rays]
     @cache
     def on_small_grid(factor: float) -> Measurement:
         small = measured(projector, slice(None), factor)
-        return replace(small, error=estimate_error(small.projector, small.sinogram, small.ray_weights))
+        geometry = small.projector.geometry
+        some = slice(None, None, -(-geometry.views // MOST_VIEWS))
+        fewer = small.projector.for_geometry(geometry.select_views(some))
+        return replace(small, error=estimate_error(fewer, *_of_views((small.sinogram, small.ray_weights), some)))
 
     def error_of(measurement: Measurement, factor: float) -> Tensor:
         ratio = 2 ** halvings(measurement.projector.geometry.image_shape)
@@ -72,7 +89,7 @@ def supported_resolution(projector: Projector, rays_for: Callable[[float], Rays]
         measurement = measured(fitted, kept, factor)
         measurement = informed(replace(measurement, error=error_of(measurement, factor)))
         enlarge = partial(enlarged, factor=2, shape=measurement.projector.geometry.image_shape)
-        rung = next_rung(below, enlarge, measurement, method) if below else first_rung(measurement, method)
+        rung = next_rung(below, enlarge, measurement, method, **BRIEF) if below else first_rung(measurement, method)
         return rung, unseen(enlarged(rung.result.image, factor, geometry.image_shape))
 
     truth, weights = _of_views(rays_for(1), held)
@@ -82,19 +99,39 @@ def supported_resolution(projector: Projector, rays_for: Callable[[float], Rays]
         rung, finer = tried(factor / 2, rung)
         share = _true_share(finer - predicted, truth - predicted, weights)
         if share < 0.5 + DOUBT:
-            factor *= 0.75 if share > 0.5 - DOUBT else 1
+            factor = math.ceil(0.75 * factor) if share > 0.5 - DOUBT else factor
             break
         factor, predicted = factor / 2, finer
+        if is_whole_job and factor == 2 and share > TOO_LITTLE and max(geometry.image_shape) > SMALL_SIDE:
+            factor = 1
     return Resolution(factor, error_of(measured(projector, slice(None), factor), factor), rung.hull_share)
 
 
+def _left_out(geometry: Geometry) -> tuple[list[int], list[int]]:
+    """Views from opposite sides go together, or each would tell the fit what the other sees."""
+    near = np.pi / geometry.views / 4
+    directions = np.mod(np.array(geometry.angles) + near, np.pi)
+    order = np.argsort(directions)
+    groups = np.cumsum(np.diff(directions[order], prepend=directions.min()) > near)[np.argsort(order)]
+    if groups.max() < FEWEST_VIEWS // 2:
+        return left_out(geometry.views)
+    chosen = left_out(int(groups.max()) + 1)[0]
+    is_held = np.isin(groups, chosen[:: -(-len(chosen) // MOST_LEFT_OUT)])
+    return np.flatnonzero(is_held).tolist(), np.flatnonzero(~is_held).tolist()
+
+
 def _true_share(change: Tensor, wanted: Tensor, ray_weights: Tensor | None) -> float:
-    """The multiple of the change that would predict best."""
+    """The multiple of the change that would predict best. A view that neither level predicts, such as one that looks
+    along a flat face, counts for no more than any other."""
     used, length = 1 if ray_weights is None else ray_weights > 0, 2 * change.shape[-1]
     ramp = torch.fft.rfftfreq(length, dtype=change.dtype, device=change.device)
     change, wanted = (torch.fft.rfft(used * each, length) for each in (change, wanted))
-    agreed, size = ((ramp * (change * other.conj()).real).sum() for other in (wanted, change))
-    return float(agreed / size.clamp(min=1e-30))
+
+    def by_view(one: Tensor, other: Tensor) -> Tensor:
+        return (ramp * (one * other.conj()).real).sum((0, 2))
+
+    misses = (by_view(wanted, wanted) + by_view(wanted - change, wanted - change)).clamp(min=1e-30)
+    return float((by_view(change, wanted) / misses).sum() / (by_view(change, change) / misses).sum().clamp(min=1e-30))
 
 
 def _of_views(rays: Rays, views: list[int] | slice) -> Rays:

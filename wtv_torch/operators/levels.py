@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
-from wtv_torch.geometry.volume import in_plane
+from wtv_torch.geometry.volume import Depth
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.resampling import enlarged, interpolated
@@ -19,6 +19,11 @@ SMALL_SIDE = 360
 WIDEST_SWEEP = 1.5
 """In pixels: how far the grid's rim may turn during views that are taken as one."""
 FEWEST_CELLS = 8
+
+
+def small_side(depth: Depth | None) -> int:
+    """That of the largest grid that is solved in one go. A volume's is less, since halving leaves an eighth of it."""
+    return SMALL_SIDE // 2 if depth else SMALL_SIDE
 
 
 def halvings(shape: tuple[int, ...], side: int = SMALL_SIDE) -> int:
@@ -98,11 +103,6 @@ class Level:
             return fine.for_geometry(self.geometry)
         spacing = self.rows * fine.geometry.pixel_size / depth.coupling
         return Projector(self.geometry, fine.backend).coupled(-(-depth.rows // self.rows), spacing)
-
-    @cached_property
-    def in_plane(self) -> "Level":
-        """For a volume's rows, each taken as a slice's sinogram."""
-        return Level(Projector(in_plane(self.fine.geometry), self.fine.backend), self.factor)
 
     def rays(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """The data of some slices, or of a stretch of rows that starts where a merged row does."""

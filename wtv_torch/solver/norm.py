@@ -6,11 +6,11 @@ from torch import Tensor
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.layout import lanes_last, unpack
+from wtv_torch.operators.levels import small_side
 
-LANCZOS_STEPS = 16
 SQUARINGS = 12
-MARGIN = 1.05
-"""Lanczos approaches the largest eigenvalue from below."""
+THOROUGH, BRIEF = (16, 1.05), (8, 1.12)
+"""Lanczos's steps, and the margin for approaching the largest eigenvalue from below. Solves on large grids are short."""
 
 
 @torch.no_grad()
@@ -52,7 +52,8 @@ def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scale
         vector = backend.pack(vector[0, :1].expand(backend.depth.slices, *shape)) / backend.depth.slices**0.5
     previous, coupling = torch.zeros_like(vector), scales.new_zeros(())
     diagonal, off_diagonal = [], []
-    for _ in range(min(LANCZOS_STEPS, (vector if backend.depth else vector[0, 0]).numel())):
+    steps, margin = BRIEF if max(shape) > small_side(backend.depth) else THOROUGH
+    for _ in range(min(steps, (vector if backend.depth else vector[0, 0]).numel())):
         filtered = scales * detector_filter(scales * backend.apply(lanes_last(vector), adjoint=False))
         product = backend.apply(lanes_last(filtered), adjoint=True) - coupling * previous
         diagonal.append(dot(product, vector))
@@ -62,7 +63,7 @@ def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scale
         previous, vector = vector, product / coupling.clamp(min=1e-20)
     lower = torch.diag_embed(torch.cat(off_diagonal, -1)[..., :-1], offset=-1)
     largest = _largest_of(torch.diag_embed(torch.cat(diagonal, -1)) + lower + lower.mT)
-    return MARGIN * largest.clamp(min=1e-6) * backend.geometry.pixel_size**2
+    return margin * largest.clamp(min=1e-6) * backend.geometry.pixel_size**2
 
 
 def _largest_of(matrix: Tensor) -> Tensor:

@@ -38,14 +38,18 @@ INLINE void resample(const real *old, int count, real start, real step, real sha
     real reach = 1 / sharpness, drift = (LANES - 1) * (step - 1), lowest = MIN(drift, 0) - reach, stride = LANES * step;
     int taps = (int)MIN(MAX(drift, -drift) + 2 * reach, 1e6f) + 1;
     vec skew;
-    for (int k = 0; k < LANES; k++) skew[k] = k * (step - 1) * sharpness;
+    for (int k = 0; k < LANES; k++) skew[k] = k;
+    skew *= (step - 1) * sharpness;
     /* The vecs that meet the old column at all. */
-    real from = (-reach - start - (LANES - 1) * step) / stride + 1, to = (count - 1 + reach - start) / stride + 1;
+    real per_vec = 1 / stride;
+    real from = (-reach - start - (LANES - 1) * step) * per_vec + 1, to = (count - 1 + reach - start) * per_vec + 1;
     for (int done = MIN(MAX(from, 0), vecs), end = MIN(MAX(to, 0), vecs); done < end; done += STRETCH) {
         int32_t firsts[STRETCH];
         real distances[STRETCH];
+        /* A thin slab needs only the first few. */
+        for (int some = 0; some < MIN(end - done, STRETCH); some += 8)
 #pragma omp simd
-        for (int j = 0; j < STRETCH; j++) {
+        for (int j = some; j < some + 8; j++) {
             real centre = start + stride * (done + j), edge = MAX(centre + lowest, -1e6f);
             edge = MIN(edge, count);
             int32_t truncated = (int32_t)edge;
@@ -95,13 +99,14 @@ INLINE int crossing(const Plan *plan, const Walk *w, int64_t ray, int64_t line, 
 static void gather(const Plan *plan, const Walk *w, const vec *image, int64_t ray, int64_t line, vec *sum, vec *scratch) {
     int found = 0, pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS, slices = plan->slices;
     real scales[BLOCK];
-    vec *columns[BLOCK];
+    vec *columns[BLOCK], held;
+    for (int k = 0; k < LANES; k++) held[k] = (pixel_vecs - 1) * LANES + k < slices;
     for (int j = 0; j < BLOCK; j++) {
         Crossing at;
         if (!crossing(plan, w, ray, line + j, &at)) continue;
         vec *restrict column = columns[found] = spare_column(plan, scratch, found);
         for (int i = 0; i < pixel_vecs; i++) column[i] = at.left_share * image[at.left + i] + at.right_share * image[at.right + i];
-        clear_padding(plan, column);
+        column[pixel_vecs - 1] *= held;
         scales[found++] = at.scale;
     }
     const vec *stretch = (const vec *)plan->stretch + ray % plan->cells * ray_vecs;
