@@ -132,3 +132,11 @@ def test_the_default_beats_tv_at_its_best_on_objects_that_the_projector_did_not_
     ratios = own / torch.stack(tv).amin(0)
     assert ratios.mean() < 0.93
     assert ratios.max() < 1.05
+
+
+def test_a_large_image_is_guessed_in_bands_with_no_seam(monkeypatch):
+    model, inputs = load_model("general"), torch.rand(1, 6, 601, 40)
+    whole = model._infer(inputs, mirrors=False)
+    monkeypatch.setattr("wtv_torch.networks.model.BAND_PIXELS", 1)
+    assert model.working_bytes((6010, 40), inputs.device) == model.working_bytes((601, 40), inputs.device)
+    torch.testing.assert_close(model._infer(inputs, mirrors=False), whole, atol=1e-4, rtol=1e-4)

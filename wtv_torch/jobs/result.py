@@ -59,7 +59,7 @@ class ScanResult:
         """The resolution in words, if there was any choice."""
         if self.detail is None and self.resolution == 1:
             return None
-        width = f"{self.resolution * self.geometry.pixel_size:.3g} {self.unit or 'in the unit of the geometry'}"
+        width = f"{self.resolution * self.geometry.pixel_size:.3g} {self.unit or '(in the unit of the lengths)'}"
         if self.resolution == 1:
             return f"{width}: the data support the output's own pixels"
         why = "as asked" if self.detail is None else "the finest that the data support"

@@ -10,7 +10,7 @@ from wtv_torch.operators.levels import small_side
 
 SQUARINGS = 12
 THOROUGH, BRIEF = (16, 1.05), (8, 1.12)
-"""Lanczos's steps, and the margin for approaching the largest eigenvalue from below. Solves on large grids are short."""
+"""Lanczos's steps, and the margin for approaching the largest eigenvalue from below. A large grid takes few."""
 
 
 @torch.no_grad()
