@@ -211,7 +211,7 @@ def _scan(parser: Parser) -> None:
         "scan",
         type=Path,
         metavar="SCAN",
-        help="HDF5, NeXus, .mat, .npy, .npz, TIFF, a folder of TIFF files, .xtekct or .log",
+        help="HDF5, NeXus, .mat, .npy, .npz, TIFF, a folder of frames, .xtekct or .log",
     )
     add = parser.add_argument_group("reading the scan").add_argument
     add("--geometry", type=Path, metavar="FILE", help="a YAML or JSON geometry; needed unless the scan holds one")

@@ -95,7 +95,9 @@ def test_a_finer_level_stays_on_its_device():
     measurement = Measurement(Projector(objects.scanner(32, 6)), sinogram, error=one)
     level, below = levels.Level(measurement.projector, 2), climb.Rung(Reconstruction(image, one, one), image, one)
     assert measurement.on_level(level).sinogram.shape == (2, 6, 16)
-    image = climb.next_rung(below, level.images, measurement, resolve_method("auto", None), max_iterations=1).result.image
+    image = climb.next_rung(
+        below, level.images, measurement, resolve_method("auto", None), max_iterations=1
+    ).result.image
     assert (image.is_meta, image.shape) == (True, (2, 32, 32))
 
 

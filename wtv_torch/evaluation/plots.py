@@ -80,4 +80,4 @@ def tuning_plot(tuning: Tuning) -> Figure:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     with atomic_write(Path(path)) as temporary:
-        figure.savefig(temporary, dpi=110)
+        figure.savefig(temporary, dpi=110, metadata={"Software": "wtv"} if temporary.suffix.lower() == ".png" else None)

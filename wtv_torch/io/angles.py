@@ -71,6 +71,8 @@ def _angle_column(rows: list[list[str]], header: list[str]) -> np.ndarray:
     listed = np.concatenate(numbers)
     if len(header) > 1 and INDEX_WORDS.fullmatch(header[0]) and any(len(row) < 2 for row in rows):
         raise InputError("a row has an index and no angle; fill it in")
+    if header and INDEX_WORDS.fullmatch(header[0]) and len(listed) == len(rows) and _counts_up(listed):
+        raise InputError(f"its only column, '{header[0]}', counts the views; add their angles")
     if len(rows) == 1 or len(listed) == len(rows):
         return listed
     if len(set(map(len, numbers))) == 1:

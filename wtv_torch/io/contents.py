@@ -69,8 +69,13 @@ def length_mm(path: Path, arrays: dict[str, StoredArray], name: str) -> float | 
     """A stored length, if it is there with a unit that is known."""
     if name not in arrays or arrays[name].dtype.kind not in "fiu" or 0 in arrays[name].shape:
         return None
+    length = abs(float(arrays[name].whole().ravel()[0])) * unit_mm(path, name)
+    return length if 0 < length < np.inf else None
+
+
+def unit_mm(path: Path, name: str) -> float:
+    """The size of a dataset's unit of length; 0 if it is not known."""
     unit = re.sub("(?<=.)s$", "", unit_of(path, name))
     for word, short in ("micron", "um"), ("metre", "m"), ("meter", "m"), ("milli", "m"), ("centi", "c"), ("nano", "n"):
         unit = unit.replace(word, short)
-    length = abs(float(arrays[name].whole().ravel()[0])) * MILLIMETRES.get(re.sub("micro|µ|μ", "u", unit), 0)
-    return length if 0 < length < np.inf else None
+    return MILLIMETRES.get(re.sub("micro|µ|μ", "u", unit), 0)

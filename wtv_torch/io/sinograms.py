@@ -12,6 +12,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import Label, PathLike, reading
+from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.io.axes import axis_order
 from wtv_torch.io.contents import PROJECTIONS, Contents
@@ -20,7 +21,7 @@ from wtv_torch.io.geometry_file import Description, Facts
 from wtv_torch.io.readers.layouts import recognise
 from wtv_torch.io.readers.table import choose_array, open_file
 from wtv_torch.io.scan import Scan
-from wtv_torch.io.stack import Stack, StoredArray, given_array
+from wtv_torch.io.stack import Notes, Stack, StoredArray, given_array
 from wtv_torch.preparation.counts import looks_like_counts
 
 Source = PathLike | np.ndarray | Tensor
@@ -50,7 +51,7 @@ def open_scan(
     line_integrals: bool = False,
     angle_unit: Literal["deg", "rad"] | None = None,
 ) -> Scan:
-    """The scan in a file or a folder of TIFF files. Whatever is ambiguous raises `InputError`.
+    """The scan in a file or a folder of frames. Whatever is ambiguous raises `InputError`.
 
     Args:
         path: HDF5 (Data Exchange and NeXus too), .mat, .npy, .npz or TIFF; or Nikon's .xtekct or SkyScan's .log, with
@@ -101,6 +102,7 @@ def scan_of(source: Source, given: Geometry | Description | None, how: Reading) 
     with reading(path := name_of(source), "scan"):
         contents, arrays = _contents(source, how)
     scan, order = _described(path, given, contents, arrays, how)
+    scan = _with_notes(scan, contents.data.notes, given, are_views=order[-2] == 0)
     with reading(path, "scan"):
         reference, weights = (
             None if part is None else part.stack() for part in (contents.reference, contents.ray_weights)
@@ -141,6 +143,16 @@ def scan_of(source: Source, given: Geometry | Description | None, how: Reading) 
     decoded = math.prod(contents.data.shape) * contents.data.dtype.itemsize * bool(contents.data.tile)
     scan = replace(scan, sinogram=data, reference=reference, ray_weights=weights, decoded_bytes=decoded)
     return replace(scan, files=tuple(dict.fromkeys(files))).with_geometry(scan.geometry), contents
+
+
+def _with_notes(scan: Scan, notes: Notes, given: Geometry | Description | None, *, are_views: bool) -> Scan:
+    """A missing projection does no harm where each of the others has its angle."""
+    remarks = (*scan.remarks, *notes.remarks)
+    if notes.gap and are_views and isinstance(given, Description) and "arc_deg" in given.values:
+        raise InputError(f"{scan.path}: {notes.gap}, so the views are not even; restore it, or list the others' angles")
+    for line in notes.warnings:
+        warn_of(f"{scan.path}: {line}")
+    return replace(scan, remarks=(*remarks, notes.gap) if notes.gap else remarks)
 
 
 def _described(

@@ -71,6 +71,16 @@ class Stack:
 
 
 @dataclass(frozen=True)
+class Notes:
+    """What a reader has to say, if the array is taken as the scan."""
+
+    remarks: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    gap: str | None = None
+    """Where the numbering of its files skips."""
+
+
+@dataclass(frozen=True)
 class StoredArray:
     """An array in a file, with its axes as they are stored. It holds no open handle."""
 
@@ -82,6 +92,7 @@ class StoredArray:
     """The further files that it is read from."""
     tile: tuple[int, int] | None = None
     """If it is compressed: how many places along the first two axes are decoded together."""
+    notes: Notes = Notes()
 
     @property
     def files(self) -> list[Path]:

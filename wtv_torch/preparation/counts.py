@@ -26,6 +26,8 @@ def line_integrals(counts: Tensor, flat: Tensor | float, dark: Tensor | float = 
     >>> line_integrals(torch.tensor([[60.0, 10.0, 60.0]]), flat=torch.tensor([110.0, 10.0, 110.0]), dark=10.0)
     (tensor([[0.6931, 0.6931, 0.6931]]), tensor([[0.5000, 0.0000, 0.5000]]))
     """
+    if not isinstance(counts, Tensor):
+        raise InputError(f"counts must be a torch.Tensor, got {type(counts).__name__}; use torch.as_tensor")
     return beam_integrals(counts, flat, dark, brightest=None)
 
 

@@ -191,14 +191,14 @@ def test_a_scanners_own_files_need_no_geometry(wtv, vendor):
     if vendor == "nikon":
         header, cone = (
             Path("part.xtekct"),
-            replace(CONE, angles=np.deg2rad(20 + 12 * np.arange(31)), detector_offset=3.0),
+            replace(CONE, angles=-np.deg2rad(20 + 12 * np.arange(31)), detector_offset=3.0),
         )
         header.write_text(NIKON, newline="\r\n")
         write_projections(noisy_chords(cone), "part 7_{:04d}.tif", 60000, first=1)
     else:
         header, cone = (
             Path("part.log"),
-            replace(CONE, angles=turn(30, 210 if "other" in vendor else -210), row_offset=4.5),
+            replace(CONE, angles=turn(30, -210 if "other" in vendor else 210), row_offset=4.5),
         )
         header.write_text(SKYSCAN)
         write_projections(noisy_chords(cone), "part~00{:08d}.tif", 57000)

@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import reading
 from wtv_torch.io.spool import decoded_once
 from wtv_torch.io.stack import StoredArray
@@ -16,17 +17,23 @@ ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx")
 
 def open_hdf5(path: Path, *, reverse_axes: bool = False) -> dict[str, StoredArray]:
     """Every dataset by its name, such as "exchange/data". MATLAB stores its arrays with the axes reversed."""
+    import hdf5plugin  # noqa: F401, it registers Blosc, LZ4, Zstd, bitshuffle and more with HDF5
+
     step = -1 if reverse_axes else 1
     arrays: dict[str, StoredArray] = {}
 
     def add(name: str, item: Any) -> None:
         def fetch(region: tuple[slice, ...]) -> np.ndarray:
+            # HDF5 itself would give zeros for it.
+            if missing := next((source for source in sources if not source.exists() and "%" not in source.name), None):
+                raise InputError(f"a part of '{name}' is in {missing}, which is missing; put that file beside it")
             with h5py.File(path, "r") as file:
                 values = np.asarray(file[name][region[::step]])
             return values.T if reverse_axes else values
 
         if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
-            array = StoredArray(path, item.shape[::step], item.dtype, fetch, tuple(_sources(item)))
+            sources = tuple(_sources(item))
+            array = StoredArray(path, item.shape[::step], item.dtype, fetch, sources)
             tile = _tile(item)
             arrays[name] = decoded_once(array, tile[::step][:2]) if tile else array  # type: ignore[arg-type]
 

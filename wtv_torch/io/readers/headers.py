@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -52,14 +52,14 @@ class Header:
         return number
 
 
-def projections(folders: list[Path], prefixes: list[str], count: int, shape: tuple[int, int]) -> StoredArray:
-    """The first `count` TIFF files that are named by a prefix and a number. A last one may repeat the first."""
+def projections(folders: list[Path], prefixes: list[str], counts: range, shape: tuple[int, int]) -> StoredArray:
+    """One of these `counts` of TIFF files, named by a prefix and a number. A further one may repeat the first."""
     for folder in filter(Path.is_dir, folders):
         files = [path for path in folder.iterdir() if path.suffix.lower() in tiff.ENDINGS]
         for prefix in prefixes:
             pattern = re.compile(rf"{re.escape(prefix)}_?(\d+)", re.IGNORECASE)
             if found := {int(match[1]): path for path in files if (match := pattern.fullmatch(path.stem))}:
-                return _checked(folder, found, count, shape)
+                return _checked(folder, found, counts, shape)
     raise InputError(f"its projections are missing: {folders[0]} has no TIFF file named {prefixes[0]} and a number")
 
 
@@ -67,19 +67,19 @@ def constant_field(counts: float) -> StoredArray:
     return StoredArray.in_memory(Label("the header's white level"), np.full((1, 1), counts))
 
 
-def _checked(folder: Path, found: dict[int, Path], count: int, shape: tuple[int, int]) -> StoredArray:
+def _checked(folder: Path, found: dict[int, Path], counts: range, shape: tuple[int, int]) -> StoredArray:
     numbers = range(min(found), max(found) + 1)
     if gap := next((number for number in numbers if number not in found), None):
         raise InputError(f"projection {gap} is missing from {folder}")
-    if not count <= len(found) <= count + 1:
-        raise InputError(f"it names {count} projections, but {folder} holds {len(found)}")
-    array = open_frames(folder, [found[number] for number in numbers[:count]])
+    if not counts[0] <= len(found) <= counts[-1] + 1:
+        raise InputError(f"it names {counts[-1]} projections, but {folder} holds {len(found)}")
+    array = open_frames(folder, [found[number] for number in numbers[: counts[-1]]])
     if array.shape[1:] != shape:
         raise InputError(
             f"it names projections of {shape[0]} rows and {shape[1]} columns, but they are {array.shape[1:]}; "
             "if they were cropped or binned, give their folder with a geometry file"
         )
-    return array
+    return replace(array, sources=tuple(found.values()))
 
 
 def _plain(key: str) -> str:

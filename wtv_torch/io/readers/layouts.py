@@ -11,6 +11,7 @@ from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.geometry.beams import geometry_from
 from wtv_torch.io import scan
 from wtv_torch.io.contents import PROJECTIONS, Contents, angle_unit_of, length_mm
+from wtv_torch.io.readers.folders import flat_shares
 from wtv_torch.io.readers.hdf5 import attributes
 from wtv_torch.io.readers.nexus import nexus_scan
 from wtv_torch.io.readers.table import choose_array
@@ -45,7 +46,9 @@ def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -
         return _data_exchange(path, arrays)
     if path.is_dir() and "projections" in arrays and named in (None, arrays["projections"]):
         flat, dark = arrays.get("flats"), arrays.get("darks")
-        return Contents(arrays["projections"], PROJECTIONS, flat=flat, dark=dark, kind="a folder of projections")
+        data, kind = arrays["projections"], "a folder of projections"
+        shares = flat_shares(path, flat, data.shape[0]) if flat else None
+        return Contents(data, PROJECTIONS, flat=flat, dark=dark, kind=kind, flat_shares=shares)
     if contents := nexus_scan(path, arrays, named):
         return contents
     structs = [name.removesuffix("sinogram") for name in arrays if name.endswith("/sinogram")]
@@ -63,9 +66,11 @@ def _data_exchange(path: Path, arrays: dict[str, StoredArray]) -> Contents:
     def order(name: str) -> str:
         return str(attributes(path, name).get("axes", "")).replace(" ", "")
 
-    def field(name: str) -> StoredArray | None:
-        """With its axes turned into the data's order."""
-        array = arrays.get(name)
+    def field(name: str, kind: str) -> StoredArray | None:
+        """With its axes turned into the data's order. With none taken, the APS stores zeros and a number."""
+        array, value = arrays.get(name), arrays.get(f"process/acquisition/{kind}_fields/{kind}_field_value")
+        if value and (array is None or (array.shape[:-2] in ((), (1,)) and not array.whole().any())):
+            return StoredArray.in_memory(path, value.whole().astype(float).ravel()[:1])
         is_turned = array and len(array.shape) == 3 and order(name).startswith("y:") != rows_first
         return array.swapped(0, 1) if array and is_turned else array
 
@@ -78,8 +83,8 @@ def _data_exchange(path: Path, arrays: dict[str, StoredArray]) -> Contents:
         kind="Data Exchange",
         cell_mm=length_mm(path, arrays, f"{detector}/actual_pixel_size_x"),
         is_parallel=True,
-        flat=field("exchange/data_white"),
-        dark=field("exchange/data_dark"),
+        flat=field("exchange/data_white", "flat"),
+        dark=field("exchange/data_dark", "dark"),
     )
 
 

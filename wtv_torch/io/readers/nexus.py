@@ -1,13 +1,14 @@
 """NeXus: NXtomo, and the looser forms that keep its `image_key`."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from wtv_torch.core.errors import InputError, UnsettledError
-from wtv_torch.io.contents import PROJECTIONS, Contents, angle_unit_of, length_mm
-from wtv_torch.io.stack import StoredArray
+from wtv_torch.io.contents import PROJECTIONS, Contents, angle_unit_of, length_mm, unit_mm
+from wtv_torch.io.stack import Notes, StoredArray
 
 PROJECTION, FLAT, DARK = 0, 1, 2
 NEAR_SOURCE_MM = 5000
@@ -42,8 +43,19 @@ def nexus_scan(path: Path, arrays: dict[str, StoredArray], named: StoredArray | 
         lengths = (length_mm(path, arrays, name) for name in arrays if _entry(name) == entry and name.endswith(ending))
         return next(filter(None, lengths), None)
 
+    cell_mm, doubts = length("sample/x_pixel_size") or length("x_pixel_size"), []
+    for name, array in own.items():
+        if re.search("sample/[xyz]_translation$", name) and array.dtype.kind in "fiu":
+            moved, step = np.ptp(array.whole()[views]), unit_mm(path, name)
+            # An encoder's last digit flickers while the stage stands still.
+            if moved > 0 and (moved * step > 0.3 * cell_mm if step and cell_mm else True):
+                doubts = [f"the sample moves between views ({name}), which wtv does not undo; edges will smear"]
+    for name, array in arrays.items():
+        if _entry(name) == entry and name.endswith(("x_flipped", "y_flipped")) and _is_true(array.whole()):
+            doubts.append(f"the detector is flipped ({name}), which wtv does not undo; the volume is a mirror image")
+
     return Contents(
-        frames.frames(views),
+        replace(frames.frames(views), notes=Notes(warnings=tuple(doubts[:2]))),
         PROJECTIONS,
         angles=own[angles].frames(views) if angles else None,
         angle_unit=angle_unit_of(path, angles) if angles else None,
@@ -51,9 +63,13 @@ def nexus_scan(path: Path, arrays: dict[str, StoredArray], named: StoredArray | 
         dark=frames.frames(darks) if len(darks) else None,
         kind="NeXus",
         flat_shares=_flat_shares(views, flats),
-        cell_mm=length("sample/x_pixel_size") or length("x_pixel_size"),
+        cell_mm=cell_mm,
         is_parallel=(length("source/distance") or np.inf) > NEAR_SOURCE_MM,
     )
+
+
+def _is_true(values: np.ndarray) -> bool:
+    return any(str(value).lower().strip("b'") in ("true", "1") for value in values.ravel().tolist())
 
 
 def _frames(path: Path, arrays: dict[str, StoredArray], markers: list[str], named: StoredArray | None) -> str | None:

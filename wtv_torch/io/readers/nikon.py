@@ -23,6 +23,8 @@ def open_nikon(path: Path) -> Contents:
         whole_number(key, header.number(key)) for key in ("Projections", "DetectorPixelsY", "DetectorPixelsX")
     )
     limits.check_limit("the number of views", views, limits.MAX_VIEWS)
+    # The table turns clockwise, which is wtv's negative sense.
+    degrees = header.number("InitialAngle", 0) + header.number("AngularStep") * np.arange(views)
     values = {
         "beam": "cone",
         "source_distance": header.number("SrcToObject"),
@@ -30,11 +32,17 @@ def open_nikon(path: Path) -> Contents:
         "detector_spacing": header.number("DetectorPixelSizeX"),
         "row_spacing": header.number("DetectorPixelSizeY"),
         "row_offset": header.number("DetectorOffsetY", 0),
-        "angles_deg": header.number("InitialAngle", 0) + header.number("AngularStep") * np.arange(views),
+        "angles_deg": -degrees,
     }
+    remarks = []
     if (unit := header.text("Units", "mm").lower()) in MILLIMETRES:
         values["unit"] = unit
+    else:
+        remarks.append(f"the header's unit is '{unit}', which wtv does not know, so the result has none")
     folders = [path.parent / PureWindowsPath(header.text("InputFolderName")).name, path.parent]
     prefixes = [header.text("Name", path.stem) + header.text("InputSeparator"), path.stem]
-    data, flat = projections(folders, prefixes, views, (rows, cells)), constant_field(header.number("WhiteLevel"))
-    return Contents(data, PROJECTIONS, flat=flat, kind="a Nikon scan", header=values)
+    data, flat = (
+        projections(folders, prefixes, range(views, views + 1), (rows, cells)),
+        constant_field(header.number("WhiteLevel")),
+    )
+    return Contents(data, PROJECTIONS, flat=flat, kind="a Nikon scan", header=values, remarks=tuple(remarks))

@@ -1,5 +1,6 @@
 """PNG and other picture files."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from PIL import Image
 
 from wtv_torch.core import limits
 from wtv_torch.core.files import reading
+from wtv_torch.io.stack import StoredArray
 
 ENDINGS = (".png", ".jpg", ".jpeg", ".bmp")
 
@@ -30,6 +32,24 @@ def picture_source(path: Path) -> ImageSource:
         return ImageSource(path, (picture.height, picture.width), lambda: _read_picture(path))
 
 
+def open_picture(path: Path) -> StoredArray:
+    """A frame of a scan, in the detector's own counts."""
+    shape = picture_source(path).shape
+
+    def fetch(region: tuple[slice, ...]) -> np.ndarray:
+        values = _decoded(path)
+        return (values if values.ndim == 2 else grey(values)).astype(np.float32)[region]
+
+    return StoredArray(path, shape, np.dtype(np.float32), fetch, tile=(1, shape[0]))
+
+
+def is_result(path: Path) -> bool:
+    """Whether wtv drew it."""
+    with contextlib.suppress(OSError, ValueError), Image.open(path) as picture:
+        return picture.info.get("Software") == "wtv"
+    return False
+
+
 def unit_range(values: np.ndarray) -> np.ndarray:
     """Unsigned 8- and 16-bit pixels as fractions of their full range, so that no pixel sets another's scale."""
     return values / np.iinfo(values.dtype).max if values.dtype.kind == "u" and values.itemsize <= 2 else values
@@ -41,12 +61,15 @@ def grey(values: np.ndarray) -> np.ndarray:
 
 
 def _read_picture(path: Path) -> np.ndarray:
+    values = unit_range(_decoded(path))
+    return values if values.ndim == 2 else grey(values)
+
+
+def _decoded(path: Path) -> np.ndarray:
     with reading(path, "picture"), Image.open(path) as picture:
         if picture.format == "PNG":
             import imagecodecs  # Pillow cuts 16-bit colour to 8 bits.
 
             picture.verify()
-            values = imagecodecs.png_decode(path.read_bytes())
-        else:
-            values = np.asarray(picture.convert("RGB"))
-    return unit_range(values) if values.ndim == 2 else grey(unit_range(values))
+            return imagecodecs.png_decode(path.read_bytes())
+        return np.asarray(picture.convert("RGB"))

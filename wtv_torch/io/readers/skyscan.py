@@ -24,7 +24,10 @@ def open_skyscan(path: Path) -> Contents:
     # Any place for the panel will do, since its pixel's size is given at the axis.
     panel = header.number("Camera to Source (mm)", source)
     cell = header.number("Image Pixel Size (um)") / 1000 * panel / source
-    turn = 1 if header.text("Rotation Direction").upper() == "CW" else -1
+    turn = -1 if header.text("Rotation Direction").upper() == "CW" else 1
+    prefix = header.text("Filename Prefix", path.stem)
+    # Some logs count a file that is no projection.
+    data = projections([path.parent], [prefix, path.stem], range(views - 1, views + 1), (rows, cells))
     values = {
         "beam": "cone",
         "unit": "mm",
@@ -33,10 +36,8 @@ def open_skyscan(path: Path) -> Contents:
         "detector_spacing": cell,
         # Its lines are counted from the bottom.
         "row_offset": (header.number("Optical Axis (line)", (rows - 1) / 2) - (rows - 1) / 2) * cell,
-        "angles_deg": turn * header.number("Rotation Step (deg)") * np.arange(views),
+        "angles_deg": turn * header.number("Rotation Step (deg)") * np.arange(data.shape[0]),
     }
-    prefix = header.text("Filename Prefix", path.stem)
-    data = projections([path.parent], [prefix, path.stem], views, (rows, cells))
     flat = constant_field(header.number("Reference Intensity", 2 ** min(header.number("Depth (bits)", 16), 32) - 1))
     parts = header.number("Number of connected scans", 1)
     remarks = (f"the log is of {parts:g} connected scans, and only {prefix} is read; each has a log of its own",)

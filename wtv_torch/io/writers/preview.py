@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from wtv_torch.io.writers.images import Images
 
@@ -20,4 +20,5 @@ def write_preview(path: Path, images: Images) -> None:
     columns = math.ceil(math.sqrt(len(shown)))
     shown = np.pad(shown, [(0, -len(shown) % columns), (0, 0), (0, 0)])
     sheet = np.vstack([np.hstack(list(row)) for row in shown.reshape(-1, columns, *shown.shape[1:])])
-    Image.fromarray((255 * sheet).round().astype(np.uint8)).save(path, "PNG")
+    (text := PngImagePlugin.PngInfo()).add_text("Software", "wtv")
+    Image.fromarray((255 * sheet).round().astype(np.uint8)).save(path, "PNG", pnginfo=text)

@@ -27,6 +27,7 @@ def write_tiff(path: Path, images: Images) -> None:
         bigtiff=4 * math.prod(shape) > CLASSIC_BYTES - 1024 * shape[0],
         resolution=(1 / voxel.width,) * 2,
         resolutionunit="NONE",
+        software="wtv",
         description=json.dumps(notes | {"shape": shape}),
     )
     with tifffile.TiffFile(path, mode="r+") as file:
