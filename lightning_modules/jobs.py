@@ -12,7 +12,8 @@ from wtv_torch.core.launcher import is_first_process
 from wtv_torch.io.sinograms import GeometryLike, Source
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.job import Job
-from wtv_torch.jobs.reconstruct import Request, caller_console
+from wtv_torch.jobs.reconstruct import caller_console, run
+from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.team import Team
@@ -43,7 +44,7 @@ def spread_job(
     if cluster.size > 1 and output is None and not settings.dry_run:
         raise InputError("processes share a job through its output; name one")
     team = ClusterTeam(cluster) if cluster.size > 1 else Team()
-    return Request.of(scan, output, geometry, settings, team, console).run()
+    return run(Request.of(scan, output, geometry, settings, team, console))
 
 
 class ClusterTeam(Team):

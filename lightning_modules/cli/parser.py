@@ -95,7 +95,7 @@ def _reconstruct(parser: Parser) -> None:
         "--output",
         type=Path,
         metavar="OUT",
-        help=".npy, .tif, .nii, .nii.gz, .png, or .h5 with guess and weights",
+        help=".npy, .tif, .nii, .nii.gz, .zarr, .png, or .h5 with guess and weights",
     )
     add("--preview", type=Path, metavar="PNG", help="also draw up to 16 of the slices")
     add("--report", type=Path, metavar="HTML", help="also write one page of images, misfits, findings and settings")
@@ -211,7 +211,7 @@ def _scan(parser: Parser) -> None:
         "scan",
         type=Path,
         metavar="SCAN",
-        help="HDF5, NeXus, .mat, .npy, .npz, TIFF, a folder of frames, .xtekct or .log",
+        help="HDF5, NeXus, .mat, .npy, .npz, TIFF, MRC, a folder of frames, .xtekct, .log or .pca",
     )
     add = parser.add_argument_group("reading the scan").add_argument
     add("--geometry", type=Path, metavar="FILE", help="a YAML or JSON geometry; needed unless the scan holds one")

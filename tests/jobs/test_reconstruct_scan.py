@@ -137,7 +137,8 @@ def test_a_dry_run_says_what_the_job_takes_and_writes_nothing(wtv, monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["g.json", "scan.npy"]
     monkeypatch.setattr(reconstruct, "LONG_SECONDS", 0)
     assert "For a quick look, give --slices 2 or --resolution 4" in wtv(*command)[1]
-    assert reconstruct_scan("scan.npy", geometry="g.json", dry_run=True).image is None
+    dry = reconstruct_scan(noisy() + 0.5, geometry="g.json", dry_run=True)
+    assert (dry.image, dry.findings[0][:12]) == (None, "air read 0.5")
 
 
 def test_a_log_hears_of_progress_inside_a_batch(capsys, monkeypatch):

@@ -9,8 +9,9 @@ import pytest
 import torch
 
 from benchmarks.full_size import objects
-from tests.helpers import distance, ellipsoid_volume, noisy_chords, small_cone, turn, with_beam
-from wtv_torch import Measurement, Projector, Reconstruction, reconstruct_scan, solve
+from tests.helpers import distance, ellipsoid_volume, noisy_chords, small_cone, small_scan, turn, with_beam
+from wtv_torch import Measurement, Projector, Reconstruction, reconstruct, reconstruct_scan, solve
+from wtv_torch.io import write_scan
 from wtv_torch.methods import climb
 from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.methods.resolution import _left_out
@@ -87,6 +88,15 @@ def test_a_volume_that_climbs_is_as_good_as_one_solved_in_one_go(monkeypatch):
     climbed = reconstruct_scan(noisy_chords(cone), geometry=cone).image
     assert not torch.equal(climbed, direct)
     assert distance(climbed, ellipsoid_volume(cone)) < 1.2 * distance(direct, ellipsoid_volume(cone))
+
+
+def test_a_large_drawn_phantom_keeps_the_papers_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(levels, "SMALL_SIDE", 64)
+    projector, truth, sinogram = small_scan(1, 128, 30, 0.005)
+    write_scan(tmp_path / "scan.h5", projector.geometry, [{"sinogram": sinogram, "reference": truth}])
+    result = reconstruct_scan(tmp_path / "scan.h5")
+    assert result.method == "tv-wl1"
+    assert distance(result.image, reconstruct(projector, sinogram).image) < 1e-3
 
 
 def test_a_finer_level_stays_on_its_device():

@@ -1,7 +1,9 @@
 """What wtv raises and warns of."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -26,6 +28,14 @@ class ScanWarning(UserWarning):
 
 class BackendWarning(UserWarning):
     """A fast backend failed, and a slower one stands in."""
+
+
+def optional(package: str, purpose: str) -> Any:
+    """A package that wtv does not install by itself."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise InputError(f"{purpose} needs the package {package}; run `pip install {package}`") from error
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -51,28 +52,43 @@ def atomic_write(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
 
     It lies beside `path`, or in `scratch`, which must be on the same file system.
     """
-    target = Path(path)
-    temporary = (scratch or target.parent) / f".{target.stem[:100]}.{uuid.uuid4().hex[:8]}{target.suffix}"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+    with _in_place_of(target := Path(path), scratch) as temporary:
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         temporary.replace(target)
+
+
+@contextmanager
+def atomic_folder(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
+    """`atomic_write` for a folder. An earlier one steps aside first, since no folder can be renamed over another."""
+    with _in_place_of(target := Path(path), scratch) as temporary, _in_place_of(target, scratch) as earlier:
+        yield temporary
+        if target.exists():
+            target.replace(earlier)
+        temporary.replace(target)
+
+
+@contextmanager
+def _in_place_of(target: Path, scratch: Path | None) -> Iterator[Path]:
+    temporary = (scratch or target.parent) / f".{target.stem[:100]}.{uuid.uuid4().hex[:8]}{target.suffix}"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
     except OSError as error:
-        raise InputError(
-            f"{target}: cannot be written ({os.strerror(error.errno) if error.errno else error})"
-        ) from error
+        cause = os.strerror(error.errno) if error.errno else error
+        raise InputError(f"{target}: cannot be written ({cause})") from error
     finally:
         with suppress(OSError):
-            temporary.unlink()
+            shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink()
 
 
-def check_output(output: Path, inputs: Iterable[PathLike | None] = ()) -> None:
+def check_output(output: Path, inputs: Iterable[PathLike | None] = (), *, is_own_folder: bool = False) -> None:
     """Refuse, before any work, an output that would destroy an input or could not be written."""
-    if output.is_dir():
-        raise InputError(f"{output}: that is a folder; name a file")
-    if output.exists() and any(given and Path(given).exists() and output.samefile(given) for given in inputs):
+    if output.is_dir() and not is_own_folder:
+        raise InputError(f"{output}: that is a folder, and no earlier result; name a file")
+    held = (Path(given).resolve() for given in inputs if given and Path(given).exists()) if output.exists() else ()
+    if any(output.samefile(given) or output.resolve() in given.parents for given in held):
         raise InputError(f"{output}: writing it would overwrite the input; choose another name")
     if not (folder := nearest_folder(output)).is_dir():
         raise InputError(f"{output}: {folder} is not a folder; choose another name")

@@ -5,7 +5,7 @@ from pathlib import Path
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, check_version, reading
 from wtv_torch.io.images import open_images
-from wtv_torch.io.readers import hdf5, nifti
+from wtv_torch.io.readers import hdf5, nifti, zarr
 from wtv_torch.io.readers.table import choose_array, open_arrays
 from wtv_torch.io.stack import Stack
 from wtv_torch.io.writers.hdf5 import RESULT_FORMAT
@@ -18,6 +18,8 @@ def open_slices(path: PathLike, shape: tuple[int, int] | None = None) -> Stack:
     path = Path(path)
     if path.name.lower().endswith(nifti.ENDINGS):
         return nifti.open_nifti(path).stack()
+    if zarr.is_result(path):
+        return zarr.open_zarr(path).stack()
     if path.suffix.lower() not in (*hdf5.ENDINGS, ".mat", ".npz"):
         return open_images(path, shape)
     with reading(path, "file of images"):

@@ -30,6 +30,12 @@ class Budget:
     """How many arrays of the output's size are kept of each."""
     model: Model | None
     device: torch.device
+    holds_result: bool
+    """Whether the result stays in the host's memory."""
+
+    @property
+    def result_bytes(self) -> int:
+        return 4 * self.kept_images * len(self.numbers) * math.prod(self.level.fine.geometry.image_shape)
 
     def parts(self, size: int) -> list[range]:
         return [self.numbers[first : first + size] for first in range(0, len(self.numbers), size)]
@@ -43,11 +49,13 @@ class Budget:
         rows = self.level.fine.depth.rows if self.level.fine.depth else size
         preparing = 4 * ARRAYS_TO_PREPARE * rays * min(max(RAYS_AT_ONCE // rays, self.level.rows), rows)
         enlarged = 4 * self.kept_images * len(parts[0]) * math.prod(fine.image_shape) * (self.level.factor > 1)
-        return max(solving + enlarged, preparing)
+        return max(solving + enlarged, preparing) + self.result_bytes * (
+            self.holds_result and self.device.type == "cpu"
+        )
 
-    def part_size(self, free: float, processes: int) -> int:
-        """The most that fit in so many bytes, and leave work for every process."""
-        count = len(self.numbers)
+    def part_size(self, free: float, on_node: int, processes: int) -> int:
+        """The most that fit the device's free bytes, and leave work for every process."""
+        count, free = len(self.numbers), free / (1 if self.device.type == "cuda" else on_node)
         most = -(-count // processes)
         if isinstance(self.solver, Slices):
             # Powers of two, so that no tile is padded.
@@ -55,7 +63,9 @@ class Budget:
             sizes = sorted({min(2**power, most) for power in range(largest.bit_length())})
         else:
             sizes = sorted({min(-(-count // parts), most) for parts in range(1, count + 1)})
-        if not (fitting := bisect.bisect_right(sizes, SHARE * free, key=functools.cache(self.needed))):
+        fitting = bisect.bisect_right(sizes, SHARE * free, key=functools.cache(self.needed))
+        # A slice's need is overstated, so one that is not far off is tried.
+        if not (fitting := fitting or int(isinstance(self.solver, Slices) and self.needed(1) < 2 * free)):
             thinnest = "one slice" if isinstance(self.solver, Slices) else "the thinnest slab of this volume"
             raise InputError(
                 f"{thinnest} needs about {self.needed(1) / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB are free; use "

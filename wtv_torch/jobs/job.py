@@ -19,7 +19,7 @@ from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.geometry.volume import Slab
 from wtv_torch.io.stack import Stack
 from wtv_torch.jobs.console import Console
-from wtv_torch.jobs.parts import Parts, PartsInMemory
+from wtv_torch.jobs.parts import DIGEST, Parts, PartsInMemory
 from wtv_torch.jobs.survey import Course, on_level
 from wtv_torch.methods.pipeline import IMAGES
 from wtv_torch.methods.table import METHODS
@@ -45,9 +45,7 @@ class Job:
     images: list[str]
     """The names of those that are kept."""
     notes: dict[str, Any]
-    """They must name every setting, since finished parts are reused whenever the scan and these are the same."""
-    stamp: object
-    """It changes whenever the scan's values do."""
+    """They must name every setting, since finished parts are reused whenever their data and these are the same."""
     output: Path | None
     part_size: int
     piece_size: int
@@ -59,7 +57,7 @@ class Job:
     def parts(self) -> Parts | PartsInMemory:
         course = self.course
         settled = course.plan.geometry.as_dict(), course.plan, course.level.factor, course.solver.findings
-        key = hashlib.sha256(repr((self.notes, self.images, self.stamp, settled)).encode()).hexdigest()[:24]
+        key = hashlib.sha256(repr((self.notes, self.images, settled)).encode()).hexdigest()[:24]
         return Parts(self.output, key) if self.output else PartsInMemory(key)
 
     @property
@@ -70,6 +68,10 @@ class Job:
     def begin(self) -> int:
         """Settle the parts' size, which an earlier run may have done. One process calls this, and tells the others."""
         self.part_size = self.parts.batch_size(self.part_size)
+        if isinstance(self.parts, Parts):
+            self.console.stage("Checking the finished parts")
+            for first in filter(self.parts.has, range(0, len(self.numbers), self.part_size)):
+                self.parts.drop_unless(first, self._digest(first))
         return self.part_size
 
     def unfinished(self, rank: int = 0, processes: int = 1) -> Iterator[int]:
@@ -97,11 +99,12 @@ class Job:
                         cure = "free some, or use --resolution, --bin, a smaller --size, or fewer views with --every"
                         raise InputError(f"one slice does not fit in memory; {cure}") from error
                     self.piece_size = len(numbers) // 2
-            self.parts.save(first, pieces[0] if len(pieces) == 1 else _joined(pieces))
+            arrays = pieces[0] if len(pieces) == 1 else _joined(pieces)
+            self.parts.save(first, arrays | {DIGEST: self._digest(first)} if self.output else arrays)
 
     def summary(self) -> Arrays:
         """Every slice's values of `PER_SLICE`, its contrast, and the amount of each correction."""
-        return _joined(list(self.parts.load(len(self.numbers), skipped=list(IMAGES))))
+        return _joined(list(self.parts.load(len(self.numbers), skipped=[*IMAGES, DIGEST])))
 
     def finished(self, place: int) -> dict[str, Tensor]:
         """A finished slice's image, and its reliance if that was kept."""
@@ -125,6 +128,20 @@ class Job:
         )
         slab = plain.slab(course.level.slices_for(numbers))
         return course.level.images(plain.solve(slab, **self._prepared(slab, numbers)[0]).image, numbers)[0]
+
+    def batches(self) -> Iterator[Arrays]:
+        """What the outputs are written from."""
+        return self.parts.load(len(self.numbers), skipped=["contrast", DIGEST])
+
+    def _digest(self, first: int) -> np.ndarray:
+        """Of the rows that a part is made from. A file's time would not do: clusters copy their input for each run."""
+        course, digest = self.course, hashlib.sha256()
+        slab = course.solver.slab(course.level.slices_for(self.numbers[first : first + self.part_size]))
+        rows, step = course.level.fine_rows(slab.rows, course.plan.count), course.plan.rows_at_once
+        for row in rows[::step]:
+            for values in course.read(slice(row, min(row + step, rows.stop))).values():
+                digest.update(values.cpu().numpy().data)
+        return np.frombuffer(digest.digest(), np.uint8)
 
     def _solved(self, numbers: range) -> Arrays:
         level, solver = self.course.level, self.course.solver

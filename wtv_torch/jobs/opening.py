@@ -1,17 +1,19 @@
 """A job's scan, and the checks that come before any work."""
 
-import hashlib
 import os
+import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import check_output
+from wtv_torch.core.files import check_output, nearest_folder
+from wtv_torch.core.memory import free_memory
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.writers.table import writer_for
+from wtv_torch.jobs.estimate import size_of
 from wtv_torch.jobs.settings import Settings
 
 BRIEF_PIXELS, BRIEF_RAYS = 2**17, 2**19
@@ -19,31 +21,29 @@ BRIEF_PIXELS, BRIEF_RAYS = 2**17, 2**19
 
 
 def check_outputs(outputs: list[Path], settings: Settings, inputs: Iterable[object]) -> None:
-    for output in outputs:
-        writer_for(output)
+    folders = [output for output in outputs if (owns := writer_for(output).owns_folder) and owns(output)]
     if settings.report and settings.report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{settings.report}: the report is a web page; end its name in .html")
     if len({output.resolve() for output in outputs}) < len(outputs):
         raise InputError(f"{outputs[0]}: --preview names the output itself; choose another name")
     files = [each for each in inputs if isinstance(each, str | os.PathLike)]
     for output in (*outputs, *filter(None, [settings.report])):
-        check_output(output, files)
+        check_output(output, files, is_own_folder=output in folders)
 
 
-def stamp_of(scan: Scan, *sources: object) -> list[object]:
-    """A value that changes with the scan's. Files are not read for it, which could take as long as the job."""
-    stamp: list[object] = [
-        (status.st_size, status.st_mtime_ns) for status in (each.stat() for each in scan.files if each.exists())
-    ]
-    for source in sources:
-        if isinstance(source, np.ndarray | Tensor):
-            digest = hashlib.sha256()
-            for part in source if source.ndim > 1 else [source]:
-                digest.update((part.detach().cpu().double().numpy() if isinstance(part, Tensor) else part).tobytes())
-            stamp.append(digest.hexdigest())
-        elif not isinstance(source, os.PathLike):
-            stamp.append(source)
-    return stamp
+def check_room(output: Path | None, voxels: int) -> None:
+    """For the result alone, so that a job is never refused that could be resumed."""
+    if output is None:
+        room, place, cure = free_memory(torch.device("cpu")), "memory", "name an output file"
+    elif output.suffix.lower() in (".png", ".gz", ".zarr"):
+        return
+    else:
+        room, place, cure = shutil.disk_usage(nearest_folder(output)).free, f"the disk of {output}", "free some"
+    if 4 * voxels > room:
+        raise InputError(
+            f"the result takes {size_of(4 * voxels)}, and {place} has {size_of(room)} free; {cure}, check the "
+            "geometry's grid, or use --slices or --bin"
+        )
 
 
 def is_brief(scan: Scan, slices: int) -> bool:

@@ -9,11 +9,14 @@ import numpy as np
 
 from wtv_torch.core.files import atomic_write, reading
 
+DIGEST = "digest"
+"""The name under which a batch holds that of its data."""
+
 
 class Parts:
     """One file a batch, each written whole, so that any number of processes can fill the folder and resume it.
 
-    `key` stands for the input and the settings: batches made under another key are never used.
+    `key` stands for the settings and the survey: batches made under another key are never used.
     """
 
     def __init__(self, output: Path, key: str) -> None:
@@ -30,6 +33,13 @@ class Parts:
 
     def has(self, first: int) -> bool:
         return self._path(first).exists()
+
+    def drop_unless(self, first: int, digest: np.ndarray) -> None:
+        """Forget a batch that was made from other data, or is damaged."""
+        with contextlib.suppress(Exception), np.load(self._path(first)) as file:
+            if np.array_equal(file[DIGEST], digest):
+                return
+        self._path(first).unlink()
 
     def save(self, first: int, arrays: dict[str, np.ndarray]) -> None:
         with atomic_write(self._path(first)) as temporary:

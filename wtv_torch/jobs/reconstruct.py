@@ -1,44 +1,36 @@
 """The job from end to end: what `wtv reconstruct` and `reconstruct_scan` both run."""
 
 import math
-import os
-import shutil
 import sys
-from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
-import torch
-
-from wtv_torch.core.devices import choose_device, fitting_batch_size
+from wtv_torch.core.devices import fitting_batch_size
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import PathLike, atomic_write, nearest_folder
+from wtv_torch.core.files import PathLike, nearest_folder
 from wtv_torch.core.listening import warn_of
-from wtv_torch.core.memory import free_memory, resident_memory
+from wtv_torch.core.memory import free_memory, is_out_of_memory, resident_memory
+from wtv_torch.geometry.volume import MARGIN
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import GeometryLike, Source, described, scan_of
 from wtv_torch.io.spool import spooling_in
 from wtv_torch.io.voxel import Voxel
-from wtv_torch.io.writers.images import Images
-from wtv_torch.io.writers.table import write_result, writer_for
+from wtv_torch.io.writers.table import writer_for
 from wtv_torch.jobs.budget import Budget
-from wtv_torch.jobs.conclusions import check, method_that_ran
 from wtv_torch.jobs.console import Console
-from wtv_torch.jobs.estimate import DISK_BYTES_A_SECOND, Estimate, seconds_for, size_of
-from wtv_torch.jobs.job import CORRECTIONS, PER_SLICE, Job
-from wtv_torch.jobs.opening import check_outputs, first_line, is_brief, stamp_of
-from wtv_torch.jobs.parts import PartsInMemory
+from wtv_torch.jobs.estimate import DISK_BYTES_A_SECOND, Estimate, seconds_for
+from wtv_torch.jobs.finish import finish, finish_dry_run
+from wtv_torch.jobs.job import Job
+from wtv_torch.jobs.opening import check_outputs, check_room, first_line, is_brief
 from wtv_torch.jobs.recipe import Recipe
-from wtv_torch.jobs.report import report_page
+from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
 from wtv_torch.jobs.scanner import reduced, too_tall_for_a_fan, warn_of_repeated_end
-from wtv_torch.jobs.settings import Settings, checked_path
-from wtv_torch.jobs.survey import Surveyor
+from wtv_torch.jobs.settings import Settings
+from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.methods.pipeline import IMAGES
 from wtv_torch.operators.projector import hardware
-from wtv_torch.preparation.corrections import describe
 
 LONG_SECONDS = 3600
 
@@ -70,7 +62,7 @@ def reconstruct_scan(
         checked = Settings.of(**settings)
         if (checked.devices or 1) * (checked.num_nodes or 1) > 1:
             raise InputError("Lightning spreads a job over devices and nodes; call lightning_modules.reconstruct_scan")
-        result = Request.of(scan, output, geometry, checked, Team(), caller_console(progress=progress)).run()
+        result = run(Request.of(scan, output, geometry, checked, Team(), caller_console(progress=progress)))
     assert result is not None
     return result
 
@@ -79,159 +71,103 @@ def caller_console(*, progress: bool) -> Console:
     return Console(sys.stderr if progress else None, as_keywords)
 
 
-@dataclass(frozen=True)
-class Request:
-    source: Source
-    output: Path | None
-    geometry: GeometryLike | None
-    settings: Settings
-    team: Team
-    console: Console
-    device: torch.device
+def run(request: Request) -> ScanResult | None:
+    """None for a process that has done its share, and leaves the finishing to another."""
+    settings, named = request.settings, [request.source, request.geometry]
+    check_outputs(request.outputs, settings, [*named, settings.flat, settings.dark, settings.model])
+    recipe = Recipe.of(settings)
+    with request.console.running(), spooling_in(request.output and nearest_folder(request.output)):
+        whole = scan_of(request.source, described(request.geometry), settings.reading)[0]
+        check_outputs(request.outputs, settings, whole.files)
+        scan = reduced(whole, settings)
+        numbers = scan.numbers(settings.chosen)
+        job, result = _surveyed(request, recipe, whole, scan, numbers)
+        if settings.dry_run:
+            return finish_dry_run(request, job, result)
+        try:
+            finishes = request.team.run(job, request.device)
+        except BaseException:
+            job.parts.remove_if_empty()
+            raise
+        voxel = Voxel(result.geometry.pixel_size, scan.slice_step * numbers.step, scan.unit)
+        return finish(request, job, result, voxel, recipe) if finishes else None
 
-    @classmethod
-    def of(
-        cls,
-        source: Source,
-        output: PathLike | None,
-        geometry: GeometryLike | None,
-        settings: Settings,
-        team: Team,
-        console: Console,
-    ) -> "Request":
-        path = None if output is None else checked_path("output", output)
-        return cls(source, path, geometry, settings, team, console, choose_device(settings.device))
 
-    @property
-    def outputs(self) -> list[Path]:
-        return [path for path in (self.output, self.settings.preview) if path]
+def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers: range) -> tuple[Job, ScanResult]:
+    """`scan` is `whole` as the settings reduce it, and `numbers` are its slices that are wanted."""
+    settings, console, device, team = request.settings, request.console, request.device, request.team
+    is_volume = scan.geometry.beam == "cone" or settings.couple_slices
+    chosen, wanted = (scan, numbers) if is_volume else (scan.select(settings.chosen), range(len(numbers)))
+    surveyor, is_oracle = Surveyor(chosen, settings, recipe, device), recipe.notes["method"] == "gt-wl1"
+    if is_oracle and (scan.reference is None or surveyor.factor > 1):
+        raise InputError(f"{scan.path}: gt-wl1 needs true images on the grid that is solved; use another --method")
+    # What cannot fit is refused before anything is spent on it.
+    fitting_batch_size(scan.geometry, device, arrays=6 if surveyor.may_be_coarse else 40)
+    if not settings.dry_run:
+        check_room(request.output, len(numbers) * math.prod(scan.geometry.image_shape))
+    console.is_brief = is_brief(scan, len(numbers) + 2 * MARGIN * is_volume) and not settings.dry_run
+    console.say(first_line(scan, len(numbers)))
 
-    def run(self) -> ScanResult | None:
-        """None for a process that has done its share, and leaves the finishing to another."""
-        settings = self.settings
-        check_outputs(
-            self.outputs, settings, [self.source, self.geometry, settings.flat, settings.dark, settings.model]
-        )
-        recipe = Recipe.of(settings)
-        with self.console.running(), spooling_in(self.output and nearest_folder(self.output)):
-            whole = scan_of(self.source, described(self.geometry), settings.reading)[0]
-            check_outputs(self.outputs, settings, whole.files)
-            job, result, voxel = self._surveyed(whole, recipe)
-            if settings.dry_run:
-                return result
-            try:
-                finishes = self.team.run(job, self.device)
-            except BaseException:
-                job.parts.remove_if_empty()
-                raise
-            return self._finished(job, result, voxel, recipe) if finishes else None
+    console.stage("Surveying")
+    if line := too_tall_for_a_fan(whole, numbers):
+        warn_of(line)
+    warn_of_repeated_end(whole, range(len(scan)) if is_volume else numbers, settings)
+    course = _course(surveyor)
+    console.tell(course.plan.findings)
 
-    def _surveyed(self, whole: Scan, recipe: Recipe) -> tuple[Job, ScanResult, Voxel]:
-        settings, console, device, team = self.settings, self.console, self.device, self.team
-        scan, notes = reduced(whole, settings), dict(recipe.notes)
-        labels = numbers = scan.numbers(settings.chosen)
-        surveyor = Surveyor(scan, settings, recipe, device)
-        if notes["method"] == "gt-wl1" and (scan.reference is None or surveyor.factor > 1):
-            raise InputError(f"{scan.path}: gt-wl1 needs true images on the grid that is solved; use another --method")
-        # What cannot fit is refused before anything is spent on it.
-        fitting_batch_size(scan.geometry, device, arrays=6 if surveyor.may_be_coarse else 40)
-        self._check_room(len(numbers) * math.prod(scan.geometry.image_shape))
-        console.is_brief = is_brief(scan, len(numbers)) and not settings.dry_run
-        console.say(first_line(scan, len(numbers)))
-        console.stage("Surveying")
+    notes = dict(recipe.notes)
+    if len(numbers) < len(scan.numbers(slice(None))):
+        notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
+    if settings.couple_slices and scan.geometry.beam != "cone":
+        notes["couple_slices"] = True
+    keeps_everything = any(writer_for(output).keeps_everything for output in request.outputs)
+    images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]
+    budget = Budget(course.level, course.solver, wanted, len(images), recipe.model, device, request.output is None)
+    size = settings.batch_size or budget.part_size(free_memory(device), team.devices, team.size)
+    job = Job(
+        course, wanted, chosen.reference if is_oracle else None, images, notes, request.output, size, size, console
+    )
 
-        if line := too_tall_for_a_fan(whole, numbers):
-            warn_of(line)
-        warn_of_repeated_end(whole, range(len(scan)) if surveyor.is_volume else numbers, settings)
-        if len(numbers) < len(scan.numbers(slice(None))):
-            notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
-        if settings.couple_slices and scan.geometry.beam != "cone":
-            notes["couple_slices"] = True
-        depth = scan.slice_step * numbers.step
-        if not surveyor.is_volume:
-            scan, numbers = scan.select(settings.chosen), range(len(numbers))
-        reference = scan.reference if notes["method"] == "gt-wl1" else None
-        course = Surveyor(replace(scan, reference=None), settings, recipe, device).course()
-        plan, factor = course.plan, course.level.factor
-        console.tell(plan.findings)
+    geometry, factor = course.plan.geometry, course.level.factor
+    result = ScanResult(
+        geometry,
+        numbers,
+        course.plan.findings,
+        console.warnings,
+        notes["method"],
+        factor,
+        factor * geometry.pixel_size if course.is_chosen else None,
+        scan.unit,
+        None if console.is_brief else _estimate(request, recipe, job, budget, whole.decoded_bytes),
+        hardware(course.level.projector, device) + f", {team.size} processes" * (team.size > 1),
+    )
+    _announce(console, result)
+    return job, result
 
-        keeps_everything = any(writer_for(output).keeps_everything for output in self.outputs)
-        images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]
-        budget = Budget(course.level, course.solver, numbers, len(images), recipe.model, device)
-        result_bytes = 4 * len(numbers) * math.prod(plan.geometry.image_shape) * len(images)
-        held = result_bytes * (self.output is None and device.type == "cpu")
-        free = (free_memory(device) - held) / (1 if device.type == "cuda" else team.devices)
-        size = settings.batch_size or budget.part_size(max(free, 0), team.size)
-        how = replace(settings.reading, flat=None, dark=None), settings.every, settings.bin, settings.equal_weights
-        stamp = how, self.output and stamp_of(whole, self.source, settings.flat, settings.dark)
-        job = Job(course, numbers, reference, images, notes, stamp, self.output, size, size, console)
 
-        detail = factor * plan.geometry.pixel_size if course.is_chosen else None
-        on = hardware(course.level.projector, device) + f", {team.size} processes" * (team.size > 1)
-        found = notes["method"], factor, detail, scan.unit, None, on
-        result = ScanResult(plan.geometry, labels, plan.findings, console.warnings, *found)
-        if not console.is_brief:
-            console.step("timing a few steps")
-            disk = 2 * result_bytes * bool(self.output)
-            seconds = seconds_for(course, recipe, budget.parts(size), device) / min(team.size, len(budget.parts(size)))
-            memory = budget.needed(size) + held + resident_memory(device)
-            result = replace(
-                result, estimate=Estimate(seconds + disk / DISK_BYTES_A_SECOND, memory, disk + whole.decoded_bytes)
-            )
-            job.seconds_a_slice = seconds / len(numbers)
-            self._announce(result)
-        return job, result, Voxel(plan.geometry.pixel_size, depth, scan.unit)
+def _course(surveyor: Surveyor) -> Course:
+    try:
+        return surveyor.course()
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError("the survey does not fit in memory; free some, or use --resolution or --bin") from error
 
-    def _check_room(self, voxels: int) -> None:
-        """For the result alone, so that a job is never refused that could be resumed."""
-        room: float
-        if self.output and self.output.suffix.lower() not in (".png", ".gz"):
-            room, place = shutil.disk_usage(nearest_folder(self.output)).free, f"the disk of {self.output}"
-        else:
-            room, place = math.inf if self.output else free_memory(torch.device("cpu")), "memory"
-        if 4 * voxels > room and not self.settings.dry_run:
-            cure = "name an output file" if self.output is None else "free some"
-            raise InputError(
-                f"the result takes {size_of(4 * voxels)}, and {place} has {size_of(room)} free; {cure}, check the "
-                "geometry's grid, or use --slices or --bin"
-            )
 
-    def _announce(self, result: ScanResult) -> None:
-        assert result.estimate is not None
-        if result.detail_line:
-            self.console.say(f"Detail of {result.detail_line}")
-        self.console.say(str(result.estimate))
-        if result.estimate.seconds > LONG_SECONDS:
-            coarser = f"--resolution {math.ceil(4 * result.resolution)}"
-            self.console.say(f"For a quick look, give --slices {result.slices[len(result.slices) // 2]} or {coarser}")
+def _estimate(request: Request, recipe: Recipe, job: Job, budget: Budget, decoded_bytes: int) -> Estimate:
+    request.console.step("timing a few steps")
+    parts, disk = budget.parts(job.part_size), 2 * budget.result_bytes * bool(request.output)
+    seconds = seconds_for(job.course, recipe, parts, request.device) / min(request.team.size, len(parts))
+    job.seconds_a_slice = seconds / len(job.numbers)
+    memory = budget.needed(job.part_size) + resident_memory(request.device)
+    return Estimate(seconds + disk / DISK_BYTES_A_SECOND, memory, disk + decoded_bytes)
 
-    def _finished(self, job: Job, result: ScanResult, voxel: Voxel, recipe: Recipe) -> ScanResult:
-        console, count, settings = self.console, len(job.numbers), self.settings
-        console.stage("Checking the result")
-        summary = job.summary()
-        amounts = {name.removeprefix(CORRECTIONS): values for name, values in summary.items()}
-        console.tell(corrections := describe(amounts, result.slices))
-        check(job, summary, self.device)
-        notes = job.notes | method_that_ran(recipe.method, job.notes, summary)
-        result = replace(result, findings=result.findings + corrections, method=notes["method"], figures=summary)
-        notes |= {"resolution": result.resolution} | ({} if result.detail is None else {"detail": result.detail})
-        notes |= {"findings": "\n".join(result.findings), "warnings": "\n".join(result.warnings)}
-        named = {"scan": self.source, "--geometry": self.geometry, "--output": self.output}
-        inputs = {"scan": "an array"} | {
-            name: str(it) for name, it in named.items() if isinstance(it, str | os.PathLike)
-        }
-        page = settings.report and report_page(job, result, notes, inputs, settings, self.device)
 
-        console.stage("Writing")
-        notes |= {name: summary[name].tolist() for name in PER_SLICE if name in summary}
-        for output in self.outputs:
-            scratch = job.parts.folder if output.parent == self.outputs[0].parent else None
-            batches = job.parts.load(count, skipped=["contrast"])
-            write_result(output, Images(batches, count, result.geometry, voxel, notes), scratch)
-        if page and settings.report:
-            with atomic_write(settings.report) as temporary:
-                temporary.write_text(page, "utf-8", errors="replace")
-        if isinstance(job.parts, PartsInMemory):
-            return replace(result, held=torch.from_numpy(job.parts.take_images((count, *result.geometry.image_shape))))
-        job.parts.remove()
-        return replace(result, output=self.output)
+def _announce(console: Console, result: ScanResult) -> None:
+    if result.detail_line:
+        console.say(f"Detail of {result.detail_line}")
+    if result.estimate:
+        console.say(str(result.estimate))
+    if result.estimate and result.estimate.seconds > LONG_SECONDS:
+        coarser = f"--resolution {math.ceil(4 * result.resolution)}"
+        console.say(f"For a quick look, give --slices {result.slices[len(result.slices) // 2]} or {coarser}")

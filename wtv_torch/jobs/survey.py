@@ -16,14 +16,15 @@ from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.scanner import planned
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.methods.climb import climbed
+from wtv_torch.methods.climb import climbed, in_one_go, rungs_below
 from wtv_torch.methods.resolution import Rays, Resolution, can_choose, supported_resolution
-from wtv_torch.methods.routing import finished
+from wtv_torch.methods.routing import finished, is_sharp
 from wtv_torch.methods.slices import Slices
 from wtv_torch.methods.volumes import Volume
 from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.error import estimate_error
+from wtv_torch.parameters.error import quick_error
+from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.plan import Plan, Reader, error_units, stacked
 from wtv_torch.preparation.planning import FEW_SLICES
@@ -54,7 +55,8 @@ def on_level(level: Level, ready: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 class Surveyor:
     def __init__(self, scan: Scan, settings: Settings, recipe: Recipe, device: torch.device) -> None:
-        self.scan, self.settings, self.recipe, self.device = scan, settings, recipe, device
+        self.scan, self.is_simulated = replace(scan, reference=None), scan.reference is not None
+        self.settings, self.recipe, self.device = settings, recipe, device
         self.is_volume = scan.geometry.beam == "cone" or settings.couple_slices
         self.factor = 1.0 if isinstance(settings.resolution, str) else settings.resolution
         if self.factor > 1 and (side := max(scan.geometry.image_shape)) < FEWEST_PIXELS * self.factor:
@@ -80,6 +82,10 @@ class Surveyor:
             ready = stacked(row(min(max(index, 0), plan.count - 1)) for index in rows)
             return ready["sinogram"], ready.get("ray_weights")
 
+        if self._is_drawn(plan, rays):
+            level = Level(projector, 1)
+            solving: dict[str, Any] = self._solving(level) | {"strategy": finished}
+            return Course(read, plan, level, Slices(projector, plan.grid or plan.geometry.image_shape, None, **solving))
         found = self._resolution(plan, projector, rays)
         level = Level(projector, found.factor if found else self.factor)
         announce("finding the scan's error")
@@ -88,6 +94,14 @@ class Surveyor:
             rows, columns = (round(side * level.factor) for side in solver.grid)
             plan = plan.on_grid((rows, columns))
         return Course(read, plan, level, solver, bool(found), found.hull_share if found else 1.0)
+
+    def _is_drawn(self, plan: Plan, rays: Rows) -> bool:
+        """A drawn phantom is exact on its own grid alone, and a climb would blur it. Only a simulation can be one."""
+        is_open = self.recipe.climbs and self.factor == 1 and not self.is_volume and rungs_below(plan.projector)
+        if not (is_open and self.is_simulated and plan.telling):
+            return False
+        measurement = Measurement(plan.projector, *rays(list(plan.telling[:1])))
+        return bool(is_sharp(measurement)) and bool(is_sharp(measurement.with_error()))
 
     def _resolution(self, plan: Plan, projector: Projector, rays: Rows) -> Resolution | None:
         if self.settings.resolution != "auto" or not (self.recipe.climbs and plan.telling and can_choose(projector)):
@@ -120,7 +134,7 @@ class Surveyor:
         if self.recipe.needs_error and plan.telling and is_shared:
             sample = level.rays(*rays(list(plan.telling)))
             holding = Projector(holding_geometry(level.geometry, *sample), plan.backend)
-            errors = found.error if found else estimate_error(holding, *sample)
+            errors = found.error if found else quick_error(holding, *sample)
             error = rounded((errors / error_units(level.geometry, *sample)).quantile(0.5))
         return Slices(level.projector, (rows, columns), error, **self._solving(level))
 
@@ -139,5 +153,5 @@ class Surveyor:
         stated = {name: options.pop(name, None) for name in ("lam", "eta", "p")}
         # A drawn phantom is exact on its own grid only.
         method = method if level.factor == 1 else replace(method, on_sharp=None)
-        strategy = climbed if self.recipe.climbs else finished
+        strategy = climbed if self.recipe.climbs else in_one_go
         return stated | {"method": method, "solver_options": options, "strategy": strategy}

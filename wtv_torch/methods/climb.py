@@ -12,7 +12,7 @@ from wtv_torch.methods.routing import assessed, finished
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.levels import SMALL_SIDE, Level, halvings, small_side
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.error import estimate_error
+from wtv_torch.parameters.error import quick_error
 from wtv_torch.parameters.measurement import Coarse, Measurement
 from wtv_torch.preparation.grid import middle
 
@@ -50,7 +50,7 @@ def climbed(
         return finished(measurement, method, given, p, solver_options)
     error = given.get("error")
     if error is None:
-        error = estimate_error(measurement.projector, measurement.sinogram, measurement.ray_weights)
+        error = quick_error(measurement.projector, measurement.sinogram, measurement.ray_weights)
     ladder, levels = [replace(measurement, error=error)], []
     for _ in range(count):
         levels.append(Level(ladder[-1].projector, 2))
@@ -60,6 +60,15 @@ def climbed(
         measurement, level = informed(ladder.pop()), levels.pop()
         rung = next_rung(rung, level.images, measurement, method, **{} if levels else solver_options)
     return assessed(replace(measurement, coarse=Coarse(rung.result.image, rung.pilot)), method, rung.result)
+
+
+def in_one_go(
+    measurement: Measurement, method: Method, given: dict[str, Tensor], p: float | None, solver_options: dict[str, Any]
+) -> Reconstruction:
+    """`finished`, with the error from a small grid."""
+    if "error" not in given and method.needs_error(has_lam="lam" in given):
+        given = given | {"error": quick_error(measurement.projector, measurement.sinogram, measurement.ray_weights)}
+    return finished(measurement, method, given, p, solver_options)
 
 
 def informed(measurement: Measurement) -> Measurement:

@@ -102,6 +102,9 @@ def supported_resolution(
             factor = math.ceil(0.75 * factor) if share > 0.5 - DOUBT else factor
             break
         factor, predicted = factor / 2, finer
+        # The share falls from level to level, and a large grid is not worth its trial once that has begun.
+        if share < 1 and 2 * max(geometry.image_shape) / factor > SMALL_SIDE:
+            break
         if is_whole_job and factor == 2 and share > TOO_LITTLE and max(geometry.image_shape) > SMALL_SIDE:
             factor = 1
     return Resolution(factor, error_of(measured(projector, slice(None), factor), factor), rung.hull_share)

@@ -34,18 +34,12 @@ PIXELS_AT_ONCE = 2**25
 def estimate_error(projector: Projector, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
     """For each of (slices, views, cells), the error beyond its white noise, on a ray of weight 1.
 
-    It is the further noise for which global TV's rule gives the lam that best predicts the views left out. That of a
-    large grid is found on a small one.
+    It is the further noise for which global TV's rule gives the lam that best predicts the views left out.
     """
     geometry = projector.geometry
     if geometry.views < FEWEST_VIEWS or geometry.detector_count < 3:
         return sinogram.new_zeros(len(sinogram))
     scales = Scales.of(geometry, sinogram, ray_weights)
-    if steps := halvings(geometry.image_shape):
-        level = Level(projector, 2**steps)
-        coarse = level.rays(sinogram, ray_weights)
-        found = estimate_error(level.projector, *coarse)
-        return carried_error(found, Scales.of(level.geometry, *coarse), scales, 1 / level.factor)
     # The image sees the mean of the cells in a pixel's shadow, and that is also quicker.
     if 1 < (factor := int(geometry.cells_a_pixel + 0.05)) <= geometry.detector_count // 8:
         wide = projector.for_geometry(binned_geometry(geometry, factor))
@@ -53,6 +47,16 @@ def estimate_error(projector: Projector, sinogram: Tensor, ray_weights: Tensor |
     else:
         noise = _felt_noise(projector, sinogram, ray_weights)
     return _beyond_white(noise, scales) * (sinogram.amax((-2, -1)) > 0)
+
+
+def quick_error(projector: Projector, sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
+    """`estimate_error` on a small grid. It cannot tell data that are exact on a large one."""
+    if not (steps := halvings(projector.geometry.image_shape)):
+        return estimate_error(projector, sinogram, ray_weights)
+    level = Level(projector, 2**steps)
+    coarse = level.rays(sinogram, ray_weights)
+    scales = Scales.of(level.geometry, *coarse), Scales.of(projector.geometry, sinogram, ray_weights)
+    return carried_error(estimate_error(level.projector, *coarse), *scales, 1 / level.factor)
 
 
 def carried_error(error: Tensor, source: Scales, target: Scales, factor: float) -> Tensor:

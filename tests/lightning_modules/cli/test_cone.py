@@ -217,12 +217,16 @@ def test_a_scanners_own_files_need_no_geometry(wtv, vendor):
 
 @pytest.mark.parametrize(
     ("name", "shape", "views", "pixel"),
-    [("settings.xtekct", (2000, 2000), 3142, 0.0136091712918298), ("Tooth001.log", (1092, 1632), 319, 0.008559493)],
+    [
+        ("settings.xtekct", (2000, 2000), 3142, 0.0136091712918298),
+        ("part.pca", (1900, 1100), 1200, 0.02637679),
+        ("Tooth001.log", (1092, 1632), 319, 0.008559493),
+    ],
 )
 def test_real_headers_give_the_voxel_that_the_scanner_states(wtv, data, monkeypatch, name, shape, views, pixel):
     assert_refused(wtv("reconstruct", data / "formats/vendor" / name, "-o", "out.npy"), "projections are missing")
     frames = StoredArray.in_memory("frames", np.broadcast_to(np.uint16(9), (views, *shape)))
-    for module in "nikon", "skyscan":
+    for module in "nikon", "skyscan", "waygate":
         monkeypatch.setattr(f"wtv_torch.io.readers.{module}.projections", lambda *_: frames)
     geometry = open_scan(data / "formats/vendor" / name).geometry
     assert (geometry.projection_shape, geometry.pixel_size) == (

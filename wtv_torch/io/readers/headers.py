@@ -22,7 +22,8 @@ class Header:
     values: dict[str, str]
 
     @classmethod
-    def read(cls, path: Path, sections: list[str], kind: str) -> "Header":
+    def read(cls, path: Path, sections: list[str], kind: str | None) -> "Header":
+        """With no `kind`, the sections may be missing."""
         values, section = {}, ""
         for line in map(str.strip, read_text(path).splitlines()):
             key, is_entry, value = line.partition("=")
@@ -30,7 +31,7 @@ class Header:
                 section = _plain(line)
             elif is_entry and not line.startswith((";", "#")) and section in map(_plain, sections):
                 values[_plain(key)] = value.strip()
-        if not values:
+        if kind and not values:
             raise InputError(f"it has no [{sections[0]}] section, so it is no {kind}")
         return cls(values)
 
@@ -64,6 +65,8 @@ def projections(folders: list[Path], prefixes: list[str], counts: range, shape: 
 
 
 def constant_field(counts: float) -> StoredArray:
+    if not 0 < counts <= 2**32:
+        raise InputError(f"its white level is {counts:g}, which no detector counts; correct it")
     return StoredArray.in_memory(Label("the header's white level"), np.full((1, 1), counts))
 
 

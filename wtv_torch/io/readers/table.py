@@ -10,12 +10,13 @@ import h5py
 from wtv_torch.core.errors import InputError, UnsettledError, unknown_name
 from wtv_torch.core.files import reading
 from wtv_torch.io.contents import Contents
-from wtv_torch.io.readers import hdf5, tiff
+from wtv_torch.io.readers import hdf5, mrc, tiff
 from wtv_torch.io.readers.folders import open_folder
 from wtv_torch.io.readers.matlab import open_mat
 from wtv_torch.io.readers.nikon import open_nikon
 from wtv_torch.io.readers.numpy_files import open_npy, open_npz
 from wtv_torch.io.readers.skyscan import open_skyscan
+from wtv_torch.io.readers.waygate import open_waygate
 from wtv_torch.io.stack import StoredArray, is_slices
 
 Arrays = dict[str, StoredArray]
@@ -39,6 +40,8 @@ READERS = (
     Reader("TIFF", tiff.ENDINGS, tiff.open_tiff),
     Reader(".xtekct", (".xtekct",), open_nikon),
     Reader(".log", (".log",), open_skyscan),
+    Reader(".pca", (".pca",), open_waygate),
+    Reader("MRC", mrc.ENDINGS, mrc.open_mrc),
 )
 
 
