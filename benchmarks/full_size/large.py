@@ -22,7 +22,7 @@ from wtv_torch.geometry.rays import cell_positions
 from wtv_torch.io import write_scan
 
 CAP = 4 * 2**30
-CONES = [(128, 45), (512, 90)]
+CONES = [(512, 90)]
 STACKS = [(512, 180, 16), (512, 180, 160), (2048, 900, 64)]
 """Cells, views and rows."""
 PHOTONS = 2000

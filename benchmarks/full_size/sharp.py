@@ -55,7 +55,7 @@ def by_tv(photons: int) -> dict[str, Any]:
     return judged(best_tv(GEOMETRY, sinogram(photons), lambda image: judged(image)["error"])[0])
 
 
-def by_svmbir(photons: int, settings: dict[str, float]) -> dict[str, Any]:
+def by_svmbir(photons: int) -> dict[str, Any]:
     """Its system matrix is on the disk before the clock starts."""
     from benchmarks.speed import rival
 
@@ -63,7 +63,7 @@ def by_svmbir(photons: int, settings: dict[str, float]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = os.environ.get("SVMBIR_CACHE", scratch)
         rival.by_svmbir(case, folder, {"max_iterations": 1})
-        image, seconds = clocked(lambda: rival.by_svmbir(case, folder, settings))
+        image, seconds = clocked(lambda: rival.by_svmbir(case, folder, {}))
     return judged(image) | {"seconds": seconds}
 
 
@@ -73,12 +73,10 @@ def main() -> None:
         found = {
             "default": results.get(f"{photons}/default", by_wtv, photons, "auto"),
             "`--resolution full`": results.get(f"{photons}/full", by_wtv, photons, "full"),
-            "best TV": results.get(f"{photons}/best TV", by_tv, photons),
         }
         if photons > 300:
-            found["svmbir's default"] = results.get(f"{photons}/svmbir", by_svmbir, photons, {})
-            sharper = {"sharpness": 2.0, "T": 0.1, "p": 1.1}
-            found["svmbir, sharper"] = results.get(f"{photons}/svmbir sharper", by_svmbir, photons, sharper)
+            found["best TV"] = results.get(f"{photons}/best TV", by_tv, photons)
+            found["svmbir's default"] = results.get(f"{photons}/svmbir", by_svmbir, photons)
         for name, each in found.items():
             rest = (f"{each[key]:.3g}" if key in each else "" for key in ("resolution", "seconds"))
             rows.append([photons, name, f"{each['error']:.4f}", f"{each['crack']:.0%}", *rest])
