@@ -15,7 +15,9 @@ from wtv_torch.methods.climb import rungs_below
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 
-TRIAL_SIDE, TRIAL_VIEWS, TRIAL_ROWS = 256, 24, 32
+TRIAL_SIDE, TRIAL_VIEWS, TRIAL_SLICES = 256, 24, 32
+TRIAL_ROWS, TRIAL_VIEWS_OF_A_VOLUME = 160, 6
+"""A thin slab takes several times as long for each slice, so a volume is timed thick, and with few views."""
 DISK_BYTES_A_SECOND = 2e8
 PAIRS_TO_START = 14
 """Projections and adjoints outside a grid's iterations: the operator's norm, FBP and the misfit."""
@@ -61,7 +63,7 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
     preparing = _timed(lambda: on_level(level, plan.rows(course.read, some)[0]), device, 1) / len(some)
 
     top = replace(level.geometry, image_shape=solver.grid)
-    a_sample = _seconds_a_sample(level.projector.for_geometry(top), len(parts[0]), device)
+    a_sample = _seconds_a_sample(level.projector.for_geometry(top), len(slabs[0].rows) or 1, device)
     spare = torch.ones(2**22, device=device)
     a_pass = _timed(lambda: spare + spare, device) / len(spare)
     a_guess = 0.0
@@ -104,16 +106,17 @@ def _seconds_a_sample(projector: Projector, at_once: int, device: torch.device) 
     """Of a projection and an adjoint, for each pixel, view and cell in a pixel's shadow."""
     if device.type == "cpu":
         projector = Level(projector, 2 ** halvings(projector.geometry.image_shape, 2 * TRIAL_SIDE)).projector
-        views = slice(None, None, -(-projector.geometry.views // TRIAL_VIEWS))
+        most = TRIAL_VIEWS_OF_A_VOLUME if projector.depth else TRIAL_VIEWS
+        views = slice(None, None, -(-projector.geometry.views // most))
         projector = projector.for_geometry(projector.geometry.select_views(views))
-    geometry, count = projector.geometry, min(at_once, TRIAL_ROWS)
+    geometry, count = projector.geometry, min(at_once, TRIAL_ROWS if projector.depth else TRIAL_SLICES)
     if isinstance(geometry, ConeBeamGeometry):
-        rows = range(geometry.detector_rows)[max(geometry.detector_rows - TRIAL_ROWS, 0) // 2 :][:TRIAL_ROWS]
+        rows = range(geometry.detector_rows)[max(geometry.detector_rows - count, 0) // 2 :][:count]
         middle = round(geometry.plane_slice + (rows[0] - geometry.plane_row) / geometry.rows_a_slice)
         count = math.ceil(len(rows) / geometry.rows_a_slice)
         projector = Projector(geometry.select(rows, range(middle, middle + count)), projector.backend)
     elif projector.depth:
-        projector = projector.coupled(count := min(projector.depth.slices, TRIAL_ROWS))
+        projector = projector.coupled(count)
     images = torch.ones(count, *geometry.image_shape, device=device)
     backend = projector.backend_for(images)
     packed = backend.pack(images)
