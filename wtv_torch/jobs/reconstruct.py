@@ -53,6 +53,7 @@ def reconstruct_scan(
         progress: Whether a job that takes more than a moment tells of itself on standard error.
         settings: The command's flags, each as a keyword of its name; see `Settings`.
 
+    >>> import torch
     >>> from wtv_torch import ParallelBeamGeometry, Projector, random_phantoms
     >>> K = Projector(ParallelBeamGeometry((32, 32), torch.arange(24) * torch.pi / 24, 32))
     >>> reconstruct_scan(K(random_phantoms(2, size=32)), geometry={"beam": "parallel", "arc_deg": 180}).image.shape
