@@ -99,7 +99,9 @@ def supported_resolution(
         rung, finer = tried(factor / 2, rung)
         share = _true_share(finer - predicted, truth - predicted, weights)
         if share < 0.5 + DOUBT:
-            factor = math.ceil(0.75 * factor) if share > 0.5 - DOUBT else factor
+            if share > 0.5 - DOUBT:
+                is_cheap = max(geometry.image_shape) <= SMALL_SIDE
+                factor = (math.floor if is_cheap else math.ceil)(0.75 * factor)
             break
         factor, predicted = factor / 2, finer
         # The share falls from level to level, and a large grid is not worth its trial once that has begun.
