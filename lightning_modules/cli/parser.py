@@ -99,6 +99,7 @@ def _reconstruct(parser: Parser) -> None:
     )
     add("--preview", type=Path, metavar="PNG", help="also draw up to 16 of the slices")
     add("--report", type=Path, metavar="HTML", help="also write one page of images, misfits, findings and settings")
+    add("--save-geometry", type=Path, metavar="YAML", help="also write the scanner as it was found, for --geometry")
     add("--dry-run", action="store_true", help="survey the scan, say what the job will take, and write nothing")
     _slices(parser)
     add = _method(parser)
@@ -245,6 +246,12 @@ def _scan(parser: Parser) -> None:
         type=lambda text: text if text == "auto" else _number(float, "auto, or a number of at least 0", 0)(text),
         metavar="A",
         help="replace y by y + A y^2; auto finds the A that makes the commonest material even (default: off)",
+    )
+    add(
+        "--phase",
+        type=lambda text: text if text == "auto" else _number(float, "auto, or a length of at least 0", 0)(text),
+        metavar="LENGTH",
+        help="undo phase fringes by Paganin's filter, of this length at the axis; auto finds it (default: off)",
     )
 
 

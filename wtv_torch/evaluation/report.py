@@ -39,6 +39,7 @@ def report(
     misfits: Mapping[int, float],
     lines: Mapping[str, Sequence[str]],
     settings: Mapping[str, object],
+    shifts: np.ndarray | None = None,
 ) -> str:
     """The page. `lines` holds the warnings and the findings; all text is shown as text, whatever it holds."""
     white = max(float(np.quantile(each.image.cpu().numpy(), 0.999)) for each in slices) or 1.0
@@ -53,6 +54,7 @@ def report(
         white=f"{white:.6g}",
         slices="".join(_section(projector, each, white, misfits[each.number]) for each in slices),
         misfits=_chart(misfits),
+        shifts="" if shifts is None else _paths(shifts),
         settings="".join(
             f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in settings.items()
         ),
@@ -116,3 +118,15 @@ def _chart(misfits: Mapping[int, float]) -> str:
     )
     text = f"Slices {numbers[0]} to {numbers[-1]}: median {np.median(values):.2%}, and at most {values.max():.2%}."
     return f'<p>{text}</p><svg viewBox="0 0 {max(len(most), 30)} 100" preserveAspectRatio="none">{bars}</svg>'
+
+
+def _paths(shifts: np.ndarray) -> str:
+    reach, lines = float(np.abs(shifts).max()) or 1.0, ""
+    for path, colour in zip(shifts.T, ("#3b6ea5", "#d1722a"), strict=True):
+        points = " ".join(f"{view},{50 - 48 * shift / reach:.1f}" for view, shift in enumerate(path))
+        lines += f'<polyline points="{points}" fill="none" stroke="{colour}" vector-effect="non-scaling-stroke"/>'
+    return (
+        f"<h2>View shifts</h2><p>From the first view to the last, within ±{reach:.2g} cells: along the cells in blue, "
+        "and along the rows in orange.</p>"
+        f'<svg viewBox="0 0 {max(len(shifts) - 1, 1)} 100" preserveAspectRatio="none">{lines}</svg>'
+    )

@@ -24,7 +24,7 @@ def read_angles(path: Path) -> np.ndarray:
         lines = [
             re.sub(r"[#%].*|[\[\]\"'°º\ufffd]|(?<=[\d\s])(deg(rees)?|rad)\s*$", "", line).strip() for line in lines
         ]
-        rows = dict(zip(range(1, len(lines) + 1), _cells(lines), strict=True))
+        rows = dict(zip(range(1, len(lines) + 1), table_cells(lines), strict=True))
         rows = {number: row for number, row in rows.items() if row}
         data = _data_rows(rows)
         if not data:
@@ -39,7 +39,7 @@ def read_angles(path: Path) -> np.ndarray:
         return _angle_column(list(data.values()), header)
 
 
-def _cells(lines: list[str]) -> list[list[str]]:
+def table_cells(lines: list[str]) -> list[list[str]]:
     """Each line's cells, with decimal commas turned into points."""
     numeric = [line.rstrip(",") for line in lines if NUMBER.match(line)]
     pairs = [re.fullmatch(r"([-+]?\d+)(?:,(\d+(?:e[-+]?\d+)?))?", line, re.IGNORECASE) for line in numeric]
@@ -47,7 +47,7 @@ def _cells(lines: list[str]) -> list[list[str]]:
         # "3,5" is a number, unless the lines count up and so are an index and an angle.
         whole = np.array([float(pair[1]) for pair in pairs if pair])
         tails = {pair[2] for pair in pairs if pair}
-        is_decimal = None in tails or len(tails) == 1 or not _counts_up(whole)
+        is_decimal = None in tails or len(tails) == 1 or not counts_up(whole)
     else:
         # Where something else parts the cells, a comma between digits parts none.
         is_decimal = any(re.search(r"\d\s*;|\d\s+[-+\d]", line) for line in lines if NUMBER.match(line) or ";" in line)
@@ -71,7 +71,7 @@ def _angle_column(rows: list[list[str]], header: list[str]) -> np.ndarray:
     listed = np.concatenate(numbers)
     if len(header) > 1 and INDEX_WORDS.fullmatch(header[0]) and any(len(row) < 2 for row in rows):
         raise InputError("a row has an index and no angle; fill it in")
-    if header and INDEX_WORDS.fullmatch(header[0]) and len(listed) == len(rows) and _counts_up(listed):
+    if header and INDEX_WORDS.fullmatch(header[0]) and len(listed) == len(rows) and counts_up(listed):
         raise InputError(f"its only column, '{header[0]}', counts the views; add their angles")
     if len(rows) == 1 or len(listed) == len(rows):
         return listed
@@ -80,7 +80,7 @@ def _angle_column(rows: list[list[str]], header: list[str]) -> np.ndarray:
         columns = dict(zip(places, np.array(numbers).T, strict=True))
         named = [place for place in places if len(header) == len(rows[0]) and ANGLE_WORDS.search(header[place])]
         varying = [place for place in places if np.ptp(columns[place])]
-        others = varying[1:] if len(varying) > 1 and _counts_up(columns[varying[0]]) else varying
+        others = varying[1:] if len(varying) > 1 and counts_up(columns[varying[0]]) else varying
         for candidates in named, others:
             if len(candidates) == 1:
                 return columns[candidates[0]]
@@ -89,7 +89,7 @@ def _angle_column(rows: list[list[str]], header: list[str]) -> np.ndarray:
     raise InputError("it has several columns that could be the angles; keep one, or head it `angle`")
 
 
-def _counts_up(values: np.ndarray) -> bool:
+def counts_up(values: np.ndarray) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 

@@ -17,9 +17,11 @@ from wtv_torch.geometry.base import checked_length
 from wtv_torch.geometry.beams import BEAMS, geometry_from
 from wtv_torch.geometry.cone import PANEL_FIELDS
 from wtv_torch.io.angles import looks_like_degrees, looks_like_radians, read_angles, without_repeated_ends
+from wtv_torch.io.shifts import checked_shifts, read_shifts
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.text import read_text
 from wtv_torch.io.voxel import MILLIMETRES
+from wtv_torch.preparation.alignment import Statement
 
 DISTANCES = ("source_distance", "detector_distance", "source_detector_distance")
 PANEL_LENGTHS = ("row_spacing", "row_offset", "slice_offset")
@@ -27,7 +29,10 @@ COUNTS = ("detector_count", "detector_rows", "slices")
 LENGTHS = ("detector_spacing", "pixel_size", "detector_offset", "slice_spacing", *DISTANCES, *PANEL_LENGTHS)
 LISTS = ("angles", "angles_deg")
 WORDS = ("beam", "detector", "unit")
-KEYS = (*WORDS, "image_shape", *COUNTS, *LENGTHS, *LISTS, "views", "arc_deg")
+KEYS = (*WORDS, "image_shape", *COUNTS, *LENGTHS, *LISTS, "views", "arc_deg", "detector_roll_deg", "view_shifts")
+STEEPEST_ROLL_DEG = 30
+FIRST_DISTANCE = 4
+"""In widths of the field of view: where a source is put until it is fitted."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,11 @@ class Description:
 
     def files(self, facts: Facts) -> list[Path]:
         """The geometry file, and those that it names."""
-        named = [self._file_named(name, facts) for key in LISTS if isinstance(name := self.values.get(key), str)]
+        named = [
+            self._file_named(name, facts)
+            for key in (*LISTS, "view_shifts")
+            if isinstance(name := self.values.get(key), str)
+        ]
         return [path for path in (self.path, *named) if isinstance(path, Path) and path.is_file()]
 
     def view_counts(self, facts: Facts) -> set[int] | None:
@@ -97,19 +106,54 @@ class Description:
             arguments: dict[str, Any] = {
                 key: values[key] for key in ("detector_spacing", "detector_offset") if key in values
             }
-            arguments |= self._beam() | self._panel(facts) | {"angles": self._angles(facts)}
+            arguments |= self._beam(facts) | self._panel(facts) | {"angles": self._angles(facts)}
             if (cells := values.get("detector_count", facts.cells)) is None:
                 raise InputError("it lacks detector_count")
+            if "row_offset" in arguments and not values.keys() & {"slices", "slice_offset"}:
+                source = arguments["source_distance"]
+                arguments["slice_offset"] = (
+                    arguments["row_offset"] * source / (source + arguments["detector_distance"] or 1)
+                )
             if "image_shape" in values:
                 shape = values["image_shape"]
                 shape, pixel = shape if isinstance(shape, list) else (shape, shape), values.get("pixel_size", 1.0)
                 return geometry_from(**arguments, detector_count=cells, image_shape=shape, pixel_size=pixel)
-            speck = 1e-9 * abs(values.get("source_distance") or 1)
+            speck = 1e-9 * abs(arguments.get("source_distance") or 1)
             scanner = geometry_from(**arguments, detector_count=cells, image_shape=(1, 1), pixel_size=speck)
             return scanner.covering(values.get("pixel_size"))
 
-    def _beam(self) -> dict[str, Any]:
+    def statement(self, facts: Facts, geometry: Geometry) -> Statement:
+        """What it says beyond that geometry, and what it leaves to be fitted."""
+        values, is_cone = self.values, geometry.beam == "cone"
+        left_out = {"row": is_cone and "row_offset" not in values, "slices": "slice_offset" not in values}
+        left_out["distance"] = self._lacks_distances(facts)
+        with reading(self.path, "geometry file"):
+            if isinstance(shifts := values.get("view_shifts"), str):
+                shifts = self._named("view_shifts", facts, read_shifts)
+            if shifts is not None:
+                shifts = checked_shifts(shifts, geometry.views, facts.rows or 1, geometry.detector_count)
+        return Statement(
+            frozenset(name for name, out in left_out.items() if out), values.get("detector_roll_deg"), shifts
+        )
+
+    def _lacks_distances(self, facts: Facts) -> bool:
+        """Only a scan can make up for that."""
+        is_spreading = self.values.get("beam") in ("fan", "cone") and self.values.get("detector") != "curved"
+        return is_spreading and not self.values.keys() & set(DISTANCES) and facts.cells is not None
+
+    def _beam(self, facts: Facts) -> dict[str, Any]:
         values = self.values
+        if self._lacks_distances(facts) and facts.cells:
+            spacing = checked_length("detector_spacing", values.get("detector_spacing", 1.0))
+            pixel = min(checked_length("pixel_size", values.get("pixel_size", spacing)), spacing)
+            source = FIRST_DISTANCE * max(
+                facts.cells * pixel, np.max(values.get("image_shape", 0)) * values.get("pixel_size", 1)
+            )
+            return {
+                "detector_spacing": spacing,
+                "source_distance": source,
+                "detector_distance": source * (spacing / pixel - 1),
+            }
         if values.get("beam") == "parallel":
             if given := [key for key in DISTANCES if key in values] + ["detector"] * (
                 values.get("detector") == "curved"
@@ -178,12 +222,15 @@ class Description:
         name = self.values[key]
         if not isinstance(name, str):
             return np.atleast_1d(name)
+        return self._named(key, facts, read_angles).astype(float).ravel()
+
+    def _named(self, key: str, facts: Facts, read: Callable[[Path], np.ndarray]) -> np.ndarray:
+        name = self.values[key]
         for spelling in name.strip("/"), name.replace(".", "/"):
             if spelling in facts.arrays:
-                return facts.arrays[spelling].whole().astype(float).ravel()
+                return facts.arrays[spelling].whole()
         if path := self._file_named(name, facts):
-            is_array = path.suffix == ".npy"
-            return np.load(path, allow_pickle=False).astype(float).ravel() if is_array else read_angles(path)
+            return np.load(path, allow_pickle=False) if path.suffix == ".npy" else read(path)
         raise InputError(f"{key} holds '{name}', which is no list in [brackets], no file, and no array of the scan")
 
     def _file_named(self, name: str, facts: Facts) -> Path | None:
@@ -211,11 +258,15 @@ def _value(key: str, value: Any) -> Any:
         if word not in (known := {"beam": BEAMS, "detector": ("flat", "curved"), "unit": MILLIMETRES}[key]):
             raise unknown_name(key, value, known)
         return word
-    if key in LISTS and isinstance(value, str) and any(letter.isalpha() for letter in value):
+    if key in (*LISTS, "view_shifts") and isinstance(value, str) and any(letter.isalpha() for letter in value):
         return value.strip()
+    if key == "view_shifts":
+        return [_numbers(key, each) for each in value] if isinstance(value, list) else _numbers(key, value)
     number = _numbers(key, value)
     if isinstance(number, list) and key not in (*LISTS, "image_shape"):
         raise InputError(f"{key} holds a list; write one number")
+    if key == "detector_roll_deg" and not abs(number) <= STEEPEST_ROLL_DEG:
+        raise InputError(f"detector_roll_deg is {number:g}, and {STEEPEST_ROLL_DEG} either way is the most; see --axes")
     if key == "slice_spacing":
         return checked_length(key, number)
     return whole_number(key, number) if key in COUNTS else number
@@ -235,8 +286,13 @@ def _parse(text: str) -> dict[str, Any]:
         name = str(key.value).strip()
         if name in settings:
             raise InputError(f"line {key.start_mark.line + 1}: '{name}' is given twice; keep one")
-        settings[name] = [item.value for item in value.value] if isinstance(value, yaml.SequenceNode) else value.value
+        settings[name] = _unwrapped(value, 2 if name == "view_shifts" else 1)
     return settings
+
+
+def _unwrapped(node: yaml.Node, depth: int) -> Any:
+    is_list = depth and isinstance(node, yaml.SequenceNode)
+    return [_unwrapped(item, depth - 1) for item in node.value] if is_list else node.value
 
 
 def _numbers(key: str, value: Any) -> Any:

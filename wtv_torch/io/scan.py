@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.io.stack import Stack
 from wtv_torch.io.writers.hdf5 import write_hdf5
 from wtv_torch.operators.binning import binned, coarser_geometry
+from wtv_torch.preparation.alignment import Statement
 
 FORMAT = "wtv-scan"
 FORMAT_VERSION = 2
@@ -56,6 +57,8 @@ class Scan:
     """All that it is read from."""
     decoded_bytes: int = 0
     """The most that its compressed data take once they are decoded, and kept for the next read."""
+    statement: Statement = field(default_factory=Statement)
+    """The panel's roll and the views' shifts, and what else a geometry file leaves to be fitted."""
 
     @property
     def slice_step(self) -> float:
@@ -108,7 +111,10 @@ class Scan:
         sinogram, weights = (
             self.thinned(step) if self.thinned else (thin(self.sinogram), self.ray_weights and thin(self.ray_weights))
         )
-        return replace(self, geometry=geometry, sinogram=sinogram, ray_weights=weights, thinned=None)
+        statement = self.statement.with_shifts(lambda shifts: shifts[::step])
+        return replace(
+            self, geometry=geometry, sinogram=sinogram, ray_weights=weights, thinned=None, statement=statement
+        )
 
     def numbers(self, slices: slice, count: int | None = None) -> range:
         """The numbers of these slices of the result."""
@@ -174,6 +180,7 @@ class Scan:
             reference=None,
             thinned=None,
             slice_spacing=self.slice_step,
+            statement=self.statement.with_shifts(lambda shifts: shifts / [factor, tall]),
         )
 
     def with_geometry(self, geometry: Geometry) -> "Scan":

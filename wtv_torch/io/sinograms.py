@@ -196,8 +196,9 @@ def _described(
     description = (known or Description({"beam": "parallel"}, path)).with_lengths_of(facts)
     values = description.values
     data, order = stacked(values.get("beam"), description.view_counts(facts), values.get("detector_count"))
+    facts = replace(facts, views=data.shape[1], cells=data.shape[2], rows=len(data))
     scan = Scan(
-        description.geometry(replace(facts, views=data.shape[1], cells=data.shape[2], rows=len(data))),
+        geometry := description.geometry(facts),
         data,
         path=path,
         states_offset="detector_offset" in values,
@@ -206,6 +207,7 @@ def _described(
         slice_spacing=values.get("slice_spacing"),
         unit=values.get("unit"),
         states_direction=not contents.header or bool(stated.keys() & {"angles", "angles_deg", "arc_deg"}),
+        statement=description.statement(facts, geometry),
         remarks=contents.remarks,
         files=tuple(description.files(facts)),
     )

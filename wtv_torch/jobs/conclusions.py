@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from wtv_torch.core.listening import warn_of
-from wtv_torch.geometry.volume import in_plane
 from wtv_torch.jobs.job import Job
 from wtv_torch.methods.table import METHODS, Method
-from wtv_torch.preparation.causes import NO_OBJECT, explain_misfit, most_suspect
+from wtv_torch.preparation.alignment import explain_misfit
+from wtv_torch.preparation.causes import NO_OBJECT, most_suspect
 
 
 def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -26,18 +26,9 @@ def check(job: Job, summary: dict[str, np.ndarray], device: torch.device) -> Non
     """Name the cause of a high misfit, and of slices that did not converge."""
     plan, warned = job.course.plan, job.console.warnings
     suspect = most_suspect(torch.from_numpy(summary["misfit"]), torch.from_numpy(summary["contrast"]))
-    if suspect is not None:
-        if plan.geometry.beam == "cone":
-            ready = plan.sample(job.course.read, list(plan.telling) or [0], device)[0]
-        else:
-            ready = job.sinograms([suspect], device)
-        weights = ready["ray_weights"][0] if "ray_weights" in ready else None
-        line = explain_misfit(in_plane(plan.geometry), ready["sinogram"][0], weights)
-        # The same cure may have been named before the run.
-        if line and not any(
-            key in line and key in earlier for key in ("detector_offset", "alike") for earlier in warned
-        ):
-            warn_of(line)
+    # With corrections the survey has fitted the scanner, and has told what it could not mend.
+    if suspect is not None and not plan.corrections and (line := explain_misfit(plan, job.course.read, device)):
+        warn_of(line)
     is_explained = (summary["misfit"] > 0) & (summary["misfit"] < 0.5)
     if not (summary["contrast"].any() or is_explained.any()):
         warn_of(NO_OBJECT)

@@ -29,14 +29,16 @@ def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel, recipe:
     notes = job.notes | method_that_ran(recipe.method, job.notes, summary)
     result = replace(result, findings=result.findings + corrections, method=notes["method"], figures=summary)
     notes |= {"resolution": result.resolution} | ({} if result.detail is None else {"detail": result.detail})
+    notes |= {"detector_roll_deg": result.detector_roll_deg} if result.detector_roll_deg else {}
     notes |= {"findings": "\n".join(result.findings), "warnings": "\n".join(result.warnings)}
     page = settings.report and report_page(job, result, notes, request.file_names, settings, request.device)
 
     console.stage("Writing")
     notes |= {name: summary[name].tolist() for name in PER_SLICE if name in summary}
+    _save_geometry(request, result)
     for output in outputs:
         scratch = job.parts.folder if output.parent == outputs[0].parent else None
-        write_result(output, Images(job.batches(), count, result.geometry, voxel, notes), scratch)
+        write_result(output, Images(job.batches(), count, result.geometry, voxel, notes, result.view_shifts), scratch)
     if page and settings.report:
         with atomic_write(settings.report) as temporary:
             temporary.write_text(page, "utf-8", errors="replace")
@@ -51,6 +53,18 @@ def finish_dry_run(request: Request, job: Job, result: ScanResult) -> ScanResult
     course, rows = job.course, list(job.course.plan.telling) or [0]
     ready, amounts = course.plan.sample(course.read, rows, request.device)
     warn_of_missing_data(course.plan.geometry, ready["sinogram"], course.plan.contrast)
-    lines = describe(amounts, rows if course.level.fine.depth else [result.slices[row] for row in rows])
+    lines = describe(
+        amounts,
+        [result.slices[row] for row in rows]
+        if course.plan.count == len(result.slices) and not course.level.fine.depth
+        else rows,
+    )
     request.console.tell(lines)
+    _save_geometry(request, result)
     return replace(result, findings=result.findings + lines)
+
+
+def _save_geometry(request: Request, result: ScanResult) -> None:
+    if path := request.settings.save_geometry:
+        with atomic_write(path) as temporary:
+            temporary.write_text(result.geometry_file, "utf-8")

@@ -1,5 +1,6 @@
 """Open a file that nobody has described, by taking the likeliest answer to each question and saying so."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -84,6 +85,8 @@ def draft_geometry(look: Look, found: Geometry) -> str:
     if look.scan.unit:
         settings["unit"] = look.scan.unit
     settings |= look.guessed.values if look.guessed else {}
+    if "arc_deg" in settings and found.angles != geometry.angles:
+        settings["arc_deg"] = round(math.degrees(found.angles[1] - found.angles[0]) * found.views, 1)
     others = {
         "detector_spacing": "1  # the width of a cell; all lengths share one unit",
         "unit": "mm  # that unit, for the result's voxel size",

@@ -1,4 +1,4 @@
-"""What a scan holds and what is wrong with it, from one of its slices."""
+"""What a scan holds and what is wrong with it, by the survey that a job would make."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,19 +13,23 @@ from wtv_torch.core.listening import warn_of
 from wtv_torch.evaluation.report import marked_sinogram
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.sinograms import GeometryLike, Source
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.first_look import Look, draft_geometry, look_at
-from wtv_torch.jobs.scanner import planned, reduced, too_tall_for_a_fan, warn_of_repeated_end
+from wtv_torch.jobs.found import Found
+from wtv_torch.jobs.opening import check_beam
+from wtv_torch.jobs.scanner import chosen_rows, planned, reduced, too_tall_for_a_fan, warn_of_repeated_end
 from wtv_torch.jobs.settings import Settings, checked_path
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector, hardware
-from wtv_torch.preparation.causes import NO_OBJECT, explain_misfit
+from wtv_torch.preparation.alignment import explain_misfit
+from wtv_torch.preparation.causes import NO_OBJECT
 from wtv_torch.preparation.corrections import describe
 
-MOST_VIEWS, MOST_PIXELS = 360, 400
+MOST_PIXELS = 400
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Inspection:
     """A first look at a scan. Where the scan does not tell, the likeliest answer is taken, and listed in `assumptions`.
 
     Attributes:
-        geometry: The scanner, with the offset that was found.
+        geometry: The scanner, as it was found.
         is_guessed: Whether neither the caller nor the scan gave a geometry.
         contents: Lines on the "file", the "scan", its "values" and its "geometry".
         settings: The keywords with which `reconstruct_scan` reads the scan as it was read here.
@@ -85,20 +89,26 @@ def inspected(
         if folder:
             check_output(picture, look.scan.files)
         console.is_brief = True
-        every = settings.every * -(-look.scan.geometry.views // settings.every // MOST_VIEWS)
         warn_of_repeated_end(look.richest, range(1), settings)
-        read, plan = planned(reduced(look.richest, replace(settings, every=every)), settings, device)
-        ready, amounts = plan.sample(read, [0], device)
+        scan = reduced(look.scan, settings)
+        if look.guessed and "arc_deg" in look.guessed.values:
+            scan = replace(scan, statement=scan.statement.opening("arc"))
+        is_cone, numbers = scan.geometry.beam == "cone", scan.numbers(settings.chosen)
+        check_beam(scan)
+        chosen = chosen_rows(scan, settings)[0]
+        read, plan = planned(chosen, settings, device, is_volume=is_cone)
+        row = min(look.index // settings.bin, len(scan) - 1) if is_cone else look.index
+        ready, amounts = plan.sample(read, [row if chosen is scan else numbers.index(row)], device)
         sinogram, weights = ready["sinogram"][0], ready["ray_weights"][0] if "ray_weights" in ready else None
         warn_of_missing_data(plan.geometry, sinogram)
-        lines = explain_misfit(plan.geometry, sinogram, weights), too_tall_for_a_fan(look.scan, range(len(look.scan)))
-        for line in filter(None, [*lines, NO_OBJECT * (plan.contrast == 0)]):
+        misfit = None if plan.corrections else explain_misfit(plan, read, device)
+        lines = misfit, too_tall_for_a_fan(look.scan, range(len(look.scan))), NO_OBJECT * (plan.contrast == 0)
+        for line in filter(None, lines):
             warn_of(line)
 
-    # Binning moves the detector's middle, and the offset is told for the scan as it is stored.
-    unmoved = reduced(look.richest, replace(settings, every=1)).geometry
-    offset = look.scan.geometry.detector_offset + plan.geometry.detector_offset - unmoved.detector_offset
-    found = replace(look.scan.geometry, detector_offset=offset)
+    found = Found.of(
+        look.scan, settings, plan, (len(scan) - 1 if chosen is scan else numbers[0] + numbers[-1]) / 2
+    ).geometry
     inspection = Inspection(
         found,
         look.is_guessed,
@@ -109,7 +119,7 @@ def inspected(
         plan.findings + describe(amounts),
         console.warnings,
         sinogram.cpu(),
-        _quick_slice(plan.geometry, sinogram).cpu(),
+        _quick_slice(in_plane(plan.geometry), sinogram).cpu(),
         draft_geometry(look, found),
         hardware(plan.projector, device),
     )

@@ -152,7 +152,9 @@ class Job:
         result = solver.solve(slab, **rays)
         for name in *self.images, *PER_SLICE:
             if (values := getattr(result, name)) is not None:
-                values = level.images(values, numbers) if name in IMAGES else values.expand(len(numbers))
+                values = (
+                    level.images(values, numbers) if name in IMAGES else values[:: numbers.step].expand(len(numbers))
+                )
                 found[name] = values.contiguous().cpu().numpy()
         return found
 

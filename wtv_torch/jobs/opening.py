@@ -11,6 +11,8 @@ import torch
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import check_output, nearest_folder
 from wtv_torch.core.memory import free_memory
+from wtv_torch.geometry import ConeBeamGeometry
+from wtv_torch.geometry.volume import crossed_slices
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.writers.table import writer_for
 from wtv_torch.jobs.estimate import size_of
@@ -18,17 +20,36 @@ from wtv_torch.jobs.settings import Settings
 
 BRIEF_PIXELS, BRIEF_RAYS = 2**17, 2**19
 """A job of no more is over in seconds."""
+EMPTIEST = 100
+"""A volume that is so many times as tall as the beam is a slip of the pen."""
 
 
 def check_outputs(outputs: list[Path], settings: Settings, inputs: Iterable[object]) -> None:
     folders = [output for output in outputs if (owns := writer_for(output).owns_folder) and owns(output)]
     if settings.report and settings.report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{settings.report}: the report is a web page; end its name in .html")
+    if settings.save_geometry and settings.save_geometry.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"{settings.save_geometry}: --save-geometry writes YAML; end its name in .yaml")
     if len({output.resolve() for output in outputs}) < len(outputs):
         raise InputError(f"{outputs[0]}: --preview names the output itself; choose another name")
     files = [each for each in inputs if isinstance(each, str | os.PathLike)]
-    for output in (*outputs, *filter(None, [settings.report])):
+    for output in (*outputs, *filter(None, [settings.report, settings.save_geometry])):
         check_output(output, files, is_own_folder=output in folders)
+
+
+def check_beam(scan: Scan) -> None:
+    if isinstance(cone := scan.geometry, ConeBeamGeometry):
+        seen = crossed_slices(cone, range(cone.detector_rows))
+        if seen.stop <= 0 or seen.start >= cone.slices:
+            raise InputError(
+                f"{scan.path}: no ray meets the volume, which is at a height of {cone.slice_offset:g}; the panel "
+                f"looks at {cone.row_offset / cone.magnification:.4g}, so correct slice_offset, or leave it out"
+            )
+        if cone.slices > EMPTIEST * len(seen) or cone.rows_a_slice > EMPTIEST * cone.detector_rows:
+            raise InputError(
+                f"{scan.path}: the panel's {cone.detector_rows} rows see {cone.detector_rows / cone.rows_a_slice:.3g} "
+                f"of the {cone.slices} slices; check slices, row_spacing and pixel_size"
+            )
 
 
 def check_room(output: Path | None, voxels: int) -> None:

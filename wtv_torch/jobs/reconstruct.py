@@ -19,12 +19,13 @@ from wtv_torch.jobs.budget import Budget
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.estimate import DISK_BYTES_A_SECOND, Estimate, seconds_for
 from wtv_torch.jobs.finish import finish, finish_dry_run
+from wtv_torch.jobs.found import Found
 from wtv_torch.jobs.job import Job
-from wtv_torch.jobs.opening import check_outputs, check_room, first_line, is_brief
+from wtv_torch.jobs.opening import check_beam, check_outputs, check_room, first_line, is_brief
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.jobs.scanner import reduced, too_tall_for_a_fan, warn_of_repeated_end
+from wtv_torch.jobs.scanner import chosen_rows, reduced, too_tall_for_a_fan, warn_of_repeated_end
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
@@ -98,7 +99,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     """`scan` is `whole` as the settings reduce it, and `numbers` are its slices that are wanted."""
     settings, console, device, team = request.settings, request.console, request.device, request.team
     is_volume = scan.geometry.beam == "cone" or settings.couple_slices
-    chosen, wanted = (scan, numbers) if is_volume else (scan.select(settings.chosen), range(len(numbers)))
+    chosen, wanted = chosen_rows(scan, settings)
     surveyor, is_oracle = Surveyor(chosen, settings, recipe, device), recipe.notes["method"] == "gt-wl1"
     if is_oracle and (scan.reference is None or surveyor.factor > 1):
         raise InputError(f"{scan.path}: gt-wl1 needs true images on the grid that is solved; use another --method")
@@ -109,6 +110,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     console.is_brief = is_brief(scan, len(numbers) + 2 * MARGIN * is_volume) and not settings.dry_run
     console.say(first_line(scan, len(numbers)))
 
+    check_beam(scan)
     console.stage("Surveying")
     if line := too_tall_for_a_fan(whole, numbers):
         warn_of(line)
@@ -130,6 +132,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     )
 
     geometry, factor = course.plan.geometry, course.level.factor
+    found = Found.of(whole, settings, course.plan, (len(scan) - 1 if chosen is scan else numbers[0] + numbers[-1]) / 2)
     result = ScanResult(
         geometry,
         numbers,
@@ -141,6 +144,9 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
         scan.unit,
         None if console.is_brief else _estimate(request, recipe, job, budget, whole.decoded_bytes),
         hardware(course.level.projector, device) + f", {team.size} processes" * (team.size > 1),
+        detector_roll_deg=found.roll_deg,
+        view_shifts=found.view_shifts,
+        geometry_file=found.geometry_file(),
     )
     _announce(console, result)
     return job, result

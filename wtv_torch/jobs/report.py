@@ -54,7 +54,9 @@ def report_page(
     settings |= inputs | _stated(given)
     lines = {"Warnings": result.warnings, "Findings": result.findings}
     by_slice = dict(zip(numbers, misfits.tolist(), strict=True))
-    return report(Path(inputs["scan"]).name, job.course.plan.projector, slices, by_slice, lines, settings)
+    return report(
+        Path(inputs["scan"]).name, job.course.plan.projector, slices, by_slice, lines, settings, result.view_shifts
+    )
 
 
 def _stated(settings: Settings) -> dict[str, Any]:

@@ -31,6 +31,9 @@ class ScanResult:
         estimate: The `seconds`, and the bytes of `memory` and `disk`, that were foreseen. None for a brief job.
         hardware: The device and the backend.
         output: The file that was written.
+        detector_roll_deg: The panel's turn in its own plane, as it was given or found.
+        view_shifts: (views, 2), in cells and rows of the scan as it is stored; None if no view is shifted.
+        geometry_file: The text of a file that describes that scanner, for the scan as it is stored.
     """
 
     geometry: Geometry
@@ -46,6 +49,9 @@ class ScanResult:
     figures: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     output: Path | None = None
     held: Tensor | None = field(default=None, repr=False)
+    detector_roll_deg: float = 0.0
+    view_shifts: np.ndarray | None = field(default=None, repr=False)
+    geometry_file: str = field(default="", repr=False)
 
     @cached_property
     def image(self) -> Tensor | None:

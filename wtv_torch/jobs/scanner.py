@@ -26,6 +26,14 @@ def reduced(whole: Scan, settings: Settings) -> Scan:
     return scan
 
 
+def chosen_rows(scan: Scan, settings: Settings) -> tuple[Scan, range]:
+    """The part of a scan that a job reads, and the numbers that the wanted slices have in it."""
+    numbers = scan.numbers(settings.chosen)
+    if scan.geometry.beam == "cone" or settings.couple_slices or settings.phase or scan.statement.spans_rows:
+        return scan, numbers
+    return scan.select(settings.chosen), range(len(numbers))
+
+
 def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: bool = False) -> tuple[Reader, Plan]:
     """How to read a scan that is `reduced` onto the device, and how to prepare it."""
 
@@ -33,16 +41,22 @@ def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: 
         found = scan.read(rows) if settings.no_corrections else scan.read_raw(rows)
         return {name: values.to(device) for name, values in found.items()}
 
+    stated = {
+        "offset": scan.states_offset,
+        "grid": scan.states_grid or settings.size,
+        "direction": scan.states_direction,
+    }
+    statement = scan.statement.opening(*(name for name, is_stated in stated.items() if not is_stated))
+    aspect = scan.slice_step * scan.geometry.magnification / scan.geometry.detector_spacing
     plan = make_plan(
         scan.geometry,
         read,
         len(scan),
+        replace(statement, aspect=aspect, insists=settings.estimate_offset),
         corrections=not settings.no_corrections,
-        offset="estimate" if settings.estimate_offset else "given" if scan.states_offset else "auto",
+        phase=settings.phase,
         beam_hardening=settings.beam_hardening,
         needs_error=False,
-        fits_grid=not (scan.states_grid or settings.size),
-        knows_direction=scan.states_direction,
         is_volume=is_volume,
         backend=settings.backend,
         device=device,

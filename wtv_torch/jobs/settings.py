@@ -40,6 +40,7 @@ class Settings:
         estimate_offset: Find the detector's offset even if the geometry gives one.
         no_corrections: Leave air, cells, rays and the axis alone.
         beam_hardening: The a of y + a y^2, or "auto".
+        phase: The length of Paganin's filter, in the scan's unit at the axis, or "auto".
         method: A name in `METHODS`.
         model: "general", "chest", "phantom", a model file or a `Model`.
         lam: The strength of the penalty.
@@ -52,7 +53,8 @@ class Settings:
         tolerance: The residual at which a solve stops.
         preview: A PNG file for up to 16 of the slices.
         report: An HTML file for images, misfits, findings and settings.
-        dry_run: Stop after the survey and the estimate, and write nothing.
+        save_geometry: A YAML file for the scanner as it was found, which `geometry` takes back.
+        dry_run: Stop after the survey and the estimate, and write nothing but that file.
         device: "auto", "cpu" or "cuda".
         devices: GPUs, or CPU processes, on each node. More than one needs `lightning_modules.reconstruct_scan`.
         num_nodes: Likewise for nodes.
@@ -74,6 +76,7 @@ class Settings:
     estimate_offset: bool = False
     no_corrections: bool = False
     beam_hardening: float | Literal["auto"] | None = None
+    phase: float | Literal["auto"] | None = None
     method: str | None = None
     model: PathLike | Model | None = None
     lam: float | None = None
@@ -85,6 +88,7 @@ class Settings:
     tolerance: float | None = None
     preview: Path | None = None
     report: Path | None = None
+    save_geometry: Path | None = None
     dry_run: bool = False
     device: str = "auto"
     devices: int | None = None
@@ -174,10 +178,11 @@ _CHECKS: dict[str, Check] = {
     **dict.fromkeys(_SWITCHES, _of_kind("True or False", bool, np.bool_)),
     **dict.fromkeys(_COUNTS, whole_number),
     **dict.fromkeys(("lam", "tolerance"), _number("a number of at least 0", 0)),
-    **dict.fromkeys(("preview", "report"), checked_path),
+    **dict.fromkeys(("preview", "report", "save_geometry"), checked_path),
     "angle_unit": _one_of("deg", "rad"),
     "slices": _slices,
     "beam_hardening": _number("'auto', or a number of at least 0", 0, words=("auto",)),
+    "phase": _number("'auto', or a length of at least 0", 0, words=("auto",)),
     "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model),
     "eta": _number("a positive number", math.ulp(0)),
     "p": _number("a number in [0, 1]", 0, 1),

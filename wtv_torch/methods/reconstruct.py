@@ -13,8 +13,8 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
 from wtv_torch.core.volumes import each_volume
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
-from wtv_torch.geometry.volume import in_plane
 from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.methods.slices import on_holding_grids
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
@@ -24,8 +24,10 @@ from wtv_torch.networks.storage import load_model, shipped_models
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
-from wtv_torch.preparation.causes import explain_misfit, most_suspect
+from wtv_torch.preparation.alignment import explain_misfit
+from wtv_torch.preparation.causes import most_suspect
 from wtv_torch.preparation.grid import middle
+from wtv_torch.preparation.plan import Plan
 from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.survey import survey_volume
 from wtv_torch.solver.solve import Progress, as_volume
@@ -112,7 +114,7 @@ def reconstruct(
         )
     result = on_holding_grids(measurement, method, given, p, solver_options)
     if check and not sinogram.is_meta:
-        _warn_of_misfit(measurement, result)
+        _warn_of_misfit(geometry, measurement.sinogram, measurement.ray_weights, result)
     return Reconstruction(**{name: unflatten(value) for name, value in vars(result).items()})
 
 
@@ -152,18 +154,22 @@ def _one_volume(
     slab = volume.slab(range(count))
     result = volume.solve(slab, **read(slice(slab.rows.start, max(slab.rows.start, slab.rows.stop))), **images)
     if check and survey.row is not None:
-        row = read([survey.row])
-        _warn_of_misfit(Measurement(Projector(in_plane(geometry)), row["sinogram"], row.get("ray_weights")), result)
+        _warn_of_misfit(geometry, sinogram, rays.get("ray_weights"), result, survey.row)
     return result
 
 
-def _warn_of_misfit(measurement: Measurement, result: Reconstruction) -> None:
+def _warn_of_misfit(
+    geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None, result: Reconstruction, row: int | None = None
+) -> None:
+    """Of the slice that fits worst; or of a volume, which has this `row` of the object."""
     assert result.misfit is not None
-    suspect = most_suspect(result.misfit, holds_object(measurement.sinogram))
-    if suspect is not None:
-        weights = None if measurement.ray_weights is None else measurement.ray_weights[suspect]
-        if line := explain_misfit(measurement.projector.geometry, measurement.sinogram[suspect].detach(), weights):
-            warnings.warn(line, ScanWarning, stacklevel=3)
+    suspect = most_suspect(result.misfit, holds_object(sinogram if row is None else sinogram[row : row + 1]))
+    if suspect is None:
+        return
+    rays = {"sinogram": sinogram} | ({} if ray_weights is None else {"ray_weights": ray_weights})
+    plan = Plan(geometry, len(sinogram), corrections=False, telling=(suspect if row is None else row,))
+    if line := explain_misfit(plan, lambda rows: {name: each[rows] for name, each in rays.items()}, sinogram.device):
+        warnings.warn(line, ScanWarning, stacklevel=3)
 
 
 def measure(

@@ -1,6 +1,7 @@
 """What air reads: the level that a wrong flat field leaves, and its drift from view to view."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -22,6 +23,17 @@ class Air:
     """From the first cell to the last."""
     drift: np.ndarray | float = 0.0
     """(views, 1)"""
+
+
+@dataclass(frozen=True)
+class Trust:
+    """How much of what the margins seem to show is believed, as the survey's judge found."""
+
+    most_level: float = math.inf
+    drifts: bool = True
+
+    def believed(self, air: Air) -> Air:
+        return Air() if abs(air.level) > self.most_level else air if self.drifts else replace(air, drift=0.0)
 
 
 @lru_cache(maxsize=1)

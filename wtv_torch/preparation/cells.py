@@ -1,4 +1,4 @@
-"""Cells and views that tell nothing, and rays that next to no photon reached."""
+"""Cells and views that tell nothing."""
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from wtv_torch.preparation.sinogram import Sinogram, running_median, runs
 ORDERS = slice(None), slice(None, None, -1)
 SHADED_DEPTH = 2.0
 """A collimator lets through less than exp(-2) of the beam."""
-STARVED_NOISE = 0.45
-"""The standard deviation of the logarithm of five photons. With fewer it is biased."""
 
 
 def dead_cells(sinogram: Sinogram) -> tuple[Sinogram, float]:
@@ -70,13 +68,3 @@ def empty_views(sinogram: Sinogram, geometry: Geometry) -> tuple[Sinogram, float
     good = np.flatnonzero(~is_empty)
     nearest = good[np.interp(np.arange(len(values)), good, np.arange(len(good))).round().astype(int)]
     return Sinogram(values[nearest], sinogram.weights * ~is_empty[:, None]), is_empty.sum()
-
-
-def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
-    """Ignore the rays that counted a few photons at most, and count them with those that counted none."""
-    weights = sinogram.weights
-    few = sinogram.used & (weights < 0.01 * np.median(weights.max(1)))
-    # Only counts tell how many photons a ray had, and their weights are the transmission.
-    if few.any() and np.abs(np.median(np.log(weights[sinogram.used]) + sinogram.values[sinogram.used])) < 2:
-        sinogram = sinogram.ignoring(few & (sinogram.noise > STARVED_NOISE))
-    return sinogram, (~sinogram.used & sinogram.used.any(0) & (sinogram.values > 0.5 * sinogram.contrast)).sum()

@@ -1,14 +1,15 @@
 """The table of corrections, in the order in which they run on each slice."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from wtv_torch.operators.projector import Projector
-from wtv_torch.preparation.air import Air, find_air
-from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends, starved_rays
+from wtv_torch.preparation.air import Air, Trust, find_air
+from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
+from wtv_torch.preparation.photons import few_counts, starved_rays, without_scatter
 from wtv_torch.preparation.rings import rings
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.preparation.zingers import zingers
@@ -24,6 +25,14 @@ class Context:
     device: torch.device
     air: Air | None = None
     """For the rows of a panel."""
+    trust: Trust = field(default_factory=Trust)
+    scatter: float = 0.0
+    """The share of the open beam that reaches the deepest shadows."""
+    has_fringes: bool = False
+    rows_move: bool = False
+
+    def air_of(self, sinogram: Sinogram) -> Air:
+        return self.trust.believed(self.air or find_air(sinogram, self.contrast))
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,6 @@ class Correction:
     """Gives the corrected slice, and how much was done to it: 0 for nothing."""
     line: str
     """What the user is told, with a place for the largest amount."""
-    needs_axis: bool = False
 
 
 def _no_beam(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
@@ -40,26 +48,37 @@ def _no_beam(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 
 
 def _air(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
-    air = context.air or find_air(sinogram, context.contrast)
+    air = context.air_of(sinogram)
     across = np.linspace(-0.5, 0.5, sinogram.values.shape[1])
     return sinogram.less(air.level + air.slope * across), air.level or air.slope / 2
 
 
 def _drift(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
-    drift = (context.air or find_air(sinogram, context.contrast)).drift
+    drift = context.air_of(sinogram).drift
     return sinogram.less(drift), np.ptp(drift)
 
 
 def _empty_views(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
     # A panel's row that grazes the object does show nothing in some views.
-    is_grazing = context.air is not None and sinogram.contrast < 0.25 * context.contrast
+    is_grazing = context.rows_move or (context.air is not None and sinogram.contrast < 0.25 * context.contrast)
     return (sinogram, 0) if is_grazing else empty_views(sinogram, context.projector.geometry)
+
+
+def _zingers(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
+    # A fringe is brighter than air, too.
+    return (
+        (sinogram, 0) if context.has_fringes else zingers(sinogram, context.projector, context.contrast, context.device)
+    )
 
 
 CORRECTIONS: dict[str, Correction] = {
     "no_beam": Correction(_no_beam, "a detector row got no beam, so its slice is left at 0; check the flat field"),
     "dead_cells": Correction(lambda y, _: dead_cells(y), "dead, stuck or infinite cells are ignored: {:.0f}"),
     "shaded_ends": Correction(lambda y, _: shaded_ends(y), "cells behind a collimator are ignored: {:.0f}"),
+    "few_counts": Correction(
+        lambda y, _: few_counts(y),
+        "rays that counted few photons are weighed by their neighbours', so that the image does not read low: {:.0f}",
+    ),
     "starved_rays": Correction(
         lambda y, _: starved_rays(y),
         "starved rays, which next to no photon got through (metal?), are ignored: {:.0f}; what stopped them may streak "
@@ -67,29 +86,31 @@ CORRECTIONS: dict[str, Correction] = {
     ),
     "air": Correction(_air, "air read {:.3g} and is set to 0"),
     "drift": Correction(_drift, "the beam drifted by {:.2g} between views, which is taken off"),
+    "scatter": Correction(
+        lambda y, context: without_scatter(y, context.scatter),
+        "rays that hold little but scatter (metal?) are ignored: {:.0f}; what stopped them reads too low, which a "
+        "higher voltage or a filter cures",
+    ),
     "empty_views": Correction(
         _empty_views,
         "views that show nothing (flats among them?) are ignored: {:.0f}",
-        needs_axis=True,
     ),
     "rings": Correction(
         lambda y, context: rings(y, context.projector.geometry),
         "cells that would draw rings are levelled or ignored: {:.0f}",
-        needs_axis=True,
     ),
     "zingers": Correction(
-        lambda y, context: zingers(y, context.projector, context.contrast, context.device),
+        _zingers,
         "zingers (single rays that are far off) are ignored: {:.0f}",
-        needs_axis=True,
     ),
 }
 
 
-def corrected(sinogram: Sinogram, context: Context, *, knows_axis: bool) -> tuple[Sinogram, dict[str, float]]:
-    """The slice after every correction that can run, and the amount of each."""
+def corrected(sinogram: Sinogram, context: Context) -> tuple[Sinogram, dict[str, float]]:
+    """The slice after every correction, and the amount of each."""
     amounts = dict.fromkeys(CORRECTIONS, 0.0)
     for name, correction in CORRECTIONS.items():
-        if (knows_axis or not correction.needs_axis) and not amounts["no_beam"]:
+        if not amounts["no_beam"]:
             sinogram, amount = correction.apply(sinogram, context)
             amounts[name] = float(amount)
     return sinogram, amounts

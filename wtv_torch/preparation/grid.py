@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from wtv_torch.core.limits import MAX_IMAGE_SIDE
 from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.coverage import ends_that_matter
+from wtv_torch.geometry.coverage import ends_that_matter, missing_directions
 from wtv_torch.geometry.rays import axis_distances, grid_clearance, shadow_maps
 from wtv_torch.solver.scales import estimate_noise
 
@@ -103,8 +103,13 @@ def _grown(geometry: Geometry, radius: float) -> Geometry:
     step = max(2, max(geometry.image_shape) // (2 * STEPS))
     largest = min(0.98 * math.sqrt(2) * geometry.source_radius / geometry.pixel_size, MAX_IMAGE_SIDE)
 
+    # No view of a limited arc looks along a slab, so its thickness is known from a thin grid alone.
+    is_slab = 2 * min(geometry.image_shape) <= max(geometry.image_shape) and missing_directions(geometry) > np.pi / 9
+
     def grown(side: int) -> int:
-        margin = step * math.ceil((radius / geometry.pixel_size - side / 2) / step)
+        if is_slab and side == min(geometry.image_shape):
+            return side
+        margin = step * math.ceil(((1.5 if is_slab else 1) * radius / geometry.pixel_size - side / 2) / step)
         room = min(largest, math.sqrt(max(2 * largest**2 - max(geometry.image_shape) ** 2, 0)))
         return side + 2 * max(min(margin, int((room - side) // 2)), 0)
 

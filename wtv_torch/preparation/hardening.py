@@ -9,10 +9,11 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.operators.gradient import gradient_magnitude
 from wtv_torch.operators.smoothing import smoothed
+from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.sinogram import Sinogram
-from wtv_torch.preparation.sketch import sketch
+from wtv_torch.preparation.sketch import Scanner
 
-SIDE = 128
+SIDE, VIEWS = 128, 64
 ROUNDS = 3
 STRONGEST = 4.0
 """The most that the correction may add to the thickest ray, as a multiple of it."""
@@ -31,13 +32,12 @@ def estimate_hardening(geometry: Geometry, slices: list[Sinogram], device: torch
 
 
 def _flattening(geometry: Geometry, sinogram: Sinogram, device: torch.device) -> float | None:
-    used, peak = torch.from_numpy(sinogram.used).to(device), sinogram.contrast
-
-    coefficient = 0.0
+    peak, coefficient = sinogram.contrast, 0.0
     for _ in range(ROUNDS):
         step = 0.3 / peak + 0.3 * coefficient
-        pair = np.stack([straightened(sinogram.values, coefficient + more) for more in (0, step)])
-        current, further = sketch(geometry, torch.from_numpy(pair).to(device), used, SIDE, strength=0.05).image
+        pair = [Sinogram(straightened(sinogram.values, coefficient + more), sinogram.weights) for more in (0, step)]
+        sketch = Rows.of(geometry, pair, device).sketch(SIDE, VIEWS, judges=False)
+        current, further = sketch.trial(Scanner(geometry), strength=0.05).image
         change = (further - current) / step
         material = _commonest_material(current)
         if material.sum() < 50:

@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.limits import RAYS_AT_ONCE
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
-from wtv_torch.preparation.air import Air
+from wtv_torch.preparation.air import Air, Trust
 from wtv_torch.preparation.corrections import Context, corrected
 from wtv_torch.preparation.hardening import straightened
-from wtv_torch.preparation.panel import TAPS, column_shifts, levelled, rows_needed
+from wtv_torch.preparation.motion import Motion
+from wtv_torch.preparation.phase import REACH, retrieved
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 Reader = Callable[[slice], Mapping[str, Tensor]]
 """From a range of slices to their "sinogram" and, if they have them, "ray_weights"."""
+Prepared = tuple[dict[str, Tensor], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,13 @@ class Plan:
     corrections: bool = True
     backend: str = "auto"
     contrast: float = 0.0
-    tilt: float = 0.0
+    motion: Motion = field(default_factory=Motion)
+    trust: Trust = field(default_factory=Trust)
     hardening: float = 0.0
+    phase: tuple[float, float] = (0.0, 0.0)
+    """The length of Paganin's filter, in cells and in rows."""
+    has_fringes: bool = False
+    scatter: float = 0.0
     error: float | None = None
     """The error of all slices, in `error_units`; None if each is to find its own."""
     grid: tuple[int, int] | None = None
@@ -55,14 +62,12 @@ class Plan:
 
     @property
     def rows_at_once(self) -> int:
-        """How many to ask `rows` for: few enough for the memory, and many more than a tilt brings in besides."""
-        brought_in = 0 if self._column_shifts is None else np.abs(self._column_shifts).max() + TAPS
-        return max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape), int(4 * brought_in))
+        """How many to ask `rows` for: few enough for the memory, and many more than the motion brings in besides."""
+        return max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape), 4 * self.reach)
 
-    @cached_property
-    def _column_shifts(self) -> np.ndarray | None:
-        cone = self.geometry
-        return column_shifts(cone, self.tilt) if self.tilt and isinstance(cone, ConeBeamGeometry) else None
+    @property
+    def reach(self) -> int:
+        return self.motion.reach(self.count, self.geometry.detector_count) + math.ceil(REACH * self.phase[1])
 
     def on_grid(self, grid: tuple[int, int]) -> "Plan":
         line = "the object is larger than the image, so it is solved on {} x {} pixels, and the middle is written"
@@ -72,54 +77,57 @@ class Plan:
             else replace(self, grid=grid, findings=[*self.findings, line.format(*grid)])
         )
 
-    def rows(self, read: Reader, rows: range) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
-        """Like `apply`, for a stretch of a volume's rows. It reads a few at a time, and those that a tilt brings in."""
-        shifts = self._column_shifts
-        held = rows if shifts is None else rows_needed(rows, shifts, self.count)
+    def rows(self, read: Reader, rows: range) -> Prepared:
+        """These slices, ready for `reconstruct`; and each correction's amount in each. It reads a few at a time."""
+        held = range(max(rows.start - self.reach, 0), min(rows.stop + self.reach, self.count))
         step = max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape))
-        ready, amounts = self._joined(read, [slice(first, min(first + step, held.stop)) for first in held[::step]])
-        if shifts is None:
-            return ready, amounts
+        stretches = (slice(first, min(first + step, held.stop)) for first in held[::step])
+        ready, amounts = _joined(self._corrected(each.start, read(each)) for each in stretches)
+        if any(self.phase):
+            ready["sinogram"] = retrieved(ready["sinogram"], *self.phase)
+        sinogram, weights = ready["sinogram"], ready.get("ray_weights")
         kept = slice(rows.start - held.start, rows.stop - held.start)
-        return levelled(ready, held, rows, shifts), {name: values[kept] for name, values in amounts.items()}
-
-    def apply(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
-        """A batch that starts at slice `first`, ready for `reconstruct`; and each correction's amount in each slice."""
-        ready, amounts = self._corrected(first, batch) if self.corrections or self.tilt or self.hardening else ({}, {})
-        ready = {**batch, **ready}
+        ready = {name: values[kept] for name, values in ready.items()}
+        amounts = {name: values[kept] for name, values in amounts.items()}
+        if self.motion:
+            rays = sinogram, torch.ones_like(sinogram) if weights is None else weights
+            ready["sinogram"], ready["ray_weights"] = self.motion.undone(rays, held.start, rows, self.count)
         if self.error is not None:
             ready["error"] = self.error * error_units(self.geometry, ready["sinogram"], ready.get("ray_weights"))
         return ready, amounts
 
-    def sample(
-        self, read: Reader, indices: list[int], device: torch.device
-    ) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
-        """Like `apply`, for slices from anywhere in the volume."""
-        ready, amounts = self._joined(read, [slice(index, index + 1) for index in indices])
+    def sample(self, read: Reader, indices: list[int], device: torch.device) -> Prepared:
+        """Like `rows`, for slices from anywhere in the volume."""
+        stretches = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+        ready, amounts = _joined(self.rows(read, range(each[0], each[-1] + 1)) for each in stretches)
         return {name: values.to(device) for name, values in ready.items()}, amounts
 
-    def _joined(self, read: Reader, stretches: list[slice]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
-        parts, amounts = zip(*(self.apply(stretch.start, read(stretch)) for stretch in stretches), strict=True)
-        return stacked(parts), {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
-
-    def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, np.ndarray]]:
+    def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> Prepared:
+        if not (self.corrections or self.hardening):
+            return dict(batch), {}
         sinogram, slices = batch["sinogram"], enumerate(on_host(batch), first)
         done, amounts = zip(*(self._slice(index, each, sinogram.device) for index, each in slices), strict=True)
-        ready = {"sinogram": torch.from_numpy(np.stack([each.values for each in done])).to(sinogram)}
+        ready = {**batch, "sinogram": torch.from_numpy(np.stack([each.values for each in done])).to(sinogram)}
         if "ray_weights" in batch or not all(each.used.all() for each in done):
             ready["ray_weights"] = torch.from_numpy(np.stack([each.weights for each in done])).to(sinogram)
         return ready, {name: np.array([each[name] for each in amounts], np.float32) for name in amounts[0]}
 
     def _slice(self, index: int, sinogram: Sinogram, device: torch.device) -> tuple[Sinogram, dict[str, float]]:
-        shift = self.tilt * (index - (self.count - 1) / 2)
         amounts: dict[str, float] = {}
         if self.corrections:
-            own = replace(in_plane(self.geometry), detector_offset=self.geometry.detector_offset + shift)
-            context = Context(self.slice_projector.for_geometry(own), self.contrast, device, self.air)
-            sinogram, amounts = corrected(sinogram, context, knows_axis=True)
+            height = (index - (self.count - 1) / 2) * self.motion.aspect * self.geometry.detector_spacing
+            offset = self.geometry.detector_offset + height * math.tan(self.motion.roll)
+            projector = self.slice_projector.for_geometry(replace(in_plane(self.geometry), detector_offset=offset))
+            known = self.air, self.trust, self.scatter, self.has_fringes, bool(self.motion.shifts[:, 1].any())
+            sinogram, amounts = corrected(sinogram, Context(projector, self.contrast, device, *known))
         if self.hardening:
             sinogram = replace(sinogram, values=straightened(sinogram.values, self.hardening))
-        return sinogram.shifted(shift / self.geometry.detector_spacing), amounts
+        return sinogram, amounts
+
+
+def _joined(parts: Iterable[Prepared]) -> Prepared:
+    batches, amounts = zip(*parts, strict=True)
+    return stacked(batches), {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
 
 
 def stacked(batches: Iterable[Mapping[str, Tensor]]) -> dict[str, Tensor]:

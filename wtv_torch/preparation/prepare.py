@@ -10,9 +10,12 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.preparation.alignment import Statement
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.corrections import describe
-from wtv_torch.preparation.planning import Offset, make_plan
+from wtv_torch.preparation.planning import make_plan
+
+Offset = Literal["auto", "estimate", "given"]
 
 
 @dataclass(frozen=True)
@@ -80,17 +83,20 @@ def prepare(
     def read(slices: slice) -> dict[str, Tensor]:
         return {name: tensor[slices] for name, tensor in batch.items()}
 
+    statement = Statement(insists=offset == "estimate")
+    if offset != "given":
+        statement = statement.opening("offset", *["row"] * bool(cone and not cone.row_offset))
     plan = make_plan(
         geometry,
         read,
         len(batch["sinogram"]),
+        statement,
         corrections=corrections,
-        offset=offset,
         beam_hardening=beam_hardening,
         is_volume=bool(cone),
         device=sinogram.device,
     )
-    ready, amounts = plan.rows(read, range(plan.count)) if cone else plan.apply(0, batch)
+    ready, amounts = plan.rows(read, range(plan.count))
     weights = ready["ray_weights"].reshape(sinogram.shape) if "ray_weights" in ready else None
     error = ready["error"].reshape(sinogram.shape[:-2]) if "error" in ready else None
     findings = plan.findings + describe(amounts)

@@ -32,11 +32,14 @@ def is_blank(sinogram: Tensor) -> Tensor:
     return is_flat & is_low & (holds_object(sinogram) == 0) & (rays >= 400)
 
 
-def are_neighbours(pairs: Tensor) -> bool:
-    """Whether the two slices in each of (pairs, 2, views, cells) are alike, and more so than those of other pairs."""
+def are_neighbours(pairs: Tensor, contrast: float = 0.0) -> bool:
+    """Whether the two slices in each of (pairs, 2, views, cells) are alike, and more so than those of other pairs.
+
+    In an object of this `contrast` that hardly changes with height, all are alike.
+    """
     coarse = adaptive_avg_pool1d(pairs.flatten(0, 1), 32).unflatten(0, (-1, 2))
     near, far = (coarse[:, 0] - other for other in (coarse[:, 1], coarse[:, 1].roll(1, 0)))
-    return bool(near.abs().mean() < 0.5 * far.abs().mean())
+    return bool(near.abs().mean() < max(0.5 * far.abs().mean(), 0.02 * contrast))
 
 
 def spread_evenly(contrasts: Tensor, count: int) -> list[int]:

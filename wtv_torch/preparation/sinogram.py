@@ -17,6 +17,8 @@ class Sinogram:
 
     values: np.ndarray
     weights: np.ndarray
+    is_linear: np.ndarray | bool = False
+    """Which rays are no logarithm of their own count, but a step from their neighbours'."""
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -48,23 +50,10 @@ class Sinogram:
             return self
         weights = self.weights * ~rays
         values = bridged(torch.from_numpy(self.values), torch.from_numpy(weights > 0)).numpy()
-        return Sinogram(np.where(rays, values, self.values), weights)
+        return Sinogram(np.where(rays, values, self.values), weights, self.is_linear)
 
     def less(self, error: np.ndarray | float) -> "Sinogram":
         return replace(self, values=(self.values - error).astype(self.values.dtype)) if np.any(error) else self
-
-    def shifted(self, cells: float) -> "Sinogram":
-        """The data moved along the detector, by Lanczos interpolation, which blurs little."""
-        if abs(cells) < 0.01:
-            return self
-        count = self.values.shape[1]
-        sources = np.floor(-cells).astype(int) + np.arange(-2, 4)
-        taps = np.sinc(sources + cells) * np.sinc((sources + cells) / 3)
-        places = np.arange(count)[:, None] + sources
-        values = self.values[:, places.clip(0, count - 1)] @ (taps / taps.sum())
-        nearest = places[:, 2:4]
-        weights = self.weights[:, nearest.clip(0, count - 1)].min(-1) * ((nearest >= 0) & (nearest < count)).any(-1)
-        return Sinogram(values.astype(self.values.dtype), weights)
 
 
 def windows(values: np.ndarray, width: int) -> np.ndarray:

@@ -1,100 +1,200 @@
-"""Quick, coarse reconstructions, to try out an idea about the scanner."""
+"""A small, blurred copy of a scan, and the one judge of how well a scanner explains it."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.rays import axis_distances, cell_positions
+from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry.coverage import ends_that_matter
+from wtv_torch.geometry.rays import axis_distances
+from wtv_torch.geometry.volume import crossed_slices, in_plane
 from wtv_torch.operators.fbp import filtered_backprojection
-from wtv_torch.operators.gradient import gradient_magnitude
 from wtv_torch.operators.projector import Projector
+from wtv_torch.operators.smoothing import blurred
 from wtv_torch.preparation.grid import holding_geometry
-from wtv_torch.solver.run import early_stopped
-from wtv_torch.solver.scales import Scales
+from wtv_torch.preparation.motion import Motion, Rays
+from wtv_torch.solver.penalty import Penalty
+from wtv_torch.solver.run import Run
+from wtv_torch.solver.scales import Scales, scales_for
+from wtv_torch.solver.steps import Steps
 
-MOST_VIEWS = 64
-ITERATIONS = 30
-STRENGTH = 0.03
-"""lam, in its natural unit."""
+ITERATIONS, STRENGTH = 20, 0.01
+"""Of TV, whose lam is in its natural unit."""
+CERTAINTY = 2.5
+"""In standard errors over the views that judge."""
 
 
-@dataclass(frozen=True)
-class Sketch:
-    """One entry for each offset that was tried."""
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """An idea of how a scan came about."""
 
     geometry: Geometry
+    motion: Motion = field(default_factory=Motion)
+    faults: frozenset[str] = frozenset()
+    """The names of the sketch's `faults` that are taken off the data."""
+    lever: float = 1.0
+    """How many cells a roll moves the furthest ray, for each radian."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One scanner's image of a sketch, and the rays that it predicts."""
+
+    scanner: Scanner
     image: Tensor
-    misfit: Tensor
-    """Relative to the data."""
-    cost: Tensor
-    """The root of twice TV's objective, relative to the data. A wrong geometry pays in misfit or in ragged edges."""
+    data: Tensor
+    weights: Tensor
+    predicted: Tensor
+    scales: Scales
+    steps: Steps
+
+    @cached_property
+    def residual(self) -> Tensor:
+        return weighed(self.data - self.predicted, self.weights)
 
 
-def spread_views(geometry: Geometry) -> list[int]:
-    """Few enough views to be quick. They are unevenly spaced, so that no two halves of a turn see the same lines."""
-    if geometry.views <= MOST_VIEWS:
-        return list(range(geometry.views))
-    return np.linspace(0, geometry.views - 1, MOST_VIEWS - 3).round().astype(int).tolist()
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    rays: Rays
+    """Their middle is the panel's."""
+    faults: dict[str, Tensor]
+    """What may have been added to the line integrals."""
+    views: list[int]
+    """The scan's own numbers of those that it holds."""
+    kept: list[int]
+    """The places of those from which images are made. The others judge."""
+    pitch: float
+    """Of its cells, in the scan's."""
+    rows: list[int]
+    """Those that are solved, out of `count`."""
+    count: int
+    row_pitch: float | None = None
+    """None if it holds only those rows, as they are in the scan."""
+    noise: float = 0.0
+    """What is left of it on a ray."""
+    contrast: float = 0.0
+    """The scan's own. Cells sample a thin wire unevenly, which is much of its data and little of its contrast."""
+
+    @cached_property
+    def held(self) -> list[int]:
+        return sorted(set(range(len(self.views))) - set(self.kept))
+
+    @torch.no_grad()
+    def trial(self, scanner: Scanner, like: Trial | None = None, strength: float = STRENGTH) -> Trial:
+        """`like` is the trial of a scanner that differs little. It lends its grid, its lam and its steps."""
+        data, weights = self.moved(scanner)
+        grid = tuple(like.image.shape) if like else self._grid(scanner.geometry, data, weights)
+        geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
+        projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
+        scales = like.scales if like else scales_for(projector, rays, trust)
+        lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
+        start = _continued_fbp(projector, rays)
+        run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
+        run.batch.advance(ITERATIONS, measure=False)
+        predicted = Projector(geometry)(image := run.images())
+        # The mean level is the last thing to settle.
+        own = (predicted * weights)[:, self.kept]
+        gain = (own * rays * trust).sum() / own.square().sum().clamp(min=1e-30)
+        return Trial(scanner, gain * image, data, weights, gain * predicted, scales, run.steps)
+
+    def moved(self, scanner: Scanner) -> Rays:
+        faults = sum(fault for name, fault in self.faults.items() if name in scanner.faults)
+        rays, motion = (self.rays[0] - faults, self.rays[1]), scanner.motion
+        pitches = np.array([self.pitch, self.row_pitch or 1])
+        shifts = (motion.shifts[self.views] if len(motion.shifts) > 1 else motion.shifts) / pitches
+        small = replace(motion, shifts=shifts, aspect=motion.aspect * pitches[1] / pitches[0])
+        if self.row_pitch is None:
+            return small.along_rows(rays, self.rows, self.count) if small else rays
+        return small.undone(rays, 0, self.rows, self.count) if small else (rays[0][self.rows], rays[1][self.rows])
+
+    def error_ratio(self, trial: Trial, other: Trial, *, forgives_shifts: bool = False) -> tuple[float, float]:
+        """The first's squared error on the views that are left out, over the second's: its likeliest, and its highest.
+
+        With `forgives_shifts` each of those views takes its own best shift under both, so only the images compete.
+        """
+        weights = torch.minimum(trial.weights, other.weights)
+
+        def misses(each: Trial) -> np.ndarray:
+            miss = weighed(each.data - each.predicted, weights)
+            if forgives_shifts:
+                slopes = self.slopes(each, weights)
+                miss = miss + torch.einsum("rvck,vk->rvc", slopes, miss.new_tensor(best_shifts(slopes, miss)[0]))
+            return miss[:, self.held].double().square().sum((0, 2)).cpu().numpy() + 1e-300
+
+        logarithms = np.log(misses(trial) / misses(other))
+        doubt = CERTAINTY * logarithms.std(ddof=1) / math.sqrt(len(logarithms))
+        return math.exp(min(logarithms.mean(), 99)), math.exp(min(logarithms.mean() + doubt, 99))
+
+    def left_over(self, trial: Trial) -> float:
+        """The misfit beyond the noise. It is of broad features, since so coarse a grid misses the fine ones anyway."""
+        miss, data = (
+            float(blurred((each * trial.weights)[:, self.kept], 1).double().square().mean())
+            for each in (trial.data - trial.predicted, trial.data)
+        )
+        return math.sqrt(max(miss - self.noise**2, 0) / max(data, (0.4 * self.contrast) ** 2, 1e-300))
+
+    def slopes(self, trial: Trial, weights: Tensor) -> Tensor:
+        """(rows, views, cells, 2): how the residual changes with each of a view's shifts."""
+        along = torch.gradient(trial.predicted + trial.data, spacing=2 * self.pitch, dim=-1)[0]
+        up, motion = 0 * along, trial.scanner.motion
+        if self.row_pitch is not None:
+            step = 0.1 * self.row_pitch
+            raised = replace(trial.scanner, motion=replace(motion, shifts=motion.shifts + np.array([0, step])))
+            up = (self.moved(raised)[0] - trial.data) / step
+        return torch.stack([weighed(along, weights), weighed(up, weights)], -1)
+
+    def coarse(self, geometry: Geometry, slices: int = 1, side: int = 1) -> Geometry:
+        spacing = self.pitch * geometry.detector_spacing
+        # The grid's corners must stay clear of the source.
+        pixel = min(spacing / geometry.magnification, 1.38 * geometry.source_radius / side)
+        detector = {"detector_count": self.rays[0].shape[-1], "detector_spacing": spacing}
+        angles = np.array(geometry.angles)[self.views]
+        coarse = replace(geometry, angles=angles, pixel_size=pixel, image_shape=(side, side), **detector)
+        if not isinstance(coarse, ConeBeamGeometry):
+            return coarse
+        rows = {"detector_rows": self.count, "row_spacing": (self.row_pitch or 1) * coarse.row_spacing}
+        return replace(coarse, **rows, slices=slices, slice_offset=coarse.row_offset / coarse.magnification)
+
+    def _grid(self, geometry: Geometry, data: Tensor, weights: Tensor) -> tuple[int, ...]:
+        coarse, some = self.coarse(geometry), slice(None, None, -(-len(data) // 8))
+        coarse = self.coarse(geometry, 1, math.ceil(2 * np.abs(axis_distances(coarse)).max() / coarse.pixel_size) + 3)
+        coarse = self.coarse(geometry, 1, holding_geometry(in_plane(coarse), data[some], weights[some]).image_shape[0])
+        if not isinstance(coarse, ConeBeamGeometry):
+            return len(data), *coarse.image_shape
+        crossed = crossed_slices(coarse, range(self.count))
+        return 2 * max(-crossed[0], crossed[-1]) + 1, *coarse.image_shape
 
 
-@torch.no_grad()
-def sketch(
-    geometry: Geometry,
-    sinogram: Tensor,
-    used: Tensor,
-    side: int,
-    offsets: np.ndarray | None = None,
-    strength: float = STRENGTH,
-) -> Sketch:
-    """TV of one (views, cells) sinogram with about `side` pixels across the object, under each detector offset.
-
-    The data are moved and the geometry is not, so that all offsets are solved side by side. A stack of sinograms
-    under one offset is solved likewise.
-    """
-    offsets = np.array([geometry.detector_offset]) if offsets is None else offsets
-    views = spread_views(geometry)
-    geometry = replace(geometry.select_views(views), detector_offset=float(np.median(offsets)))
-    sinogram, used = sinogram.reshape(-1, *used.shape)[:, views], used[views].to(sinogram)
-    coarse = _coarse_geometry(geometry, sinogram[0], used, side, float(np.ptp(offsets)))
-
-    # A Gaussian blurs alike wherever the new cells fall between the old ones, and so favours no offset.
-    positions = cell_positions(geometry) - geometry.detector_offset + offsets[:, None]
-    gaps = sinogram.new_tensor((positions[..., None] - cell_positions(coarse)) / coarse.detector_spacing)
-    kernel = (-2 * gaps**2).clamp(min=-30).exp() * (geometry.detector_spacing / coarse.detector_spacing / 1.2533)
-    share = used @ kernel
-    data = (sinogram * used) @ kernel / share.clamp(min=1e-3)
-    # A gap that is narrower than the blur is bridged by it.
-    coverage = (share / kernel.sum(-2, keepdim=True)).amin(0)
-    weights = None if coverage.amin() > 0.3 else (2 * coverage - 0.6).clamp(0, 1).expand_as(data)
-
-    projector = Projector(coarse)
-    scales = Scales.of(coarse, data, weights)
-    lam = strength * (scales.stiffness * scales.level).median()
-    start = filtered_backprojection(projector, data, "hann").clamp(min=0)
-    image = early_stopped(projector, data, lam, ITERATIONS, start, weights)
-    trust = 1 if weights is None else weights
-    misfit, size = ((trust * part**2).sum((-2, -1)) for part in (projector(image) - data, data))
-    size = size.clamp(min=1e-30)
-    penalty = 2 * lam * gradient_magnitude(image).sum((-2, -1))
-    return Sketch(coarse, image, (misfit / size).sqrt(), ((misfit + penalty) / size).sqrt())
+def _continued_fbp(projector: Projector, rays: Tensor) -> Tensor:
+    """A shadow that the detector cuts off falls to 0 at the grid's rim, as a round object's would."""
+    geometry = projector.geometry
+    rim, distances = geometry.image_shape[0] * geometry.pixel_size / 2, np.abs(axis_distances(geometry))
+    ends = ends_that_matter(geometry)
+    if (more := int((rim - distances[ends].max()) / geometry.pixel_size)) < 3 or geometry.arc_radius:
+        return filtered_backprojection(projector, rays, "ramp").clamp(min=0)
+    radii = np.linspace(distances[ends].max() / rim, 1, more + 1)
+    fall = rays.new_tensor(np.sqrt((1 - radii[1:] ** 2).clip(min=0) / (1 - radii[0] ** 2)))
+    parts = [rays[..., :1] * fall.flip(0)] * (0 in ends) + [rays] + [rays[..., -1:] * fall] * (-1 in ends)
+    offset = geometry.detector_offset + ((-1 in ends) - (0 in ends)) * more * geometry.detector_spacing / 2
+    wider = replace(geometry, detector_count=geometry.detector_count + more * len(ends), detector_offset=offset)
+    return filtered_backprojection(Projector(wider), torch.cat(parts, -1), "ramp").clamp(min=0)
 
 
-def _coarse_geometry(geometry: Geometry, sinogram: Tensor, used: Tensor, side: int, play: float) -> Geometry:
-    """Coarse pixels and cells, over the part of the detector that sees the object under every offset."""
-    depths = ((sinogram * used).abs().sum(0) / used.sum(0).clamp(min=1)).cpu().numpy()
-    positions, met = cell_positions(geometry), depths >= 0.02 * depths.max()
-    reach = 1.1 * (np.abs(positions)[met].max() + play / 2 + 2 * geometry.detector_spacing)
-    spacing = max(2 * reach / side, 1.5 * geometry.detector_spacing)
-    low = positions[0] + play / 2 + spacing / 2 if met[:2].any() else -reach
-    high = positions[-1] - play / 2 - spacing / 2 if met[-2:].any() else reach
-    cells = max(int((high - low) / spacing), 0) + 1
-    detector = {"detector_count": cells, "detector_spacing": spacing, "detector_offset": (low + high) / 2}
-    coarse = replace(geometry, image_shape=(1, 1), **detector)
-    pixel = spacing / geometry.magnification
-    radius = min(float(np.abs(axis_distances(coarse)).max()) + pixel, 0.69 * geometry.source_radius)
-    grid = {"image_shape": (max(1, int(2 * radius / pixel)),) * 2, "pixel_size": pixel}
-    holding = holding_geometry(replace(geometry, **grid), sinogram[None], used[None])  # type: ignore[arg-type]
-    return replace(coarse, image_shape=holding.image_shape, pixel_size=pixel)
+def weighed(rays: Tensor, weights: Tensor) -> Tensor:
+    """Under the root of a ramp. The size of a residual is then that of the image's error, and cupping counts little."""
+    cells = rays.shape[-1]
+    ramp = torch.fft.rfftfreq(2 * cells, dtype=rays.dtype, device=rays.device) + 1 / cells
+    return torch.fft.irfft(torch.fft.rfft(rays * weights, 2 * cells) * ramp.sqrt())[..., :cells]
+
+
+def best_shifts(slopes: Tensor, residual: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """(views, 2) each: the shifts that would remove most of the residual, and how firmly each is told."""
+    slopes = slopes.double()
+    normal = torch.einsum("rvck,rvcl->vkl", slopes, slopes).cpu().numpy()
+    pull = torch.einsum("rvck,rvc->vk", slopes, residual.double()).cpu().numpy()
+    damping = (1e-3 * normal.trace(axis1=1, axis2=2).mean() + 1e-300) * np.eye(2)
+    return -np.linalg.solve(normal + damping, pull[..., None])[..., 0], normal.diagonal(axis1=1, axis2=2)

@@ -13,7 +13,7 @@ from wtv_torch.operators.projector import Projector, full_precision
 from wtv_torch.solver.batch import Batch
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.scales import Scales, scales_for
-from wtv_torch.solver.steps import STEP_RULES
+from wtv_torch.solver.steps import STEP_RULES, Steps
 
 CHECK_EVERY = 10
 
@@ -30,7 +30,7 @@ class Run:
         penalty: Penalty,
         ray_weights: Tensor | None,
         start: Tensor,
-        step_rule: str,
+        step_rule: str | Steps,
         smooth_error: Tensor | None = None,
     ) -> None:
         backend = projector.backend_for(sinogram)
@@ -43,7 +43,9 @@ class Run:
         across, down, deep, *_ = *(() if penalty.edges is None else penalty.edges.unbind(1)), None, None, None
         # Slices that share their ray weights share the norm, which costs as much as sixteen iterations.
         is_shared = ray_weights is not None and ray_weights.stride(0) == 0 and not projector.depth
-        steps = STEP_RULES[step_rule](backend, scales, radii, roots[:1] if is_shared and roots is not None else roots)
+        shared = roots[:1] if is_shared and roots is not None else roots
+        steps = step_rule if isinstance(step_rule, Steps) else STEP_RULES[step_rule](backend, scales, radii, shared)
+        self.steps = steps
         target = sinogram if roots is None else sinogram * roots
         gain = steps.data / (1 + steps.data * (1 if smooth_error is None else smooth_error.clamp(min=1)))
         primal, dual = (step.expand(len(start), 1, 1) for step in (steps.primal, steps.dual))

@@ -1,6 +1,7 @@
 """wtv's own HDF5 files: results, and the layout that they share with scans."""
 
 import io
+import itertools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ RESULT_FORMAT = "wtv-result"
 def write_hdf5_result(path: Path, images: Images) -> None:
     header = {name: note for name, note in images.notes.items() if not isinstance(note, list)}
     header |= {"slice_spacing": images.voxel.depth, "unit": images.voxel.unit or "", "format": RESULT_FORMAT}
-    write_hdf5(path, header, images.geometry, images.batches)
+    shifts = [] if images.view_shifts is None else [{"view_shifts": images.view_shifts}]
+    write_hdf5(path, header, images.geometry, itertools.chain(images.batches, shifts))
 
 
 def write_hdf5(

@@ -20,6 +20,7 @@ class Images:
     geometry: Geometry
     voxel: Voxel
     notes: dict[str, Any]
+    view_shifts: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

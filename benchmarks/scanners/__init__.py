@@ -1,0 +1,1 @@
+"""Faulty scanners, drawn at random and planted in measured scans."""

@@ -1,0 +1,55 @@
+"""A job's error against a truth that it may have put in another place."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from benchmarks.scanners.draws import Draw
+from wtv_torch import ScanResult, ScanWarning, reconstruct_scan
+
+EXPECTED = "the views cover only", "does not fall to zero"
+"""Warnings that are true of a limited arc and of a wide object, however good the scanner."""
+
+
+def quiet_job(scan: Any, **settings: Any) -> ScanResult:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ScanWarning)
+        return reconstruct_scan(scan, progress=False, **settings)
+
+
+def shifted_error(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | bool = True) -> float:
+    """RE of (slices, rows, columns) within a mask, after the best rigid shift."""
+    spectrum, axes = fft.fftn(image), [axis for axis, side in enumerate(image.shape) if side > 1]
+
+    def error(shift: np.ndarray) -> float:
+        whole = np.zeros(3)
+        whole[axes] = shift
+        moved = fft.ifftn(ndimage.fourier_shift(spectrum, whole)).real
+        return float(np.linalg.norm((moved - truth) * inside) / np.linalg.norm(truth * inside))
+
+    # The image's own place is tried too, since a cut-off object correlates best where its frame does.
+    peak = np.unravel_index(fft.ifftn(fft.fftn(truth) * spectrum.conj()).real.argmax(), image.shape)
+    found = np.array(
+        [(peak[axis] + image.shape[axis] // 2) % image.shape[axis] - image.shape[axis] // 2 for axis in axes]
+    )
+    start = min(found, 0 * found, key=error)
+    simplex = start + 0.5 * np.eye(len(axes) + 1, len(axes), -1)
+    options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-4}
+    return float(optimize.minimize(error, start, method="Nelder-Mead", options=options).fun)
+
+
+def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
+    """The error within the field of view, and what the job said."""
+    result = quiet_job(
+        draw.counts(), geometry=draw.description(), flat=draw.photons, axes="slices,views,cells", **settings
+    )
+    assert result.image is not None
+    across, heights = (np.abs(np.arange(count) - (count - 1) / 2) for count in (draw.side, draw.rows))
+    inside = (np.hypot(across, across[:, None]) < 0.47 * draw.side) & (heights[:, None, None] <= 0.36 * draw.rows)
+    return {
+        "error": shifted_error(result.image.numpy(), draw.truth(), inside),
+        "changes": [line for line in result.findings if "is solved on" not in line and "fits no image" not in line],
+        "warnings": [line for line in result.warnings if not any(words in line for words in EXPECTED)],
+    }

@@ -1,0 +1,74 @@
+"""Rays that few photons reached: the bias of their logarithm, starvation, and scatter."""
+
+import numpy as np
+
+from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
+
+FEW, FEWEST = 30, 5
+"""Photons. Weighing a ray by its own count lowers it by about one over that count, and the logarithm of the fewest
+means nothing."""
+DEEP_SHADOW = 3.0
+"""Scatter is looked for in rays of this depth, and beyond."""
+
+
+def few_counts(sinogram: Sinogram) -> tuple[Sinogram, float]:
+    """One step of Poisson's likelihood from the mean of the rays around each: it is linear in the count, even at 0."""
+    if (counts := _counts(sinogram)) is None or np.quantile(counts[:, sinogram.used.any(0)], 0.05) > FEW:
+        return sinogram, 0
+    passed = np.exp(-sinogram.values) * sinogram.used
+    beam = np.broadcast_to(counts.sum(0) / passed.sum(0).clip(min=1e-30), counts.shape)
+
+    def around(values: np.ndarray) -> np.ndarray:
+        return windows(windows(values, 5).sum(-1).T, 5).sum(-1).T
+
+    expected = beam * around(counts) / around(beam).clip(min=1e-30)
+    # An edge is no noise.
+    is_even = around((counts - expected) ** 2 / expected.clip(min=0.1)) < 2.5 * 25
+    few = is_even & (expected > 0.2) & (expected < FEW)
+    if few.mean() < 0.02:
+        return sinogram, 0
+    expected, beam = np.where(few, expected, 1), np.where(few, beam, 1)
+    values = np.where(few, np.log(beam / expected) + 1 - counts / expected, sinogram.values)
+    weights = np.where(few, expected * sinogram.weights.sum() / counts.sum(), sinogram.weights)
+    return Sinogram(values.astype(sinogram.values.dtype), weights.astype(sinogram.weights.dtype), few), few.sum()
+
+
+def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
+    """Ignore the rays that counted a few photons at most, and count them with those that counted none."""
+    weights, brightest = sinogram.weights, np.median(sinogram.weights.max(1))
+    if not (weights < 0.01 * brightest).any():
+        return sinogram, 0
+    # A ray that was lost for another reason has bright neighbours.
+    is_dark = (running_median(weights, 3) < 0.01 * brightest) & ~np.asarray(sinogram.is_linear)
+    if is_dark.any() and (counts := _counts(sinogram)) is not None:
+        sinogram = sinogram.ignoring(sinogram.used & is_dark & (counts < FEWEST))
+    lost = ~sinogram.used & sinogram.used.any(0) & is_dark
+    return sinogram, (lost & (sinogram.values > 0.5 * sinogram.contrast)).sum()
+
+
+def scatter_floor(sinogram: Sinogram) -> float:
+    """The share of the beam in the deepest shadows of most views; 0 if they are not deep, or get next to no photon."""
+    depths = running_median(sinogram.values, 3)
+    deepest = np.arange(len(depths)), depths.argmax(1)
+    is_floor = np.median(depths[deepest]) > DEEP_SHADOW and np.median(sinogram.noise[deepest]) < (2 * FEWEST) ** -0.5
+    return float(np.exp(-np.median(depths[deepest]))) if is_floor else 0.0
+
+
+def without_scatter(sinogram: Sinogram, floor: float) -> tuple[Sinogram, float]:
+    """Take the floor off the intensity, and ignore the rays of which that is the most."""
+    if not floor:
+        return sinogram, 0
+    passed = np.exp(-sinogram.values)
+    direct = (passed - floor).clip(min=floor / 2)
+    lost = passed < 2 * floor
+    weights = sinogram.weights * (direct / passed) ** 2 * ~lost
+    return Sinogram(-np.log(direct / (1 - floor)), weights), (lost & sinogram.used).sum()
+
+
+def _counts(sinogram: Sinogram) -> np.ndarray | None:
+    """Only counts tell how many photons a ray had, and their weights are the transmission."""
+    used, some = sinogram.used, slice(None, None, -(-len(sinogram.values) // 16))
+    gains = np.log(sinogram.weights[some][used[some]]) + sinogram.values[some][used[some]]
+    if not len(gains) or abs(np.median(gains)) > 2 or np.ptp(sinogram.weights[some][used[some]]) == 0:
+        return None
+    return sinogram.noise.clip(min=1e-6) ** -2
