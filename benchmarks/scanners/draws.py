@@ -110,13 +110,15 @@ class Draw:
         beam = self.photons * np.exp(-self.flaws.air + self.flaws.flicker * random.normal(size=(self.views, 1)))
         return random.poisson(beam * np.exp(-depths)).astype(np.float32)
 
-    def truth(self) -> np.ndarray:
-        line = (np.arange(2 * self.side) + 0.5 - self.side) / 2
-        heights = (np.arange(2 * self.rows) + 0.5 - self.rows) / 2 * (self.beam == "cone")
+    def truth(self, shift: Any = (0, 0, 0)) -> np.ndarray:
+        """Moved by so many slices, rows and columns."""
+        deep, wide = (2, 2) if self.beam == "cone" else (1, 6)
+        line = (np.arange(wide * self.side) + 0.5) / wide - self.side / 2
+        heights = (np.arange(deep * self.rows) + 0.5) / deep - self.rows / 2
         z, y, x = np.meshgrid(heights, -line, line, indexing="ij")
-        points = np.stack([x, y, z], -1)
+        points = np.stack([x - shift[2], y + shift[1], z - shift[0]], -1)
         fine = sum(each[7] * ((_in_frame(points - each[:3], each) ** 2).sum(-1) < 1) for each in self.ellipsoids())
-        return np.reshape(fine, (self.rows, 2, self.side, 2, self.side, 2)).mean((1, 3, 5)).astype(np.float32)
+        return np.reshape(fine, (self.rows, deep, self.side, wide, self.side, wide)).mean((1, 3, 5)).astype(np.float32)
 
     def _chords(self, within: float) -> np.ndarray:
         flaws, shifts, roll = self.flaws, self.shifts(), np.deg2rad(self.flaws.roll_deg)

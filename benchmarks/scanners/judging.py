@@ -11,6 +11,8 @@ from wtv_torch import ScanResult, ScanWarning, reconstruct_scan
 
 EXPECTED = "the views cover only", "does not fall to zero"
 """Warnings that are true of a limited arc and of a wide object, however good the scanner."""
+REMARKS = "is solved on", "fits no image", "cannot tell"
+"""Findings that change neither the data nor the scanner."""
 
 
 def quiet_job(scan: Any, **settings: Any) -> ScanResult:
@@ -19,14 +21,12 @@ def quiet_job(scan: Any, **settings: Any) -> ScanResult:
         return reconstruct_scan(scan, progress=False, **settings)
 
 
-def shifted_error(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | bool = True) -> float:
-    """RE of (slices, rows, columns) within a mask, after the best rigid shift."""
+def best_shift(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | bool = True) -> tuple[np.ndarray, float]:
+    """The rigid shift of (slices, rows, columns) that leaves the least RE within a mask, and that RE."""
     spectrum, axes = fft.fftn(image), [axis for axis, side in enumerate(image.shape) if side > 1]
 
     def error(shift: np.ndarray) -> float:
-        whole = np.zeros(3)
-        whole[axes] = shift
-        moved = fft.ifftn(ndimage.fourier_shift(spectrum, whole)).real
+        moved = fft.ifftn(ndimage.fourier_shift(spectrum, shift @ np.eye(3)[axes])).real
         return float(np.linalg.norm((moved - truth) * inside) / np.linalg.norm(truth * inside))
 
     # The image's own place is tried too, since a cut-off object correlates best where its frame does.
@@ -37,7 +37,8 @@ def shifted_error(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | boo
     start = min(found, 0 * found, key=error)
     simplex = start + 0.5 * np.eye(len(axes) + 1, len(axes), -1)
     options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-4}
-    return float(optimize.minimize(error, start, method="Nelder-Mead", options=options).fun)
+    best = optimize.minimize(error, start, method="Nelder-Mead", options=options)
+    return best.x @ np.eye(3)[axes], float(best.fun)
 
 
 def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
@@ -48,8 +49,10 @@ def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
     assert result.image is not None
     across, heights = (np.abs(np.arange(count) - (count - 1) / 2) for count in (draw.side, draw.rows))
     inside = (np.hypot(across, across[:, None]) < 0.47 * draw.side) & (heights[:, None, None] <= 0.36 * draw.rows)
+    # The truth is drawn anew in the image's place, since moving either would blur it.
+    truth = draw.truth(-best_shift(image := result.image.numpy(), draw.truth(), inside)[0])
     return {
-        "error": shifted_error(result.image.numpy(), draw.truth(), inside),
-        "changes": [line for line in result.findings if "is solved on" not in line and "fits no image" not in line],
+        "error": float(np.linalg.norm((image - truth) * inside) / np.linalg.norm(truth * inside)),
+        "changes": [line for line in result.findings if not any(words in line for words in REMARKS)],
         "warnings": [line for line in result.warnings if not any(words in line for words in EXPECTED)],
     }

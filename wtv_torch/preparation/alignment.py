@@ -15,8 +15,17 @@ from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.air import Trust
 from wtv_torch.preparation.axis import NO_AXIS
-from wtv_torch.preparation.causes import LEAST_WRONG, MISFIT, complaints, distances, wrong_values
-from wtv_torch.preparation.fit import BARS, SLICE_LEVELS, STATED_BAR, Fit, can_fit, fit_scanner, unknowns_of
+from wtv_torch.preparation.causes import GOOD_MISFIT, LEAST_WRONG, MISFIT, complaints, distances, wrong_values
+from wtv_torch.preparation.fit import (
+    BARS,
+    CONE_LEVELS,
+    SLICE_LEVELS,
+    STATED_BAR,
+    Fit,
+    can_fit,
+    fit_scanner,
+    unknowns_of,
+)
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.photons import scatter_floor, without_scatter
 from wtv_torch.preparation.plan import Plan, Reader, on_host
@@ -28,7 +37,11 @@ from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 FEWEST_ROWS = 12
 """With fewer, a cone is fitted as a fan, and a stack's rows are no panel."""
-NOTABLE_MISFIT, NOTABLE_AIR = 0.04, 0.1
+NOTABLE_MISFIT, NOTABLE_AIR = 0.05, 0.1
+UNDECIDED = {
+    "direction": "the data cannot tell which way the table turns; if the header is misread, the image is mirrored",
+    "offset": "the data cannot tell where the axis is; give detector_offset if it is not in the detector's middle",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +106,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     most_level = max(plan.contrast, 2 * seen) if not seen or "air" in fit.scanner.faults else seen / 4
     trust = Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
     lines = [*plan.findings, *_findings(geometry, found.motion, taken, plan.count)]
-    if not fit.knows_direction:
-        lines.append("the data cannot tell which way the table turns; if the header is misread, the image is mirrored")
+    lines += [line for name, line in UNDECIDED.items() if name in fit.undecided]
     if fit.left_over > NOTABLE_MISFIT and not fit.freed - free:
         lines.append(
             f"{fit.left_over:.0%} of the data fits no image and is no white noise; the usual causes are beam "
@@ -111,6 +123,11 @@ def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None
     if line := wrong_values(rows):
         return line
     rows = replace(rows, contrast=max(rows.read(row).contrast for row in rows.telling))
+    sketch = (
+        rows.sketch(*CONE_LEVELS[0], is_whole=True) if rows.geometry.beam == "cone" else rows.sketch(*SLICE_LEVELS[0])
+    )
+    if sketch.left_over(sketch.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
+        return None
     stated = unknowns_of(rows)
     fit = fit_scanner(rows, plan.motion, dict.fromkeys(stated, STATED_BAR))
     if "air" in fit.scanner.faults and abs(level := fit.faults["air"]) > NOTABLE_AIR * rows.contrast:

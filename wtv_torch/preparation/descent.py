@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.preparation.sketch import Scanner, Sketch, Trial, best_shifts, weighed
+from wtv_torch.preparation.sketch import Scanner, Sketch, Trial, best_shifts
 from wtv_torch.preparation.unknowns import MOVES, PATHS, visible
 
 NUDGE, STRIDE, SETTLED = 0.1, 1.5, 0.005
@@ -21,7 +21,7 @@ def effect(sketch: Sketch, trial: Trial, name: str) -> Tensor:
     """How the residual changes with one of `MOVES`. The image follows, and takes up much of most."""
     amount = NUDGE * sketch.pitch
     other = sketch.trial(MOVES[name](trial.scanner, amount), trial)
-    return (weighed(other.data - other.predicted, trial.weights) - trial.residual) / amount
+    return (sketch.weighed(other.data - other.predicted, trial.weights) - trial.residual) / amount
 
 
 def descend(sketch: Sketch, start: Trial, free: Collection[str], effects: dict[str, Tensor] | None = None) -> Trial:

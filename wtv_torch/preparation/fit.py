@@ -43,7 +43,8 @@ class Fit:
     """The misfit beyond the noise that stays under that scanner."""
     faults: Mapping[str, float]
     """The size of each level that the rows seemed to show, whether it is among the scanner's `faults` or not."""
-    knows_direction: bool
+    undecided: frozenset[str]
+    """Of the direction and the offset, those that were open, and stay as given only for want of evidence."""
 
 
 def can_fit(geometry: Geometry) -> bool:
@@ -71,7 +72,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     search.run(leaps=True)
     if search.freed and search.judge_levels(rows.contrast):
         search.run(leaps=True)
-    knows_direction = "direction" in search.freed or search.rules_out_reversal()
+    undecided = frozenset(search.undecided())
     left_over, search = first.left_over(search.now), _with_all_views(rows, search, side)
 
     bars = {name: bar for name, bar in bars.items() if name in FINER}
@@ -87,14 +88,14 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
         search.run(leaps=False)
         search = _with_all_views(rows, search, side)
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
-    return Fit(search.now.scanner, frozenset(search.freed), left_over, sizes, knows_direction)
+    return Fit(search.now.scanner, frozenset(search.freed), left_over, sizes, undecided - search.freed)
 
 
 def _with_all_views(rows: Rows, search: "_Search", side: int) -> "_Search":
     """Each view's own shift can only be found from that view."""
     if "jitter" in search.freed:
         is_whole = search.sketch.row_pitch is not None
-        sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False)
+        sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
         search.now = descend(sketch, sketch.trial(search.now.scanner), search.freed & set(FINER))
     return search
 
@@ -105,13 +106,14 @@ class _Search:
     def __init__(
         self, sketch: Sketch, given: Scanner, start: Scanner, bars: Mapping[str, float], freed: set[str], least: float
     ) -> None:
-        self.sketch, self.given, self.bars, self.freed, self.least = sketch, given, bars, freed, least
-        self.now = sketch.trial(start)
+        self.given, self.bars, self.freed, self.least = given, bars, freed, least
+        self.sketch = sketch.seen_as(start)
+        self.now = self.sketch.trial(start)
 
     def judge_levels(self, contrast: float) -> bool:
         """Whether that changed anything. What a wide object leaves in every ray looks like air, and a larger grid
         explains a little air as well as taking it off does. So the more is taken off, the more it must help."""
-        sketch, scanner = self.sketch, self.now.scanner
+        sketch, scanner = replace(self.sketch, is_cut_off=False), self.now.scanner
         faults = frozenset(sketch.faults)
         for name in "drift", "air":
             if name in faults:
@@ -120,7 +122,8 @@ class _Search:
                 bar = np.clip(contrast / float(sketch.faults[name].abs().max()), 0.4, 3) if name == "air" else 1
                 faults = faults if sketch.error_ratio(*trials)[0] < bar else without
         if faults != scanner.faults:
-            self.now = sketch.trial(replace(scanner, faults=faults))
+            self.sketch = sketch.seen_as(replace(scanner, faults=faults))
+            self.now = self.sketch.trial(replace(scanner, faults=faults))
         return faults != scanner.faults
 
     def run(self, *, leaps: bool) -> None:
@@ -135,10 +138,15 @@ class _Search:
             for name in [name for name in reversed(self.bars) if name in self.freed - known]:
                 self._give_back(name)
 
-    def rules_out_reversal(self) -> bool:
-        if self.given.geometry.beam == "parallel" or self.bars.get("direction", 0) <= STATED_BAR:
-            return True
-        return self._is_better(self.now, self.sketch.trial(reversed_turn(self.now.scanner)), "direction")
+    def undecided(self) -> Iterator[str]:
+        scanner = self.now.scanner
+        others = {"offset": MOVES["offset"](scanner, self.sketch.pitch)}
+        others |= {} if scanner.geometry.beam == "parallel" else {"direction": reversed_turn(scanner)}
+        for name, other in others.items():
+            if name not in self.freed and self.bars.get(name, 0) > STATED_BAR:
+                with suppress(InputError):
+                    if self.sketch.error_ratio(self.now, self.sketch.trial(other, self.now))[1] > 1:
+                        yield name
 
     def _free_one(self, leaps: bool) -> bool:
         sketch, now = self.sketch, self.now

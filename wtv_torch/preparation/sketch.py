@@ -24,6 +24,7 @@ from wtv_torch.solver.steps import Steps
 
 ITERATIONS, STRENGTH = 20, 0.01
 """Of TV, whose lam is in its natural unit."""
+TREND_TERMS = 3
 CERTAINTY = 2.5
 """In standard errors over the views that judge."""
 
@@ -51,10 +52,8 @@ class Trial:
     predicted: Tensor
     scales: Scales
     steps: Steps
-
-    @cached_property
-    def residual(self) -> Tensor:
-        return weighed(self.data - self.predicted, self.weights)
+    residual: Tensor
+    """As `Sketch.weighed` gives it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +77,8 @@ class Sketch:
     """What is left of it on a ray."""
     contrast: float = 0.0
     """The scan's own. Cells sample a thin wire unevenly, which is much of its data and little of its contrast."""
+    is_cut_off: bool = False
+    """Whether the object goes beyond the detector. What lies there adds a trend to each view that nothing foretells."""
 
     @cached_property
     def held(self) -> list[int]:
@@ -99,7 +100,8 @@ class Sketch:
         # The mean level is the last thing to settle.
         own = (predicted * weights)[:, self.kept]
         gain = (own * rays * trust).sum() / own.square().sum().clamp(min=1e-30)
-        return Trial(scanner, gain * image, data, weights, gain * predicted, scales, run.steps)
+        residual = self.weighed(data - gain * predicted, weights)
+        return Trial(scanner, gain * image, data, weights, gain * predicted, scales, run.steps, residual)
 
     def moved(self, scanner: Scanner) -> Rays:
         faults = sum(fault for name, fault in self.faults.items() if name in scanner.faults)
@@ -111,6 +113,20 @@ class Sketch:
             return small.along_rows(rays, self.rows, self.count) if small else rays
         return small.undone(rays, 0, self.rows, self.count) if small else (rays[0][self.rows], rays[1][self.rows])
 
+    def weighed(self, rays: Tensor, weights: Tensor) -> Tensor:
+        """Under the root of a ramp. A residual's size is then that of the image's error, and cupping counts little."""
+        cells, rays = rays.shape[-1], rays * weights
+        if self.is_cut_off:
+            trends = rays.new_tensor(np.linalg.qr(np.vander(np.linspace(-1, 1, cells), TREND_TERMS))[0])
+            rays = rays - rays @ trends @ trends.T
+        ramp = torch.fft.rfftfreq(2 * cells, dtype=rays.dtype, device=rays.device) + 1 / cells
+        return torch.fft.irfft(torch.fft.rfft(rays, 2 * cells) * ramp.sqrt())[..., :cells]
+
+    def seen_as(self, scanner: Scanner) -> "Sketch":
+        """With `is_cut_off` as it is under this scanner."""
+        profile = self.moved(scanner)[0].mean((0, 1))
+        return replace(self, is_cut_off=bool(profile[ends_that_matter(scanner.geometry)].amin() > 0.3 * profile.amax()))
+
     def error_ratio(self, trial: Trial, other: Trial, *, forgives_shifts: bool = False) -> tuple[float, float]:
         """The first's squared error on the views that are left out, over the second's: its likeliest, and its highest.
 
@@ -119,7 +135,7 @@ class Sketch:
         weights = torch.minimum(trial.weights, other.weights)
 
         def misses(each: Trial) -> np.ndarray:
-            miss = weighed(each.data - each.predicted, weights)
+            miss = self.weighed(each.data - each.predicted, weights)
             if forgives_shifts:
                 slopes = self.slopes(each, weights)
                 miss = miss + torch.einsum("rvck,vk->rvc", slopes, miss.new_tensor(best_shifts(slopes, miss)[0]))
@@ -135,7 +151,7 @@ class Sketch:
             float(blurred((each * trial.weights)[:, self.kept], 1).double().square().mean())
             for each in (trial.data - trial.predicted, trial.data)
         )
-        return math.sqrt(max(miss - self.noise**2, 0) / max(data, (0.4 * self.contrast) ** 2, 1e-300))
+        return math.sqrt(max(miss - self.noise**2, 0) / max(data, (0.5 * self.contrast) ** 2, 1e-300))
 
     def slopes(self, trial: Trial, weights: Tensor) -> Tensor:
         """(rows, views, cells, 2): how the residual changes with each of a view's shifts."""
@@ -145,7 +161,7 @@ class Sketch:
             step = 0.1 * self.row_pitch
             raised = replace(trial.scanner, motion=replace(motion, shifts=motion.shifts + np.array([0, step])))
             up = (self.moved(raised)[0] - trial.data) / step
-        return torch.stack([weighed(along, weights), weighed(up, weights)], -1)
+        return torch.stack([self.weighed(along, weights), self.weighed(up, weights)], -1)
 
     def coarse(self, geometry: Geometry, slices: int = 1, side: int = 1) -> Geometry:
         spacing = self.pitch * geometry.detector_spacing
@@ -182,13 +198,6 @@ def _continued_fbp(projector: Projector, rays: Tensor) -> Tensor:
     offset = geometry.detector_offset + ((-1 in ends) - (0 in ends)) * more * geometry.detector_spacing / 2
     wider = replace(geometry, detector_count=geometry.detector_count + more * len(ends), detector_offset=offset)
     return filtered_backprojection(Projector(wider), torch.cat(parts, -1), "ramp").clamp(min=0)
-
-
-def weighed(rays: Tensor, weights: Tensor) -> Tensor:
-    """Under the root of a ramp. The size of a residual is then that of the image's error, and cupping counts little."""
-    cells = rays.shape[-1]
-    ramp = torch.fft.rfftfreq(2 * cells, dtype=rays.dtype, device=rays.device) + 1 / cells
-    return torch.fft.irfft(torch.fft.rfft(rays * weights, 2 * cells) * ramp.sqrt())[..., :cells]
 
 
 def best_shifts(slopes: Tensor, residual: Tensor) -> tuple[np.ndarray, np.ndarray]:
