@@ -73,7 +73,7 @@ class Draw:
             keys |= {"detector_spacing": 1, "source_distance": self.distance * self.side, "detector_distance": 0}
         if self.arc == "half fan" and not self.flaws.offset:
             keys["detector_offset"] = self.offset
-        return keys | ({"row_offset": self.row} if self.row else {})
+        return keys | ({"row_offset": self.row, "slice_offset": self.row} if self.row else {})
 
     def shifts(self) -> np.ndarray:
         """(views, 2): how far each picture is moved along the cells and along the rows."""

@@ -55,7 +55,7 @@ def test_only_the_slices_that_hold_the_object_count():
 
 def test_a_tilted_axis_is_set_straight():
     findings, error = outcome(torch.stack([noisy(shifted(cells), seed=cells) for cells in range(5)]))
-    assert "tilted, by 4 cells" in findings[1]
+    assert "tilted, by 4 cells" in findings[0]
     assert error < 0.05
 
 

@@ -109,7 +109,7 @@ class Description:
             arguments |= self._beam(facts) | self._panel(facts) | {"angles": self._angles(facts)}
             if (cells := values.get("detector_count", facts.cells)) is None:
                 raise InputError("it lacks detector_count")
-            if "row_offset" in arguments and not values.keys() & {"slices", "slice_offset"}:
+            if not values.keys() & {"slices", "slice_offset"} and _is_raised(arguments):
                 source = arguments["source_distance"]
                 arguments["slice_offset"] = (
                     arguments["row_offset"] * source / (source + arguments["detector_distance"] or 1)
@@ -241,6 +241,12 @@ class Description:
 def read_geometry(path: PathLike, scan_angles_deg: Callable[[], np.ndarray | None] = lambda: None) -> Geometry:
     """The geometry in a file, on its own. If it gives no angles, `scan_angles_deg` is asked for them."""
     return Description.read(path).geometry(Facts(angles_deg=scan_angles_deg))
+
+
+def _is_raised(panel: Mapping[str, Any]) -> bool:
+    """Whether slices about the source's plane would miss a good part of what the panel sees."""
+    height = panel.get("detector_rows", 0) * panel.get("row_spacing", panel.get("detector_spacing", 1))
+    return bool(abs(panel.get("row_offset", 0)) > abs(height) / 10)
 
 
 def _plain(value: Any) -> Any:

@@ -225,11 +225,12 @@ def _findings(geometry: Geometry, motion: Motion, taken: frozenset[str], count: 
                 "is sheared, since only an upright axis can be described"
             )
     if "roll" in taken:
-        cells = math.tan(motion.roll) * motion.aspect * (count - 1)
-        lines.append(
-            f"estimated detector_roll_deg: {math.degrees(motion.roll):.2f} (the axis is tilted, by {abs(cells):.2g} "
-            "cells from the first row to the last)"
-        )
+        degrees, cells = math.degrees(motion.roll), math.tan(motion.roll) * motion.aspect * (count - 1)
+        tilt = f"the axis is tilted by {degrees:.2f} degrees on the panel"
+        if geometry.beam != "cone":
+            tilt = f"the axis is tilted, by {cells:.2g} cells from the first slice to the last"
+            tilt = f"{lines.pop()} at the middle slice; {tilt}" if "offset" in taken else tilt
+        lines.append(f"{tilt} (detector_roll_deg: {degrees:.2f})")
     if taken & set(PATHS):
         sideways, upwards = np.ptp(motion.shifts, axis=0)
         how = "each is shifted by itself" if "jitter" in taken else "the object or the panel drifts"

@@ -145,7 +145,7 @@ class _Search:
         for name, other in others.items():
             if name not in self.freed and self.bars.get(name, 0) > STATED_BAR:
                 with suppress(InputError):
-                    if self.sketch.error_ratio(self.now, self.sketch.trial(other, self.now))[1] > 1:
+                    if self.sketch.error_ratio(self.now, self.sketch.trial(other, self.now))[0] > self.bars[name]:
                         yield name
 
     def _free_one(self, leaps: bool) -> bool:
