@@ -16,6 +16,7 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.air import Trust
 from wtv_torch.preparation.axis import NO_AXIS
 from wtv_torch.preparation.causes import GOOD_MISFIT, LEAST_WRONG, MISFIT, complaints, distances, wrong_values
+from wtv_torch.preparation.descent import descend
 from wtv_torch.preparation.fit import (
     BARS,
     CONE_LEVELS,
@@ -37,7 +38,8 @@ from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 FEWEST_ROWS = 12
 """With fewer, a cone is fitted as a fan, and a stack's rows are no panel."""
-NOTABLE_MISFIT, NOTABLE_AIR = 0.05, 0.1
+NOTABLE_MISFIT, NOTABLE_AIR, NOTABLE_HARDENING = 0.05, 0.1, 0.3
+HARDENING = "thick parts read too low, as from beam hardening, which cups the image; see --beam-hardening auto"
 UNDECIDED = {
     "direction": "the data cannot tell which way the table turns; if the header is misread, the image is mirrored",
     "offset": "the data cannot tell where the axis is; give detector_offset if it is not in the detector's middle",
@@ -91,7 +93,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
         return plan
     if plan.corrections and (floor := _scatter(rows, plan.motion)):
         plan, rows = replace(plan, scatter=floor), _unscattered(rows, floor)
-    free = set(statement.open) | forced | (set(PATHS) if statement.shifts is None else set())
+    free = {*statement.open, *forced, "hardening"} | (set(PATHS) if statement.shifts is None else set())
     if statement.roll_deg is None and ("offset" in free or rows.geometry.beam == "cone"):
         free.add("roll")
     names = unknowns_of(rows) if plan.corrections else forced
@@ -107,10 +109,12 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     trust = Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
     lines = [*plan.findings, *_findings(geometry, found.motion, taken, plan.count)]
     lines += [line for name, line in UNDECIDED.items() if name in fit.undecided]
+    if fit.scanner.hardening > NOTABLE_HARDENING:
+        lines.append(HARDENING)
     if fit.left_over > NOTABLE_MISFIT and not fit.freed - free:
         lines.append(
-            f"{fit.left_over:.0%} of the data fits no image and is no white noise; the usual causes are beam "
-            "hardening, scatter, and an object that goes far beyond the detector"
+            f"{fit.left_over:.0%} of the data fits no image and is no white noise; the usual causes are "
+            "scatter, and an object that goes far beyond the detector"
         )
     return replace(plan, geometry=geometry, motion=found.motion, trust=trust, findings=lines)
 
@@ -162,7 +166,9 @@ def _scatter(rows: Rows, motion: Motion) -> float:
     rows = replace(rows, geometry=in_plane(rows.geometry))
     before, after = (each.sketch(*SLICE_LEVELS[1]) for each in (rows, _unscattered(rows, floor)))
     scanner = Scanner(rows.geometry, replace(motion, shifts=motion.shifts * [1, 0]), frozenset(before.faults))
-    return floor * (before.error_ratio(after.trial(scanner), before.trial(scanner))[1] < STATED_BAR)
+    # Hardening makes the same rays read too low, and is no reason to give them up.
+    rival = descend(before, before.trial(scanner), ["hardening"])
+    return floor * (before.error_ratio(after.trial(scanner), rival)[1] < BARS["hardening"])
 
 
 def _unscattered(rows: Rows, floor: float) -> Rows:

@@ -1,6 +1,7 @@
 """Gauss-Newton steps on a sketch's residual, with the image solved anew at each."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -52,6 +53,26 @@ def descend(sketch: Sketch, start: Trial, free: Collection[str], effects: dict[s
         if stale > 1 + bool(path):
             break
     return best
+
+
+def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:
+    """Each unknown in turn at the bottom of a parabola through the error of all views.
+
+    Moving the rays also reshuffles what the grid aliases, which Gauss-Newton's steps take for a steep valley.
+    """
+    span = max(1.5 * NUDGE * sketch.pitch, 0.4)
+    for move in (move for name, move in MOVES.items() if name in free):
+        with suppress(InputError):
+            for _ in range(3):
+                around = (sketch.trial(move(trial.scanner, amount), trial) for amount in (-span, span))
+                here, before, after = (_energy(sketch, each, "jitter") for each in (trial, *around))
+                if (bend := before + after - 2 * here) <= 0:
+                    break
+                steps = float(np.clip((before - after) / (2 * bend), -2, 2))
+                trial = sketch.trial(move(trial.scanner, span * steps), trial)
+                if abs(steps) < 1:
+                    break
+    return trial
 
 
 def promise(sketch: Sketch, trial: Trial, change: Tensor) -> float:

@@ -11,7 +11,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.descent import descend, effect, path_effect, promise
+from wtv_torch.preparation.descent import descend, effect, path_effect, polished, promise
 from wtv_torch.preparation.guesses import offset_guesses
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.shrinking import Rows
@@ -70,7 +70,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     search = _Search(first, given, replace(given, faults=frozenset(first.faults)), bars, set(freed), least)
     search.judge_levels(rows.contrast)
     search.run(leaps=True)
-    if search.freed and search.judge_levels(rows.contrast):
+    if search.freed - {"hardening"} and search.judge_levels(rows.contrast):
         search.run(leaps=True)
     undecided = frozenset(search.undecided())
     left_over, search = first.left_over(search.now), _with_all_views(rows, search, side)
@@ -79,7 +79,8 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     for level, (side, views) in enumerate(finer):
         scanner, sketch = search.now.scanner, search.sketch
         is_whole = is_cone or bool(scanner.motion.reach(rows.count, geometry.detector_count))
-        is_worth_it = sketch.pitch > (3 if is_cone or level else 1.5) and (search.freed or not level)
+        coarsest = 3 if is_cone or (level and "jitter" in search.freed) else 6 if level else 1.5
+        is_worth_it = sketch.pitch > coarsest and (search.freed - {"hardening"} or not level)
         if not is_worth_it or ("jitter" in search.freed and is_whole and side**2 * geometry.views > MOST_RAYS):
             break
         announce(f"fitting the scanner on {side} pixels")
@@ -127,9 +128,10 @@ class _Search:
         return faults != scanner.faults
 
     def run(self, *, leaps: bool) -> None:
-        if self.freed:
+        if self.freed & set(PATHS) or (self.freed and leaps):
             refined = descend(self.sketch, self.now, self.freed)
             self.now = refined if self.sketch.error_ratio(refined, self.now)[0] < 1.05 else self.now
+        self.now = polished(self.sketch, self.now, self.freed - {"hardening"})
         known = set(self.freed)
         for _ in self.bars:
             if not self._free_one(leaps):
@@ -137,6 +139,7 @@ class _Search:
         if len(self.freed) > 1 and self.freed != known:
             for name in [name for name in reversed(self.bars) if name in self.freed - known]:
                 self._give_back(name)
+        self.now = polished(self.sketch, self.now, self.freed - known - {"hardening"})
 
     def undecided(self) -> Iterator[str]:
         scanner = self.now.scanner

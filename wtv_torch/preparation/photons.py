@@ -47,11 +47,14 @@ def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
 
 
 def scatter_floor(sinogram: Sinogram) -> float:
-    """The share of the beam in the deepest shadows of most views; 0 if they are not deep, or get next to no photon."""
+    """The share of the beam in the deepest shadows of most views; 0 unless they are as of metal in something light,
+    and get more than a few photons."""
     depths = running_median(sinogram.values, 3)
     deepest = np.arange(len(depths)), depths.argmax(1)
-    is_floor = np.median(depths[deepest]) > DEEP_SHADOW and np.median(sinogram.noise[deepest]) < (2 * FEWEST) ** -0.5
-    return float(np.exp(-np.median(depths[deepest]))) if is_floor else 0.0
+    depth = float(np.median(depths[deepest]))
+    if depth < DEEP_SHADOW or depth < 2 * np.median(depths[depths > depth / 20]):
+        return 0.0
+    return float(np.exp(-depth)) * bool(np.median(sinogram.noise[deepest]) < (2 * FEWEST) ** -0.5)
 
 
 def without_scatter(sinogram: Sinogram, floor: float) -> tuple[Sinogram, float]:

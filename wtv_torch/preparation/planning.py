@@ -14,7 +14,7 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
 from wtv_torch.preparation.air import panel_air
-from wtv_torch.preparation.alignment import Statement, aligned, rows_adjoin
+from wtv_torch.preparation.alignment import HARDENING, Statement, aligned, rows_adjoin
 from wtv_torch.preparation.axis import MOST_SLICES
 from wtv_torch.preparation.cells import dead_cells
 from wtv_torch.preparation.grid import holding_geometry
@@ -75,7 +75,11 @@ def make_plan(
         )
     if beam_hardening is not None:
         line = f"beam hardening is corrected: y + {beam_hardening:.3g} y^2"
-        plan = replace(plan, hardening=float(beam_hardening), findings=[*plan.findings, line])
+        plan = replace(
+            plan,
+            hardening=float(beam_hardening),
+            findings=[*(each for each in plan.findings if each != HARDENING), line],
+        )
     if not chosen or is_volume:
         return plan
     sample = ready()

@@ -68,13 +68,15 @@ class Rows:
             places = ((np.array(rows) - (self.count - 1) / 2) / row_pitch + (count - 1) / 2).round().clip(0, count - 1)
             rows = list(range(count)) if self.geometry.beam == "cone" else sorted(set(map(int, places)))
             quieter *= (down**2).sum(0).mean()
-        share, values, level, drift, variance = torch.from_numpy(np.ascontiguousarray(layers)).to(self.device)
+        share, values, level, drift, variance, squares = torch.from_numpy(np.ascontiguousarray(layers)).to(self.device)
         # A gap that is narrower than the blur is bridged by it.
         rays = values, (2 * share - 0.6).clamp(0, 1)
         faults = {name: fault for name, fault in (("air", level), ("drift", drift)) if fault.any()}
         kept = [place for place in spread_views(len(views), MOST_KEPT) if not judges or place % HELD_EVERY != 1]
+        depths = values - level - drift
+        bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)
-        return Sketch(rays, faults, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
+        return Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
 
     def usable(self, row: int, views: list[int]) -> Sinogram:
         """These views of a row, without the rays that tell nothing."""
@@ -91,7 +93,8 @@ class Rows:
         drift = air.drift[views] if self.air and isinstance(air.drift, np.ndarray) else air.drift
         level = air.level + air.slope * np.linspace(-0.5, 0.5, len(across))
         variance = np.where(sinogram.used, sinogram.noise, 0) ** 2
-        layers = sinogram.used, sinogram.values, level, drift, variance
+        squares = (sinogram.values - level - drift).clip(min=0) ** 2 / max(self.contrast, sinogram.contrast, 1e-30)
+        layers = sinogram.used, sinogram.values, level, drift, variance, squares
         return np.stack([np.broadcast_to(each, variance.shape).astype(np.float32) @ across for each in layers])
 
 

@@ -39,6 +39,8 @@ class Scanner:
     """The names of the sketch's `faults` that are taken off the data."""
     lever: float = 1.0
     """How many cells a roll moves the furthest ray, for each radian."""
+    hardening: float = 0.0
+    """How much of the sketch's `bend` is added. It is only fitted so that it does not pull the shifts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ class Sketch:
     """Their middle is the panel's."""
     faults: dict[str, Tensor]
     """What may have been added to the line integrals."""
+    bend: Tensor
+    """Their squares over the contrast, less what is in proportion to them."""
     views: list[int]
     """The scan's own numbers of those that it holds."""
     kept: list[int]
@@ -105,7 +109,7 @@ class Sketch:
 
     def moved(self, scanner: Scanner) -> Rays:
         faults = sum(fault for name, fault in self.faults.items() if name in scanner.faults)
-        rays, motion = (self.rays[0] - faults, self.rays[1]), scanner.motion
+        rays, motion = (self.rays[0] - faults + scanner.hardening * self.bend, self.rays[1]), scanner.motion
         pitches = np.array([self.pitch, self.row_pitch or 1])
         shifts = (motion.shifts[self.views] if len(motion.shifts) > 1 else motion.shifts) / pitches
         small = replace(motion, shifts=shifts, aspect=motion.aspect * pitches[1] / pitches[0])

@@ -48,12 +48,17 @@ def _arc(scanner: Scanner, amount: float) -> Scanner:
     return stretched(scanner, 1 + 4 * amount / geometry.detector_count / np.ptp(geometry.angles))
 
 
+def _hardening(scanner: Scanner, amount: float) -> Scanner:
+    return replace(scanner, hardening=scanner.hardening + 16 * amount / scanner.geometry.detector_count)
+
+
 MOVES: dict[str, Callable[[Scanner, float], Scanner]] = {
     "offset": _offset,
     "roll": _roll,
     "row": _row,
     "distance": _distance,
     "arc": _arc,
+    "hardening": _hardening,
 }
 PATHS = "creep", "jitter"
 """The views' shifts: on a smooth curve, or each its own."""
@@ -83,6 +88,8 @@ def restored(scanner: Scanner, given: Scanner, name: str) -> Scanner:
     own, was = scanner.geometry, given.geometry
     if name == "direction":
         return reversed_turn(scanner)
+    if name == "hardening":
+        return replace(scanner, hardening=0.0)
     if name == "arc":
         return stretched(scanner, np.ptp(was.angles) / np.ptp(own.angles))
     if name == "distance" and isinstance(was, FanBeamGeometry):
