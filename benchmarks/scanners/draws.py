@@ -89,7 +89,8 @@ class Draw:
         if self.kind == "off-centre":
             radii[:2] *= 0.5
             centre[:2] = 0.3 * half * random.choice([-1, 1], 2)
-        radii *= {"flat": [1, 0.3, 1], "tall": [1, 1, 8], "wide": [random.uniform(1.7, 2.8)] * 3}.get(self.kind, 1)
+        stretches = {"flat": [1, 0.3, 1], "tall": [1.0, 1, 8], "wide": [random.uniform(1.7, 2.8)] * 3}
+        radii *= np.array(stretches.get(self.kind, [1.0]))
         turn, level = random.uniform(0, np.pi), 0.9 / radii[:2].max()
         rows = [[*centre, *radii, turn, level]]
         if self.kind == "hollow":

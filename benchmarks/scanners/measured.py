@@ -117,7 +117,9 @@ def main() -> None:
     rows = []
     for cells, views, offset in (256, 45, 0), (256, 45, 7.3), (512, 180, 7.3):
         each = results.get(f"time/{cells}/{offset}", share_of_time, cells, views, offset)
-        rows.append([cells, views, offset, f"{each['fit']:.1f}", f"{each['fit'] / (each['job'] - each['fit']):.0%}"])
+        rows.append(
+            [cells, views, f"{offset}", f"{each['fit']:.1f}", f"{each['fit'] / (each['job'] - each['fit']):.0%}"]
+        )
     results.table("fit time", ["cells", "views", "offset", "seconds", "added to the rest"], rows)
 
 

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
+from torch.nn.functional import max_pool1d
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
@@ -38,7 +39,7 @@ from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 FEWEST_ROWS = 12
 """With fewer, a cone is fitted as a fan, and a stack's rows are no panel."""
-NOTABLE_MISFIT, NOTABLE_AIR, NOTABLE_HARDENING = 0.05, 0.1, 0.3
+NOTABLE_MISFIT, NOTABLE_AIR = 0.05, 0.1
 HARDENING = "thick parts read too low, as from beam hardening, which cups the image; see --beam-hardening auto"
 UNDECIDED = {
     "direction": "the data cannot tell which way the table turns; if the header is misread, the image is mirrored",
@@ -109,7 +110,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     trust = Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
     lines = [*plan.findings, *_findings(geometry, found.motion, taken, plan.count)]
     lines += [line for name, line in UNDECIDED.items() if name in fit.undecided]
-    if fit.scanner.hardening > NOTABLE_HARDENING:
+    if fit.is_hardened:
         lines.append(HARDENING)
     if fit.left_over > NOTABLE_MISFIT and not fit.freed - free:
         lines.append(
@@ -166,6 +167,8 @@ def _scatter(rows: Rows, motion: Motion) -> float:
     rows = replace(rows, geometry=in_plane(rows.geometry))
     before, after = (each.sketch(*SLICE_LEVELS[1]) for each in (rows, _unscattered(rows, floor)))
     scanner = Scanner(rows.geometry, replace(motion, shifts=motion.shifts * [1, 0]), frozenset(before.faults))
+    # The blur spreads what stands in for the lost rays.
+    after = replace(after, rays=(after.rays[0], (max_pool1d(1 - after.rays[1], 3, 1, 1) == 0).to(after.rays[1])))
     # Hardening makes the same rays read too low, and is no reason to give them up.
     rival = descend(before, before.trial(scanner), ["hardening"])
     return floor * (before.error_ratio(after.trial(scanner), rival)[1] < BARS["hardening"])

@@ -16,6 +16,8 @@ NUDGE, STRIDE, SETTLED = 0.1, 1.5, 0.005
 """In the sketch's cells: the step of a finite difference, the longest step, and one that is no longer taken."""
 MOST_ROUNDS, MEMORY = 20, 5
 CREEP_DEGREE = 3
+RELUCTANCE = 0.03
+"""A pattern of shifts stays where it starts if the image would take up all but about this share of it."""
 
 
 def effect(sketch: Sketch, trial: Trial, name: str) -> Tensor:
@@ -31,11 +33,13 @@ def descend(sketch: Sketch, start: Trial, free: Collection[str], effects: dict[s
     path = next((name for name in reversed(PATHS) if name in free), None)
     place = anchor = np.zeros(len(names) + 2 * views * bool(path))
     best = now = like = start
-    effects, history, stale = dict(effects or {}), [], 0
+    effects, stale = dict(effects or {}), 0
+    history: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(MOST_ROUNDS):
         try:
             effects = {name: effects[name] if name in effects else effect(sketch, now, name) for name in names}
             step = _step(sketch, now, list(effects.values()), path)
+            step[len(names) :] -= RELUCTANCE * (path == "jitter") * place[len(names) :]
             step *= min(1, STRIDE * sketch.pitch / np.abs(step).max(initial=1e-30))
             history = [*history[-MEMORY:], (place, step)]
             step = _mixed(history, STRIDE * sketch.pitch)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
@@ -39,6 +40,7 @@ MOST_RAYS = 2**24
 class Fit:
     scanner: Scanner
     freed: frozenset[str]
+    is_hardened: bool
     left_over: float
     """The misfit beyond the noise that stays under that scanner."""
     faults: Mapping[str, float]
@@ -73,6 +75,8 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     if search.freed - {"hardening"} and search.judge_levels(rows.contrast):
         search.run(leaps=True)
     undecided = frozenset(search.undecided())
+    is_hardened = "hardening" in search.freed and float(search.now.data.amax()) > rows.contrast / 2
+    is_hardened = is_hardened and first.left_over(first.trial(replace(search.now.scanner, hardening=0))) > USUAL_MISFIT
     left_over, search = first.left_over(search.now), _with_all_views(rows, search, side)
 
     bars = {name: bar for name, bar in bars.items() if name in FINER}
@@ -89,7 +93,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
         search.run(leaps=False)
         search = _with_all_views(rows, search, side)
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
-    return Fit(search.now.scanner, frozenset(search.freed), left_over, sizes, undecided - search.freed)
+    return Fit(search.now.scanner, frozenset(search.freed), is_hardened, left_over, sizes, undecided - search.freed)
 
 
 def _with_all_views(rows: Rows, search: "_Search", side: int) -> "_Search":
@@ -97,8 +101,18 @@ def _with_all_views(rows: Rows, search: "_Search", side: int) -> "_Search":
     if "jitter" in search.freed:
         is_whole = search.sketch.row_pitch is not None
         sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
-        search.now = descend(sketch, sketch.trial(search.now.scanner), search.freed & set(FINER))
+        search.now = descend(sketch, sketch.trial(search.now.scanner), ["jitter"])
     return search
+
+
+def _is_slab(sketch: Sketch, geometry: Geometry) -> bool:
+    """Whether air and drift together go with the secant of the tilt. No grid holds so wide an object, to judge it."""
+    if len(sketch.faults) < 2:
+        return False
+    depths = (sketch.faults["air"] + sketch.faults["drift"]).mean((0, 2)).double().cpu().numpy()
+    angles = np.array(geometry.angles)[sketch.views]
+    basis, inverse = np.stack([np.cos(angles), np.sin(angles)], 1), 1 / depths.clip(min=1e-9)
+    return bool((inverse - basis @ np.linalg.lstsq(basis, inverse, rcond=None)[0]).std() < 0.4 * inverse.std())
 
 
 class _Search:
@@ -115,12 +129,13 @@ class _Search:
         """Whether that changed anything. What a wide object leaves in every ray looks like air, and a larger grid
         explains a little air as well as taking it off does. So the more is taken off, the more it must help."""
         sketch, scanner = replace(self.sketch, is_cut_off=False), self.now.scanner
-        faults = frozenset(sketch.faults)
+        faults = frozenset(() if _is_slab(sketch, scanner.geometry) else sketch.faults)
         for name in "drift", "air":
             if name in faults:
                 without = faults - {name, "drift"}
                 trials = (sketch.trial(replace(scanner, faults=each)) for each in (faults, without))
-                bar = np.clip(contrast / float(sketch.faults[name].abs().max()), 0.4, 3) if name == "air" else 1
+                taken = float(torch.stack(list(sketch.faults.values())).sum(0).abs().max())
+                bar = np.clip(contrast / taken, 0.4, 3 if name == "air" else 1)
                 faults = faults if sketch.error_ratio(*trials)[0] < bar else without
         if faults != scanner.faults:
             self.sketch = sketch.seen_as(replace(scanner, faults=faults))
@@ -137,7 +152,7 @@ class _Search:
             if not self._free_one(leaps):
                 break
         if len(self.freed) > 1 and self.freed != known:
-            for name in [name for name in reversed(self.bars) if name in self.freed - known]:
+            for name in [name for name in list(self.bars)[::-1] if name in self.freed - known]:
                 self._give_back(name)
         self.now = polished(self.sketch, self.now, self.freed - known - {"hardening"})
 
@@ -194,13 +209,7 @@ class _Search:
                 if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
                     yield "offset", MOVES["offset"](scanner, amount)
         if "arc" in self.bars and "arc" not in self.freed:
-            for factor in (
-                (np.pi / 180,)
-                if np.ptp(geometry.angles) > 4 * np.pi
-                else (0.5, 0.7, 1.4, 2)
-                if left_over > 2 * USUAL_MISFIT
-                else ()
-            ):
+            for factor in (np.pi / 180,) if np.ptp(geometry.angles) > 4 * np.pi else (0.5, 0.7, 1.4, 2):
                 yield "arc", stretched(scanner, factor)
 
     def _give_back(self, name: str) -> None:

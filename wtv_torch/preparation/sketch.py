@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -171,12 +172,12 @@ class Sketch:
         spacing = self.pitch * geometry.detector_spacing
         # The grid's corners must stay clear of the source.
         pixel = min(spacing / geometry.magnification, 1.38 * geometry.source_radius / side)
-        detector = {"detector_count": self.rays[0].shape[-1], "detector_spacing": spacing}
-        angles = np.array(geometry.angles)[self.views]
+        detector: dict[str, Any] = {"detector_count": self.rays[0].shape[-1], "detector_spacing": spacing}
+        angles = tuple(geometry.angles[view] for view in self.views)
         coarse = replace(geometry, angles=angles, pixel_size=pixel, image_shape=(side, side), **detector)
         if not isinstance(coarse, ConeBeamGeometry):
             return coarse
-        rows = {"detector_rows": self.count, "row_spacing": (self.row_pitch or 1) * coarse.row_spacing}
+        rows: dict[str, Any] = {"detector_rows": self.count, "row_spacing": (self.row_pitch or 1) * coarse.row_spacing}
         return replace(coarse, **rows, slices=slices, slice_offset=coarse.row_offset / coarse.magnification)
 
     def _grid(self, geometry: Geometry, data: Tensor, weights: Tensor) -> tuple[int, ...]:

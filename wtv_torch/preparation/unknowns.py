@@ -49,7 +49,7 @@ def _arc(scanner: Scanner, amount: float) -> Scanner:
 
 
 def _hardening(scanner: Scanner, amount: float) -> Scanner:
-    return replace(scanner, hardening=scanner.hardening + 16 * amount / scanner.geometry.detector_count)
+    return replace(scanner, hardening=max(scanner.hardening + 16 * amount / scanner.geometry.detector_count, 0))
 
 
 MOVES: dict[str, Callable[[Scanner, float], Scanner]] = {

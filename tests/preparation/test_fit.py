@@ -1,0 +1,162 @@
+"""Faulty scanners, of exact chords, are found again; and what is stated is obeyed."""
+
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from benchmarks.scanners import draws
+from benchmarks.scanners.draws import Draw, Flaws
+from benchmarks.scanners.judging import outcome, quiet_job
+from wtv_torch import InputError, inspect_scan
+from wtv_torch.preparation.motion import Motion
+from wtv_torch.preparation.unknowns import visible
+
+SLICE = Draw(1, "parallel", "short scan", "round", 60, 20_000, 4.0)
+FAN = replace(SLICE, beam="fan", arc="full turn", distance=2.5)
+CONE = replace(FAN, beam="cone", views=36)
+
+
+def job(draw, output=None, keys=(), **settings):
+    geometry = draw.description() | dict(keys)
+    settings = {"geometry": geometry, "flat": draw.photons, "axes": "slices,views,cells", "method": "fbp"} | settings
+    return quiet_job(draw.counts(), output=output, **settings)
+
+
+def missed(result, draw):
+    return visible(result.view_shifts - draw.shifts(), np.array(result.geometry.angles)).std(0).max()
+
+
+@pytest.mark.parametrize("seed", [6, 12, 25, 34, 47, 60, 62])
+def test_drawn_scanners_come_out_as_on_a_perfect_one(seed):
+    draw = draws.faulty(seed)
+    assert outcome(draw, method="tv")["error"] < 1.3 * outcome(draw.perfect, method="tv", no_corrections=True)["error"]
+
+
+@pytest.mark.parametrize("seed", [1, 2, 6, 11, 19, 36, 37, 41])
+def test_clean_scanners_are_left_alone(seed):
+    found = outcome(draws.clean(seed), method="fbp")
+    assert found["changes"] + found["warnings"] == []
+
+
+def test_a_cones_offset_roll_row_and_shifts_are_found_together():
+    draw = replace(CONE, flaws=Flaws(offset=1.7, row=11.0, roll_deg=-2.5, jitter=0.7))
+    result = job(draw)
+    assert result.geometry.detector_offset == pytest.approx(1.7, abs=0.15)
+    assert result.geometry.row_offset == pytest.approx(11, abs=1.5)
+    assert result.detector_roll_deg == pytest.approx(-2.5, abs=0.2)
+    assert missed(result, draw) < 0.1
+
+
+def test_a_stacks_rows_are_moved_too_if_they_adjoin():
+    draw = replace(CONE, distance=1e4, flaws=Flaws(jitter=0.8))
+    counts = draw.counts()
+    result = quiet_job(counts, geometry={"beam": "parallel", "arc_deg": 360}, flat=draw.photons, method="fbp")
+    assert missed(result, draw) < 0.1
+
+
+def test_the_offset_is_found_on_a_limited_arc():
+    result = job(replace(SLICE, arc="limited arc", flaws=Flaws(offset=4.0)))
+    assert result.geometry.detector_offset == pytest.approx(4, abs=0.4)
+
+
+@pytest.mark.parametrize(
+    ("flaws", "keys", "words"),
+    [
+        (Flaws(arc=0.75), {}, "span 270 degrees and not 360; set arc_deg: 270"),
+        (Flaws(arc=-1), {}, "other direction"),
+        (Flaws(distance=0.6), {}, "the fan is wider"),
+        (Flaws(jitter=1.5), {"view_shifts": [0.0] * 60}, "the views are shifted by about 1."),
+    ],
+)
+def test_what_is_stated_is_obeyed_and_its_cure_is_told(flaws, keys, words):
+    result = job(replace(FAN, flaws=flaws), keys=keys)
+    assert [words in line for line in result.warnings] == [True]
+    assert replace(result.geometry, detector_offset=0) == job(FAN).geometry
+    assert not np.any(result.view_shifts)
+
+
+def test_distances_that_are_left_out_are_fitted():
+    result = job(FAN, keys={"source_distance": None, "detector_distance": None})
+    assert result.geometry.source_distance == pytest.approx(2.5 * 128, rel=0.05)
+
+
+def test_inspect_finds_an_arc_that_it_had_to_guess():
+    draw = replace(SLICE, flaws=Flaws(arc=240 / 180))
+    found = inspect_scan(draw.counts(), flat=draw.photons)
+    assert np.rad2deg(found.geometry.angles[1]) * 60 == pytest.approx(240, abs=2)
+    assert found.warnings == []
+
+
+def test_what_was_found_is_stored_drawn_and_can_be_given_back(tmp_path):
+    draw = replace(FAN, views=90, flaws=Flaws(offset=3.2, jitter=1.5))
+    saved, page = tmp_path / "found.yaml", tmp_path / "report.html"
+    first = job(draw, tmp_path / "out.h5", every=2, bin=2, save_geometry=saved, report=page)
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert np.array_equal(file["view_shifts"], first.view_shifts)
+    assert visible((first.view_shifts - draw.shifts())[::2], np.array(first.geometry.angles)).std() < 0.15
+    assert "<polyline" in page.read_text("utf-8")
+    second = job(draw, geometry=saved, every=2, bin=2)
+    assert (second.findings, second.warnings) == ([], [])
+    assert torch.allclose(second.image, first.image, atol=1e-6)
+
+
+def test_a_stated_roll_gives_one_slice_as_it_gives_all():
+    draw = replace(CONE, distance=1e4, flaws=Flaws(roll_deg=3.0))
+    geometry = {"beam": "parallel", "arc_deg": 360, "detector_roll_deg": 3, "detector_offset": 0}
+    whole, some = (
+        quiet_job(draw.counts(), geometry=geometry, flat=draw.photons, method="fbp", slices=slices)
+        for slices in (None, "10:20:4")
+    )
+    assert whole.warnings == []
+    assert torch.allclose(some.image, whole.image[10:20:4], atol=1e-6)
+
+
+def test_a_motion_is_undone_as_scipy_does_it():
+    picture = ndimage.gaussian_filter(np.random.default_rng(0).random((40, 50)), 2)
+    moved = ndimage.shift(ndimage.rotate(picture, -4, reshape=False), (-0.6, 1.3))
+    rays = torch.from_numpy(moved)[:, None]
+    motion = Motion(np.deg2rad(4), np.array([[1.3, -0.6]]), is_panel=True)
+    back, weights = motion.undone((rays, torch.ones_like(rays)), 0, range(40), 40)
+    assert np.abs(back[:, 0].numpy() - picture)[8:-8, 8:-8].max() < 0.02 * picture.std() + 1e-3
+    assert (weights == 0).any()
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("0.1\n" * 59, r"shape \(59, 1\), but the scan has 60 views"),
+        ("0.1 0.2 0.3\n" * 60, r"shape \(60, 3\)"),
+        ("dx [mm]\n" + "0.1\n" * 60, "names the unit 'mm'"),
+        ("650\n" * 60, "counted in cells and not in a length"),
+        ("0.1\n" * 30 + "oops\n" + "0.1\n" * 29, "line 31"),
+    ],
+)
+def test_a_bad_file_of_shifts_is_named(tmp_path, text, words):
+    (path := tmp_path / "shifts.txt").write_text(text)
+    with pytest.raises(InputError, match=words):
+        job(SLICE, keys={"view_shifts": path})
+
+
+def test_shifts_are_read_from_a_table_with_a_title_and_indices(tmp_path):
+    draw = replace(SLICE, flaws=Flaws(jitter=2.0))
+    lines = (f"{view};{shift:.4f}".replace(".", ",") for view, shift in enumerate(draw.shifts()[:, 0]))
+    (path := tmp_path / "shifts.csv").write_text("\r\n".join(["view;shift", *lines]), "utf-8-sig")
+    result = job(draw, keys={"view_shifts": path})
+    assert np.allclose(result.view_shifts, draw.shifts(), atol=1e-4)
+    assert result.warnings == []
+
+
+def test_the_default_slices_follow_a_raised_panel_and_a_missed_volume_is_refused():
+    raised = replace(CONE, row=20.0)
+    assert job(raised, keys={"slice_offset": None}, dry_run=True).geometry.slice_offset == 20
+    for keys, words in [
+        ({"slice_offset": 200}, "no ray meets"),
+        ({"slices": 9999}, "of the 9999 slices"),
+        ({"row_spacing": 1e-7}, "check slices, row_spacing"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            job(CONE, keys=keys)
