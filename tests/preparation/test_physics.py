@@ -70,9 +70,9 @@ def test_an_interior_is_not_taken_for_air(seed):
 
 
 def test_a_thin_grid_stays_thin_on_a_limited_arc():
-    slab = ParallelBeamGeometry((24, 96), turn(30, 120, -60), 96)
+    slab = ParallelBeamGeometry((48, 192), turn(30, 120, -60), 192, 0.5, 0.5)
     plate = 20 * 0.03 / torch.tensor(slab.angles).cos()[:, None]
     grains = depths(slab, [((x, x % 5 - 2), 7, 0.04) for x in range(-100, 101, 33)])
     result = quiet_job(counted(plate + grains), geometry=slab, flat=PHOTONS, method="tv")
-    assert any("solved on 24 x " in line for line in result.findings)
+    assert any("solved on 48 x " in line for line in result.findings)
     assert not any("geometry" in line for line in result.warnings)
