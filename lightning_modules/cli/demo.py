@@ -48,7 +48,7 @@ def run(options: Namespace) -> None:
 
     save_figure(image_grid([panels], crops=[_busiest(result.weights[0])]), picture)
     write_scan(scan, projector.geometry, [{"sinogram": sinogram, "reference": truth}], noise=NOISE, seed=SEED)
-    print(*table, f"Wrote {picture}, and {scan} to try `wtv reconstruct` on", sep="\n")
+    print(*table, f"Wrote {picture}, and {scan} to try `wtv reconstruct --model phantom` on", sep="\n")
 
 
 def _busiest(weights: torch.Tensor, side: int = 56) -> Crop:

@@ -5,9 +5,9 @@ import sys
 import pytest
 import torch
 
-from tests.helpers import distance, small_scan
+from tests.helpers import distance, noisy_chords, small_cone, small_scan
 from wtv_torch import BackendError, BackendWarning, FanBeamGeometry, InputError, Projector, reconstruct, solve
-from wtv_torch.kernels.native import compiler
+from wtv_torch.kernels.native import compiler, team
 from wtv_torch.kernels.sparse import matrix_budget_mib
 
 GEOMETRY = FanBeamGeometry.standard(16, 6)
@@ -113,6 +113,39 @@ def test_native_results_do_not_depend_on_the_threads(threads):
     torch.set_num_threads(threads)
     try:
         assert distance(solve(projector, sinogram, 0.1, max_iterations=5, tolerance=0).image, expected) < 1e-6
+    finally:
+        torch.set_num_threads(1)
+
+
+def test_a_library_that_is_cut_short_or_another_compilers_is_built_anew(compiler_named, monkeypatch, tmp_path):
+    monkeypatch.setenv("WTV_CFLAGS", "-O0")
+    compiler_named("cc")
+    expected = Projector(GEOMETRY, "native")(torch.ones(16, 16))
+    (library,) = tmp_path.glob("*.so")
+    (tmp_path / "cut").write_bytes(library.read_bytes()[:5000])
+    (tmp_path / "cut").replace(library)
+    script = "import torch, wtv_torch as w; K = w.Projector(w.FanBeamGeometry.standard(16, 6), 'native'); "
+    script += "print(K(torch.ones(16, 16)).sum().item())"
+    run = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True)
+    assert float(run.stdout) == float(expected.sum())
+    compiler_named("cc -g")
+    Projector(GEOMETRY, "native")(torch.ones(16, 16))
+    assert len(list(tmp_path.glob("*.so"))) == 2
+
+
+def test_with_no_system_compiler_the_packaged_one_gives_the_same_on_threads(compiler_named, monkeypatch):
+    slices, cone = small_scan(1, backend="streaming"), small_cone(16, 12)
+    cases = [(slices[0].geometry, slices[2]), (cone, noisy_chords(cone))]
+    options = {"lam": 0.1, "max_iterations": 5, "tolerance": 0}
+    compiler_named("")
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setattr(team, "LEAST_WORK", 0)
+    assert "ziglang" in compiler.find_compiler()[0]
+    torch.set_num_threads(3)
+    try:
+        for geometry, data in cases:
+            found, expected = (solve(Projector(geometry, name), data, **options) for name in ("native", "streaming"))
+            assert distance(found.image, expected.image) < 1e-4
     finally:
         torch.set_num_threads(1)
 

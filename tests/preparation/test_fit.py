@@ -79,6 +79,11 @@ def test_what_is_stated_is_obeyed_and_its_cure_is_told(flaws, keys, words):
     assert not np.any(result.view_shifts)
 
 
+def test_projections_that_lie_on_their_side_are_told():
+    result = job(CONE, axes="cells,views,slices", keys={"image_shape": 40})
+    assert ["along the projections' rows" in line for line in result.warnings[:1]] == [True]
+
+
 def test_distances_that_are_left_out_are_fitted():
     result = job(FAN, keys={"source_distance": None, "detector_distance": None})
     assert result.geometry.source_distance == pytest.approx(2.5 * 128, rel=0.05)

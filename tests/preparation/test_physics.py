@@ -11,7 +11,7 @@ from benchmarks.scanners.draws import Draw
 from benchmarks.scanners.judging import outcome, quiet_job
 from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, depths, truth
-from wtv_torch import InputError, ParallelBeamGeometry
+from wtv_torch import InputError, ParallelBeamGeometry, line_integrals, prepare
 from wtv_torch.preparation.phase import retrieved
 
 PARALLEL = ParallelBeamGeometry((96, 96), turn(60, 180), 96, 0.75, 0.75)
@@ -23,6 +23,11 @@ def test_few_counts_keep_the_images_level():
     inside = ndimage.binary_erosion(truth().numpy() > 0, iterations=3)
     assert float(result.image[0, inside].mean() / (1.5 * truth()[inside].mean())) == pytest.approx(1, abs=0.04)
     assert not any("metal" in line for line in result.findings)
+
+
+def test_line_integrals_in_another_unit_are_not_taken_for_few_counts():
+    sinogram, weights = line_integrals(counted(depths(), 1000), 1000)
+    assert prepare(GEOMETRY, 10 * sinogram, weights).findings == []
 
 
 def test_scatter_behind_metal_is_told_and_does_not_streak():

@@ -42,6 +42,8 @@ class Contents:
     remarks: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
     """Those that belong to the scan, and hold none of its arrays."""
+    other_angles: tuple[str, np.ndarray] | None = None
+    """The name of a file whose degrees differ from the header's, and those."""
 
     def angles_deg(self, unit: str | None) -> np.ndarray | None:
         if self.angles is None:

@@ -59,6 +59,8 @@ class Scan:
     """The most that its compressed data take once they are decoded, and kept for the next read."""
     statement: Statement = field(default_factory=Statement)
     """The panel's roll and the views' shifts, and what else a geometry file leaves to be fitted."""
+    other_angles: tuple[str, np.ndarray] | None = None
+    """The name of a file that contradicts a header's angles, and its degrees. A job takes those that fit better."""
 
     @property
     def slice_step(self) -> float:

@@ -211,4 +211,4 @@ def _described(
         remarks=contents.remarks,
         files=tuple(description.files(facts)),
     )
-    return scan, order
+    return replace(scan, other_angles=None if scan.states_direction else contents.other_angles), order

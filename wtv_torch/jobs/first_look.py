@@ -79,7 +79,11 @@ def draft_geometry(look: Look, found: Geometry) -> str:
         if not look.scan.states_offset:
             del settings["detector_offset"]
     elif look.contents.header:
-        settings |= {key: _plain(value) for key, value in look.contents.header.items() if key != "angles_deg"}
+        settings |= {
+            key: _plain(value)
+            for key, value in look.contents.header.items()
+            if key not in ("angles_deg", "view_shifts")
+        }
     elif look.scan.unit:
         settings["detector_spacing"] = geometry.detector_spacing
     if look.scan.unit:

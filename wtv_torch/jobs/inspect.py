@@ -19,7 +19,14 @@ from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.first_look import Look, draft_geometry, look_at
 from wtv_torch.jobs.found import Found
 from wtv_torch.jobs.opening import check_beam
-from wtv_torch.jobs.scanner import chosen_rows, planned, reduced, too_tall_for_a_fan, warn_of_repeated_end
+from wtv_torch.jobs.scanner import (
+    chosen_rows,
+    planned,
+    reduced,
+    too_tall_for_a_fan,
+    warn_of_repeated_end,
+    with_better_angles,
+)
 from wtv_torch.jobs.settings import Settings, checked_path
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.operators.binning import binned, binned_geometry
@@ -90,6 +97,7 @@ def inspected(
             check_output(picture, look.scan.files)
         console.is_brief = True
         warn_of_repeated_end(look.richest, range(1), settings)
+        look = replace(look, scan=with_better_angles(look.scan, device))
         scan = reduced(look.scan, settings)
         if look.guessed and "arc_deg" in look.guessed.values:
             scan = replace(scan, statement=scan.statement.opening("arc"))

@@ -25,7 +25,7 @@ from wtv_torch.jobs.opening import check_beam, check_outputs, check_room, first_
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.jobs.scanner import chosen_rows, reduced, too_tall_for_a_fan, warn_of_repeated_end
+from wtv_torch.jobs.scanner import chosen_rows, reduced, too_tall_for_a_fan, warn_of_repeated_end, with_better_angles
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
@@ -81,6 +81,7 @@ def run(request: Request) -> ScanResult | None:
     with request.console.running(), spooling_in(request.output and nearest_folder(request.output)):
         whole = scan_of(request.source, described(request.geometry), settings.reading)[0]
         check_outputs(request.outputs, settings, whole.files)
+        whole = with_better_angles(whole, request.device)
         scan = reduced(whole, settings)
         numbers = scan.numbers(settings.chosen)
         job, result = _surveyed(request, recipe, whole, scan, numbers)

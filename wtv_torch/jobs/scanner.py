@@ -9,11 +9,15 @@ from torch import Tensor
 
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry.rays import axis_distances
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.preparation.causes import repeated_end_view
-from wtv_torch.preparation.plan import Plan, Reader
+from wtv_torch.preparation.fit import BARS, SLICE_LEVELS, can_fit, fit_scanner
+from wtv_torch.preparation.motion import Motion
+from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.planning import make_plan
+from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 
 
@@ -24,6 +28,24 @@ def reduced(whole: Scan, settings: Settings) -> Scan:
     if settings.equal_weights and scan.ray_weights:
         scan = replace(scan, ray_weights=scan.ray_weights.map(lambda weights: weights > 0))
     return scan
+
+
+def with_better_angles(whole: Scan, device: torch.device) -> Scan:
+    """Of a header's angles and a list's, those that explain a row at the source's plane better."""
+    if whole.other_angles is None or not can_fit(geometry := whole.geometry):
+        return whole
+    name, other = whole.other_angles[0], replace(geometry, angles=tuple(np.deg2rad(whole.other_angles[1])))
+    row = min(max(round(getattr(geometry, "plane_row", len(whole) / 2)), 0), len(whole) - 1)
+    sinograms, bars = on_host(whole.read_raw(slice(row, row + 1))), {key: BARS[key] for key in ("offset", "direction")}
+    listed, own = (Rows.of(in_plane(each), sinograms, device) for each in (other, geometry))
+    sketch = own.sketch(*SLICE_LEVELS[1])
+    is_better = (
+        sketch.error_ratio(*(sketch.trial(fit_scanner(each, Motion(), bars).scanner) for each in (listed, own)))[0] < 1
+    )
+    line = f"the angles in {name} differ from the header's, and " + (
+        "fit better, so they are used" if is_better else "fit no better, so they are not used"
+    )
+    return replace(whole, geometry=other if is_better else geometry, other_angles=None, remarks=(*whole.remarks, line))
 
 
 def chosen_rows(scan: Scan, settings: Settings) -> tuple[Scan, range]:

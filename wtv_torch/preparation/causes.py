@@ -59,6 +59,9 @@ def complaints(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[st
     was, now = given.geometry, fit.scanner.geometry
     least = LEAST_WRONG * max(was.cells_a_pixel, 1)
     wrong = {name for name in fit.freed if name in stated and size_of(fit.scanner, given, name) > least}
+    if fit.is_on_its_side:
+        yield MISFIT + "the axis lies along the projections' rows; exchange slices and cells in --axes"
+        return
     if "direction" in wrong:
         yield MISFIT + "the table turns in the other direction; change the sign of arc_deg, or of every angle"
     if "arc" in wrong:
@@ -82,7 +85,7 @@ def complaints(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[st
     if fit.left_over > BAD_MISFIT:
         yield (
             f"no image fits the data ({fit.left_over:.0%} is left over), and none of the usual mistakes explains it; "
-            "check the distances, the angles, the order of the views, and that the orbit is a circle"
+            "check the distances, the angles, the order of the views and of the axes, and that the orbit is a circle"
         )
 
 

@@ -41,6 +41,8 @@ class Fit:
     scanner: Scanner
     freed: frozenset[str]
     is_hardened: bool
+    is_on_its_side: bool
+    """Whether the object seems to turn about the direction of the cells."""
     left_over: float
     """The misfit beyond the noise that stays under that scanner."""
     faults: Mapping[str, float]
@@ -71,6 +73,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     first = rows.sketch(side, views, is_whole=motion.is_panel or bool(motion.shifts[:, 1].any()))
     search = _Search(first, given, replace(given, faults=frozenset(first.faults)), bars, set(freed), least)
     search.judge_levels(rows.contrast)
+    is_on_its_side = search.prefers_its_side()
     search.run(leaps=True)
     if search.freed - {"hardening"} and search.judge_levels(rows.contrast):
         search.run(leaps=True)
@@ -93,7 +96,15 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
         search.run(leaps=False)
         search = _with_all_views(rows, search, side)
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
-    return Fit(search.now.scanner, frozenset(search.freed), is_hardened, left_over, sizes, undecided - search.freed)
+    return Fit(
+        search.now.scanner,
+        frozenset(search.freed),
+        is_hardened,
+        is_on_its_side,
+        left_over,
+        sizes,
+        undecided - search.freed,
+    )
 
 
 def _with_all_views(rows: Rows, search: "_Search", side: int) -> "_Search":
@@ -155,6 +166,16 @@ class _Search:
             for name in [name for name in list(self.bars)[::-1] if name in self.freed - known]:
                 self._give_back(name)
         self.now = polished(self.sketch, self.now, self.freed - known - {"hardening"})
+
+    def prefers_its_side(self) -> bool:
+        upright = self.sketch.left_over(self.now)
+        if self.sketch.row_pitch is None or self.sketch.count < 12 or upright < USUAL_MISFIT / 3:
+            return False
+        with suppress(InputError):
+            turned = self.sketch.on_its_side()
+            scanners = [self.now.scanner, reversed_turn(self.now.scanner)]
+            return min(turned.left_over(turned.trial(each)) for each in scanners) < upright / 3
+        return False
 
     def undecided(self) -> Iterator[str]:
         scanner = self.now.scanner

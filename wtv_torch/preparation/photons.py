@@ -52,7 +52,7 @@ def scatter_floor(sinogram: Sinogram) -> float:
     depths = running_median(sinogram.values, 3)
     deepest = np.arange(len(depths)), depths.argmax(1)
     depth = float(np.median(depths[deepest]))
-    if depth < DEEP_SHADOW or depth < 2 * np.median(depths[depths > depth / 20]):
+    if depth < DEEP_SHADOW or depth < 2 * np.median(depths[depths > depth / 20]) or _counts(sinogram) is None:
         return 0.0
     return float(np.exp(-depth)) * bool(np.median(sinogram.noise[deepest]) < (2 * FEWEST) ** -0.5)
 
@@ -69,9 +69,11 @@ def without_scatter(sinogram: Sinogram, floor: float) -> tuple[Sinogram, float]:
 
 
 def _counts(sinogram: Sinogram) -> np.ndarray | None:
-    """Only counts tell how many photons a ray had, and their weights are the transmission."""
-    used, some = sinogram.used, slice(None, None, -(-len(sinogram.values) // 16))
-    gains = np.log(sinogram.weights[some][used[some]]) + sinogram.values[some][used[some]]
-    if not len(gains) or abs(np.median(gains)) > 2 or np.ptp(sinogram.weights[some][used[some]]) == 0:
+    """Only counts tell how many photons a ray had. Their weights are the transmission, but for each cell's gain."""
+    some = slice(None, None, -(-len(sinogram.values) // 32))
+    used = sinogram.used[some][1:] & sinogram.used[some][:-1]
+    dimming = -np.diff(np.log(sinogram.weights[some].clip(min=1e-30)), axis=0)[used]
+    deepening = np.diff(sinogram.values[some], axis=0)[used]
+    if not abs(dimming @ deepening - dimming @ dimming) < 0.2 * (dimming @ dimming):
         return None
     return sinogram.noise.clip(min=1e-6) ** -2

@@ -132,6 +132,13 @@ class Sketch:
         profile = self.moved(scanner)[0].mean((0, 1))
         return replace(self, is_cut_off=bool(profile[ends_that_matter(scanner.geometry)].amin() > 0.3 * profile.amax()))
 
+    def on_its_side(self) -> "Sketch":
+        """A whole sketch with its rows as cells."""
+        values, weights, bend = (each.transpose(0, 2).contiguous() for each in (*self.rays, self.bend))
+        faults = {name: fault.transpose(0, 2) for name, fault in self.faults.items()}
+        rows: dict[str, Any] = {"rows": list(range(len(values))), "count": len(values), "row_pitch": self.pitch}
+        return replace(self, rays=(values, weights), faults=faults, bend=bend, pitch=self.row_pitch or 1, **rows)
+
     def error_ratio(self, trial: Trial, other: Trial, *, forgives_shifts: bool = False) -> tuple[float, float]:
         """The first's squared error on the views that are left out, over the second's: its likeliest, and its highest.
 

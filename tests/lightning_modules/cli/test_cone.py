@@ -186,6 +186,25 @@ Pixel Size (um)=1
 """
 
 
+@pytest.mark.parametrize("is_right", [True, False])
+def test_a_nikon_list_of_angles_is_taken_if_it_fits_better(wtv, is_right):
+    even = 20 + 12 * np.arange(30)
+    uneven = even + 7 * np.sin(np.arange(30) * 2.0)
+    Path("part.xtekct").write_text(NIKON)
+    Path("part.ang").write_text(
+        "Proj\tAngle(deg)\n" + "".join(f"{n}: {each % 360:.3f}\n" for n, each in enumerate(uneven, 1))
+    )
+    cone = replace(CONE, angles=-np.deg2rad(uneven if is_right else even))
+    write_projections(noisy_chords(cone), "part 7_{:04d}.tif", 60000, first=1)
+    status, output, errors = wtv("reconstruct", "part.xtekct", "--method", "tv", "-o", "out.npy")
+    assert (status, "fit better, so they are used" in output + errors, "part.ang" in output + errors) == (
+        0,
+        is_right,
+        True,
+    )
+    assert distance(20 * np.load("out.npy"), ellipsoid_volume(replace(CONE, image_shape=(50, 50)), ELLIPSOIDS)) < 0.1
+
+
 @pytest.mark.parametrize("vendor", ["nikon", "skyscan", "skyscan turning the other way"])
 def test_a_scanners_own_files_need_no_geometry(wtv, vendor):
     if vendor == "nikon":

@@ -1,5 +1,6 @@
 """Looking at a scan, at a part of it, and at the result."""
 
+import json
 import shlex
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -80,10 +81,12 @@ def test_results_carry_their_voxel_size(wtv, stack, monkeypatch, name):
         with tifffile.TiffFile(name) as file:
             assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (3, "micron")
             assert (file.pages[0].resolution, file.is_bigtiff) == ((0.5, 0.5), name == "big.tif")
-            assert file.shaped_metadata[0]["slices"] == "0:9:3"
+            assert json.loads(file.imagej_metadata["Info"])["slices"] == "0:9:3"
+            assert sum(tag.name == "ImageDescription" for tag in file.pages.first.tags) == 1
     else:
         image = nibabel.load(name)
         assert image.header.get_zooms() == pytest.approx((0.002, 0.002, 0.003))
+        assert nibabel.aff2axcodes(image.affine) == ("L", "P", "I")
         np.testing.assert_array_equal(image.get_fdata().T, np.load("out.npy"))
 
 

@@ -17,6 +17,7 @@ from wtv_torch.io.readers.nikon import open_nikon
 from wtv_torch.io.readers.numpy_files import open_npy, open_npz
 from wtv_torch.io.readers.skyscan import open_skyscan
 from wtv_torch.io.readers.waygate import open_waygate
+from wtv_torch.io.readers.zeiss import open_zeiss
 from wtv_torch.io.stack import StoredArray, is_slices
 
 Arrays = dict[str, StoredArray]
@@ -41,6 +42,7 @@ READERS = (
     Reader(".xtekct", (".xtekct",), open_nikon),
     Reader(".log", (".log",), open_skyscan),
     Reader(".pca", (".pca",), open_waygate),
+    Reader(".txrm", (".txrm",), open_zeiss),
     Reader("MRC", mrc.ENDINGS, mrc.open_mrc),
 )
 

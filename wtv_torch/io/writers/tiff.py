@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from wtv_torch.io.voxel import MILLIMETRES
 from wtv_torch.io.writers.images import Images
 
 CLASSIC_BYTES = 2**32 - 2**25
@@ -14,21 +15,23 @@ CLASSIC_BYTES = 2**32 - 2**25
 
 
 def write_tiff(path: Path, images: Images) -> None:
-    """Two descriptions: tifffile reads the notes from the first, and ImageJ the voxel size from the last."""
-    shape, voxel, notes = images.shape, images.voxel, images.notes
-    unit = {"um": "micron", None: "unit"}.get(voxel.unit, voxel.unit)
-    for_imagej = tifffile.imagej_description(shape, "ZYX", spacing=voxel.depth, unit=unit)
+    """One description, ImageJ's, since Bio-Formats reads only the first. The notes are JSON in ImageJ's "Info"."""
+    shape, voxel = images.shape, images.voxel
+    # Bio-Formats takes the distance between slices as microns, whatever the unit says.
+    unit, scale = ("micron", 1000 * MILLIMETRES[voxel.unit]) if voxel.unit else ("unit", 1)
+    info = json.dumps(images.notes | {"shape": shape})
     tifffile.imwrite(
         path,
         iter(images),
         shape=shape,
         dtype=np.float32,
+        byteorder="<",
         photometric="minisblack",
         bigtiff=4 * math.prod(shape) > CLASSIC_BYTES - 1024 * shape[0],
-        resolution=(1 / voxel.width,) * 2,
+        resolution=(1 / (scale * voxel.width),) * 2,
         resolutionunit="NONE",
         software="wtv",
-        description=json.dumps(notes | {"shape": shape}),
+        description=tifffile.imagej_description(shape, "ZYX", spacing=scale * voxel.depth, unit=unit),
+        metadata=None,
+        extratags=tifffile.imagej_metadata_tag({"Info": info}, "<"),
     )
-    with tifffile.TiffFile(path, mode="r+") as file:
-        [tag for tag in file.pages.first.tags if tag.name == "ImageDescription"][-1].overwrite(for_imagej)

@@ -147,7 +147,7 @@ static void image_then_dual(const Plan *plan, const Iteration *it, Rows rows, in
         if (row > first) dual_row(plan, it, row - 1, &rows, rows.below);
         move_down(&rows);
     }
-#pragma omp barrier
+    BARRIER
     if (end == first) return;
     point_row(plan, it, MIN(end, plan->rows - 1), &rows, rows.below);
     dual_row(plan, it, end - 1, &rows, rows.below);
@@ -158,21 +158,20 @@ static void dual_then_image(const Plan *plan, const Iteration *it, Rows rows, in
     for (int64_t left = it->sweeps; left; left--) {
         if (end > first) point_row(plan, it, first, &rows, rows.here);
         if (end > first) point_row(plan, it, MIN(end, plan->rows - 1), &rows, rows.border);
-#pragma omp barrier
+        BARRIER
         for (int64_t row = first; row < end; row++) {
             if (row + 1 < end) point_row(plan, it, row + 1, &rows, rows.below);
             dual_row(plan, it, row, &rows, row + 1 < end ? rows.below : rows.border);
             if (left == 1 && row > first) primal_row(plan, it, row, &rows);
             move_down(&rows);
         }
-#pragma omp barrier
+        BARRIER
     }
     if (end > first) primal_row(plan, it, first, &rows);
 }
 
 static void image_step(const Plan *plan, const Iteration *it, vec *scratch) {
-#pragma omp parallel num_threads(plan->threads)
-    {
+    TOGETHER {
         unsigned mode = flush_subnormals();
         vec *own = own_strip(plan, scratch);
         int64_t first, end, vecs = (plan->columns + 1) * PIXEL_VECS, size = vecs * LANES;
@@ -218,11 +217,9 @@ static void data_view(const Plan *plan, const Iteration *it, int64_t view, int p
 
 /* On entry `misfit` holds the projection. */
 static void data_step(const Plan *plan, const Iteration *it) {
-#pragma omp parallel num_threads(plan->threads)
-    {
+    TOGETHER {
         unsigned mode = flush_subnormals();
-#pragma omp for
-        for (int64_t view = 0; view < plan->views; view++)
+        EACH_OWN(view, plan->views)
             for (int p = 0; p < RAY_VECS * PARTS; p++) data_view(plan, it, view, p);
         restore_mode(mode);
     }
@@ -230,8 +227,7 @@ static void data_step(const Plan *plan, const Iteration *it) {
 
 void iterate(const Plan *plan, const Iteration *it, vec *scratch) {
     if (it->ray_scales) {
-#pragma omp parallel for num_threads(plan->threads)
-        for (int64_t i = 0; i < plan->views * plan->cells * RAY_VECS * PARTS; i++)
+        TOGETHER EACH_OWN(i, plan->views * plan->cells * RAY_VECS * PARTS)
             ((part *)it->misfit)[i] = ((part *)it->data_dual)[i] * ((const part *)it->ray_scales)[i];
     }
     backproject(plan, it->ray_scales ? it->misfit : it->data_dual, it->extrapolated, scratch);

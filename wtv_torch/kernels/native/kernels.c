@@ -4,12 +4,7 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
-#ifdef _OPENMP
-#include <omp.h>
-#else
-#define omp_get_thread_num() 0
-#define omp_get_num_threads() 1
-#endif
+#include "team.c"
 #if VOLUME && defined __AVX__
 #include <immintrin.h>
 #elif defined __SSE__
@@ -68,11 +63,6 @@ typedef struct {
 #define PIXEL_VECS (VOLUME ? (plan->slices + LANES - 1) / LANES : 1)
 #define RAY_VECS (VOLUME ? (plan->detector_rows + LANES - 1) / LANES : 1)
 
-static inline void share(int64_t count, int64_t *first, int64_t *end) {
-    *first = count * omp_get_thread_num() / omp_get_num_threads();
-    *end = count * (omp_get_thread_num() + 1) / omp_get_num_threads();
-}
-
 int register_lanes(void) { return REGISTER_BYTES / sizeof(real); }
 
 /* A strip's lines have MARGIN zeros at both ends, so that no tap needs a bounds check. */
@@ -80,7 +70,7 @@ int register_lanes(void) { return REGISTER_BYTES / sizeof(real); }
 static inline int64_t strip_width(const Plan *plan) { return MAX(plan->rows, plan->columns) + 2 * MARGIN; }
 
 static inline vec *own_strip(const Plan *plan, vec *scratch) {
-    return scratch + omp_get_thread_num() * SCRATCH_LINES * strip_width(plan) * (VOLUME ? MAX(PIXEL_VECS, RAY_VECS) + 4 : 1);
+    return scratch + RANK * SCRATCH_LINES * strip_width(plan) * (VOLUME ? MAX(PIXEL_VECS, RAY_VECS) + 4 : 1);
 }
 
 /* Where BATCH rays cross the strip's first line. No slope is over 1, so a ray that is far off can be moved to where it

@@ -14,12 +14,11 @@ INLINE void cross(const Plan *plan, vec *strip, int64_t first, int64_t end, int 
 
 /* Threads own runs of rays. */
 void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
-#pragma omp parallel num_threads(plan->threads)
-    {
+    TOGETHER {
         vec *strip = own_strip(plan, scratch);
-#pragma omp for
-        for (int64_t view = 0; view < plan->views; view++)
+        EACH_OWN(view, plan->views)
             memset(sinogram + view * plan->cells, 0, plan->cells * sizeof(vec));
+        BARRIER
         int64_t own_first, own_end;
         share(plan->runs, &own_first, &own_end);
         for (int steep = 0; steep < 2; steep++) {
@@ -41,12 +40,10 @@ void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
 
 /* Threads own lines of the image. */
 void backproject(const Plan *plan, const vec *sinogram, vec *image, vec *scratch) {
-#pragma omp parallel num_threads(plan->threads)
-    for (int steep = 0; steep < 2; steep++) {
+    TOGETHER for (int steep = 0; steep < 2; steep++) {
         vec *strip = own_strip(plan, scratch);
         Walk w = walk(plan, steep);
-#pragma omp for schedule(dynamic)
-        for (int64_t line = 0; line < w.lines; line += BLOCK) {
+        EACH_TAKEN(line, w.lines, BLOCK) {
             before_scatter(plan, strip);
             cross(plan, strip, w.first_run, w.end_run, line, w.width, (vec *)sinogram, 1);
             after_scatter(plan, strip, w.width);
@@ -60,14 +57,14 @@ void backproject(const Plan *plan, const vec *sinogram, vec *image, vec *scratch
                     }
                 }
         }
+        BARRIER
     }
 }
 
 /* Each view of `padded` has one zero before its cells and two after. */
 void smear(const Plan *plan, const vec *restrict padded, vec *restrict image) {
     real last = plan->cells + 1;
-#pragma omp parallel for num_threads(plan->threads)
-    for (int64_t row = 0; row < plan->rows; row++) {
+    TOGETHER EACH_OWN(row, plan->rows) {
         vec *pixels = image + row * plan->columns;
         memset(pixels, 0, plan->columns * sizeof(vec));
         for (int64_t view = 0; view < plan->views; view++) {
@@ -99,8 +96,8 @@ void smear(const Plan *plan, const vec *restrict padded, vec *restrict image) {
 
 /* Between LANES slices of `size` values each and one tile. torch takes several times as long over this. */
 void interleave(const Plan *plan, const real *restrict slices, real *restrict tile, int64_t size) {
-#pragma omp parallel for num_threads(plan->threads)
-    for (int64_t first = 0; first < size; first += 64) {
+    TOGETHER EACH_OWN(piece, (size + 63) / 64) {
+        int64_t first = 64 * piece;
         real block[LANES][64];
         int count = MIN(64, size - first);
         for (int lane = 0; lane < LANES; lane++) memcpy(block[lane], slices + lane * size + first, count * sizeof(real));
@@ -110,8 +107,8 @@ void interleave(const Plan *plan, const real *restrict slices, real *restrict ti
 }
 
 void deinterleave(const Plan *plan, const real *restrict tile, real *restrict slices, int64_t size) {
-#pragma omp parallel for num_threads(plan->threads)
-    for (int64_t first = 0; first < size; first += 64) {
+    TOGETHER EACH_OWN(piece, (size + 63) / 64) {
+        int64_t first = 64 * piece;
         real block[LANES][64];
         int count = MIN(64, size - first);
         for (int i = 0; i < count; i++) UNROLLED

@@ -137,18 +137,16 @@ static void scatter(const Plan *plan, const Walk *w, vec *image, int64_t ray, in
 
 /* Threads own runs of rays. */
 void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
-#pragma omp parallel num_threads(plan->threads)
-    {
+    TOGETHER {
         clear_spare_columns(plan, scratch);
-#pragma omp for
-        for (int64_t view = 0; view < plan->views; view++)
+        EACH_OWN(view, plan->views)
             memset(sinogram + view * plan->cells * RAY_VECS, 0, plan->cells * RAY_VECS * sizeof(vec));
+        BARRIER
         for (int steep = 0; steep < 2; steep++) {
             Walk w = walk(plan, steep);
             for (int64_t line = 0; line < w.lines; line += BLOCK) {
                 const int32_t *spans = plan->spans + 2 * (line / BLOCK) * plan->runs;
-#pragma omp for schedule(static, 1) nowait
-                for (int64_t run = w.first_run; run < w.end_run; run++)
+                for (int64_t run = w.first_run + RANK, stride = THREADS; run < w.end_run; run += stride)
                     for (int64_t ray = spans[2 * run]; ray < spans[2 * run + 1]; ray++)
                         gather(plan, &w, image, ray, line, sinogram + ray * RAY_VECS, scratch);
             }
@@ -158,36 +156,32 @@ void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
 
 /* Threads own lines of the image. */
 void backproject(const Plan *plan, const vec *sinogram, vec *image, vec *scratch) {
-#pragma omp parallel num_threads(plan->threads)
-    {
+    TOGETHER {
         clear_spare_columns(plan, scratch);
-#pragma omp for
-        for (int64_t row = 0; row < plan->rows; row++)
+        EACH_OWN(row, plan->rows)
             memset(image + row * plan->columns * PIXEL_VECS, 0, plan->columns * PIXEL_VECS * sizeof(vec));
+        BARRIER
         for (int steep = 0; steep < 2; steep++) {
             Walk w = walk(plan, steep);
-#pragma omp for schedule(dynamic)
-            for (int64_t line = 0; line < w.lines; line += BLOCK) {
+            EACH_TAKEN(line, w.lines, BLOCK) {
                 const int32_t *spans = plan->spans + 2 * (line / BLOCK) * plan->runs;
                 for (int64_t run = w.first_run; run < w.end_run; run++)
                     for (int64_t ray = spans[2 * run]; ray < spans[2 * run + 1]; ray++)
                         scatter(plan, &w, image, ray, line, sinogram + ray * RAY_VECS, scratch);
             }
+            BARRIER
         }
-#pragma omp for
-        for (int64_t pixel = 0; pixel < plan->rows * plan->columns; pixel++) clear_padding(plan, image + pixel * PIXEL_VECS);
+        EACH_OWN(pixel, plan->rows * plan->columns) clear_padding(plan, image + pixel * PIXEL_VECS);
     }
 }
 
 /* Each view of `padded` has one zero before its cells and two after. */
 void smear(const Plan *plan, const vec *restrict padded, vec *restrict image, vec *scratch) {
     int pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS;
-#pragma omp parallel num_threads(plan->threads)
-    {
+    TOGETHER {
         clear_spare_columns(plan, scratch);
         vec *column = spare_column(plan, scratch, 0);
-#pragma omp for
-        for (int64_t row = 0; row < plan->rows; row++) {
+        EACH_OWN(row, plan->rows) {
             vec *pixels = image + row * plan->columns * pixel_vecs;
             memset(pixels, 0, plan->columns * pixel_vecs * sizeof(vec));
             for (int64_t view = 0; view < plan->views; view++)
