@@ -19,17 +19,6 @@ plugins:
             members_order: source
 nav:
   - index.md
-  - tutorial.md
-  - scans.md
-  - cone.md
-  - preparation.md
-  - results.md
-  - method.md
-  - conventions.md
-  - reference.md
-  - training.md
-  - models.md
-  - paper.md
-  - speed.md
-  - formats.md
-  - data.md
+  - Tasks: [tutorial.md, laboratory.md, tilt-series.md, conventions.md, training.md, symptoms.md]
+  - Reference: [scans.md, cone.md, preparation.md, reference.md, formats.md]
+  - Method and results: [method.md, results.md, models.md, paper.md, speed.md, data.md]

@@ -81,7 +81,12 @@ class Description:
         """The scan's own cell size serves only a file that states no length, whose unit might be another."""
         if facts.cell_mm is None or self.values.keys() & {*LENGTHS, "unit"}:
             return self
-        return replace(self, values=self.values | {"detector_spacing": facts.cell_mm, "unit": "mm"})
+        pixel = (
+            {"pixel_size": facts.cell_mm}
+            if "image_shape" in self.values and self.values.get("beam") == "parallel"
+            else {}
+        )
+        return replace(self, values=self.values | {"detector_spacing": facts.cell_mm, "unit": "mm"} | pixel)
 
     def files(self, facts: Facts) -> list[Path]:
         """The geometry file, and those that it names."""

@@ -175,7 +175,7 @@ def _scatter(rows: Rows, motion: Motion) -> float:
 
 
 def _unscattered(rows: Rows, floor: float) -> Rows:
-    return replace(rows, read=lambda row: without_scatter(rows.read(row), floor)[0], known_width=rows.width)
+    return replace(rows, read=lambda row: without_scatter(rows.read(row), floor, 0)[0], known_width=rows.width)
 
 
 def _obeying(fit: Fit, given: Scanner, free: set[str]) -> Scanner:

@@ -88,8 +88,8 @@ CORRECTIONS: dict[str, Correction] = {
     "drift": Correction(_drift, "the beam drifted by {:.2g} between views, which is taken off"),
     "scatter": Correction(
         lambda y, context: without_scatter(y, context.scatter),
-        "rays that hold little but scatter (metal?) are ignored: {:.0f}; what stopped them reads too low, which a "
-        "higher voltage or a filter cures",
+        "rays that hold little but scatter (metal?) are all but ignored: {:.0f}; what stopped them reads too low, "
+        "which a higher voltage or a filter cures",
     ),
     "empty_views": Correction(
         _empty_views,

@@ -57,15 +57,15 @@ def scatter_floor(sinogram: Sinogram) -> float:
     return float(np.exp(-depth)) * bool(np.median(sinogram.noise[deepest]) < (2 * FEWEST) ** -0.5)
 
 
-def without_scatter(sinogram: Sinogram, floor: float) -> tuple[Sinogram, float]:
-    """Take the floor off the intensity, and ignore the rays of which that is the most."""
+def without_scatter(sinogram: Sinogram, floor: float, trust: float = 0.01) -> tuple[Sinogram, float]:
+    """Take the floor off the intensity. Rays that hold little else, and those that graze what stopped them, get this
+    share of the floor's weight: enough to draw the metal, and too little to streak."""
     if not floor:
         return sinogram, 0
     passed = np.exp(-sinogram.values)
-    direct = (passed - floor).clip(min=floor / 2)
-    lost = passed < 2 * floor
-    weights = sinogram.weights * (direct / passed) ** 2 * ~lost
-    return Sinogram(-np.log(direct / (1 - floor)), weights), (lost & sinogram.used).sum()
+    direct, lost = (passed - floor).clip(min=floor / 2), windows(passed < 2 * floor, 3).any(-1) & sinogram.used
+    weights = np.where(lost, trust * floor, sinogram.weights * (direct / passed.clip(min=floor)) ** 2)
+    return Sinogram(-np.log(direct / (1 - floor)), weights.astype(sinogram.weights.dtype)), lost.sum()
 
 
 def _counts(sinogram: Sinogram) -> np.ndarray | None:
