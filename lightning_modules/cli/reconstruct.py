@@ -30,7 +30,7 @@ def _print_summary(result: ScanResult) -> None:
     if result.detail_line:
         print(f"detail     {result.detail_line}")
     for name in ("lam", "eta", "iterations", "misfit") if "lam" in figures else ("misfit",):
-        if name in figures:
+        if name in figures and not np.isnan(figures[name]).any():
             values = figures[name][figures["contrast"] > 0] if figures["contrast"].any() else figures[name]
             spread = f" (median; {values.min():.4g} to {values.max():.4g})" if np.ptp(values) else ""
             print(f"{name:<11}{np.median(values):.4g}{spread}")

@@ -12,6 +12,7 @@ from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
 from wtv_torch import InputError, inspect_scan
+from wtv_torch.io import open_scan
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.unknowns import visible
 
@@ -82,6 +83,25 @@ def test_what_is_stated_is_obeyed_and_its_cure_is_told(flaws, keys, words):
 def test_projections_that_lie_on_their_side_are_told():
     result = job(CONE, axes="cells,views,slices", keys={"image_shape": 40})
     assert ["along the projections' rows" in line for line in result.warnings[:1]] == [True]
+
+
+def test_fdk_of_one_slice_claims_no_misfit():
+    assert np.isnan(job(CONE, slices=20, no_corrections=True).figures["misfit"]).all()
+
+
+def test_counts_that_are_no_numbers_are_not_called_metal():
+    counts = SLICE.counts()
+    counts[0, 20, 60:64] = np.nan
+    result = quiet_job(counts, geometry=SLICE.description(), flat=SLICE.photons, method="fbp")
+    assert (result.findings, result.warnings) == ([], ["some counts are NaN; those rays are ignored"])
+
+
+@pytest.mark.parametrize("views", [61, 101])
+def test_a_very_short_measured_arc_is_only_told_as_that(data, views):
+    scan = open_scan(data / "htc2022/htc2022_tb_full.mat")
+    geometry, sinogram = scan.geometry.select_views(slice(views)), scan.read()["sinogram"][:, :views]
+    result = quiet_job(sinogram, geometry=geometry, method="fbp", dry_run=True)
+    assert ["views cover only" in line for line in result.warnings] == [True]
 
 
 def test_distances_that_are_left_out_are_fitted():

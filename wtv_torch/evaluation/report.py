@@ -89,7 +89,8 @@ def _section(projector: Projector, shown: Shown, white: float, misfit: float) ->
         caption = f"Where the result rests on the network's guess; white is {FULL_RELIANCE:.0%} of the object's level"
         figures[caption] = _picture((255 * np.clip(_shrunk(shown.reliance) / FULL_RELIANCE, 0, 1)).astype(np.uint8))
     panels = "".join(f"<figure>{body}<figcaption>{caption}</figcaption></figure>" for caption, body in figures.items())
-    return f'<h3>Slice {shown.number}: misfit {misfit:.2%}</h3><div class="panels">{panels}</div>'
+    title = f"Slice {shown.number}" + ("" if np.isnan(misfit) else f": misfit {misfit:.2%}")
+    return f'<h3>{title}</h3><div class="panels">{panels}</div>'
 
 
 def _canvas(image: Tensor, white: float) -> str:
@@ -110,6 +111,8 @@ def _shrunk(values: Tensor) -> np.ndarray:
 
 
 def _chart(misfits: Mapping[int, float]) -> str:
+    if np.isnan(list(misfits.values())).all():
+        return "<p>FDK of a part of a volume has none.</p>"
     numbers, values = list(misfits), np.nan_to_num(list(misfits.values()), posinf=1)
     most = np.maximum.reduceat(values, np.arange(0, len(values), -(-len(values) // 300)))
     heights = 100 * most / (most.max() or 1)

@@ -9,6 +9,7 @@ import torch
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import Label, PathLike, reading
+from wtv_torch.core.listening import warn_of
 from wtv_torch.io.contents import Contents
 from wtv_torch.io.readers.table import choose_array, open_arrays
 from wtv_torch.io.stack import Stack, StoredArray, given_array
@@ -93,9 +94,11 @@ def _corrected(data: Stack, flat: Stack, dark: Stack) -> tuple[Stack, Stack]:
 
     @lru_cache(maxsize=1)
     def both(first: int, end: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return counts.beam_integrals(
-            *(torch.from_numpy(stack[first:end]) for stack in (data, flat, dark)), brightest=brightest
-        )
+        own, *fields = (torch.from_numpy(stack[first:end]) for stack in (data, flat, dark))
+        # A cell that is never a number is told as dead.
+        if not own.sum().isfinite() and (own.isnan().any(1) & ~own.isnan().all(1)).any():
+            warn_of("some counts are NaN; those rays are ignored")
+        return counts.beam_integrals(own, *fields, brightest=brightest)
 
     return (
         Stack(data.shape, lambda first, end: both(first, end)[0].numpy()),

@@ -99,6 +99,13 @@ class Volume:
         images: dict[str, Any] = {
             name: as_wanted(image) for name in IMAGES if (image := getattr(result, name)) is not None
         }
+        if (
+            isinstance(cone := self._holding, ConeBeamGeometry)
+            and not self.method.solves
+            and len(slab.solved) < cone.slices
+        ):
+            # These rays cross slices that were not made, too.
+            result.misfit = sinogram.new_full((1,), torch.nan)
         return replace(result, **images)
 
     @functools.cached_property

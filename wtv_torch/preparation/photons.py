@@ -43,7 +43,8 @@ def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
     if is_dark.any() and (counts := _counts(sinogram)) is not None:
         sinogram = sinogram.ignoring(sinogram.used & is_dark & (counts < FEWEST))
     lost = ~sinogram.used & sinogram.used.any(0) & is_dark
-    return sinogram, (lost & (sinogram.values > 0.5 * sinogram.contrast)).sum()
+    lost &= sinogram.values > 0.5 * sinogram.contrast
+    return sinogram, lost.sum() * (lost.any(1).sum() > 2)
 
 
 def scatter_floor(sinogram: Sinogram) -> float:

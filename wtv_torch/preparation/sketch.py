@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
-from wtv_torch.geometry.coverage import ends_that_matter
+from wtv_torch.geometry.coverage import ends_that_matter, scanned_arc
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import crossed_slices, in_plane
 from wtv_torch.operators.fbp import filtered_backprojection
@@ -100,7 +100,8 @@ class Sketch:
         lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
         start = _continued_fbp(projector, rays)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
-        run.batch.advance(ITERATIONS, measure=False)
+        # What no view looks along fills in slowly, and any longer arc would seem better until it has.
+        run.batch.advance(round(ITERATIONS * np.clip(2 / scanned_arc(geometry).length, 1, 3) ** 2), measure=False)
         predicted = Projector(geometry)(image := run.images())
         # The mean level is the last thing to settle.
         own = (predicted * weights)[:, self.kept]
