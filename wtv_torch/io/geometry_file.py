@@ -21,7 +21,7 @@ from wtv_torch.io.shifts import checked_shifts, read_shifts
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.text import read_text
 from wtv_torch.io.voxel import MILLIMETRES
-from wtv_torch.preparation.alignment import Statement
+from wtv_torch.preparation.statement import Statement
 
 DISTANCES = ("source_distance", "detector_distance", "source_detector_distance")
 PANEL_LENGTHS = ("row_spacing", "row_offset", "slice_offset")

@@ -19,7 +19,7 @@ from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.io.stack import Stack
 from wtv_torch.io.writers.hdf5 import write_hdf5
 from wtv_torch.operators.binning import binned, coarser_geometry
-from wtv_torch.preparation.alignment import Statement
+from wtv_torch.preparation.statement import Statement
 
 FORMAT = "wtv-scan"
 FORMAT_VERSION = 2

@@ -13,10 +13,11 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.preparation.causes import repeated_end_view
-from wtv_torch.preparation.fit import BARS, SLICE_LEVELS, can_fit, fit_scanner
+from wtv_torch.preparation.fit import SLICE_LEVELS, can_fit, fit_scanner
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.planning import make_plan
+from wtv_torch.preparation.search import BARS
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 

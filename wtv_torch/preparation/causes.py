@@ -9,7 +9,8 @@ from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.counts import looks_like_counts, open_beam
-from wtv_torch.preparation.fit import SLICE_LEVELS, STATED_BAR, Fit, can_fit
+from wtv_torch.preparation.fit import SLICE_LEVELS, Fit, can_fit
+from wtv_torch.preparation.search import STATED_BAR
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.sinogram import Sinogram

@@ -14,14 +14,16 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
 from wtv_torch.preparation.air import panel_air
-from wtv_torch.preparation.alignment import HARDENING, Statement, aligned, rows_adjoin
+from wtv_torch.preparation.alignment import aligned, rows_adjoin
 from wtv_torch.preparation.axis import MOST_SLICES
 from wtv_torch.preparation.cells import dead_cells
+from wtv_torch.preparation.findings import HARDENING
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.hardening import estimate_hardening
 from wtv_torch.preparation.phase import FRINGES, beside_fringes, estimate_length
 from wtv_torch.preparation.plan import Plan, Reader, error_units, on_host
 from wtv_torch.preparation.signal import holds_object, spread_evenly
+from wtv_torch.preparation.statement import Statement
 from wtv_torch.preparation.survey import rounded
 
 LOOKED_AT = 32

@@ -10,10 +10,10 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
-from wtv_torch.preparation.alignment import Statement
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.planning import make_plan
+from wtv_torch.preparation.statement import Statement
 
 Offset = Literal["auto", "estimate", "given"]
 

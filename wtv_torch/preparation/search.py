@@ -1,0 +1,163 @@
+"""Which unknowns earn their place: one is freed only if other views are then predicted clearly better."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.core.errors import InputError
+from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.preparation.descent import descend, effect, path_effect, polished, promise
+from wtv_torch.preparation.guesses import offset_guesses
+from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
+from wtv_torch.preparation.unknowns import MOVES, PATHS, restored, reversed_turn, size_of, stretched
+
+BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | {"offset": 0.97}
+"""The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
+STATED_BAR = 0.6
+"""That for contradicting the user."""
+LEAST_PROMISE, USUAL_MISFIT = 0.02, 0.03
+"""An idea is followed if its first step would remove this share of the residual, or as much of a larger one."""
+HANDICAPS = {"creep": 0.7, "jitter": 0.5}
+LEAST_SIZE = 0.15
+"""In pixels. No image would show a smaller change."""
+
+
+def _is_slab(sketch: Sketch, geometry: Geometry) -> bool:
+    """Whether air and drift together go with the secant of the tilt. No grid holds so wide an object, to judge it."""
+    if len(sketch.faults) < 2:
+        return False
+    depths = (sketch.faults["air"] + sketch.faults["drift"]).mean((0, 2)).double().cpu().numpy()
+    angles = np.array(geometry.angles)[sketch.views]
+    basis, inverse = np.stack([np.cos(angles), np.sin(angles)], 1), 1 / depths.clip(min=1e-9)
+    return bool((inverse - basis @ np.linalg.lstsq(basis, inverse, rcond=None)[0]).std() < 0.4 * inverse.std())
+
+
+class Search:
+    """On one sketch: free what helps, the most promising first, and give back what no longer does."""
+
+    def __init__(
+        self, sketch: Sketch, given: Scanner, start: Scanner, bars: Mapping[str, float], freed: set[str], least: float
+    ) -> None:
+        self.given, self.bars, self.freed, self.least = given, bars, freed, least
+        self.sketch = sketch.seen_as(start)
+        self.now = self.sketch.trial(start)
+
+    def judge_levels(self, contrast: float) -> bool:
+        """Whether that changed anything. What a wide object leaves in every ray looks like air, and a larger grid
+        explains a little air as well as taking it off does. So the more is taken off, the more it must help."""
+        sketch, scanner = replace(self.sketch, is_cut_off=False), self.now.scanner
+        faults = frozenset(() if _is_slab(sketch, scanner.geometry) else sketch.faults)
+        for name in "drift", "air":
+            if name in faults:
+                without = faults - {name, "drift"}
+                trials = (sketch.trial(replace(scanner, faults=each)) for each in (faults, without))
+                taken = float(torch.stack(list(sketch.faults.values())).sum(0).abs().max())
+                bar = np.clip(contrast / taken, 0.4, 3 if name == "air" else 1)
+                faults = faults if sketch.error_ratio(*trials)[0] < bar else without
+        if faults != scanner.faults:
+            self.sketch = sketch.seen_as(replace(scanner, faults=faults))
+            self.now = self.sketch.trial(replace(scanner, faults=faults))
+        return faults != scanner.faults
+
+    def run(self, *, leaps: bool) -> None:
+        if self.freed & set(PATHS) or (self.freed and leaps):
+            refined = descend(self.sketch, self.now, self.freed)
+            self.now = refined if self.sketch.error_ratio(refined, self.now)[0] < 1.05 else self.now
+        self.now = polished(self.sketch, self.now, self.freed - {"hardening"})
+        known = set(self.freed)
+        for _ in self.bars:
+            if not self._free_one(leaps):
+                break
+        if len(self.freed) > 1 and self.freed != known:
+            for name in [name for name in list(self.bars)[::-1] if name in self.freed - known]:
+                self._give_back(name)
+        self.now = polished(self.sketch, self.now, self.freed - known - {"hardening"})
+
+    def prefers_its_side(self) -> bool:
+        upright = self.sketch.left_over(self.now)
+        if self.sketch.row_pitch is None or self.sketch.count < 12 or upright < USUAL_MISFIT / 3:
+            return False
+        with suppress(InputError):
+            turned = self.sketch.on_its_side()
+            scanners = [self.now.scanner, reversed_turn(self.now.scanner)]
+            return min(turned.left_over(turned.trial(each)) for each in scanners) < upright / 3
+        return False
+
+    def undecided(self) -> Iterator[str]:
+        scanner = self.now.scanner
+        others = {"offset": MOVES["offset"](scanner, self.sketch.pitch)}
+        others |= {} if scanner.geometry.beam == "parallel" else {"direction": reversed_turn(scanner)}
+        for name, other in others.items():
+            if name not in self.freed and self.bars.get(name, 0) > STATED_BAR:
+                with suppress(InputError):
+                    if self.sketch.error_ratio(self.now, self.sketch.trial(other, self.now))[0] > self.bars[name]:
+                        yield name
+
+    def _free_one(self, leaps: bool) -> bool:
+        sketch, now = self.sketch, self.now
+        changes = {name: self._effect(name) for name in self.bars if name not in self.freed}
+        effects = {name: change for name, change in changes.items() if change is not None}
+        ideas = [(promise(sketch, now, change), name, now) for name, change in effects.items()]
+        for name, scanner in self._leaps() if leaps else ():
+            with suppress(InputError):
+                trial = sketch.trial(scanner)
+                ideas.append((1 - sketch.error_ratio(trial, now)[0], name, trial))
+        least = LEAST_PROMISE / max(1, sketch.left_over(now) / USUAL_MISFIT) ** 2
+        # Shifts can mimic a part of any other fault, so they go last among equals.
+        for hope, name, start in sorted(ideas, key=lambda idea: -idea[0] * HANDICAPS.get(idea[1], 1)):
+            # Each view's own shift takes up its share of the noise.
+            if hope < least + (name == "jitter") * 2 / now.data[:, 0].numel():
+                continue
+            # The shifts' mean is the offset.
+            free = self.freed | {name} | ({"offset"} if name in PATHS else set())
+            trial = descend(sketch, start, free, {name: effects[name]} if start is now else None)
+            if self._is_better(trial, now, name):
+                self.now, self.freed = trial, free
+                return True
+        return False
+
+    def _effect(self, name: str) -> Tensor | None:
+        with suppress(InputError):
+            if name in MOVES:
+                return effect(self.sketch, self.now, name)
+            if name in PATHS and "jitter" not in self.freed:
+                return path_effect(self.sketch, self.now, name)
+        return None
+
+    def _leaps(self) -> Iterator[tuple[str, Scanner]]:
+        """Scanners that no small steps lead to."""
+        sketch, scanner, data = self.sketch, self.now.scanner, self.now.data
+        geometry, left_over = scanner.geometry, sketch.left_over(self.now)
+        if "direction" in self.bars and "direction" not in self.freed and geometry.beam != "parallel":
+            yield "direction", reversed_turn(scanner)
+        if "offset" in self.bars and left_over > USUAL_MISFIT / 3:
+            richest = data[data.std(-1).mean(-1).argmax()].cpu().numpy()
+            for guess in offset_guesses(in_plane(sketch.coarse(geometry)), richest):
+                if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
+                    yield "offset", MOVES["offset"](scanner, amount)
+        if "arc" in self.bars and "arc" not in self.freed:
+            for factor in (np.pi / 180,) if np.ptp(geometry.angles) > 4 * np.pi else (0.5, 0.7, 1.4, 2):
+                yield "arc", stretched(scanner, factor)
+
+    def _give_back(self, name: str) -> None:
+        if name == "offset" and self.freed & set(PATHS):
+            return
+        with suppress(InputError):
+            start = self.sketch.trial(restored(self.now.scanner, self.given, name))
+            simpler = descend(self.sketch, start, self.freed - {name})
+            if not self._is_better(self.now, simpler, name):
+                self.now, self.freed = simpler, self.freed - {name}
+
+    def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
+        ratio = self.sketch.error_ratio(trial, other, forgives_shifts=name == "jitter")[1]
+        # Views that are packed closer see fewer lines twice, and so fit better even when that is wrong.
+        packing = min(np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles), 1)
+        return (
+            ratio < self.bars[name] * max(packing, 0.5) ** 2
+            and size_of(trial.scanner, other.scanner, name) > self.least
+        )
