@@ -62,7 +62,8 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     if search.freed - {"hardening"} and search.judge_levels(rows.contrast):
         search.run(leaps=True)
     undecided = frozenset(search.undecided())
-    is_hardened = "hardening" in search.freed and float(search.now.data.amax()) > rows.contrast / 2
+    # A wire has no thick parts.
+    is_hardened = "hardening" in search.freed and float(search.now.data.mean()) > rows.contrast / 10
     is_hardened = is_hardened and first.left_over(first.trial(replace(search.now.scanner, hardening=0))) > USUAL_MISFIT
     left_over, search = first.left_over(search.now), _with_all_views(rows, search, side)
 

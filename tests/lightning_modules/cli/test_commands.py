@@ -61,7 +61,7 @@ def test_every_output_format_holds_the_librarys_result(wtv, scan):
     assert distance(np.load("out.npy"), expected.image) < 1e-4
     with tifffile.TiffFile("out.TIF") as file:
         assert distance(file.asarray(), expected.image) < 1e-4
-        assert distance(file.shaped_metadata[0]["lam"], expected.lam) < 1e-4
+        assert distance(json.loads(file.imagej_metadata["Info"])["lam"], expected.lam) < 1e-4
     with h5py.File("new/out.h5") as file:
         assert file.attrs["method"] == "tv-wl1"
         for name in "image", "guess", "weights", "lam", "eta", "iterations", "converged":
