@@ -140,7 +140,8 @@ def test_with_no_system_compiler_the_packaged_one_gives_the_same_on_threads(comp
     compiler_named("")
     monkeypatch.setenv("PATH", "")
     monkeypatch.setattr(team, "LEAST_WORK", 0)
-    assert "ziglang" in compiler.find_compiler()[0]
+    assert "ziglang" in compiler.find_compilers()[0][0]
+    assert compiler.find_compiler() is None
     torch.set_num_threads(3)
     try:
         for geometry, data in cases:

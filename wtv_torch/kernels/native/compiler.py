@@ -106,14 +106,16 @@ def compiled(compiler: list[str], flags: list[str], output: Path) -> str | None:
 
 def find_compilers() -> list[list[str]]:
     """Best first. Elsewhere than on Linux, `cc` may only offer to install itself, or misalign wide vectors."""
-    if named := _words(os.environ.get("CC", "")):
-        return [named] * bool(shutil.which(named[0]))
-    system = [[name] for name in ("cc", "gcc", "clang") if shutil.which(name)][:1]
+    system = [found] if (found := find_compiler()) else []
+    if _words(os.environ.get("CC", "")):
+        return system
     return [*system, *packaged_compiler()] if platform.system() == "Linux" else [*packaged_compiler(), *system]
 
 
 def find_compiler() -> list[str] | None:
-    return next(iter(find_compilers()), None)
+    """The system's own. Triton can use no other."""
+    choices = [named] if (named := _words(os.environ.get("CC", ""))) else [["cc"], ["gcc"], ["clang"]]
+    return next((command for command in choices if shutil.which(command[0])), None)
 
 
 def packaged_compiler() -> list[list[str]]:
