@@ -25,11 +25,13 @@ class Found:
     """The unit and a stack's slice_spacing, if they are known."""
 
     @classmethod
-    def of(cls, whole: Scan, settings: Settings, plan: Plan, middle: float) -> "Found":
-        """The plan is of `whole` as the settings reduce it, and of its slices about the one that is `middle`."""
-        stored, given, found, motion = whole.geometry, reduced(whole, settings).geometry, plan.geometry, plan.motion
+    def of(cls, whole: Scan, settings: Settings, plan: Plan) -> "Found":
+        """The plan is of `whole` as the settings reduce it, with all its rows or the chosen slices alone."""
+        scan = reduced(whole, settings)
+        rows = range(len(scan)) if plan.count == len(scan) else scan.numbers(settings.chosen)
+        stored, given, found, motion = whole.geometry, scan.geometry, plan.geometry, plan.motion
         is_cone = isinstance(stored, ConeBeamGeometry)
-        height = 0 if is_cone else ((len(whole) - 1) / 2 - middle) * whole.slice_step * stored.magnification
+        height = 0 if is_cone else (len(whole) - 1 - rows[0] - rows[-1]) / 2 * whole.slice_step * stored.magnification
         offset = stored.detector_offset + found.detector_offset - given.detector_offset + height * math.tan(motion.roll)
         changes: dict[str, Any] = {"detector_offset": offset}
         if found.angles != given.angles:

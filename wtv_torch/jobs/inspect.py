@@ -114,9 +114,7 @@ def inspected(
         for line in filter(None, lines):
             warn_of(line)
 
-    found = Found.of(
-        look.scan, settings, plan, (len(scan) - 1 if chosen is scan else numbers[0] + numbers[-1]) / 2
-    ).geometry
+    found = Found.of(look.scan, settings, plan).geometry
     inspection = Inspection(
         found,
         look.is_guessed,

@@ -133,7 +133,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     )
 
     geometry, factor = course.plan.geometry, course.level.factor
-    found = Found.of(whole, settings, course.plan, (len(scan) - 1 if chosen is scan else numbers[0] + numbers[-1]) / 2)
+    found = Found.of(whole, settings, course.plan)
     result = ScanResult(
         geometry,
         numbers,

@@ -23,7 +23,7 @@ from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 Reader = Callable[[slice], Mapping[str, Tensor]]
 """From a range of slices to their "sinogram" and, if they have them, "ray_weights"."""
-Prepared = tuple[dict[str, Tensor], dict[str, np.ndarray]]
+Corrected = tuple[dict[str, Tensor], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Plan:
             else replace(self, grid=grid, findings=[*self.findings, line.format(*grid)])
         )
 
-    def rows(self, read: Reader, rows: range) -> Prepared:
+    def rows(self, read: Reader, rows: range) -> Corrected:
         """These slices, ready for `reconstruct`; and each correction's amount in each. It reads a few at a time."""
         held = range(max(rows.start - self.reach, 0), min(rows.stop + self.reach, self.count))
         step = max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape))
@@ -96,13 +96,13 @@ class Plan:
             ready["error"] = self.error * error_units(self.geometry, ready["sinogram"], ready.get("ray_weights"))
         return ready, amounts
 
-    def sample(self, read: Reader, indices: list[int], device: torch.device) -> Prepared:
+    def sample(self, read: Reader, indices: list[int], device: torch.device) -> Corrected:
         """Like `rows`, for slices from anywhere in the volume."""
         stretches = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
         ready, amounts = _joined(self.rows(read, range(each[0], each[-1] + 1)) for each in stretches)
         return {name: values.to(device) for name, values in ready.items()}, amounts
 
-    def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> Prepared:
+    def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> Corrected:
         if not (self.corrections or self.hardening):
             return dict(batch), {}
         sinogram, slices = batch["sinogram"], enumerate(on_host(batch), first)
@@ -125,7 +125,7 @@ class Plan:
         return sinogram, amounts
 
 
-def _joined(parts: Iterable[Prepared]) -> Prepared:
+def _joined(parts: Iterable[Corrected]) -> Corrected:
     batches, amounts = zip(*parts, strict=True)
     return stacked(batches), {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
 
