@@ -20,7 +20,10 @@ class ReplayPool:
 
     def draw(self, count: int, crop_size: int | None) -> tuple[Tensor, Tensor]:
         """Of two crops of each stack, the one whose first channel is further from its last: air teaches little."""
-        drawn = [self._pairs[index] for index in torch.randperm(len(self))[:count].tolist()]
+        # A large stack has more to teach.
+        sides = torch.tensor([float(stack.shape[-1]) for stack, _ in self._pairs], device="cpu")
+        drawn = [self._pairs[index] for index in sides.multinomial(min(count, len(self))).tolist()]
+        crop_size = crop_size and min(crop_size, *(max(stack.shape[-2:]) for stack, _ in drawn))
         first, second = (torch.stack([random_crop(stack, crop_size) for stack, _ in drawn]) for _ in range(2))
         errors = [(crops[:, :1] - crops[:, -1:]).abs().mean((-2, -1), keepdim=True) for crops in (first, second)]
         return torch.where(errors[0] > errors[1], first, second), torch.stack([weight for _, weight in drawn])

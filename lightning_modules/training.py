@@ -1,7 +1,7 @@
 """Training the network that makes the guess."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import lightning
@@ -11,13 +11,13 @@ from torch import Tensor
 from lightning_modules.data.base import LazyBatch
 from lightning_modules.metrics import SliceMetrics
 from lightning_modules.muon import Muon
+from lightning_modules.pairs import training_pairs
 from lightning_modules.replay import ReplayPool, random_crop
 from wtv_torch import InputError, Measurement, gradient_magnitude, load_model, relative_error
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.networks import Model, ModelInfo
 from wtv_torch.networks.losses import LOSSES
-from wtv_torch.solver.scales import image_level
 
 
 class TrainingModule(lightning.LightningModule):
@@ -26,7 +26,8 @@ class TrainingModule(lightning.LightningModule):
     Args:
         loss: "image" (Net), "gradient" (GNet) or "combined".
         inputs: "fbp", as in the paper, or "tv": an early-stopped TV image and the FBP of what it leaves unexplained.
-            "tv+error" also tells the network the scan's error, and how sparse its views are.
+            "tv+error" also tells the network the scan's error, and how sparse its views are; "tv+error+blur"
+            also the detector's blur, as far as the noise shows it.
         channels: The width of each level of the U-Net.
         batch_norm: Whether each convolution has batch normalisation.
         optimizer: "adam" at a constant rate, as in the paper, or "muon" with warm-up and decay.
@@ -36,12 +37,14 @@ class TrainingModule(lightning.LightningModule):
         initial_model: A model whose weights to start from. It may be narrower.
         passes: How often the network runs, with the data correcting its guess in between. It needs inputs "tv".
         pool_size: How many recent scans `reuse` draws from.
+        climbs: Meet large grids from coarse to fine, as a job does.
+        anchored: Between passes, keep the guess wherever the data say nothing, and not only its edges.
     """
 
     def __init__(
         self,
         loss: Literal["image", "gradient", "combined"] = "image",
-        inputs: Literal["fbp", "tv", "tv+error"] = "fbp",
+        inputs: Literal["fbp", "tv", "tv+error", "tv+error+blur"] = "fbp",
         channels: Sequence[int] = (16, 32, 64, 64),
         batch_norm: bool = False,
         optimizer: Literal["adam", "muon"] = "adam",
@@ -51,6 +54,8 @@ class TrainingModule(lightning.LightningModule):
         initial_model: str | None = None,
         passes: int = 1,
         pool_size: int = 256,
+        climbs: bool = False,
+        anchored: bool = False,
     ) -> None:
         super().__init__()
         if loss not in LOSSES:
@@ -63,8 +68,11 @@ class TrainingModule(lightning.LightningModule):
         self.save_hyperparameters(ignore="initial_model", logger=False)
         self.hparams["channels"] = list(channels)
         self.crop_size = None if crop_size is None else whole_number("crop_size", crop_size)
+        if climbs and (passes == 1 or crop_size is None):
+            raise InputError("climbs needs a crop_size, and more than one pass")
+        self.climbs = climbs
         self.reuse = whole_number("reuse", reuse)
-        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes))
+        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes, anchored=anchored))
         if initial_model is not None:
             initial = load_model(initial_model)
             theirs = initial.info.channels, initial.info.batch_norm, initial.info.inputs
@@ -80,18 +88,25 @@ class TrainingModule(lightning.LightningModule):
     def forward(self, measurement: Measurement) -> Tensor:
         return self.model(measurement)
 
+    def on_train_start(self) -> None:
+        # Or every process, and a run that is resumed, would draw the same scans.
+        if turn := self.global_step * self.trainer.world_size + self.global_rank:
+            torch.manual_seed(hash((torch.initial_seed(), turn)))
+
+    def _pairs(self, batch: LazyBatch) -> Iterator[tuple[Tensor, Tensor]]:
+        return training_pairs(self.model, batch(), climbs=self.climbs)
+
     def training_step(self, batch: LazyBatch, batch_index: int) -> Tensor:
-        if self.reuse == 1:
-            stacks, weights = self._pairs(batch())
+        if self.reuse == 1 and not self.climbs:
+            stacks, weights = (torch.cat(each) for each in zip(*self._pairs(batch), strict=True))
             stacks = torch.stack([random_crop(stack, self.crop_size) for stack in stacks])
         else:
-            passes = self.model.info.passes
             # The pool fills faster at first, so that early steps do not see one protocol alone.
-            scans = len(self._pool) // passes
+            scans = len(self._pool) // self.model.info.passes
             if self.global_step % self.reuse == 0 or scans < min(4 * self._batch_size + 1, self.pool_size):
-                stacks, weights = self._pairs(batch())
-                self._pool.add(stacks, weights)
-                self._batch_size = max(self._batch_size, len(stacks) // passes)
+                for stacks, weights in self._pairs(batch):
+                    self._pool.add(stacks, weights)
+                    self._batch_size = max(self._batch_size, len(stacks))
             stacks, weights = self._pool.draw(self._batch_size, self.crop_size)
         output = self.model.network(stacks[:, :-1], level=1.0)
         loss = LOSSES[self.model.info.loss](weights * output, weights * stacks[:, -1:])
@@ -117,15 +132,3 @@ class TrainingModule(lightning.LightningModule):
             optimizer, lambda step: min((step + 1) / warm_up, 1, max(1.25 * (1 - step / total), 0))
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    @torch.no_grad()
-    def _pairs(self, measurement: Measurement) -> tuple[Tensor, Tensor]:
-        """Each pass's inputs with the truth as a last channel, over the image's level; and their loss weights."""
-        assert measurement.reference is not None
-        truth = measurement.reference[:, None]
-        stacks = torch.cat([torch.cat([inputs, truth], dim=1) for inputs in self.model.inputs_by_pass(measurement)])
-        level = image_level(stacks[:, :1])
-        stacks = stacks / level.masked_fill(level == 0, 1)
-        # Errors count against the input's own, or the hardest protocols of a mixture would drown the rest.
-        error = (stacks[:, :1] - stacks[:, -1:]).square().mean((-2, -1), keepdim=True).sqrt()
-        return stacks, 1 / error.clamp(min=0.01)

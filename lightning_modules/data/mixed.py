@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -9,10 +10,11 @@ from torch.nn.functional import interpolate
 from lightning_modules.data.augmentation import anatomy
 from lightning_modules.data.base import ScanDataModule, choose, expanded
 from lightning_modules.data.folder import ImageFolder
-from wtv_torch import InputError, Measurement, Projector
+from wtv_torch import Geometry, InputError, Measurement, Projector
 from wtv_torch.core.validation import finite_number, whole_number
+from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.operators.projector import full_precision
-from wtv_torch.parameters.error import estimate_error
+from wtv_torch.parameters.error import quick_error
 from wtv_torch.simulation.draws import chance, uniform
 from wtv_torch.simulation.objects import random_object
 from wtv_torch.simulation.random_scans import random_geometry, random_scan
@@ -75,7 +77,7 @@ class MixedDataModule(ScanDataModule):
         images = torch.stack([self._image(size, None if turn is None else index) for index in indices[:count]])
         with full_precision(images := images.to(device)):
             geometry, scan = random_scan(random_geometry(size), images)
-            return _with_error(Measurement(Projector(geometry), **scan))  # type: ignore[arg-type]
+            return _with_error(Measurement(Projector(geometry), **scan, asked_shape=_seen(geometry)))  # type: ignore[arg-type]
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -110,12 +112,19 @@ def _fitted(image: Tensor, size: int) -> Tensor:
     return interpolate(image[None, None], FINENESS * size, mode="bicubic", antialias=True)[0, 0].clamp(min=0)
 
 
+def _seen(geometry: Geometry) -> tuple[int, int]:
+    """The middle that the detector spans. Nothing can be learnt of what lies beyond an interior scan."""
+    size = geometry.image_shape[0]
+    side = size - 2 * max(int(size / 2 - np.abs(axis_distances(geometry)).max() - 2), 0)
+    return side, side
+
+
 def _with_error(measurement: Measurement) -> Measurement:
     """Held-out views judge the first slice. The others are judged by their true misfit, in the same proportion."""
     projector, sinogram, weights = measurement.projector, measurement.sinogram, measurement.ray_weights
     residual = (projector(measurement.reference) - sinogram) * (1 if weights is None else weights.sqrt())
     misfit, scales = residual.square().mean((-2, -1)).sqrt(), measurement.scales
     white = scales.noise.clamp(min=LEAST_NOISE) * scales.noise_unit
-    first = estimate_error(projector, sinogram[:1], None if weights is None else weights[:1])
+    first = quick_error(projector, sinogram[:1], None if weights is None else weights[:1])
     felt = torch.hypot(first, white[:1]) * misfit / misfit[0].clamp(min=1e-30)
     return measurement.with_error((felt**2 - white**2).clamp(min=0).sqrt())

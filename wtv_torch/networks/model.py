@@ -32,9 +32,9 @@ def _tv_input(measurement: Measurement) -> list[Tensor]:
     return [measurement.pilot, DETAIL_GAIN * measurement.leftover(measurement.pilot)]
 
 
-def _later_input(measurement: Measurement, guess: Tensor, effort: float) -> list[Tensor]:
+def _later_input(measurement: Measurement, guess: Tensor, effort: float, anchored: bool) -> list[Tensor]:
     """The last guess as the data correct it, what that leaves unexplained, and the two images that came before."""
-    image = measurement.corrected(guess, effort)
+    image = measurement.corrected(guess, effort, anchored=anchored)
     details = measurement.leftover(image), guess - image, measurement.pilot - image
     return [image, *(DETAIL_GAIN * detail for detail in details)]
 
@@ -44,8 +44,10 @@ def _columns_a_view(measurement: Measurement) -> float:
     return max(geometry.image_shape) / geometry.views
 
 
-def _conditions(measurement: Measurement) -> list[Tensor]:
-    """The scan's error and the sparseness of its views, as even images that scale with the object."""
+def _conditions(measurement: Measurement, count: int) -> list[Tensor]:
+    """The scan's error, the sparseness of its views and its blur, as even images that scale with the object."""
+    if not count:
+        return []
     pilot = measurement.pilot
     noise, level = measurement.scales.noise[:, None, None], image_level(pilot)
     if measurement.coupling is not None:
@@ -53,15 +55,17 @@ def _conditions(measurement: Measurement) -> list[Tensor]:
         noise = noise * (0.7 * measurement.scales.level / level.clamp(min=1e-30)).clamp(1, 1000)
     error = (noise / 0.2).clamp(0.05, 20).log()
     sparseness = min(max(math.log(_columns_a_view(measurement) / 5), -2), 2)
-    return [(0.3 * value * level).expand_as(pilot) for value in (error, sparseness)]
+    blur = [2 * measurement.blur[:, None, None]] if count > 2 else []
+    return [(0.3 * value * level).expand_as(pilot) for value in (error, sparseness, *blur)]
 
 
-INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]]]] = {
-    "fbp": (1, _fbp_input),
-    "tv": (2, _tv_input),
-    "tv+error": (2, _tv_input),
+INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]], int]] = {
+    "fbp": (1, _fbp_input, 0),
+    "tv": (2, _tv_input, 0),
+    "tv+error": (2, _tv_input, 2),
+    "tv+error+blur": (2, _tv_input, 3),
 }
-"""What a network can be shown first: the number of images, and the function that makes them."""
+"""What a network can be shown first: the number of images, the function that makes them, and how many conditions."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,8 @@ class ModelInfo:
     """The data, the protocol and the length of the training, as plain values."""
     passes: int = 1
     """How often the network runs. Between two passes the data correct its guess."""
+    anchored: bool = False
+    """Whether that correction keeps the guess wherever the data say nothing, and not only its edges."""
 
 
 class Model(nn.Module):
@@ -97,7 +103,7 @@ class Model(nn.Module):
         self.info = info
         self._placed = PlacedWeights()
         self._images = LATER_INPUTS if info.passes > 1 else INPUTS[info.inputs][0]
-        self.network = ResidualUNet(info.channels, self._images + 2 * (info.inputs == "tv+error"), info.batch_norm)
+        self.network = ResidualUNet(info.channels, self._images + INPUTS[info.inputs][2], info.batch_norm)
 
     def inputs(self, measurement: Measurement) -> Tensor:
         """What the network sees in its last pass. A coarser level's image stands in for the earlier ones."""
@@ -105,16 +111,23 @@ class Model(nn.Module):
             return self._pass_inputs(measurement, measurement.coarse.image)
         inputs = self._pass_inputs(measurement)
         for _ in range(self.info.passes - 1):
-            guess = self._infer(inputs, mirrors=False)
+            guess = self.from_inputs(inputs)
             del inputs  # A volume has no room for them beside the solver.
             inputs = self._pass_inputs(measurement, guess)
         return inputs
 
     def inputs_by_pass(self, measurement: Measurement) -> Iterator[Tensor]:
         """What the network sees in each pass. No gradient flows from one pass to the next."""
+        if measurement.coarse:
+            yield self.inputs(measurement)
+            return
         yield (inputs := self._pass_inputs(measurement))
         for _ in range(self.info.passes - 1):
-            yield (inputs := self._pass_inputs(measurement, self._infer(inputs, mirrors=False)))
+            yield (inputs := self._pass_inputs(measurement, self.from_inputs(inputs)))
+
+    def from_inputs(self, inputs: Tensor) -> Tensor:
+        """The guess of one pass."""
+        return self._infer(inputs, mirrors=False)
 
     def forward(self, measurement: Measurement) -> Tensor:
         return self.network(self.inputs(measurement))[:, 0]
@@ -134,14 +147,17 @@ class Model(nn.Module):
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
 
     def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
-        is_told = self.info.inputs == "tv+error"
+        _, first_images, conditions = INPUTS[self.info.inputs]
         # Sparser views converge more slowly. Networks with other inputs were trained on one effort.
-        effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if is_told else 1
+        effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if conditions else 1
         # A coarser level has done the slow part.
         effort = 0.5 if measurement.coarse else effort
-        images = INPUTS[self.info.inputs][1](measurement) if guess is None else _later_input(measurement, guess, effort)
+        if guess is None:
+            images = first_images(measurement)
+        else:
+            images = _later_input(measurement, guess, effort, self.info.anchored)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
-        return torch.stack(images + blanks + (_conditions(measurement) if is_told else []), dim=1)
+        return torch.stack(images + blanks + _conditions(measurement, conditions), dim=1)
 
     @property
     def _bytes_a_pixel(self) -> int:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import whole_number
+from wtv_torch.kernels.native.convolution import rectified_convolution, serves
 from wtv_torch.solver.scales import image_level
 
 
@@ -51,7 +53,7 @@ class ResidualUNet(nn.Module):
             skips.append(features)
             features = block(nn.functional.avg_pool2d(features, 2))
         for widen, block in zip(reversed(self.widen), reversed(self.up), strict=True):
-            features = block(widen(features) + skips.pop())
+            features = block(_joined(skips.pop(), features, widen))
         return first + level * self.head(features)[..., :rows, :columns].to(first.dtype)
 
     @property
@@ -75,6 +77,28 @@ class ResidualUNet(nn.Module):
             own[shared] = given[shared]
 
 
+def _joined(skip: Tensor, features: Tensor, widen: Any) -> Tensor:
+    """skip + widen(features), as a matrix product, which is twice as fast on a CPU."""
+    if not features.is_cpu:
+        return skip + widen(features)
+    matrix, (batch, _, rows, columns) = widen.weight.permute(2, 3, 1, 0).flatten(0, 2), features.shape
+    quads = nn.functional.linear(features.permute(0, 2, 3, 1), matrix, widen.bias.repeat(4))
+    total = skip.permute(0, 2, 3, 1).reshape(batch, rows, 2, columns, -1) + quads.unflatten(3, (2, -1)).transpose(2, 3)
+    return total.reshape(batch, 2 * rows, 2 * columns, -1).permute(0, 3, 1, 2)
+
+
+class _Block(nn.Sequential):
+    """Twice a convolution, a normalisation or none, and a ReLU."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        layers: list[Any] = list(self)
+        if layers[0].bias is None or not serves(features, layers[0].weight):
+            return super().forward(features)
+        for convolution in layers[::3]:
+            features = rectified_convolution(features, convolution.weight, convolution.bias)
+        return features
+
+
 def _block(before: int, after: int, batch_norm: bool) -> nn.Sequential:
     layers: list[nn.Module] = []
     for width in before, after:
@@ -84,4 +108,4 @@ def _block(before: int, after: int, batch_norm: bool) -> nn.Sequential:
             nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
             convolution.weight.data = convolution.weight.data.to(memory_format=torch.channels_last)
         layers += [convolution, nn.BatchNorm2d(after) if batch_norm else nn.Identity(), nn.ReLU(inplace=True)]
-    return nn.Sequential(*layers)
+    return _Block(*layers)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
+from wtv_torch.core.medians import nanmedian
 from wtv_torch.geometry import ConeBeamGeometry
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.fbp import filtered_backprojection
@@ -19,10 +20,12 @@ from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, estimate_sharpness
 from wtv_torch.parameters.smooth_error import estimate_smooth_error
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.solver.run import early_stopped
-from wtv_torch.solver.scales import LEAST_NOISE, Scales, noise_rule, scales_for, volume_stiffness
+from wtv_torch.solver.scales import LEAST_NOISE, Scales, estimate_blur, noise_rule, scales_for, spread_rows, volume_stiffness
 
 PILOT_ITERATIONS = 30
 CORRECTION_ITERATIONS = 12
+HEAVY_NOISE = 0.4
+"""From here on, a lam in proportion to the noise leaves speckle. It then grows as that of TV's own rule does."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,13 @@ class Measurement:
         """The white noise over noise and error together."""
         white = replace(self, error=None).scales.noise
         return white.clamp(min=LEAST_NOISE) / self.scales.noise.clamp(min=LEAST_NOISE)
+
+    @cached_property
+    def blur(self) -> Tensor:
+        """The detector's, in pixels, as far as the noise shows it."""
+        rows = slice(None) if self.coupling is None else spread_rows(len(self.sinogram))
+        found = estimate_blur(self.sinogram[rows], None if self.ray_weights is None else self.ray_weights[rows])
+        return (found if self.coupling is None else nanmedian(found[None])) / self.projector.geometry.cells_a_pixel
 
     def select(self, slices: Tensor) -> "Measurement":
         names = "sinogram", "ray_weights", "reference", "error"
@@ -148,13 +158,16 @@ class Measurement:
             return softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
         return sinogram
 
-    def corrected(self, guess: Tensor, effort: float = 1.0) -> Tensor:
-        """A few iterations from the guess towards the data, under weights that follow its edges.
+    def corrected(self, guess: Tensor, effort: float = 1.0, *, anchored: bool = False) -> Tensor:
+        """A few iterations from the guess towards the data, under weights that follow its edges, or anchored to it.
 
         Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
         """
+        iterations, start = round(effort * CORRECTION_ITERATIONS), guess.clamp(min=0)
+        if anchored:
+            return self._early_stopped(1.5, iterations, start, anchor=start)
         edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], 0.0, self.coupling)
-        return self._early_stopped(1.5, round(effort * CORRECTION_ITERATIONS), guess.clamp(min=0), edges)
+        return self._early_stopped(1.5, iterations, start, edges)
 
     def fbp(self, filter: str = "ramp") -> Tensor:
         return filtered_backprojection(self.projector, self.sinogram, filter)
@@ -168,10 +181,13 @@ class Measurement:
             residual = DetectorFilter.ramp(self.projector.geometry).discounted(residual, smooth_error)
         return filtered_backprojection(self.projector, residual, "shepp-logan")
 
-    def _early_stopped(self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None) -> Tensor:
-        lam = strength * self.lam_share * noise_rule(self.scales)
+    def _early_stopped(
+        self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None, anchor: Tensor | None = None
+    ) -> Tensor:
+        heavy = (self.scales.noise / HEAVY_NOISE).clamp(min=1) ** 0.6
+        lam = strength * self.lam_share * noise_rule(self.scales) * heavy
         return early_stopped(
-            self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.volume_scales
+            self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.volume_scales, anchor
         )
 
 

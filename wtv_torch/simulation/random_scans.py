@@ -13,13 +13,13 @@ from wtv_torch.geometry.base import even_angles
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
-from wtv_torch.operators.smoothing import blurred
+from wtv_torch.operators.smoothing import blurred, smoothed
 from wtv_torch.simulation.draws import chance, log_uniform, one_of, uniform
 from wtv_torch.simulation.noise import slice_norm
 from wtv_torch.simulation.scanner import hardened, simulate
 
-FEWEST_VIEWS, MOST_VIEWS = 16, 360
-MOST_WORK = 360 * 256**2
+FEWEST_VIEWS, MOST_VIEWS = 15, 360
+MOST_WORK = 160 * 512**2
 """Pixels times views. The largest grids stand for the sparsest scans."""
 
 
@@ -29,7 +29,8 @@ def random_geometry(size: int) -> Geometry:
     views = max(min(views, MOST_VIEWS, MOST_WORK // size**2), FEWEST_VIEWS)
     cells_a_pixel = one_of(1.0, 1.0, 1.0, uniform(1.1, 1.5), uniform(1.1, 1.5), 2.0, uniform(0.7, 3))
     span = size * one_of(1.0, 1.0, uniform(1, 1.4), 1.5, 1.5)
-    angles = uniform(0, 2 * math.pi) * chance(0.5) + even_angles(views, one_of(180, 180, 180, 360, 360, 220))
+    arc = uniform(60, 160) if chance(0.13) else one_of(180, 180, 180, 360, 360, 220)
+    angles = uniform(0, 2 * math.pi) * chance(0.5) + even_angles(views, arc)
     cells, shift = round(span * cells_a_pixel), one_of(0.0, uniform(-1, 1))
     if chance(0.4):
         return ParallelBeamGeometry((size, size), angles, cells, 1 / cells_a_pixel, detector_offset=shift)
@@ -43,11 +44,13 @@ def random_geometry(size: int) -> Geometry:
 def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str, Tensor]]:
     """A fair scan of (slices, 2 * rows, 2 * columns) images with random faults, and the geometry that its user knows.
 
-    The reference is what a dense scan would show, so it keeps the cupping of a hardened beam.
+    The reference is what a dense scan would show, so it keeps the cupping of a hardened beam, and a blur that the
+    noise does not share. One that it shares costs the data nothing, and is to be undone.
     """
     images = images * _field_of_view(geometry, images)
-    if chance(0.1):
-        geometry = replace(geometry, detector_count=round(geometry.detector_count * uniform(0.7, 0.95)))
+    if chance(0.13):
+        span = min(geometry.detector_count, geometry.image_shape[1] * geometry.cells_a_pixel)
+        geometry = replace(geometry, detector_count=round(span * uniform(0.5, 0.95)))
     is_ideal = chance(0.35)
     scan = simulate(geometry if is_ideal else _misaligned(geometry), images, fair=True)
     sinogram, reference = scan["sinogram"], scan["reference"]
@@ -55,8 +58,12 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
         loss = uniform(0.02, 0.4)
         sinogram, reference = hardened(sinogram, loss), _cupped(reference, sinogram, loss)
     transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
-    errors = _noise(sinogram, transmission) + (0 if is_ideal else _patterns(sinogram))
-    scan = {"sinogram": sinogram + errors, "reference": reference}
+    blur = spread = uniform(0.3, one_of(1.2, 2.0)) * chance(0.35)
+    if chance(0.25):
+        spread = 0.0 if blur else uniform(0.3, 1.0)
+        reference = smoothed(reference, blur / geometry.cells_a_pixel)
+    errors = _noise(sinogram, transmission, spread) + (0 if is_ideal else _patterns(sinogram))
+    scan = {"sinogram": blurred(sinogram, blur) + errors, "reference": reference}
     return geometry, scan | ({"ray_weights": transmission} if transmission.min() < 1 and chance(0.4) else {})
 
 
@@ -95,10 +102,12 @@ def _scaled(error: Tensor, sinogram: Tensor, level: float) -> Tensor:
     return levels * error * slice_norm(sinogram) / slice_norm(error).clamp(min=1e-30)
 
 
-def _noise(sinogram: Tensor, transmission: Tensor) -> Tensor:
-    """None, white, or spread by the detector; and larger where fewer photons pass."""
-    noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), one_of(0.0, uniform(0.3, 1.0)))
-    return _scaled(noise, sinogram, log_uniform(0.002, 0.08) if chance(0.88) else 0.0)
+def _noise(sinogram: Tensor, transmission: Tensor, spread: float) -> Tensor:
+    """From none to that of 20 counts; larger where fewer photons pass; and with the electronics' own after the blur."""
+    noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), spread)
+    noise = noise + one_of(0.0, log_uniform(0.02, 0.3)) * noise.std() * torch.randn_like(noise)
+    level = log_uniform(0.05, 0.35) if chance(0.17) else log_uniform(0.002, 0.06) * chance(0.9)
+    return _scaled(noise, sinogram, level)
 
 
 def _patterns(sinogram: Tensor) -> Tensor:

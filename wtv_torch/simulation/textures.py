@@ -100,6 +100,16 @@ def layers(side: int) -> Tensor:
     return greys[(depth / period * len(greys)).floor().long() % len(greys)] / greys.max()
 
 
+def lattice(side: int) -> Tensor:
+    """A regular pattern of bars, struts or dots, as in printed parts, catalysts and test charts."""
+    across, down = (place * side / 2 for place in places(side))
+    period, turns = log_uniform(10, 90), one_of((0,), (0, 90), (0, 90), (0, 60, 120))
+    waves = [(across * math.cos(math.radians(turn)) + down * math.sin(math.radians(turn))) / period for turn in turns]
+    gaps = torch.stack([(wave % 1 - 0.5).abs() * period for wave in waves])
+    walls = step(log_uniform(0.5, 0.25 * period) - (gaps.amin(0) if chance(0.6) else gaps.square().mean(0).sqrt()))
+    return (walls if chance(0.7) else 1 - walls).clamp(min=one_of(0.0, uniform(0.1, 0.8)))
+
+
 def sponge(side: int) -> Tensor:
     """Two phases that wind through each other, as in bone, rock and alloys."""
     width = log_uniform(6, 70)
@@ -117,6 +127,7 @@ TEXTURES: tuple[Callable[[int], Tensor], ...] = (
     foam,
     fibres,
     layers,
+    lattice,
     sponge,
     sponge,
 )

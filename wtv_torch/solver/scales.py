@@ -92,12 +92,12 @@ def scales_for(projector: Projector, sinogram: Tensor, ray_weights: Tensor | Non
     return Scales.of_volume(projector.geometry, sinogram[rows], None if ray_weights is None else ray_weights[rows])
 
 
-def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
+def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None, *, order: int = DIFFERENCE_ORDER) -> Tensor:
     """The noise's standard deviation on a ray of weight 1, for each slice.
 
     High differences along the detector remove the smooth signal, and their median ignores its edges.
     """
-    order = min(DIFFERENCE_ORDER, sinogram.shape[-1] - 1)
+    order = min(order, sinogram.shape[-1] - 1)
     if order == 0:
         return sinogram.new_zeros(sinogram.shape[:-2])
     rough = sinogram.diff(order, dim=-1).abs()
@@ -108,6 +108,12 @@ def estimate_noise(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tenso
     # Exact zeros come from air that was clipped or padded, and say nothing of the noise.
     typical = nanmedian(rough.masked_fill(rough == 0, math.nan).flatten(-2)).nan_to_num(0)
     return typical / (0.6745 * math.sqrt(math.comb(2 * order, order)))
+
+
+def estimate_blur(sinogram: Tensor, ray_weights: Tensor | None = None) -> Tensor:
+    """About the deviation, in cells, of a blur that the noise shows: higher differences then find less of it."""
+    lower, higher = (estimate_noise(sinogram, ray_weights, order=order) for order in (3, 6))
+    return (lower.clamp(min=1e-30) / higher.clamp(min=1e-30)).log().clamp(0, 5).sqrt()
 
 
 def noise_rule(scales: Scales) -> Tensor:

@@ -37,6 +37,10 @@ class Plan(ctypes.Structure):
         *_fields(ctypes.c_void_p, "scale", "growth", "stretch"),
     )
 
+    @property
+    def work(self) -> int:
+        return self.views * self.cells * self.rows * max(self.detector_rows, 1)
+
 
 class Iteration(ctypes.Structure):
     _fields_ = (

@@ -27,8 +27,7 @@ class Teamwork:
 
         def run(pointer: Any, *arguments: Any) -> None:
             plan = pointer._obj
-            work = plan.views * plan.cells * plan.rows * max(plan.detector_rows, 1)
-            if plan.threads == 1 or work < LEAST_WORK:
+            if plan.threads == 1 or plan.work < LEAST_WORK:
                 kernel(pointer, *arguments)
             else:
                 self._together(lambda: kernel(pointer, *arguments), plan.threads)
