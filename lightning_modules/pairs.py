@@ -46,7 +46,6 @@ def _passes(model: Model, measurement: Measurement, largest: int | None) -> Iter
         )
         yield from (below := list(_passes(model, coarse, largest)))
         coarse, inputs = below[-1]
-        # Not anchored, since a level's solve takes only edges from the guess.
-        image = coarse.corrected(model.from_inputs(inputs), effort=1.0)
+        image = coarse.corrected(model.from_inputs(inputs))
         measurement = replace(measurement, coarse=Coarse(level.images(image), level.images(coarse.pilot)))
     yield from ((measurement, inputs) for inputs in model.inputs_by_pass(measurement))

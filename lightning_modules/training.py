@@ -38,7 +38,6 @@ class TrainingModule(lightning.LightningModule):
         passes: How often the network runs, with the data correcting its guess in between. It needs inputs "tv".
         pool_size: How many recent scans `reuse` draws from.
         climbs: Meet large grids from coarse to fine, as a job does.
-        anchored: Between passes, keep the guess wherever the data say nothing, and not only its edges.
     """
 
     def __init__(
@@ -55,7 +54,6 @@ class TrainingModule(lightning.LightningModule):
         passes: int = 1,
         pool_size: int = 256,
         climbs: bool = False,
-        anchored: bool = False,
     ) -> None:
         super().__init__()
         if loss not in LOSSES:
@@ -72,7 +70,7 @@ class TrainingModule(lightning.LightningModule):
             raise InputError("climbs needs a crop_size, and more than one pass")
         self.climbs = climbs
         self.reuse = whole_number("reuse", reuse)
-        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes, anchored=anchored))
+        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes))
         if initial_model is not None:
             initial = load_model(initial_model)
             theirs = initial.info.channels, initial.info.batch_norm, initial.info.inputs

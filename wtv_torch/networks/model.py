@@ -32,9 +32,9 @@ def _tv_input(measurement: Measurement) -> list[Tensor]:
     return [measurement.pilot, DETAIL_GAIN * measurement.leftover(measurement.pilot)]
 
 
-def _later_input(measurement: Measurement, guess: Tensor, effort: float, anchored: bool) -> list[Tensor]:
+def _later_input(measurement: Measurement, guess: Tensor, effort: float) -> list[Tensor]:
     """The last guess as the data correct it, what that leaves unexplained, and the two images that came before."""
-    image = measurement.corrected(guess, effort, anchored=anchored)
+    image = measurement.corrected(guess, effort)
     details = measurement.leftover(image), guess - image, measurement.pilot - image
     return [image, *(DETAIL_GAIN * detail for detail in details)]
 
@@ -87,8 +87,6 @@ class ModelInfo:
     """The data, the protocol and the length of the training, as plain values."""
     passes: int = 1
     """How often the network runs. Between two passes the data correct its guess."""
-    anchored: bool = False
-    """Whether that correction keeps the guess wherever the data say nothing, and not only its edges."""
 
 
 class Model(nn.Module):
@@ -152,10 +150,7 @@ class Model(nn.Module):
         effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if conditions else 1
         # A coarser level has done the slow part.
         effort = 0.5 if measurement.coarse else effort
-        if guess is None:
-            images = first_images(measurement)
-        else:
-            images = _later_input(measurement, guess, effort, self.info.anchored)
+        images = first_images(measurement) if guess is None else _later_input(measurement, guess, effort)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
         return torch.stack(images + blanks + _conditions(measurement, conditions), dim=1)
 

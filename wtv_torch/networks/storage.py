@@ -14,7 +14,7 @@ from wtv_torch.core.files import atomic_write, check_version, reading
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.parameters.rules import Rule
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
 
 

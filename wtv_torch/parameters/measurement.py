@@ -158,16 +158,13 @@ class Measurement:
             return softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
         return sinogram
 
-    def corrected(self, guess: Tensor, effort: float = 1.0, *, anchored: bool = False) -> Tensor:
-        """A few iterations from the guess towards the data, under weights that follow its edges, or anchored to it.
+    def corrected(self, guess: Tensor, effort: float = 1.0) -> Tensor:
+        """A few iterations from the guess towards the data, under weights that follow its edges.
 
         Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
         """
-        iterations, start = round(effort * CORRECTION_ITERATIONS), guess.clamp(min=0)
-        if anchored:
-            return self._early_stopped(1.5, iterations, start, anchor=start)
         edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], 0.0, self.coupling)
-        return self._early_stopped(1.5, iterations, start, edges)
+        return self._early_stopped(1.5, round(effort * CORRECTION_ITERATIONS), guess.clamp(min=0), edges)
 
     def fbp(self, filter: str = "ramp") -> Tensor:
         return filtered_backprojection(self.projector, self.sinogram, filter)
@@ -181,13 +178,11 @@ class Measurement:
             residual = DetectorFilter.ramp(self.projector.geometry).discounted(residual, smooth_error)
         return filtered_backprojection(self.projector, residual, "shepp-logan")
 
-    def _early_stopped(
-        self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None, anchor: Tensor | None = None
-    ) -> Tensor:
+    def _early_stopped(self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None) -> Tensor:
         heavy = (self.scales.noise / HEAVY_NOISE).clamp(min=1) ** 0.6
         lam = strength * self.lam_share * noise_rule(self.scales) * heavy
         return early_stopped(
-            self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.volume_scales, anchor
+            self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.volume_scales
         )
 
 

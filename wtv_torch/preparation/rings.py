@@ -45,11 +45,15 @@ def _gains(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     # Behind a ring the profile goes on as before. Behind the rim of something round, it does not.
     around = windows(baseline, 9)
     returns = np.abs(around[:, 0] - around[:, -1]) < np.maximum(0.3 * size, 3 * error)
+    # An end has one side only, and a slope that steepens there looks like a stripe, unless the stripe dwarfs it.
+    returns[:3] &= size[:3] > np.abs(steps[:, 2:4]).mean() * 4
+    returns[-3:] &= size[-3:] > np.abs(steps[:, -4:-2]).mean() * 4
     # A pin that circles near the axis lingers in a cell, and does not stay in it.
     is_steady = (spread < 2 * _beside(spread)) | (spread < 0.2 * size)
     twin = np.where(stripes > 0, _mirrored(stripes, geometry), _mirrored(-stripes, geometry))
     near = windows(stripes + baseline, 5)
     has_tail = np.abs(near[:, 0] - near[:, -1]) > np.maximum(0.1 * size, 3 * error)
+    has_tail[:2] = has_tail[-2:] = True
     is_paired = (twin >= 0.3 * size) & (has_tail | (size < 4 * CERTAINTY * error))
     # Where a shifted detector has no mirror image, the tail alone must tell.
     may_be_tube = has_tail & (stripes > 0) & (_mirrored(np.ones_like(size), geometry) == 0)
