@@ -27,7 +27,9 @@ def training_pairs(model: Model, measurement: Measurement, *, climbs: bool) -> I
         assert seen.reference is not None
         stacks = torch.cat([inputs, seen.reference[:, None]], dim=1)
         level = image_level(stacks[:, :1])
-        stacks = middle(stacks, seen.asked_shape or seen.projector.geometry.image_shape) / level.masked_fill(level == 0, 1)
+        stacks = middle(stacks, seen.asked_shape or seen.projector.geometry.image_shape) / level.masked_fill(
+            level == 0, 1
+        )
         # Errors count against the input's own, or the hardest protocols of a mixture would drown the rest.
         error = (stacks[:, :1] - stacks[:, -1:]).square().mean((-2, -1), keepdim=True).sqrt()
         yield stacks, 1 / error.clamp(min=0.01)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import BackendError, BackendWarning, InputError, ScanWarning
 from wtv_torch.evaluation.metrics import psnr, ssim
-from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, ParallelBeamGeometry
+from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, ParallelBeamGeometry, VectorGeometry
 from wtv_torch.geometry.astra import from_astra, to_astra
 from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.methods.reconstruct import reconstruct
@@ -54,6 +54,7 @@ __all__ = [
     "ScanWarning",
     "Solution",
     "Tuning",
+    "VectorGeometry",
     "add_noise",
     "add_photon_noise",
     "edge_field",

@@ -11,9 +11,9 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from wtv_torch import FanBeamGeometry, Geometry, Projector, solve
+from wtv_torch import FanBeamGeometry, Geometry, Projector, VectorGeometry, solve
 from wtv_torch.kernels.triton.backend import UncheckedTritonBackend
-from wtv_torch.kernels.triton.volume_backend import UncheckedTritonVolumeBackend
+from wtv_torch.kernels.triton.volume_backend import UncheckedTritonOrbitBackend, UncheckedTritonVolumeBackend
 
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int8: "*i8"}
 Launch = tuple[Any, tuple[Any, ...], dict[str, Any]]
@@ -28,12 +28,12 @@ def launches(geometry: Geometry, slices: int, dtype: torch.dtype = torch.float32
         launched[kernel.fn.__name__] = kernel, arguments, constants
 
     setting = geometry, sinogram.device, dtype
-    backend: Any = (
-        UncheckedTritonVolumeBackend(*setting, projector.depth) if projector.depth else UncheckedTritonBackend(*setting)
-    )
+    is_orbit = isinstance(geometry, VectorGeometry)
+    of_volume = UncheckedTritonOrbitBackend if is_orbit else UncheckedTritonVolumeBackend
+    backend: Any = of_volume(*setting, projector.depth) if projector.depth else UncheckedTritonBackend(*setting)
     backend.run, projector.backend_for = record, lambda tensor: backend  # type: ignore[method-assign]
     solve(projector, sinogram, max_iterations=1)
-    if not geometry.arc_radius:
+    if not (geometry.arc_radius or is_orbit):
         backend.smear(backend.pack(sinogram))
     return launched
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from lightning_modules.cli.options import settings_from
-from wtv_torch.geometry import ConeBeamGeometry
+from wtv_torch.geometry import Panel
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.inspect import Inspection, files_for, inspected, row_name
 
@@ -38,6 +38,6 @@ def _command(found: Inspection, scan: Path, geometry: Path | None, rows: int) ->
     words = ["wtv", "reconstruct", str(scan), *(["--geometry", str(geometry)] if geometry else [])]
     for name, value in found.settings.items():
         words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
-    index = found.geometry.slices // 2 if isinstance(found.geometry, ConeBeamGeometry) else found.index
+    index = found.geometry.slices // 2 if isinstance(found.geometry, Panel) else found.index
     words += ["--slices", f"{index}:{index + 1}"] * (rows > 1)
     return shlex.join([*words, "-o", "slices.tif", "--report", "report.html"])

@@ -191,7 +191,13 @@ def _evaluate(parser: Parser) -> None:
 def _tune(parser: Parser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, default=Path("tuning.png"), metavar="PNG", help="the plot (default: tuning.png)")
-    add("--slices", type=COUNT, default=8, metavar="N", help="tune on this many slices, evenly spread (default: 8)")
+    add(
+        "--slices",
+        type=COUNT,
+        default=8,
+        metavar="N",
+        help="tune on this many slices, evenly spread; of a volume, its middle ones (default: 8)",
+    )
     add("--no-reference", action="store_true", help="judge by held-out views even if the scan holds the true images")
     add("--json", action="store_true", help="print the best parameters, and every trial, as JSON")
     add = _method(parser)

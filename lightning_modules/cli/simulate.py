@@ -15,7 +15,7 @@ from wtv_torch import FanBeamGeometry, InputError
 from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.core.files import check_output
 from wtv_torch.core.memory import free_memory
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import find_objects, resized_volume, stack_images
 from wtv_torch.io.scan import write_scan
@@ -44,7 +44,7 @@ def run(options: Namespace) -> None:
         for index in tqdm(range(len(images)), unit="slice", leave=False, disable=None, delay=1):
             yield scan(geometry, torch.from_numpy(images[index : index + 1]).to(device))
 
-    def volume(cone: ConeBeamGeometry) -> Iterator[dict[str, Tensor]]:
+    def volume(cone: Panel) -> Iterator[dict[str, Tensor]]:
         """All of the object is in the beam, even if it is taller than the geometry's slices."""
         fineness = rows // cone.image_shape[0]
         _check_memory(cone, fineness, device)
@@ -56,14 +56,14 @@ def run(options: Namespace) -> None:
         yield made | {"reference": made["reference"][margin : margin + cone.slices]}
 
     notes = {"noise": noise, "photons": options.photons or 0.0, "seed": options.seed, "fair": options.fair}
-    cone = geometry if isinstance(geometry, ConeBeamGeometry) else None
+    cone = geometry if isinstance(geometry, Panel) else None
     write_scan(options.output, geometry, volume(cone) if cone else slices(), **notes | asdict(faults))
     made = f"{cone.detector_rows} rows" if cone else f"{len(sources)} sinograms"
     print(f"Wrote {options.output}: {made} of {geometry.views} views x {geometry.detector_count} cells")
     print(f"On {hardware(projector_for(geometry), device)}")
 
 
-def _check_memory(cone: ConeBeamGeometry, fineness: int, device: torch.device) -> None:
+def _check_memory(cone: Panel, fineness: int, device: torch.device) -> None:
     needed = 4 * (4 * fineness**3 * math.prod(cone.volume_shape) + 4 * fineness**2 * math.prod(cone.projection_shape))
     if needed > (free := free_memory(device)):
         raise InputError(

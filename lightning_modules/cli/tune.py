@@ -13,10 +13,13 @@ from wtv_torch import InputError, tune
 from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.core.files import check_output
 from wtv_torch.evaluation.plots import save_figure, tuning_plot
+from wtv_torch.geometry import Panel
+from wtv_torch.geometry.volume import slab_for
 from wtv_torch.io.sinograms import described, scan_of
 from wtv_torch.jobs.console import Console
+from wtv_torch.jobs.opening import check_beam
 from wtv_torch.jobs.scanner import planned, reduced, warn_of_repeated_end
-from wtv_torch.operators.projector import hardware
+from wtv_torch.operators.projector import Projector, hardware
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.signal import spread_evenly
 
@@ -31,16 +34,25 @@ def run(options: Namespace) -> None:
     settings = settings_from(options, "slices", "p")
     scan = scan_of(options.scan, described(options.geometry), settings.reading)[0]
     check_output(options.output, scan.files)
-    if scan.geometry.beam == "cone":
-        raise InputError(f"{options.scan}: tune works on slices; for a cone beam, try a few --lam with --slices")
     warn_of_repeated_end(scan, range(len(scan)), settings)
     fitting_batch_size((scan := reduced(scan, settings)).geometry, device)
-    read, plan = planned(scan, settings, device)
-    data, amounts = plan.sample(read, spread_evenly(torch.ones(plan.count), options.slices), device)
+    read, plan = planned(scan, settings, device, is_volume=isinstance(scan.geometry, Panel))
+    if isinstance(panel := plan.geometry, Panel):
+        check_beam(scan)
+        wanted = range(panel.slices)[max(panel.slices - options.slices, 0) // 2 :][: options.slices]
+        slab = slab_for(panel, plan.count, wanted)
+        data, amounts = plan.rows(read, slab.rows or range(1))
+        data = {name: each[:, slab.own_views] for name, each in data.items()}
+        if scan.reference:
+            data["reference"] = torch.from_numpy(scan.reference[wanted.start : wanted.stop]).to(device)
+        projector = Projector(slab.views_of(panel).select(slab.rows or range(1), wanted))
+    else:
+        data, amounts = plan.sample(read, spread_evenly(torch.ones(plan.count), options.slices), device)
+        projector = plan.projector
     Console(sys.stdout, tells_findings=True).tell(plan.findings + describe(amounts))
     with tqdm(unit=" trials", leave=False, disable=None, delay=1) as bar:
         tuning = tune(
-            plan.projector,
+            projector,
             data["sinogram"],
             options.method,
             options.model,

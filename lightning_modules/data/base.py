@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, WeightedRandomSampler
 
 from wtv_torch import Geometry, InputError, Measurement
 from wtv_torch.core.validation import whole_number
+from wtv_torch.geometry import Panel
 
 LazyBatch = Callable[[], Measurement]
 """A batch is made when it is called, so a training step that reuses earlier scans pays for no new one."""
@@ -93,6 +94,6 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def of_slices(geometry: Geometry) -> Geometry:
-    if geometry.beam == "cone":
+    if isinstance(geometry, Panel):
         raise InputError("networks are trained on slices, and then serve cone beams too; give a fan or a parallel beam")
     return geometry

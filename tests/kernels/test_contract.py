@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.helpers import BEAMS, astra_sinogram, dense, disc_image, disc_sinogram, distance, turn, with_beam
-from wtv_torch import BackendError, ConeBeamGeometry, FanBeamGeometry, Projector, fbp, solve
+from wtv_torch import BackendError, ConeBeamGeometry, FanBeamGeometry, Projector, VectorGeometry, fbp, solve
 from wtv_torch.operators.fbp import filtered_backprojection
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
@@ -85,6 +85,16 @@ def test_edge_geometries_match_the_portable_path(make, changes, beam):
     torch.testing.assert_close(projector(image.to(make.device)).cpu(), portable(image), atol=1e-4, rtol=1e-4)
     back = projector.adjoint(sinogram.to(make.device)).cpu()
     torch.testing.assert_close(back, portable.adjoint(sinogram), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("beam", ["fan", "parallel"])
+def test_slices_under_vectors_match_the_portable_path(make, beam):
+    circle = with_beam(SMALL, beam if beam == "parallel" else BEAMS[0])
+    geometry = VectorGeometry.of(circle, torch.tensor(circle.to_vectors()) + 0.3 * torch.randn(3, 6))
+    image, sinogram = torch.rand(8, 8), torch.rand(3, 12)
+    projector, portable = make(geometry), Projector(geometry, "streaming")
+    assert distance(projector(image.to(make.device)), portable(image)) < 1e-5
+    assert distance(projector.adjoint(sinogram.to(make.device)), portable.adjoint(sinogram)) < 1e-5
 
 
 def test_central_rays_along_an_axis_and_a_diagonal_have_their_lengths(make):
@@ -168,6 +178,21 @@ def test_cones_match_the_portable_path_and_have_an_exact_adjoint(make_volume, ch
     assert float((forward * projections).sum()) == pytest.approx(float((back * volume).sum()), rel=1e-5)
 
 
+@pytest.mark.parametrize("beam", ["cone", "parallel"])
+@pytest.mark.parametrize("source", [5.5, 30.0])
+def test_any_orbit_matches_the_portable_path_and_has_an_exact_adjoint(make_volume, beam, source):
+    vectors = torch.randn(3 if make_volume.is_interpreted else 20, 4, 3)
+    vectors[:, 0] *= source / vectors[:, 0].norm(dim=1, keepdim=True)
+    vectors[:, 1] -= vectors[:, 0] / 2
+    orbit = VectorGeometry((5, 9), vectors.flatten(1), 7, beam, 0.7, detector_rows=9, slices=4, slice_offset=0.3)
+    volume, projections = torch.rand(orbit.volume_shape), torch.rand(orbit.projection_shape)
+    projector, portable, device = make_volume(orbit), Projector(orbit, "streaming"), make_volume.device
+    forward, back = projector(volume.to(device)).cpu(), projector.adjoint(projections.to(device)).cpu()
+    torch.testing.assert_close(forward, portable(volume), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(back, portable.adjoint(projections), atol=1e-4, rtol=1e-4)
+    assert float((forward * projections).sum()) == pytest.approx(float((back * volume).sum()), rel=1e-5)
+
+
 def test_one_row_of_a_cone_is_the_fan(make_volume):
     cone, image = replace(CONE, detector_rows=1, slices=1, row_offset=0.0), torch.rand(8, 8, dtype=torch.float64)
     assert (
@@ -183,8 +208,8 @@ def test_fdk_matches_the_portable_path(make_volume):
 
 @pytest.mark.parametrize("geometry", [CONE, replace(CONE.fan, detector="curved")], ids=["cone", "coupled"])
 def test_a_volumes_iterations_match_the_portable_path(make_volume, geometry):
-    if make_volume.is_interpreted:
-        pytest.skip("its iteration is the portable one, and too slow in the interpreter")
+    if make_volume.is_interpreted and geometry is not CONE:
+        pytest.skip("slow in the interpreter, and the same kernels as the cone's")
     rays, voxels = CONE.projection_shape, (CONE.slices if geometry is CONE else CONE.detector_rows, 8, 8)
     arguments = {name: torch.rand(voxels) for name in ("weights", "start", "anchor")}
     arguments |= {
@@ -196,7 +221,7 @@ def test_a_volumes_iterations_match_the_portable_path(make_volume, geometry):
         options = {
             "lam": 0.1,
             "smooth_error": 0.5,
-            "max_iterations": 4,
+            "max_iterations": 2 if make_volume.is_interpreted else 4,
             "steps": steps,
             "couple_slices": True,
             "slice_spacing": 1.1,

@@ -25,12 +25,14 @@ COMPILE = """
 import json, dataclasses, torch
 from benchmarks.speed.compiled import compiled, launches
 from wtv_torch import ConeBeamGeometry, FanBeamGeometry
+from wtv_torch.kernels.self_check import ORBIT
 flat = FanBeamGeometry.standard()
 curved = dataclasses.replace(flat, detector="curved")
 cases = {"four": (flat, 4), "one": (curved, 1), "double": (flat, 4, torch.float64)}
 cases["cone"] = ConeBeamGeometry(**flat.as_dict(), detector_rows=9), 9
+cases["orbit"] = ORBIT, ORBIT.detector_rows
 print(json.dumps({
-    case: {name: compiled(launch, 90 if case == "double" else 80) for name, launch in launches(*given).items()}
+    case: {name: compiled(launch, 90 if case in ("double", "orbit") else 80) for name, launch in launches(*given).items()}
     for case, given in cases.items()
 }))
 """
@@ -51,7 +53,7 @@ def test_compiled_kernels_are_lean_and_have_no_atomics_or_barriers_in_loops():
         "gradient_step",
         "data_step",
     }
-    assert found["cone"].keys() == {"project", "backproject", "smear"}
+    assert found["cone"].keys() == found["four"].keys() - {"lay_out"} == found["orbit"].keys() | {"smear"}
     for case, kernels in found.items():
         for name, figures in kernels.items():
             assert figures["spills"] == figures["atomics"] == 0, name

@@ -1,66 +1,74 @@
-"""Geometries to and from those of the ASTRA toolbox, which is imported only when it is asked for."""
+"""Geometries to and from those of the ASTRA toolbox, which is imported only when it is asked for.
 
+Both frames are the same. ASTRA stores a volume's rows from the bottom, and a slice's from the top, as wtv does both.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from wtv_torch.core.errors import InputError
+from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.geometry.base import Geometry
+from wtv_torch.geometry.cone import ConeBeamGeometry
 from wtv_torch.geometry.fan import FanBeamGeometry
-from wtv_torch.geometry.parallel import ParallelBeamGeometry
+from wtv_torch.geometry.panel import Panel
+from wtv_torch.geometry.vectors import VectorGeometry
+
+BEAMS = {"parallel": "parallel", "fanflat": "fan", "cone": "cone", "parallel3d": "parallel"}
 
 
 def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
-    """ASTRA's projection geometry and volume geometry. A shifted detector makes the first a `_vec` geometry."""
+    """ASTRA's projection geometry and volume geometry. A shifted detector makes the first a `_vec` geometry.
+
+    Give ASTRA a volume as `volume.flip(-2)`. Slices and projections need no change.
+    """
     import astra
 
     if geometry.arc_radius:
         raise InputError("ASTRA has no curved detector")
-    if geometry.beam == "cone":
-        raise InputError("to_astra converts the geometries of slices; for the central one, pass the cone's `fan`")
-    rows, columns = geometry.image_shape
-    right, top = columns * geometry.pixel_size / 2, rows * geometry.pixel_size / 2
-    detector = geometry.detector_spacing, geometry.detector_count, np.array(geometry.angles)
-    if isinstance(geometry, FanBeamGeometry):
-        scanner = astra.create_proj_geom("fanflat", *detector, geometry.source_distance, geometry.detector_distance)
+    (rows, columns), pixel = geometry.image_shape, geometry.pixel_size
+    window = [side * pixel / 2 for side in (-columns, columns, -rows, rows)]
+    kind = {"fan": "fanflat", "cone": "cone"}.get(
+        geometry.beam, "parallel3d" if isinstance(geometry, Panel) else "parallel"
+    )
+    counts, spacings = [geometry.detector_count], [geometry.detector_spacing]
+    if isinstance(geometry, Panel):
+        counts, spacings = [geometry.detector_rows, *counts], [*spacings, geometry.row_spacing]
+        heights = (geometry.slice_offset + side * geometry.slices * pixel / 2 for side in (-1, 1))
+        volume = astra.create_vol_geom(rows, columns, geometry.slices, *window, *heights)
     else:
-        scanner = astra.create_proj_geom("parallel", *detector)
-    if geometry.detector_offset:
-        scanner = astra.geom_postalignment(scanner, geometry.detector_offset / geometry.detector_spacing)
-    return scanner, astra.create_vol_geom(rows, columns, -right, right, -top, top)
+        volume = astra.create_vol_geom(rows, columns, *window)
+    is_raised = isinstance(geometry, ConeBeamGeometry) and geometry.row_offset
+    if isinstance(geometry, VectorGeometry) or geometry.detector_offset or is_raised:
+        return astra.create_proj_geom(f"{kind}_vec", *counts, geometry.to_vectors()), volume
+    distances = (geometry.source_distance, geometry.detector_distance) if isinstance(geometry, FanBeamGeometry) else ()
+    return astra.create_proj_geom(kind, *spacings, *counts, np.array(geometry.angles), *distances), volume
 
 
 def from_astra(projection_geometry: dict[str, Any], volume_geometry: dict[str, Any]) -> Geometry:
-    """The geometry of ASTRA's `parallel` or `fanflat`, or of a `_vec` form that turns rigidly about the axis."""
+    """A `VectorGeometry`; or if the scanner turns rigidly about the volume's axis, the class that has its angles."""
     import astra
 
     kind = projection_geometry["type"]
-    if kind not in ("parallel", "parallel_vec", "fanflat", "fanflat_vec"):
-        raise InputError(f"wtv takes ASTRA's parallel and fanflat geometries, and this one is {kind}")
-    vectors = (projection_geometry if kind.endswith("_vec") else astra.geom_2vec(projection_geometry))["Vectors"]
-    # As complex numbers, turned back to angle 0, every view must be the same.
-    source, centre, cell = (np.asarray(vectors)[:, 0::2] + 1j * np.asarray(vectors)[:, 1::2]).T
-    turned = np.stack([source, centre, cell]) * np.abs(cell) / cell
-    source, centre, spacing = turned[:, 0]
-    if not np.allclose(turned, turned[:, :1], rtol=0, atol=1e-5 * np.abs(turned).max()) or abs(
-        source.real
-    ) > 1e-5 * abs(source):
-        raise InputError("wtv needs a scanner that turns rigidly about the axis, with its detector square to the beam")
-    if kind.startswith("fan") and source.imag > 0:
-        raise InputError("its cells run the other way along the detector; reverse them, and their vector")
-    angles = projection_geometry.get("ProjectionAngles", np.unwrap(np.angle(cell)))
-    shape, pixel = _grid(volume_geometry)
-    shared = shape, angles, projection_geometry["DetectorCount"], spacing.real
-    offset = centre.real if abs(centre.real) > 1e-9 * spacing.real else 0.0
-    if kind.startswith("parallel"):
-        return ParallelBeamGeometry(*shared, pixel, offset)
-    return FanBeamGeometry(*shared, -source.imag, round(centre.imag, 12), pixel, offset)
-
-
-def _grid(volume: dict[str, Any]) -> tuple[tuple[int, int], float]:
-    rows, columns = volume["GridRowCount"], volume["GridColCount"]
-    window = [volume["option"][f"Window{edge}"] for edge in ("MinX", "MaxX", "MinY", "MaxY")]
-    pixel = (window[1] - window[0]) / columns
-    if not np.allclose(window, np.array([-columns, columns, -rows, rows]) * pixel / 2, rtol=1e-6, atol=0):
-        raise InputError("wtv needs square pixels on a grid that is centred on the axis")
-    return (rows, columns), pixel
+    if kind.removesuffix("_vec") not in BEAMS:
+        raise unknown_name("kind of ASTRA geometry", kind, [name + end for name in BEAMS for end in ("", "_vec")])
+    beam = BEAMS[kind.removesuffix("_vec")]
+    given = projection_geometry if kind.endswith("_vec") else astra.geom_2vec(projection_geometry)
+    vectors, options = np.array(given["Vectors"], float), volume_geometry["option"]
+    axes = "XYZ"[: 2 + (vectors.shape[1] == 12)]
+    if ("GridSliceCount" in volume_geometry) != (len(axes) == 3):
+        raise InputError("one of ASTRA's two geometries is of slices, and the other of a volume")
+    counts = [volume_geometry[f"Grid{name}Count"] for name in ("Col", "Row", "Slice")[: len(axes)]]
+    low, high = (np.array([options[f"Window{end}{axis}"] for axis in axes]) for end in ("Min", "Max"))
+    if not np.allclose(sizes := (high - low) / counts, sizes[0], rtol=1e-6, atol=0):
+        raise InputError("wtv needs square pixels, and cubic voxels")
+    centre = (low + high) / 2
+    vectors.reshape(len(vectors), -1, len(axes))[:, int(beam == "parallel") : 2, :2] -= centre[:2]
+    cells, panel = given.get("DetectorCount") or given["DetectorColCount"], {}
+    if len(axes) == 3:
+        panel = {"detector_rows": given["DetectorRowCount"], "slices": counts[2], "slice_offset": centre[2]}
+    found = VectorGeometry((counts[1], counts[0]), vectors, cells, beam, sizes[0], **panel)
+    if found.circle and "ProjectionAngles" in projection_geometry:
+        return replace(found.circle, angles=projection_geometry["ProjectionAngles"])
+    return found.circle or found

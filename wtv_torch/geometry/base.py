@@ -78,6 +78,11 @@ class Geometry(ABC):
         return len(self.angles)
 
     @property
+    def views_a_point(self) -> int:
+        """How many of them see one place. On a helix that is not all."""
+        return self.views
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         return self.views, self.detector_count
 
@@ -94,6 +99,22 @@ class Geometry(ABC):
     def select_views(self, views: slice | list[int]) -> Self:
         """The geometry of `sinogram[..., views, :]`."""
         return replace(self, angles=np.array(self.angles)[views].tolist())
+
+    def with_cells(self, count: int, scale: float = 1.0, shift: float = 0.0) -> Self:
+        """So many cells, `scale` times as wide, whose middle lies `shift` of the old ones further on."""
+        spacing, offset = scale * self.detector_spacing, self.detector_offset + shift * self.detector_spacing
+        return replace(self, detector_count=count, detector_spacing=spacing, detector_offset=offset)
+
+    def to_vectors(self) -> np.ndarray:
+        """(views, 6), or 12 with a panel, as `VectorGeometry` takes them."""
+        if self.arc_radius:
+            raise InputError("vectors describe a flat detector, and this one is curved")
+        angles = np.array(self.angles)[:, None]
+        along, ahead = np.hstack([np.cos(angles), np.sin(angles)]), np.hstack([-np.sin(angles), np.cos(angles)])
+        middle, source = self.detector_offset * along, ahead
+        if math.isfinite(radius := self.source_radius):
+            middle, source = middle + (self.magnification - 1) * radius * ahead, -radius * ahead
+        return np.hstack([source, middle, self.detector_spacing * along])
 
     def covering(self, pixel_size: float | None = None) -> Self:
         """This scanner with a grid that covers its field of view; by default, with pixels of one cell at the axis."""

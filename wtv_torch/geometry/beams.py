@@ -7,6 +7,7 @@ from wtv_torch.geometry.base import Geometry
 from wtv_torch.geometry.cone import ConeBeamGeometry
 from wtv_torch.geometry.fan import FanBeamGeometry
 from wtv_torch.geometry.parallel import ParallelBeamGeometry
+from wtv_torch.geometry.vectors import VectorGeometry
 
 BEAMS: dict[str, type[Geometry]] = {
     kind.beam: kind for kind in (FanBeamGeometry, ParallelBeamGeometry, ConeBeamGeometry)
@@ -21,4 +22,4 @@ def settings_of(geometry: Geometry) -> dict[str, Any]:
 def geometry_from(beam: str = "fan", **arguments: Any) -> Geometry:
     if beam not in BEAMS:
         raise unknown_name("beam", beam, BEAMS)
-    return BEAMS[beam](**arguments)
+    return VectorGeometry(beam=beam, **arguments) if "vectors" in arguments else BEAMS[beam](**arguments)

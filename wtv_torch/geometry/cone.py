@@ -12,6 +12,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.geometry.base import checked_length
 from wtv_torch.geometry.fan import FanBeamGeometry
+from wtv_torch.geometry.panel import Panel, covering
 
 STEEPEST_DEG = 35
 """From the source's plane to the furthest row. Steeper rays would step over whole slices."""
@@ -19,7 +20,7 @@ PANEL_FIELDS = "detector_rows", "row_spacing", "row_offset", "slices", "slice_of
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class ConeBeamGeometry(FanBeamGeometry):
+class ConeBeamGeometry(FanBeamGeometry, Panel):
     """A fan beam with rows of cells, which sees a volume of cubic voxels.
 
     Projections are (..., detector_rows, views, cells), and volumes (..., slices, rows, columns). Heights count from the
@@ -80,23 +81,10 @@ class ConeBeamGeometry(FanBeamGeometry):
                 "check row_spacing, row_offset and the distances"
             )
 
-    @property
-    def volume_shape(self) -> tuple[int, int, int]:
-        return self.slices, *self.image_shape
-
-    @property
-    def projection_shape(self) -> tuple[int, int, int]:
-        return self.detector_rows, *self.sinogram_shape
-
     @cached_property
     def fan(self) -> FanBeamGeometry:
         """The beam in the source's plane."""
         return FanBeamGeometry(**super().as_dict())
-
-    @property
-    def rows_a_slice(self) -> float:
-        """The height of a voxel's shadow, in rows."""
-        return self.pixel_size * self.magnification / self.row_spacing
 
     @property
     def plane_row(self) -> float:
@@ -104,25 +92,41 @@ class ConeBeamGeometry(FanBeamGeometry):
         return (self.detector_rows - 1) / 2 - self.row_offset / self.row_spacing
 
     @property
-    def plane_slice(self) -> float:
-        return (self.slices - 1) / 2 - self.slice_offset / self.pixel_size
-
-    @property
     def row_slopes(self) -> np.ndarray:
         """How steeply each row's central ray leaves the source's plane."""
         heights = (np.arange(self.detector_rows) - self.plane_row) * self.row_spacing
         return heights / (self.source_distance + self.detector_distance)
 
-    def select(self, rows: range | None = None, slices: range | None = None) -> Self:
-        """The geometry of a stretch of the rows, and of the slices. Either may reach beyond those that there are."""
-        rows, slices = rows or range(self.detector_rows), slices or range(self.slices)
-        return replace(
-            self,
-            detector_rows=len(rows),
-            row_offset=((rows[0] + rows[-1]) / 2 - self.plane_row) * self.row_spacing,
-            slices=len(slices),
-            slice_offset=((slices[0] + slices[-1]) / 2 - self.plane_slice) * self.pixel_size,
-        )
+    def with_rows(self, count: int, scale: float = 1.0, shift: float = 0.0) -> Self:
+        spacing, offset = scale * self.row_spacing, self.row_offset + shift * self.row_spacing
+        return replace(self, detector_rows=count, row_spacing=spacing, row_offset=offset)
+
+    def shadow_of(self, slices: range) -> range:
+        """The rows on which these slices fall in some view, if the panel were tall enough."""
+        heights = np.array([slices[0], slices[-1]]) - self.plane_slice
+        return covering(self.plane_row + np.outer(heights, self.rows_a_slice / self._depths))
+
+    def rays_seeing(self, slices: range) -> tuple[range, range]:
+        shadow = self.shadow_of(slices)
+        return range(max(shadow.start, 0), min(shadow.stop, self.detector_rows)), range(self.views)
+
+    def crossed_slices(self, rows: range) -> range:
+        heights = np.array([rows[0], rows[-1]]) - self.plane_row
+        return covering(self.plane_slice + np.outer(heights, self._depths / self.rows_a_slice))
+
+    def axis_rows(self, slices: np.ndarray) -> np.ndarray:
+        return self.plane_row + (slices - self.plane_slice) * self.rows_a_slice
+
+    def to_vectors(self) -> np.ndarray:
+        vectors = np.pad(self.fan.to_vectors().reshape(-1, 3, 2), [(0, 0), (0, 1), (0, 1)])
+        vectors[:, 1, 2], vectors[:, 3, 2] = self.row_offset, self.row_spacing
+        return vectors.reshape(-1, 12)
+
+    @property
+    def _depths(self) -> np.ndarray:
+        """Those of the object's near and far side."""
+        furthest = np.array((self.detector_count - 1) / 2 * self.detector_spacing + abs(self.detector_offset))
+        return 1 + np.array([-1, 1]) * self.object_radius(float(self.rays_at(furthest)[1])) / self.source_distance
 
     def as_dict(self) -> dict[str, Any]:
         return super().as_dict() | {name: getattr(self, name) for name in PANEL_FIELDS}

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wtv_torch.geometry.base import Geometry
+from wtv_torch.geometry.vectors import VectorGeometry
 
 
 @dataclass(frozen=True)
@@ -41,18 +42,25 @@ def axis_distances(geometry: Geometry) -> np.ndarray:
     return geometry.rays_at(cell_positions(geometry))[1]
 
 
+def _lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Each ray runs along (-sin h, cos h) for its heading h, and misses the axis by some distance along (cos h, sin h)."""
+    if not isinstance(geometry, VectorGeometry):
+        return np.array(geometry.angles)[:, None] - fan_angles(geometry), axis_distances(geometry)
+    cells = np.arange(geometry.detector_count) - (geometry.detector_count - 1) / 2
+    points, ahead = geometry.poses.rays(cells, 0 * cells)
+    return np.arctan2(-ahead[..., 0], ahead[..., 1]), points[..., 0] * ahead[..., 1] - points[..., 1] * ahead[..., 0]
+
+
 def grid_clearance(geometry: Geometry) -> np.ndarray:
     """(views, cells): by how much each ray misses the image; negative if it crosses it."""
-    heading = np.array(geometry.angles)[:, None] - fan_angles(geometry)
-    rows, columns = geometry.image_shape
+    (heading, miss), (rows, columns) = _lines(geometry), geometry.image_shape
     reach = (columns * np.abs(np.cos(heading)) + rows * np.abs(np.sin(heading))) * geometry.pixel_size / 2
-    return np.abs(axis_distances(geometry)) - reach
+    return np.abs(miss) - reach
 
 
 def ray_table(geometry: Geometry) -> RayTable:
-    rows, columns = geometry.image_shape
-    heading = np.array(geometry.angles)[:, None] - fan_angles(geometry)
-    miss = axis_distances(geometry) / geometry.pixel_size
+    (heading, miss), (rows, columns) = _lines(geometry), geometry.image_shape
+    miss = miss / geometry.pixel_size
     down, right = -np.cos(heading), -np.sin(heading, out=heading)
 
     # The margin keeps rounding from deciding how a diagonal ray is walked.
@@ -72,6 +80,8 @@ def shadow_maps(geometry: Geometry) -> np.ndarray:
     Depth is the pixel's distance from the source along the central ray, over that of the rotation axis. For a curved
     detector the first is tan(fan angle) * depth, and `arc_cells` takes it from there.
     """
+    if isinstance(geometry, VectorGeometry):
+        return voxel_shadow_maps(geometry)[:, [0, 2]][..., [0, 1, 3]]
     rows, columns = geometry.image_shape
     angles = np.array(geometry.angles)[:, None]
     x = geometry.pixel_size * np.array([0, 1, -(columns - 1) / 2])
@@ -81,6 +91,23 @@ def shadow_maps(geometry: Geometry) -> np.ndarray:
     if geometry.arc_radius:
         return np.stack([sideways / geometry.arc_radius, depth], axis=1)
     return np.stack([(sideways - cell_positions(geometry)[0] * depth) / geometry.detector_spacing, depth], axis=1)
+
+
+def voxel_frame(geometry: VectorGeometry) -> np.ndarray:
+    """(4, 4): from a voxel's (row, column, slice, 1) to (x, y, z, 1)."""
+    (rows, columns), pixel = geometry.image_shape, geometry.pixel_size
+    corner = -(columns - 1) / 2, (rows - 1) / 2, -getattr(geometry, "plane_slice", 0)
+    steps = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]])
+    return np.vstack([pixel * np.column_stack([steps, corner]), [0, 0, 0, 1]])
+
+
+def voxel_shadow_maps(geometry: VectorGeometry) -> np.ndarray:
+    """(views, 3, 4): from a voxel's (row, column, slice, 1) to (cell, detector row, 1) times its depth."""
+    middles = (geometry.detector_count - 1) / 2, getattr(geometry, "plane_row", 0)
+    from_first = np.array([[1, 0, middles[0]], [0, 1, middles[1]], [0, 0, 1]])
+    return (
+        from_first @ geometry.poses.shadow_maps @ voxel_frame(geometry) * geometry.poses.magnifications[:, None, None]
+    )
 
 
 def arc_cells(geometry: Geometry) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Slices that are solved together, as one volume: how they meet the rows, and how a tall volume is cut into slabs."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wtv_torch.geometry.base import Geometry
 from wtv_torch.geometry.cone import ConeBeamGeometry
-from wtv_torch.geometry.rays import RayTable, axis_distances, fan_angles
+from wtv_torch.geometry.panel import Panel
+from wtv_torch.geometry.rays import RayTable, fan_angles
 
 MARGIN = 6
 """The slices on either side of a slab that are measured as fully as its own, since the penalty reaches that far."""
@@ -47,15 +47,32 @@ class Slab:
     """Those whose rays cross the wanted slices or their margin; none if the beam misses them."""
     solved: range
     """All that those rays cross, within the volume or beyond its ends."""
+    views: range | None = None
+    """Those that see it, if not all do."""
+
+    @property
+    def places(self) -> range:
+        """Those of the wanted slices among the solved ones."""
+        return range(self.wanted.start - self.solved.start, self.wanted.stop - self.solved.start)
+
+    @property
+    def own_views(self) -> slice:
+        return slice(None) if self.views is None else slice(self.views.start, self.views.stop)
+
+    def views_of(self, geometry: Panel) -> Panel:
+        return geometry if self.views is None else geometry.select_views(self.own_views)
+
+    def geometry_in(self, whole: Panel) -> Panel:
+        return self.views_of(whole).select(self.rows, self.solved)
 
 
 def own_depth(geometry: Geometry) -> Depth | None:
-    return Depth(geometry.slices, geometry.detector_rows) if isinstance(geometry, ConeBeamGeometry) else None
+    return Depth(geometry.slices, geometry.detector_rows) if isinstance(geometry, Panel) else None
 
 
 def in_plane(geometry: Geometry) -> Geometry:
     """The scanner of one slice."""
-    return geometry.fan if isinstance(geometry, ConeBeamGeometry) else geometry
+    return geometry.fan if isinstance(geometry, Panel) else geometry
 
 
 def heights_of(geometry: Geometry, depth: Depth, rays: RayTable) -> Heights:
@@ -76,32 +93,11 @@ def heights_of(geometry: Geometry, depth: Depth, rays: RayTable) -> Heights:
 
 def slab_for(geometry: Geometry, rows: int, wanted: range) -> Slab:
     """The slab for a stretch of slices, of a scan with that many rows."""
-    low, high = wanted[0] - MARGIN, wanted[-1] + MARGIN
-    if not isinstance(geometry, ConeBeamGeometry):
-        solved = range(max(low, 0), min(high + 1, rows))
+    reached = range(wanted[0] - MARGIN, wanted[-1] + MARGIN + 1)
+    if not isinstance(geometry, Panel):
+        solved = range(max(reached.start, 0), min(reached.stop, rows))
         return Slab(wanted, solved, solved)
-    shadow = shadow_of(geometry, range(low, high + 1))
-    seen = range(max(shadow.start, 0), min(shadow.stop, rows))
-    return Slab(wanted, seen, crossed_slices(geometry, seen) if seen else seen)
-
-
-def shadow_of(geometry: ConeBeamGeometry, slices: range) -> range:
-    """The rows on which these slices fall in some view, if the panel were tall enough."""
-    heights = np.array([slices[0], slices[-1]]) - geometry.plane_slice
-    return _covering(geometry.plane_row + np.outer(heights, geometry.rows_a_slice / _depths(geometry)))
-
-
-def crossed_slices(geometry: ConeBeamGeometry, rows: range) -> range:
-    """The slices that the rays of these rows cross, if the volume were tall enough."""
-    heights = np.array([rows[0], rows[-1]]) - geometry.plane_row
-    return _covering(geometry.plane_slice + np.outer(heights, _depths(geometry) / geometry.rows_a_slice))
-
-
-def _depths(geometry: ConeBeamGeometry) -> np.ndarray:
-    """Those of the object's near and far side. It lies in the grid, and only in corners that the panel always sees."""
-    field_of_view = max(np.abs(axis_distances(geometry)).max(), max(geometry.image_shape) * geometry.pixel_size / 2)
-    return 1 + np.array([-1, 1]) * min(geometry.image_radius, field_of_view) / geometry.source_distance
-
-
-def _covering(places: np.ndarray) -> range:
-    return range(math.floor(places.min() + 1e-6), math.ceil(places.max() - 1e-6) + 1)
+    seen, views = geometry.rays_seeing(reached)
+    slab = Slab(wanted, seen, seen, views if len(views) < geometry.views else None)
+    solved = slab.views_of(geometry).crossed_slices(seen) if seen else seen
+    return replace(slab, solved=solved, rows=seen if solved else solved)

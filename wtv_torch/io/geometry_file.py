@@ -1,36 +1,38 @@
 """Geometry files, as people type them: YAML or JSON, in any Unicode encoding, with what the scan can tell left out."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
-from wtv_torch.core.errors import InputError, unknown_name
+from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import Label, PathLike, reading
-from wtv_torch.core.validation import whole_number
-from wtv_torch.geometry import Geometry, even_angles
+from wtv_torch.geometry import Geometry, VectorGeometry, even_angles
 from wtv_torch.geometry.base import checked_length
-from wtv_torch.geometry.beams import BEAMS, geometry_from
+from wtv_torch.geometry.beams import geometry_from
 from wtv_torch.geometry.cone import PANEL_FIELDS
+from wtv_torch.geometry.orbit import orbit_vectors
+from wtv_torch.geometry.poses import checked_vectors
 from wtv_torch.io.angles import looks_like_degrees, looks_like_radians, read_angles, without_repeated_ends
+from wtv_torch.io.geometry_keys import DISTANCES, LENGTHS, LISTS, ORBITS, TABLES, checked_value, parsed, plain
 from wtv_torch.io.shifts import checked_shifts, read_shifts
 from wtv_torch.io.stack import StoredArray
+from wtv_torch.io.tables import read_vectors
 from wtv_torch.io.text import read_text
-from wtv_torch.io.voxel import MILLIMETRES
 from wtv_torch.preparation.statement import Statement
 
-DISTANCES = ("source_distance", "detector_distance", "source_detector_distance")
-PANEL_LENGTHS = ("row_spacing", "row_offset", "slice_offset")
-COUNTS = ("detector_count", "detector_rows", "slices")
-LENGTHS = ("detector_spacing", "pixel_size", "detector_offset", "slice_spacing", *DISTANCES, *PANEL_LENGTHS)
-LISTS = ("angles", "angles_deg")
-WORDS = ("beam", "detector", "unit")
-KEYS = (*WORDS, "image_shape", *COUNTS, *LENGTHS, *LISTS, "views", "arc_deg", "detector_roll_deg", "view_shifts")
-STEEPEST_ROLL_DEG = 30
+IN_VECTORS = (
+    *DISTANCES,
+    *LISTS,
+    "arc_deg",
+    "detector_spacing",
+    "detector_offset",
+    "row_spacing",
+    "row_offset",
+    *ORBITS[1:],
+)
 FIRST_DISTANCE = 4
 """In widths of the field of view: where a source is put until it is fitted."""
 
@@ -59,27 +61,30 @@ class Description:
     @classmethod
     def read(cls, path: PathLike) -> "Description":
         with reading(path, "geometry file"):
-            return cls.of(_parse(read_text(path)), Path(path))
+            return cls.of(parsed(read_text(path)), Path(path))
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], path: Path | Label) -> "Description":
         """From a file's keys, whose values may be text, numbers, arrays or tensors. None is as if left out."""
         with reading(path, "geometry file"):
-            values = {key: _value(key, _plain(value)) for key, value in settings.items() if value is not None}
+            values = {key: checked_value(key, plain(value)) for key, value in settings.items() if value is not None}
             if len(given := [key for key in (*LISTS, "arc_deg") if key in values]) > 1:
                 raise InputError(f"{' and '.join(given)} both give the angles; keep one")
+            if "vectors" in values and (given := [key for key in IN_VECTORS if key in values]):
+                raise InputError(f"vectors and {given[0]} both say where the rays run in each view; remove {given[0]}")
             return cls(values, path)
 
     def over(self, header: Mapping[str, Any]) -> "Description":
         """These keys, and those of a scanner's own header that they do not replace."""
         replaced = set(LISTS) if self.values.keys() & {*LISTS, "arc_deg"} else set()
+        replaced |= set(IN_VECTORS) if "vectors" in self.values else set()
         replaced |= {"source_detector_distance"} if "detector_distance" in self.values else set()
         replaced |= set(PANEL_FIELDS) if self.values.get("beam", "cone") != "cone" else set()
         return replace(self, values={key: value for key, value in header.items() if key not in replaced} | self.values)
 
     def with_lengths_of(self, facts: Facts) -> "Description":
         """The scan's own cell size serves only a file that states no length, whose unit might be another."""
-        if facts.cell_mm is None or self.values.keys() & {*LENGTHS, "unit"}:
+        if facts.cell_mm is None or self.values.keys() & {*LENGTHS, "unit", "vectors"}:
             return self
         pixel = (
             {"pixel_size": facts.cell_mm}
@@ -91,23 +96,31 @@ class Description:
     def files(self, facts: Facts) -> list[Path]:
         """The geometry file, and those that it names."""
         named = [
-            self._file_named(name, facts)
-            for key in (*LISTS, "view_shifts")
-            if isinstance(name := self.values.get(key), str)
+            self._file_named(name, facts) for key in (*LISTS, *TABLES) if isinstance(name := self.values.get(key), str)
         ]
         return [path for path in (self.path, *named) if isinstance(path, Path) and path.is_file()]
 
     def view_counts(self, facts: Facts) -> set[int] | None:
         """How many views the scan may have; None for any number."""
         with reading(self.path, "geometry file"):
+            if "vectors" in self.values:
+                return {len(self._vectors(facts))}
             if "arc_deg" in self.values:
                 return {len(self._angles(facts))} if "views" in self.values else None
             angles = self._angles(facts)
             return {len(angles)} if "views" in self.values else {len(angles), len(without_repeated_ends(angles))}
 
+    def is_panel(self, facts: Facts) -> bool:
+        with reading(self.path, "geometry file"):
+            if "vectors" in self.values:
+                return self._vectors(facts).shape[1] == 12
+            return self.values.get("beam") == "cone" or self._leaves_circle
+
     def geometry(self, facts: Facts) -> Geometry:
         with reading(self.path, "geometry file"):
             values = self.values
+            if "vectors" in values or self._leaves_circle:
+                return self._of_vectors(facts)
             arguments: dict[str, Any] = {
                 key: values[key] for key in ("detector_spacing", "detector_offset") if key in values
             }
@@ -129,7 +142,7 @@ class Description:
 
     def statement(self, facts: Facts, geometry: Geometry) -> Statement:
         """What it says beyond that geometry, and what it leaves to be fitted."""
-        values, is_cone = self.values, geometry.beam == "cone"
+        values, is_cone = self.values, geometry.beam == "cone" and "vectors" not in self.values
         left_out = {"row": is_cone and "row_offset" not in values, "slices": "slice_offset" not in values}
         left_out["distance"] = self._lacks_distances(facts)
         with reading(self.path, "geometry file"):
@@ -141,9 +154,59 @@ class Description:
             frozenset(name for name, out in left_out.items() if out), values.get("detector_roll_deg"), shifts
         )
 
+    @property
+    def _leaves_circle(self) -> bool:
+        return any(self.values.get(key) for key in ORBITS[1:])
+
+    def _of_vectors(self, facts: Facts) -> Geometry:
+        values, vectors = self.values, self._vectors(facts)
+        if (views := values.get("views", facts.views or len(vectors))) != len(vectors):
+            raise InputError(f"vectors has {len(vectors)} rows, but the scan has {views:g} views; give one row a view")
+        if (cells := values.get("detector_count", facts.cells)) is None:
+            raise InputError("it lacks detector_count")
+        if values.get("detector") == "curved" or (vectors.shape[1] == 12 and "slice_spacing" in values):
+            raise InputError(
+                "off a circle the detector is flat and the voxels are cubes; remove detector and slice_spacing"
+            )
+        stated = {key: values[key] for key in ("detector_rows", "slices", "slice_offset") if key in values}
+        rows = {"detector_rows": facts.rows} if vectors.shape[1] == 12 else {}
+        beam = "cone" if self._leaves_circle and values.get("beam") != "parallel" else values.get("beam")
+        if "image_shape" in values:
+            shape, pixel = values["image_shape"], values.get("pixel_size", 1.0)
+            shape = shape if isinstance(shape, list) else (shape, shape)
+        else:
+            speck = 1e-9 * np.abs(vectors).max()
+            bare = VectorGeometry(
+                (1, 1), vectors, cells, beam, speck, **rows | stated | ({"slices": 1} if rows else {})
+            )
+            shape, pixel = bare.covering_grid(values.get("pixel_size"))
+        geometry = VectorGeometry(shape, vectors, cells, beam, pixel, **rows | stated)
+        return geometry.circle or geometry
+
+    def _vectors(self, facts: Facts) -> np.ndarray:
+        values = self.values
+        if "vectors" in values:
+            is_named = isinstance(values["vectors"], str)
+            return checked_vectors(self._named("vectors", facts, read_vectors) if is_named else values["vectors"])
+        if values.get("beam") == "fan":
+            raise InputError("a rise or a lean needs a panel's rows; write `beam: cone`, or `parallel`")
+        keys = {key: values[key] for key in ("detector_spacing", "detector_offset") if key in values} | self._beam(
+            facts
+        )
+        speck = 1e-9 * abs(keys.get("source_distance") or 1)
+        circle = geometry_from(
+            **keys, angles=self._angles(facts), detector_count=1, image_shape=(1, 1), pixel_size=speck
+        )
+        rows = (
+            checked_length("row_spacing", values.get("row_spacing", circle.detector_spacing)),
+            values.get("row_offset", 0),
+        )
+        return orbit_vectors(circle, *rows, *(values.get(key, 0) for key in ORBITS[1:]))
+
     def _lacks_distances(self, facts: Facts) -> bool:
         """Only a scan can make up for that."""
         is_spreading = self.values.get("beam") in ("fan", "cone") and self.values.get("detector") != "curved"
+        is_spreading = is_spreading and "vectors" not in self.values and not self._leaves_circle
         return is_spreading and not self.values.keys() & set(DISTANCES) and facts.cells is not None
 
     def _beam(self, facts: Facts) -> dict[str, Any]:
@@ -252,66 +315,3 @@ def _is_raised(panel: Mapping[str, Any]) -> bool:
     """Whether slices about the source's plane would miss a good part of what the panel sees."""
     height = panel.get("detector_rows", 0) * panel.get("row_spacing", panel.get("detector_spacing", 1))
     return bool(abs(panel.get("row_offset", 0)) > abs(height) / 10)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple | range) else value
-
-
-def _value(key: str, value: Any) -> Any:
-    if key not in KEYS:
-        raise unknown_name("key", key, KEYS)
-    if key in WORDS:
-        word = str(value).strip().lower()
-        word = {"micron": "um", "µm": "um", "μm": "um", "\ufffdm": "um"}.get(word, word)
-        if word not in (known := {"beam": BEAMS, "detector": ("flat", "curved"), "unit": MILLIMETRES}[key]):
-            raise unknown_name(key, value, known)
-        return word
-    if key in (*LISTS, "view_shifts") and isinstance(value, str) and any(letter.isalpha() for letter in value):
-        return value.strip()
-    if key == "view_shifts":
-        return [_numbers(key, each) for each in value] if isinstance(value, list) else _numbers(key, value)
-    number = _numbers(key, value)
-    if isinstance(number, list) and key not in (*LISTS, "image_shape"):
-        raise InputError(f"{key} holds a list; write one number")
-    if key == "detector_roll_deg" and not abs(number) <= STEEPEST_ROLL_DEG:
-        raise InputError(f"detector_roll_deg is {number:g}, and {STEEPEST_ROLL_DEG} either way is the most; see --axes")
-    if key == "slice_spacing":
-        return checked_length(key, number)
-    return whole_number(key, number) if key in COUNTS else number
-
-
-def _parse(text: str) -> dict[str, Any]:
-    # Plain strings, read as numbers below: YAML's own rules make text of 1e3, and 8 of 010.
-    try:
-        root = yaml.compose(text, yaml.BaseLoader)
-    except yaml.MarkedYAMLError as error:
-        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise InputError(f"{line}not valid YAML or JSON ({error.problem})") from error
-    if not isinstance(root, yaml.MappingNode):
-        raise InputError("expected one `key: value` a line, such as `detector_count: 512`")
-    settings: dict[str, Any] = {}
-    for key, value in root.value:
-        name = str(key.value).strip()
-        if name in settings:
-            raise InputError(f"line {key.start_mark.line + 1}: '{name}' is given twice; keep one")
-        settings[name] = _unwrapped(value, 2 if name == "view_shifts" else 1)
-    return settings
-
-
-def _unwrapped(node: yaml.Node, depth: int) -> Any:
-    is_list = depth and isinstance(node, yaml.SequenceNode)
-    return [_unwrapped(item, depth - 1) for item in node.value] if is_list else node.value
-
-
-def _numbers(key: str, value: Any) -> Any:
-    def number(text: Any) -> float:
-        try:
-            return float(text)
-        except (TypeError, ValueError):
-            shown = repr(text) if isinstance(text, str) else "a nested entry"
-            raise InputError(f"{key} holds {shown}; write a plain number, with a decimal point and no unit") from None
-
-    return [number(item) for item in value] if isinstance(value, list) else number(value)

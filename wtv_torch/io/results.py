@@ -10,7 +10,7 @@ from wtv_torch.io.readers.table import choose_array, open_arrays
 from wtv_torch.io.stack import Stack
 from wtv_torch.io.writers.hdf5 import RESULT_FORMAT
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def open_slices(path: PathLike, shape: tuple[int, int] | None = None) -> Stack:

@@ -15,14 +15,14 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import Label, PathLike, atomic_write
 from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.core.validation import whole_number
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.io.stack import Stack
 from wtv_torch.io.writers.hdf5 import write_hdf5
 from wtv_torch.operators.binning import binned, coarser_geometry
 from wtv_torch.preparation.statement import Statement
 
 FORMAT = "wtv-scan"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Scan:
     @property
     def slice_step(self) -> float:
         geometry = self.geometry
-        if isinstance(geometry, ConeBeamGeometry):
+        if isinstance(geometry, Panel):
             return geometry.pixel_size
         return self.slice_spacing or geometry.detector_spacing / geometry.magnification
 
@@ -82,7 +82,7 @@ class Scan:
 
     def _read(self, slices: slice, tolerated: str | None) -> dict[str, Tensor]:
         stacks = {"sinogram": self.sinogram, "reference": self.reference, "ray_weights": self.ray_weights}
-        if isinstance(self.geometry, ConeBeamGeometry) and slices != slice(None):
+        if isinstance(self.geometry, Panel) and slices != slice(None):
             del stacks["reference"]
         arrays = {name: stack[slices] for name, stack in stacks.items() if stack is not None}
         for name, array in arrays.items():
@@ -120,7 +120,7 @@ class Scan:
 
     def numbers(self, slices: slice, count: int | None = None) -> range:
         """The numbers of these slices of the result."""
-        count = count or (self.geometry.slices if isinstance(self.geometry, ConeBeamGeometry) else len(self))
+        count = count or (self.geometry.slices if isinstance(self.geometry, Panel) else len(self))
         if not (indices := range(count)[slices]) or indices.step < 0:
             raise InputError(f"{self.path}: --slices chooses none of its {count} slices, which are counted from 0")
         return indices
@@ -128,7 +128,7 @@ class Scan:
     def select(self, slices: slice) -> "Scan":
         """These slices alone. No other is read."""
         indices = self.numbers(slices, len(self))
-        if isinstance(cone := self.geometry, ConeBeamGeometry):
+        if isinstance(cone := self.geometry, Panel):
             if indices.step != 1:
                 raise InputError(f"{self.path}: a cone beam's rows can only be taken without gaps")
             rows = replace(self, geometry=cone.fan, reference=None).select(slices)
@@ -143,7 +143,7 @@ class Scan:
             return self
         if factor > self.geometry.detector_count:
             raise InputError(f"{self.path}: --bin is {factor}, but it has only {self.geometry.detector_count} cells")
-        tall = factor if isinstance(self.geometry, ConeBeamGeometry) else 1
+        tall = factor if isinstance(self.geometry, Panel) else 1
         if tall > len(self):
             raise InputError(f"{self.path}: --bin is {factor}, but it has only {len(self)} rows")
         geometry = coarser_geometry(self.geometry, factor)
@@ -187,7 +187,7 @@ class Scan:
 
     def with_geometry(self, geometry: Geometry) -> "Scan":
         """The same data under another geometry. A reference that no longer fits the image is dropped."""
-        count = geometry.slices if isinstance(geometry, ConeBeamGeometry) else len(self)
+        count = geometry.slices if isinstance(geometry, Panel) else len(self)
         fits = self.reference is not None and self.reference.shape == (count, *geometry.image_shape)
         return replace(self, geometry=geometry, reference=self.reference if fits else None)
 

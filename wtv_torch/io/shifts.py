@@ -8,7 +8,8 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import reading
-from wtv_torch.io.angles import NUMBER, counts_up, table_cells
+from wtv_torch.io.angles import counts_up
+from wtv_torch.io.tables import table_in
 from wtv_torch.io.text import read_text
 
 LENGTH_UNIT = re.compile(
@@ -22,20 +23,12 @@ def read_shifts(path: Path) -> np.ndarray:
     with reading(path, "file of shifts"):
         if path.suffix == ".npy":
             return np.load(path, allow_pickle=False)
-        lines = re.split(r"\r\n?|\n", text := read_text(path))
+        text = read_text(path)
         if unit := LENGTH_UNIT.search(re.sub(r"[#%].*(cell|pixel|px).*", "", text)):
             raise InputError(
                 f"it names the unit '{unit[0]}', but shifts are counted in cells; divide them by the spacing"
             )
-        cells = table_cells([re.sub(r"[#%].*|[\[\]\"']", "", line).strip() for line in lines])
-        rows: list[list[float]] = []
-        for number, row in enumerate(cells, 1):
-            is_numbers = all(NUMBER.fullmatch(cell) for cell in row)
-            if row and is_numbers and (not rows or len(row) == len(rows[0])):
-                rows.append([float(cell.lower().replace("d", "e")) for cell in row])
-            elif row and (rows or NUMBER.match(row[0])):
-                raise InputError(f"line {number}: '{lines[number - 1][:40]}' is not like the other lines; write {FORM}")
-        table = np.array(rows).reshape(len(rows), -1 if rows else 0)
+        table = table_in(text, FORM)
         return table[:, 1:] if table.shape[1] > 1 and len(table) > 2 and counts_up(table[:, 0]) else table
 
 

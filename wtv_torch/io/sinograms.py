@@ -13,11 +13,12 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.core.listening import warn_of
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
-from wtv_torch.io.axes import axis_order
+from wtv_torch.geometry import Geometry, Panel, VectorGeometry
+from wtv_torch.io.axes import AXES, axis_order
 from wtv_torch.io.contents import PROJECTIONS, Contents
 from wtv_torch.io.fields import Field, field_array, from_counts
 from wtv_torch.io.geometry_file import Description, Facts
+from wtv_torch.io.geometry_keys import ORBITS
 from wtv_torch.io.readers.layouts import recognise
 from wtv_torch.io.readers.table import choose_array, open_file
 from wtv_torch.io.scan import Scan
@@ -107,10 +108,10 @@ def scan_of(source: Source, given: Geometry | Description | None, how: Reading) 
         reference, weights = (
             None if part is None else part.stack() for part in (contents.reference, contents.ray_weights)
         )
-        cone = scan.geometry if isinstance(scan.geometry, ConeBeamGeometry) else None
+        cone = scan.geometry if isinstance(scan.geometry, Panel) else None
         if cone and cone.detector_rows != len(scan):
             raise InputError(f"it has {len(scan)} rows, but the geometry has {cone.detector_rows}; see --axes")
-        is_of_rows = not (cone or isinstance(contents.geometry, ConeBeamGeometry))
+        is_of_rows = not (cone or isinstance(contents.geometry, Panel))
         if (reference and is_of_rows and len(reference) != len(scan)) or (
             weights and weights.shape != scan.sinogram.shape
         ):
@@ -170,15 +171,18 @@ def _described(
         with reading(path, "scan"):
             return contents.angles_deg(how.angle_unit)
 
-    def stacked(beam: str | None, views: set[int] | None, cells: int | None) -> tuple[Stack, list[int]]:
+    def stacked(is_panel: bool, views: set[int] | None, cells: int | None, rises: bool = False) -> tuple[Stack, list[int]]:
         with reading(path, "scan"):
             # A panel's files are projections, where a folder for a fan beam may as well hold sinograms.
-            axes = how.axes or contents.axes or (PROJECTIONS if beam == "cone" and folder == path else None)
+            axes = how.axes or contents.axes or (PROJECTIONS if is_panel and folder == path else None)
+            # The views of a helix do not sum alike, so their sums cannot tell the axes.
+            axes = axes or (",".join(AXES) if rises else None)
             order = axis_order(contents.data, axes, views, cells)
             return contents.data.stack(order).remembering(), order
 
     if isinstance(known := contents.geometry if given is None else given, Geometry):
-        data, order = stacked(known.beam, {known.views}, known.detector_count)
+        known = (known.circle if isinstance(known, VectorGeometry) else None) or known
+        data, order = stacked(isinstance(known, Panel), {known.views}, known.detector_count)
         states_offset = given is not None or contents.is_own_file
         unit = contents.unit if given is None else None
         return Scan(
@@ -195,18 +199,18 @@ def _described(
     facts = Facts(None, None, own_angles, contents.cell_mm, arrays, folder)
     description = (known or Description({"beam": "parallel"}, path)).with_lengths_of(facts)
     values = description.values
-    data, order = stacked(values.get("beam"), description.view_counts(facts), values.get("detector_count"))
+    data, order = stacked(description.is_panel(facts), description.view_counts(facts), values.get("detector_count"), bool(values.get("rise_per_turn")))
     facts = replace(facts, views=data.shape[1], cells=data.shape[2], rows=len(data))
     scan = Scan(
         geometry := description.geometry(facts),
         data,
         path=path,
-        states_offset="detector_offset" in values,
+        states_offset=bool(values.keys() & {"detector_offset", *ORBITS}),
         is_own_file=contents.is_own_file,
         states_grid="image_shape" in values,
         slice_spacing=values.get("slice_spacing"),
         unit=values.get("unit"),
-        states_direction=not contents.header or bool(stated.keys() & {"angles", "angles_deg", "arc_deg"}),
+        states_direction=not contents.header or bool(stated.keys() & {"angles", "angles_deg", "arc_deg", *ORBITS}),
         statement=description.statement(facts, geometry),
         remarks=contents.remarks,
         files=tuple(description.files(facts)),

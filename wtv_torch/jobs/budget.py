@@ -43,7 +43,9 @@ class Budget:
     def needed(self, size: int) -> int:
         """In bytes, by the part that takes most. Of a cone, that is the one furthest from the source's plane."""
         fine, parts = self.level.fine.geometry, self.parts(size)
-        solving = max(self.solver.working_bytes(self.level.slices_for(part)) for part in (*parts[:2], *parts[-2:]))
+        solving = max(
+            self.solver.working_bytes(self.level.slices_for(part), self.device) for part in (*parts[:2], *parts[-2:])
+        )
         solving += self.model.working_bytes(self.solver.grid, self.device) if self.model else 0
         rays = math.prod(fine.sinogram_shape)
         rows = self.level.fine.depth.rows if self.level.fine.depth else size

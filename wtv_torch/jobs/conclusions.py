@@ -6,10 +6,13 @@ import numpy as np
 import torch
 
 from wtv_torch.core.listening import warn_of
+from wtv_torch.geometry import VectorGeometry
 from wtv_torch.jobs.job import Job
 from wtv_torch.methods.table import METHODS, Method
+from wtv_torch.operators.fbp import warn_if_approximate
 from wtv_torch.preparation.alignment import explain_misfit
-from wtv_torch.preparation.causes import NO_OBJECT, most_suspect
+from wtv_torch.preparation.causes import BAD_MISFIT, NO_OBJECT, most_suspect
+from wtv_torch.solver.scales import estimate_noise
 
 
 def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -22,6 +25,17 @@ def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np
     return {"method": name} | ({"p": method.p} if method.uses_eta and "p" not in notes else {})
 
 
+def _check_vectors(job: Job, place: int, misfit: float, device: torch.device) -> None:
+    """No fit has looked at them, so the image's own misfit must tell."""
+    rays = job.sinograms([place], device)["sinogram"]
+    noise = float(estimate_noise(rays)) / max(float(rays.square().mean().sqrt()), 1e-30)
+    if misfit**2 - (1.5 * noise) ** 2 > (BAD_MISFIT / 3) ** 2:
+        warn_of(
+            f"no image fits the data ({misfit:.0%} is left over); check the orbit: the order of its views, the senses "
+            "of its steps, its rise and its lean, and the detector's offset, none of which is fitted off a circle"
+        )
+
+
 def check(job: Job, summary: dict[str, np.ndarray], device: torch.device) -> None:
     """Name the cause of a high misfit, and of slices that did not converge."""
     plan, warned = job.course.plan, job.console.warnings
@@ -29,6 +43,10 @@ def check(job: Job, summary: dict[str, np.ndarray], device: torch.device) -> Non
     # With corrections the survey has fitted the scanner, and has told what it could not mend.
     if suspect is not None and not plan.corrections and (line := explain_misfit(plan, job.course.read, device)):
         warn_of(line)
+    if job.notes["method"] == "fbp":
+        warn_if_approximate(plan.geometry)
+    elif suspect is not None and isinstance(plan.geometry, VectorGeometry):
+        _check_vectors(job, suspect, float(summary["misfit"][suspect]), device)
     is_explained = (summary["misfit"] > 0) & (summary["misfit"] < 0.5)
     if not (summary["contrast"].any() or is_explained.any()):
         warn_of(NO_OBJECT)

@@ -8,7 +8,7 @@ from functools import partial
 
 import torch
 
-from wtv_torch.geometry import ConeBeamGeometry
+from wtv_torch.geometry import Panel
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
 from wtv_torch.methods.climb import rungs_below
@@ -81,7 +81,7 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
         )
         iterations, guesses = _steps(recipe, sparseness) if step == below else (30, 1)
         pairs = iterations + PAIRS_TO_START if recipe.method.solves else 1.5
-        samples = pixels * geometry.views * geometry.cells_a_pixel
+        samples = pixels * geometry.views_a_point * geometry.cells_a_pixel
         passes = PASSES_A_PIXEL * recipe.method.solves + PASSES_AN_ITERATION * iterations
         seconds += pairs * samples * a_sample + pixels * (passes * a_pass + guesses * a_guess)
     if recipe.needs_error and getattr(solver, "error", 0) is None:
@@ -110,18 +110,18 @@ def _seconds_a_sample(projector: Projector, at_once: int, device: torch.device) 
         views = slice(None, None, -(-projector.geometry.views // most))
         projector = projector.for_geometry(projector.geometry.select_views(views))
     geometry, count = projector.geometry, min(at_once, TRIAL_ROWS if projector.depth else TRIAL_SLICES)
-    if isinstance(geometry, ConeBeamGeometry):
+    if isinstance(geometry, Panel):
         rows = range(geometry.detector_rows)[max(geometry.detector_rows - count, 0) // 2 :][:count]
-        middle = round(geometry.plane_slice + (rows[0] - geometry.plane_row) / geometry.rows_a_slice)
-        count = math.ceil(len(rows) / geometry.rows_a_slice)
-        projector = Projector(geometry.select(rows, range(middle, middle + count)), projector.backend)
+        crossed, count = geometry.crossed_slices(rows), math.ceil(len(rows) / geometry.rows_a_slice)
+        first = (crossed.start + crossed.stop - count) // 2
+        projector = Projector(geometry.select(rows, range(first, first + count)), projector.backend)
     elif projector.depth:
         projector = projector.coupled(count)
     images = torch.ones(count, *geometry.image_shape, device=device)
     backend = projector.backend_for(images)
     packed = backend.pack(images)
     seconds = _timed(lambda: backend.apply(backend.apply(packed, adjoint=False), adjoint=True), device)
-    return seconds / (images.numel() * geometry.views * geometry.cells_a_pixel)
+    return seconds / (images.numel() * geometry.views_a_point * geometry.cells_a_pixel)
 
 
 def _timed(work: Callable[[], object], device: torch.device, rounds: int = 2) -> float:

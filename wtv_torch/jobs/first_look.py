@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import yaml
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import Label
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.beams import settings_of
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.angles import ANGLE_WORDS
@@ -54,7 +55,7 @@ class Look:
 
 def look_at(source: Source, geometry: GeometryLike | None, reading: Reading, slices: slice = slice(None)) -> Look:
     look = _opened(source, described(geometry), reading)
-    if isinstance(cone := look.scan.geometry, ConeBeamGeometry):
+    if isinstance(cone := look.scan.geometry, Panel):
         return replace(look, index=min(max(round(cone.plane_row), 0), len(look.scan) - 1))
     numbers = range(len(look.scan))[slices]
     chosen = look.scan.select(slices)
@@ -75,7 +76,7 @@ def draft_geometry(look: Look, found: Geometry) -> str:
     settings: dict[str, Any] = {"beam": geometry.beam}
     if not look.is_guessed and look.contents.geometry is not None:
         settings |= {key: _plain(value) for key, value in settings_of(geometry).items()}
-        del settings["angles"], settings["detector_count"]
+        settings = {key: value for key, value in settings.items() if key not in ("angles", "detector_count")}
         if not look.scan.states_offset:
             del settings["detector_offset"]
     elif look.contents.header:
@@ -105,6 +106,8 @@ def draft_geometry(look: Look, found: Geometry) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
     if isinstance(value, tuple):
         return value[0] if len(set(value)) == 1 else list(value)
     return float(f"{value:.12g}") if isinstance(value, float) else value

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
+from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, VectorGeometry
 from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.scanner import reduced
@@ -30,6 +30,9 @@ class Found:
         scan = reduced(whole, settings)
         rows = range(len(scan)) if plan.count == len(scan) else scan.numbers(settings.chosen)
         stored, given, found, motion = whole.geometry, scan.geometry, plan.geometry, plan.motion
+        lengths = {key: each for key in ("unit", "slice_spacing") if (each := getattr(whole, key))}
+        if isinstance(stored, VectorGeometry):
+            return cls(stored, math.degrees(motion.roll), whole.statement.shifts, lengths)
         is_cone = isinstance(stored, ConeBeamGeometry)
         height = 0 if is_cone else (len(whole) - 1 - rows[0] - rows[-1]) / 2 * whole.slice_step * stored.magnification
         offset = stored.detector_offset + found.detector_offset - given.detector_offset + height * math.tan(motion.roll)
@@ -48,12 +51,12 @@ class Found:
         if shifts is None and motion.shifts.any():
             own = np.broadcast_to(motion.shifts, (given.views, 2)) * [settings.bin, settings.bin if is_cone else 1]
             shifts = np.stack([np.interp(views, views[:: settings.every], each) for each in own.T], 1)
-        lengths = {"unit": whole.unit, "slice_spacing": whole.slice_spacing}
-        return cls(geometry, math.degrees(motion.roll), shifts, {key: each for key, each in lengths.items() if each})
+        return cls(geometry, math.degrees(motion.roll), shifts, lengths)
 
     def geometry_file(self) -> str:
         keys = {"beam": self.geometry.beam} | settings_of(self.geometry) | self.lengths
-        keys |= {"detector_roll_deg": self.roll_deg, "angles_deg": np.rad2deg(keys.pop("angles"))}
+        keys |= {"detector_roll_deg": self.roll_deg}
+        keys |= {"angles_deg": np.rad2deg(keys.pop("angles"))} if "angles" in keys else {}
         keys |= {} if self.view_shifts is None else {"view_shifts": self.view_shifts}
         return yaml.safe_dump(
             {key: _plain(each) for key, each in keys.items()}, sort_keys=False, default_flow_style=None

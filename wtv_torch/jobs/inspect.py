@@ -11,7 +11,7 @@ from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import PathLike, atomic_write, check_output
 from wtv_torch.core.listening import warn_of
 from wtv_torch.evaluation.report import marked_sinogram
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.sinograms import GeometryLike, Source
@@ -101,7 +101,7 @@ def inspected(
         scan = reduced(look.scan, settings)
         if look.guessed and "arc_deg" in look.guessed.values:
             scan = replace(scan, statement=scan.statement.opening("arc"))
-        is_cone, numbers = scan.geometry.beam == "cone", scan.numbers(settings.chosen)
+        is_cone, numbers = isinstance(scan.geometry, Panel), scan.numbers(settings.chosen)
         check_beam(scan)
         chosen = chosen_rows(scan, settings)[0]
         read, plan = planned(chosen, settings, device, is_volume=is_cone)
@@ -150,7 +150,7 @@ def files_for(look: Look, folder: Path) -> tuple[Path, Path]:
 
 
 def row_name(look: Look) -> str:
-    return "row" if look.scan.geometry.beam == "cone" else "slice"
+    return "row" if isinstance(look.scan.geometry, Panel) else "slice"
 
 
 def _contents(look: Look) -> dict[str, str]:

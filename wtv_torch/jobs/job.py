@@ -14,7 +14,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce
 from wtv_torch.core.memory import is_out_of_memory
-from wtv_torch.geometry import ConeBeamGeometry
+from wtv_torch.geometry import Panel
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.geometry.volume import Slab
 from wtv_torch.io.stack import Stack
@@ -119,7 +119,7 @@ class Job:
 
     def fbp(self, place: int, device: torch.device) -> Tensor:
         course = self.course
-        if not (isinstance(course.solver, Volume) and course.plan.geometry.beam == "cone"):
+        if not (isinstance(course.solver, Volume) and isinstance(course.plan.geometry, Panel)):
             sinogram = self.sinograms([place], device)["sinogram"][0]
             return filtered_backprojection(course.plan.projector, sinogram, "shepp-logan")
         numbers, plain = (
@@ -160,7 +160,7 @@ class Job:
 
     def _prepared(self, slab: Slab, numbers: range) -> tuple[dict[str, Tensor], Arrays]:
         """The slab's rays on the level; and for each slice, the most that was done to the rows in its shadow."""
-        plan, level = self.course.plan, self.course.level
+        plan, level = self.course.feed or self.course.plan, self.course.level
         rows = level.fine_rows(slab.rows or range(1), plan.count)
         step, rays, by_row = -(-plan.rows_at_once // level.rows) * level.rows, [], []
         for first in rows[::step]:
@@ -169,7 +169,7 @@ class Job:
             warn_of_missing_data(plan.geometry, ready["sinogram"], plan.contrast)
             contrast = holds_object(ready["sinogram"]).cpu().numpy()
             by_row.append({CORRECTIONS + name: values for name, values in amounts.items()} | {"contrast": contrast})
-            rays.append(on_level(level, ready))
+            rays.append({name: each[:, slab.own_views].clone() for name, each in on_level(level, ready).items()})
         ends = self._axis_rows(np.array(numbers)[:, None] + [-0.5, 0.5]) - rows.start + 0.5
         ends = ends.astype(int).clip(0, len(rows) - 1)
         return stacked(rays), {
@@ -178,8 +178,8 @@ class Job:
         }
 
     def _axis_rows(self, slices: np.ndarray) -> np.ndarray:
-        if isinstance(cone := self.course.plan.geometry, ConeBeamGeometry):
-            return cone.plane_row + (slices - cone.plane_slice) * cone.rows_a_slice
+        if isinstance(cone := self.course.plan.geometry, Panel):
+            return cone.axis_rows(slices)
         return slices.astype(float)
 
 

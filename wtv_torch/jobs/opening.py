@@ -11,8 +11,7 @@ import torch
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import check_output, nearest_folder
 from wtv_torch.core.memory import free_memory
-from wtv_torch.geometry import ConeBeamGeometry
-from wtv_torch.geometry.volume import crossed_slices
+from wtv_torch.geometry import Panel
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.writers.table import writer_for
 from wtv_torch.jobs.estimate import size_of
@@ -38,12 +37,12 @@ def check_outputs(outputs: list[Path], settings: Settings, inputs: Iterable[obje
 
 
 def check_beam(scan: Scan) -> None:
-    if isinstance(cone := scan.geometry, ConeBeamGeometry):
-        seen = crossed_slices(cone, range(cone.detector_rows))
+    if isinstance(cone := scan.geometry, Panel):
+        seen = cone.crossed_slices(range(cone.detector_rows))
         if seen.stop <= 0 or seen.start >= cone.slices:
             raise InputError(
                 f"{scan.path}: no ray meets the volume, which is at a height of {cone.slice_offset:g}; the panel "
-                f"looks at {cone.row_offset / cone.magnification:.4g}, so correct slice_offset, or leave it out"
+                f"looks at {((seen.start + seen.stop - 1) / 2 - cone.plane_slice) * cone.pixel_size:.4g}, so correct slice_offset, or leave it out"
             )
         if cone.slices > EMPTIEST * len(seen) or cone.rows_a_slice > EMPTIEST * cone.detector_rows:
             raise InputError(

@@ -9,6 +9,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, nearest_folder
 from wtv_torch.core.listening import warn_of
 from wtv_torch.core.memory import free_memory, is_out_of_memory, resident_memory
+from wtv_torch.geometry import Panel
 from wtv_torch.geometry.volume import MARGIN
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import GeometryLike, Source, described, scan_of
@@ -99,7 +100,7 @@ def run(request: Request) -> ScanResult | None:
 def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers: range) -> tuple[Job, ScanResult]:
     """`scan` is `whole` as the settings reduce it, and `numbers` are its slices that are wanted."""
     settings, console, device, team = request.settings, request.console, request.device, request.team
-    is_volume = scan.geometry.beam == "cone" or settings.couple_slices
+    is_volume = isinstance(scan.geometry, Panel) or settings.couple_slices
     chosen, wanted = chosen_rows(scan, settings)
     surveyor, is_oracle = Surveyor(chosen, settings, recipe, device), recipe.notes["method"] == "gt-wl1"
     if is_oracle and (scan.reference is None or surveyor.factor > 1):
@@ -122,7 +123,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     notes = dict(recipe.notes)
     if len(numbers) < len(scan.numbers(slice(None))):
         notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
-    if settings.couple_slices and scan.geometry.beam != "cone":
+    if settings.couple_slices and not isinstance(scan.geometry, Panel):
         notes["couple_slices"] = True
     keeps_everything = any(writer_for(output).keeps_everything for output in request.outputs)
     images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]

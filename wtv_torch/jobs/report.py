@@ -42,6 +42,7 @@ def report_page(
     geometry = result.geometry
     degrees = np.rad2deg(geometry.angles)
     settings = {"wtv": version("wtv"), "beam": geometry.beam} | settings_of(geometry)
+    settings |= {"vectors": "given"} if "vectors" in settings else {}
     settings["angles"] = f"{len(degrees)}, from {degrees[0]:.6g} to {degrees[-1]:.6g} degrees"
     settings |= {name: note for name, note in notes.items() if name not in ("findings", "warnings")}
     settings |= {

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.listening import warn_of
+from wtv_torch.geometry import Panel
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
@@ -52,7 +53,7 @@ def with_better_angles(whole: Scan, device: torch.device) -> Scan:
 def chosen_rows(scan: Scan, settings: Settings) -> tuple[Scan, range]:
     """The part of a scan that a job reads, and the numbers that the wanted slices have in it."""
     numbers = scan.numbers(settings.chosen)
-    if scan.geometry.beam == "cone" or settings.couple_slices or settings.phase or scan.statement.spans_rows:
+    if isinstance(scan.geometry, Panel) or settings.couple_slices or settings.phase or scan.statement.spans_rows:
         return scan, numbers
     return scan.select(settings.chosen), range(len(numbers))
 

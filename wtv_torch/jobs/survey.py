@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce
+from wtv_torch.geometry import Panel, VectorGeometry
+from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.recipe import Recipe
@@ -46,6 +48,8 @@ class Course:
     is_chosen: bool = False
     """Whether the data chose the level."""
     hull_share: float = 1.0
+    feed: Plan | None = None
+    """If the solver's rays follow the panel's motion: the plan that leaves the data where they are."""
 
 
 def on_level(level: Level, ready: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -53,11 +57,23 @@ def on_level(level: Level, ready: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {"sinogram": sinogram} | ({} if weights is None else {"ray_weights": weights})
 
 
+def _with_moved_rays(course: Course) -> Course:
+    """Resampling blurs the data, and loses what left the panel. On coarser pixels that does not show."""
+    plan, geometry = course.plan, course.plan.geometry
+    is_rigid = isinstance(geometry, Panel) or not plan.motion.reach(plan.count, geometry.detector_count)
+    is_alike = isinstance(geometry, Panel) or not (plan.motion.roll or course.level.fine.depth)
+    if not (plan.motion and is_rigid and is_alike and course.level.factor == 1) or geometry.arc_radius:
+        return course
+    projector = Projector(VectorGeometry.of(geometry, plan.motion.moved(geometry.to_vectors())), plan.backend)
+    solver, feed = replace(course.solver, projector=projector), replace(plan, resamples=False)
+    return replace(course, level=Level(projector, 1), solver=solver, feed=feed)
+
+
 class Surveyor:
     def __init__(self, scan: Scan, settings: Settings, recipe: Recipe, device: torch.device) -> None:
         self.scan, self.is_simulated = replace(scan, reference=None), scan.reference is not None
         self.settings, self.recipe, self.device = settings, recipe, device
-        self.is_volume = scan.geometry.beam == "cone" or settings.couple_slices
+        self.is_volume = isinstance(scan.geometry, Panel) or settings.couple_slices
         self.factor = 1.0 if isinstance(settings.resolution, str) else settings.resolution
         if self.factor > 1 and (side := max(scan.geometry.image_shape)) < FEWEST_PIXELS * self.factor:
             raise InputError(
@@ -93,7 +109,8 @@ class Surveyor:
         if self.is_volume and solver.grid != level.geometry.image_shape:
             rows, columns = (round(side * level.factor) for side in solver.grid)
             plan = plan.on_grid((rows, columns))
-        return Course(read, plan, level, solver, bool(found), found.hull_share if found else 1.0)
+        course = Course(read, plan, level, solver, bool(found), found.hull_share if found else 1.0)
+        return _with_moved_rays(course) if self.recipe.method.solves else course
 
     def _is_drawn(self, plan: Plan, rays: Rows) -> bool:
         """A drawn phantom is exact on its own grid alone, and a climb would blur it. Only a simulation can be one."""
@@ -106,6 +123,8 @@ class Surveyor:
     def _resolution(self, plan: Plan, projector: Projector, rays: Rows) -> Resolution | None:
         if self.settings.resolution != "auto" or not (self.recipe.climbs and plan.telling and can_choose(projector)):
             return None
+        if isinstance(plan.geometry, VectorPanel):
+            return None  # The trials are of slices.
         announce("finding the finest detail that the data support")
 
         @cache
@@ -139,7 +158,7 @@ class Surveyor:
         return Slices(level.projector, (rows, columns), error, **self._solving(level))
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
-        @cache
+        @lru_cache(64)
         def row(number: int) -> dict[str, Tensor]:
             fine = list(level.fine_rows(range(number, number + 1), plan.count))
             return on_level(level, plan.sample(read, fine, self.device)[0])

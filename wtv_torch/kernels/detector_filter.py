@@ -32,7 +32,7 @@ class DetectorFilter:
         """A ramp that levels off at the frequency past which neighbouring views no longer overlap."""
         shadow = max(geometry.image_shape) * geometry.cells_a_pixel
         width = min(shadow, geometry.detector_count)
-        cap = min(geometry.views / (4 * width), 0.3)
+        cap = min(geometry.views_a_point / (4 * width), 0.3)
         corners = np.geomspace(min(0.5 / width, cap), cap, POLES)
         shares = np.diff(corners, prepend=corners[0] / 2) / cap
         return cls(tuple(shares.tolist()), tuple(np.exp(-2 * np.pi * corners).tolist()))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import BackendError
-from wtv_torch.geometry import FanBeamGeometry, Geometry
+from wtv_torch.geometry import FanBeamGeometry, Geometry, VectorGeometry
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.selection import create_backend
 
@@ -16,6 +16,8 @@ MAX_VIEWS = 4096
 
 def radon_arguments(geometry: Geometry) -> dict[str, Any]:
     """The arguments of its `FanBeam` or `ParallelBeam` but the volume, in pixels, as its back projection needs."""
+    if isinstance(geometry, VectorGeometry):
+        raise BackendError("torch-radon needs a scanner that turns rigidly about the axis")
     if geometry.detector_offset:
         raise BackendError("torch-radon cannot shift the detector, and detector_offset is not 0")
     if geometry.arc_radius:

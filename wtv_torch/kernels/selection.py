@@ -7,7 +7,7 @@ import warnings
 import torch
 
 from wtv_torch.core.errors import BackendError, BackendWarning
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import Geometry, Panel, ParallelBeamGeometry, VectorGeometry
 from wtv_torch.geometry.volume import Depth
 from wtv_torch.kernels.base import Backend
 
@@ -24,6 +24,11 @@ VOLUME_BACKENDS = {
     "native": ("native.volume", "NativeVolumeBackend"),
     "streaming": ("volume", "StreamingVolumeBackend"),
 }
+ORBIT_BACKENDS = {
+    "triton": ("triton.volume_backend", "TritonOrbitBackend"),
+    "native": ("native.volume", "NativeOrbitBackend"),
+    "streaming": ("orbit", "StreamingOrbitBackend"),
+}
 FASTEST = {"cuda": "triton", "cpu": "native"}
 
 
@@ -31,9 +36,13 @@ def create_backend(
     name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype, depth: Depth | None = None
 ) -> Backend:
     """The named backend, or for "auto" the fastest that works."""
+    if isinstance(geometry, VectorGeometry):
+        geometry = geometry.circle or geometry
+    is_orbit = isinstance(geometry, VectorGeometry) and isinstance(geometry, Panel)
+    known = ORBIT_BACKENDS if is_orbit else VOLUME_BACKENDS if depth else BACKENDS
 
     def create(name: str) -> Backend:
-        if name not in (known := VOLUME_BACKENDS if depth else BACKENDS):
+        if name not in known:
             raise BackendError(
                 f"the {name} backend serves single slices only; for a volume use {', '.join(known)} or auto"
             )
@@ -56,6 +65,13 @@ def create_backend(
             return create("sparse")
         except BackendError:
             return create("streaming")
+
+
+@functools.cache
+def solving_arrays(name: str, device: torch.device) -> int:
+    """That of the backend which would serve a volume there."""
+    speck = ParallelBeamGeometry((1, 1), [0.0], 1)
+    return create_backend(name, speck, device, torch.float32, Depth(1, 1)).solving_arrays  # type: ignore[attr-defined]
 
 
 @functools.cache

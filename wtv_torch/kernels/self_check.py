@@ -4,18 +4,23 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
-from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry
+from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, VectorGeometry
 from wtv_torch.geometry.volume import Depth, own_depth
 from wtv_torch.kernels.base import Backend
+from wtv_torch.kernels.orbit import StreamingOrbitBackend
 from wtv_torch.kernels.streaming import StreamingBackend
 from wtv_torch.kernels.volume import StreamingVolumeBackend
 
 GEOMETRY = FanBeamGeometry((6, 9), [0.8, 4.5], 37, 0.45, 12.0, 5.0, pixel_size=0.7, detector_offset=-3.0)
 CONE = ConeBeamGeometry(**GEOMETRY.as_dict(), detector_rows=4, row_spacing=0.8, row_offset=0.6, slices=3)
+_LEANS = np.array([[0, 0, 2, 0, 0, -1, 0, 0, 0.1, 0.1, 0.2, 0], [3, 0, 19, -1, 0, -9, 0, 0, 0, 0.9, -0.4, -0.7]])
+ORBIT = VectorGeometry.of(CONE, CONE.to_vectors() + _LEANS)
+"""Its second view looks down."""
 TOLERANCE = 1e-4
 
 Random = Callable[..., Tensor]
@@ -34,13 +39,14 @@ class Trial:
     curved: bool = False
     options: tuple[object, ...] = ()
     """The backend's further arguments."""
+    is_orbit: bool = False
 
 
 def _projections(candidate: Backend, portable: Backend, random: Random) -> Iterator[tuple[str, Tensor, Tensor]]:
     image, sinogram = random(GEOMETRY.image_shape), random(GEOMETRY.sinogram_shape)
     yield "projection", candidate.apply(image, adjoint=False), portable.apply(image, adjoint=False)
     yield "adjoint", candidate.apply(sinogram, adjoint=True), portable.apply(sinogram, adjoint=True)
-    if not candidate.geometry.arc_radius:
+    if not (candidate.geometry.arc_radius or isinstance(candidate.geometry, VectorGeometry)):
         yield "FBP back projection", candidate.smear(sinogram), portable.smear(sinogram)
 
 
@@ -61,21 +67,22 @@ def check_against_portable(trial: Trial, comparisons: Comparisons = _projections
     return _first_fault(compared())
 
 
-def check_volumes(trial: Trial) -> str | None:
+def check_volumes(trial: Trial, comparisons: Comparisons = _projections) -> str | None:
     """`check_against_portable`, for a backend of volumes."""
-    geometry = replace(GEOMETRY, detector="curved") if trial.curved else CONE
+    geometry = replace(GEOMETRY, detector="curved") if trial.curved else ORBIT if trial.is_orbit else CONE
     depth, generator = own_depth(geometry) or Depth(2, 2), torch.Generator().manual_seed(0)
     setting = geometry, trial.device, trial.dtype, depth
 
     def compared() -> Iterator[tuple[str, Tensor, Tensor]]:
         candidate = trial.backend(*setting)
 
-        def random(shape: tuple[int, int]) -> Tensor:
+        def random(shape: tuple[int, int], scale: float = 1.0) -> Tensor:
             count = depth.slices if shape == geometry.image_shape else depth.rows
-            values = torch.rand(count, *shape, generator=generator, device="cpu")
+            values = scale * torch.rand(count, *shape, generator=generator, device="cpu")
             return candidate.pack(values.to(trial.device, trial.dtype))
 
-        yield from _projections(candidate, StreamingVolumeBackend(*setting), random)
+        portable = StreamingOrbitBackend if trial.is_orbit else StreamingVolumeBackend
+        yield from comparisons(candidate, portable(*setting), random)
 
     return _first_fault(compared())
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
 from wtv_torch.core.volumes import each_volume
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.methods.slices import on_holding_grids
@@ -21,6 +21,7 @@ from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Meth
 from wtv_torch.methods.volumes import Volume
 from wtv_torch.networks.model import Model
 from wtv_torch.networks.storage import load_model, shipped_models
+from wtv_torch.operators.fbp import warn_if_approximate
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
@@ -87,6 +88,10 @@ def reconstruct(
         check_p(p)
     if couple_slices:
         projector = as_volume(projector, sinogram, slice_spacing)
+    if isinstance(projector, Projector) and isinstance(own := projector.geometry, VectorGeometry):
+        projector = projector.for_geometry(own.circle or own)
+    if check and not method.solves and isinstance(projector, Projector):
+        warn_if_approximate(projector.geometry)
     if getattr(projector, "depth", None):
         sinogram, start = checked_sinogram(projector, sinogram), solver_options.pop("start", None)
         arrays = {"sinogram": sinogram, "ray_weights": ray_weights, "reference": reference, "start": start}
@@ -152,7 +157,8 @@ def _one_volume(
     )
     volume = Volume(projector, survey, method, numbers.get("lam"), numbers.get("eta"), p, solver_options)
     slab = volume.slab(range(count))
-    result = volume.solve(slab, **read(slice(slab.rows.start, max(slab.rows.start, slab.rows.stop))), **images)
+    seen = read(slice(slab.rows.start, max(slab.rows.start, slab.rows.stop)))
+    result = volume.solve(slab, **{name: each[:, slab.own_views] for name, each in seen.items()}, **images)
     if check and survey.row is not None:
         _warn_of_misfit(geometry, sinogram, rays.get("ray_weights"), result, survey.row)
     return result

@@ -47,7 +47,7 @@ class Slices:
     def slab(self, wanted: range) -> Slab:
         return Slab(wanted, wanted, wanted)
 
-    def working_bytes(self, wanted: range) -> int:
+    def working_bytes(self, wanted: range, device: torch.device | None = None) -> int:
         return 4 * ARRAYS * len(wanted) * (math.prod(self.grid) + math.prod(self.projector.geometry.sinogram_shape))
 
     def solve(

@@ -11,15 +11,17 @@ from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.validation import PerSlice, per_slice
+from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import ModelLike, measure, resolve_method
-from wtv_torch.methods.table import Method
-from wtv_torch.operators.projector import Projector
+from wtv_torch.methods.table import METHODS, Method
+from wtv_torch.methods.volumes import Volume
+from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
-from wtv_torch.preparation.grid import holding_geometry
+from wtv_torch.preparation.grid import holding_geometry, middle
+from wtv_torch.preparation.survey import survey_volume
 
 LAM_STEP, ETA_STEP = math.sqrt(2), 2.0
 """The finest spacing of the search."""
@@ -28,7 +30,7 @@ HELD_OUT_EVERY = 6
 PIXELS_AT_ONCE = 2**22
 
 Point = tuple[int, int]
-Judge = Callable[[Tensor, Tensor], Tensor]
+Judge = Callable[[Tensor, Tensor | slice], Tensor]
 """From images, and the slices that they are of, to their errors."""
 
 
@@ -70,22 +72,16 @@ def tune(
     The search starts from the method's rule, and walks a logarithmic grid downhill: first in long steps, then in
     short ones. Candidates are solved side by side. With no `reference`, two sixths of the views are left out in
     turn, and the error is that of predicting them. `error` is the scan's, as in `reconstruct`. With no model, the
-    default method is "tv-wl1".
+    default method is "tv-wl1". A volume is solved whole for each candidate, so give a few of its slices.
     """
-    measurement = measure(projector, sinogram, ray_weights, reference)
     method = resolve_method(method, model, stated=True)
-    warn_of_missing_data(projector.geometry, measurement.sinogram)
     if method.penalty is None:
         raise InputError("this method solves nothing, so it has no parameters to tune")
     for value in p or []:
         check_p(value)
-    known = None if error is None else per_slice("error", error, measurement.sinogram.view(sinogram.shape)).flatten()
-    if reference is None:
-        grid = holding_geometry(projector.geometry, measurement.sinogram, measurement.ray_weights)
-        measurement = replace(
-            measurement, projector=projector.for_geometry(grid), asked_shape=projector.geometry.image_shape
-        )
-    measurement = measurement.with_error(known, even_weights=False)
+    of_scan = _of_volume if getattr(projector, "depth", None) else _of_slices
+    measurement = of_scan(projector, sinogram, ray_weights, reference, error)
+    warn_of_missing_data(projector.geometry, measurement.sinogram)
     folds = _held_out_folds(measurement, method) if reference is None else [_reference_fold(measurement, method)]
     lam, eta = (float(values.log().mean().exp()) for values in folds[0][0].parameters())
     trials: list[Trial] = []
@@ -115,6 +111,39 @@ def tune(
     return Tuning(trials, reference is not None)
 
 
+def _of_slices(
+    projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, reference: Tensor | None, error: PerSlice | None
+) -> Measurement:
+    measurement = measure(projector, sinogram, ray_weights, reference)
+    known = None if error is None else per_slice("error", error, measurement.sinogram.view(sinogram.shape)).flatten()
+    if reference is None:
+        grid = holding_geometry(projector.geometry, measurement.sinogram, measurement.ray_weights)
+        measurement = replace(
+            measurement, projector=projector.for_geometry(grid), asked_shape=projector.geometry.image_shape
+        )
+    return measurement.with_error(known, even_weights=False)
+
+
+def _of_volume(
+    projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, reference: Tensor | None, error: PerSlice | None
+) -> Measurement:
+    (count, *shape), rays = projector.shapes[0], {"sinogram": checked_sinogram(projector, sinogram)}
+    if sinogram.ndim > 3:
+        raise InputError(f"tune takes one volume at a time, got shape {tuple(sinogram.shape)}")
+    if ray_weights is not None:
+        rays["ray_weights"] = matching_slices("ray_weights", ray_weights, sinogram.shape[1:], sinogram, signed=False)
+    if reference is not None:
+        reference = matching_slices("reference", reference, shape, sinogram[:1].expand(count, -1, -1))
+    known = None if error is None else float(per_slice("error", error, sinogram[:1]))
+    survey = survey_volume(projector, lambda rows: {name: each[rows] for name, each in rays.items()}, known)
+    volume = Volume(projector, survey, METHODS["tv"])
+    if not (slab := volume.slab(range(count))).rows:
+        raise InputError("no ray meets the volume; check slice_offset")
+    seen = {name: each[slab.rows.start : slab.rows.stop, slab.own_views] for name, each in rays.items()}
+    measurement = volume.measurement(slab, **seen, reference=reference)
+    return measurement.with_error(sinogram.new_tensor([survey.error]), even_weights=False)
+
+
 def _errors(
     pipeline: Pipeline, judge: Judge, pairs: list[tuple[float, float]], p: float, solver_options: dict[str, Any]
 ) -> Tensor:
@@ -122,6 +151,9 @@ def _errors(
     guess = pipeline.guess
     if not pairs:
         return guess.new_zeros(0)
+    if pipeline.measurement.projector.depth:
+        solved = (pipeline.run(*pair[:, None], p, **solver_options).image for pair in guess.new_tensor(pairs))
+        return torch.cat([judge(image, slice(None)) for image in solved]).nan_to_num(0, posinf=0)
     values = guess.new_tensor(pairs).repeat_interleave(len(guess), dim=0)
     slices = torch.arange(len(guess), device=guess.device).repeat(len(pairs))
     at_once = max(1, PIXELS_AT_ONCE // guess[0].numel() // (4 if guess.is_cpu else 1))
@@ -135,6 +167,12 @@ def _errors(
 def _reference_fold(measurement: Measurement, method: Method) -> tuple[Pipeline, Judge]:
     truth = measurement.reference
     assert truth is not None
+    if (places := measurement.asked_slices) and (shape := measurement.asked_shape):
+
+        def asked(volume: Tensor) -> Tensor:
+            return middle(volume[max(places.start, 0) : places.stop], shape).flatten(0, 1)[None]
+
+        return Pipeline(measurement, method), lambda volume, _: relative_error(asked(volume), asked(truth))
     return Pipeline(measurement, method), lambda images, slices: relative_error(images, truth[slices])
 
 
@@ -146,15 +184,14 @@ def _held_out_folds(measurement: Measurement, method: Method) -> list[tuple[Pipe
     def fold(first: int) -> tuple[Pipeline, Judge]:
         held = list(range(first, geometry.views, HELD_OUT_EVERY))
         kept = [view for view in range(geometry.views) if view % HELD_OUT_EVERY != first]
-        fitted, unseen = (
-            Projector(geometry.select_views(views), measurement.projector.backend) for views in (kept, held)
-        )
+        fitted, unseen = (measurement.projector.for_geometry(geometry.select_views(views)) for views in (kept, held))
         trusted = None if weights is None else weights[:, kept]
         part = replace(measurement, projector=fitted, sinogram=measurement.sinogram[:, kept], ray_weights=trusted)
 
-        def judge(images: Tensor, slices: Tensor) -> Tensor:
+        def judge(images: Tensor, slices: Tensor | slice) -> Tensor:
             trust = 1 if weights is None else weights[slices][:, held].sqrt()
-            return relative_error(trust * unseen(images), trust * measurement.sinogram[slices][:, held])
+            pair = trust * unseen(images), trust * measurement.sinogram[slices][:, held]
+            return relative_error(*(each.flatten(0, 1)[None] if unseen.depth else each for each in pair))
 
         return Pipeline(part, method), judge
 

@@ -41,7 +41,7 @@ def _later_input(measurement: Measurement, guess: Tensor, effort: float) -> list
 
 def _columns_a_view(measurement: Measurement) -> float:
     geometry = measurement.projector.geometry
-    return max(geometry.image_shape) / geometry.views
+    return max(geometry.image_shape) / geometry.views_a_point
 
 
 def _conditions(measurement: Measurement, count: int) -> list[Tensor]:

@@ -1,30 +1,27 @@
 """Several cells as one."""
 
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 
 
 def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     """Cells that are `factor` times as wide. Those left over at the far end are dropped."""
     cells, spare = divmod(geometry.detector_count, factor)
-    spacing = geometry.detector_spacing
-    offset = geometry.detector_offset - spare * spacing / 2
-    return replace(geometry, detector_count=cells, detector_spacing=factor * spacing, detector_offset=offset)
+    return geometry.with_cells(cells, factor, -spare / 2)
 
 
 def coarser_geometry(geometry: Geometry, factor: int) -> Geometry:
-    """`binned_geometry`, with the pixels and a cone's rows and slices `factor` times as large too."""
+    """`binned_geometry`, with the pixels and a panel's rows and slices `factor` times as large too."""
     rows, columns = (max(1, side // factor) for side in geometry.image_shape)
-    if isinstance(geometry, ConeBeamGeometry):
-        count, slices = geometry.detector_rows // factor, max(1, geometry.slices // factor)
-        kept = geometry.select(range(count * factor))
-        geometry = replace(kept, detector_rows=count, row_spacing=factor * geometry.row_spacing, slices=slices)
-    return replace(
-        binned_geometry(geometry, factor), image_shape=(rows, columns), pixel_size=factor * geometry.pixel_size
-    )
+    grid: dict[str, Any] = {"image_shape": (rows, columns), "pixel_size": factor * geometry.pixel_size}
+    if isinstance(geometry, Panel):
+        (count, spare), grid["slices"] = divmod(geometry.detector_rows, factor), max(1, geometry.slices // factor)
+        geometry = geometry.with_rows(count, factor, -spare / 2)
+    return replace(binned_geometry(geometry, factor), **grid)
 
 
 def binned(sinogram: Tensor, ray_weights: Tensor | None, factor: int) -> tuple[Tensor, Tensor | None]:

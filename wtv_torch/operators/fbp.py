@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,11 +10,12 @@ from torch.nn.functional import pad
 
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.limits import MAX_CELLS
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.core.listening import warn_of
+from wtv_torch.geometry import ConeBeamGeometry, Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.cone import STEEPEST_DEG
 from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc, warn_of_missing_data
+from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.rays import arc_cells, fan_angles
-from wtv_torch.geometry.volume import crossed_slices, shadow_of
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import unpack
 from wtv_torch.kernels.volume import VolumeBackend
@@ -38,13 +38,22 @@ def fbp(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
 
     `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann". The views may be uneven, shuffled or repeated,
     on a full turn or any arc. A `ScanWarning` tells of an arc under 180 degrees, or an object wider than the detector.
-    For a cone beam this is FDK (Feldkamp, Davis and Kress, 1984), which is exact only in the source's plane.
+    For a cone beam this is FDK (Feldkamp, Davis and Kress, 1984), which is exact only in the source's plane. On
+    an orbit that is no circle it is approximate, and a warning says so.
     """
     sinogram = checked_sinogram(projector, sinogram)
     if filter not in FILTERS:
         raise unknown_name("filter", filter, FILTERS)
     warn_of_missing_data(projector.geometry, sinogram)
+    warn_if_approximate(projector.geometry)
     return filtered_backprojection(projector, sinogram, filter)
+
+
+def warn_if_approximate(geometry: Geometry) -> None:
+    if isinstance(geometry, VectorGeometry) and not geometry.circle:
+        warn_of(
+            "FBP is only approximate on an orbit that is no circle; the other methods follow its rays", stacklevel=3
+        )
 
 
 def filtered_backprojection(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
@@ -53,15 +62,18 @@ def filtered_backprojection(projector: Projector, sinogram: Tensor, filter: str 
     shape = *sinogram.shape[: -len(rays)], *image_shape
     if not sinogram.numel():
         return sinogram.new_zeros(shape)
-    if isinstance(geometry, ConeBeamGeometry):
-        volumes = [_feldkamp(projector, geometry, each, filter) for each in sinogram.reshape(-1, *rays)]
+    if isinstance(geometry, VectorGeometry) and geometry.circle:
+        projector = projector.for_geometry(geometry := geometry.circle)
+    if isinstance(geometry, Panel):
+        of_volume = _feldkamp if isinstance(geometry, ConeBeamGeometry) else _on_any_orbit
+        volumes = [of_volume(projector, geometry, each, filter) for each in sinogram.reshape(-1, *rays)]  # type: ignore[arg-type]
         return (volumes[0] if len(volumes) == 1 else torch.stack(volumes)).reshape(shape)
     return _filtered_and_smeared(projector, sinogram.reshape(-1, *rays[-2:]), filter).reshape(shape)
 
 
 def _feldkamp(projector: Projector, geometry: ConeBeamGeometry, projections: Tensor, filter: str) -> Tensor:
     """Beyond the panel its last rows are repeated, or the ends of an object that is taller than the cone would fade."""
-    seen = crossed_slices(geometry, range(geometry.detector_rows))
+    seen = geometry.crossed_slices(range(geometry.detector_rows))
     made = range(max(seen.start, 0), min(seen.stop, geometry.slices))
     if not made:
         return projections.new_zeros(geometry.volume_shape)
@@ -69,7 +81,7 @@ def _feldkamp(projector: Projector, geometry: ConeBeamGeometry, projections: Ten
     projections = projections * projections.new_tensor(cosines)
     if geometry.rows_a_slice > 1.9:
         projections = blurred(projections.movedim(0, -1), 0.29 * geometry.rows_a_slice).movedim(-1, 0)
-    needed = shadow_of(geometry, made)
+    needed = geometry.shadow_of(made)
     steepest = (
         geometry.rows_a_slice * geometry.source_distance / geometry.pixel_size * math.tan(math.radians(STEEPEST_DEG))
     )
@@ -79,6 +91,28 @@ def _feldkamp(projector: Projector, geometry: ConeBeamGeometry, projections: Ten
     taller = projector.for_geometry(geometry.select(range(first, last + 1), made))
     volume = _filtered_and_smeared(taller, projections[rows], filter)
     return pad(volume, (0, 0, 0, 0, made.start, geometry.slices - made.stop)) if len(made) < geometry.slices else volume
+
+
+def _on_any_orbit(projector: Projector, geometry: VectorPanel, projections: Tensor, filter: str) -> Tensor:
+    """Each voxel's mean of the filtered views that see it. The adjoint's own pattern cancels in that mean."""
+    (balanced, padding), rows = _balanced(geometry), geometry.detector_rows
+    response = projections.new_tensor(_ramp(balanced, filter))
+    # A voxel enters and leaves a helix's beam gently.
+    fade = np.sin(np.pi * (np.arange(rows) + 0.5) / rows) ** (2 * (geometry.views_a_point < geometry.views))
+    fade, length = projections.new_tensor(fade)[:, None, None], 2 * (len(response) - 1)
+    level = np.hypot(*geometry.poses.ahead[:, :2].T)[:, None]
+    weights = projections.new_tensor(_weights(geometry) * level)
+    filtered = [
+        torch.fft.irfft(torch.fft.rfft(pad(part * weights, padding), length) * response, length)[
+            ..., : balanced.detector_count
+        ]
+        for part in projections.split(max(1, VALUES_AT_ONCE // (geometry.views * length)))
+    ]
+    arc, wider = scanned_arc(geometry), projector.for_geometry(balanced)
+    seen = wider.adjoint(
+        fade * projections.new_tensor(arc.shares / arc.length)[:, None].expand(balanced.sinogram_shape)
+    )
+    return wider.adjoint(fade * torch.cat(filtered)) / (seen + 1e-3 * seen.amax()).clamp(min=1e-30)
 
 
 def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str) -> Tensor:
@@ -111,10 +145,8 @@ def _balanced(geometry: Geometry) -> tuple[Geometry, tuple[int, int]]:
     """
     added = min(int(2 * abs(geometry.detector_offset) / geometry.detector_spacing), geometry.detector_count)
     added = min(added, MAX_CELLS - geometry.detector_count)
-    shift = math.copysign(added * geometry.detector_spacing / 2, geometry.detector_offset)
-    longer = replace(
-        geometry, detector_count=geometry.detector_count + added, detector_offset=geometry.detector_offset - shift
-    )
+    shift = math.copysign(added / 2, geometry.detector_offset)
+    longer = geometry.with_cells(geometry.detector_count + added, shift=-shift) if added else geometry
     return longer, (added, 0) if shift > 0 else (0, added)
 
 

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.volume import Depth
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.projector import Projector
@@ -52,12 +53,14 @@ class Level:
         geometry, depth = self.fine.geometry, self.fine.depth
         if depth is None:
             return 1
-        rows_a_pixel = geometry.rows_a_slice if isinstance(geometry, ConeBeamGeometry) else depth.coupling
+        rows_a_pixel = geometry.rows_a_slice if isinstance(geometry, Panel) else depth.coupling
         return min(self._whole(rows_a_pixel), depth.rows)
 
     @cached_property
     def view_groups(self) -> np.ndarray | None:
         """(merged views, views in each), if the scan is dense enough for any to be merged."""
+        if isinstance(self.fine.geometry, VectorGeometry):
+            return None
         angles = np.array(self.fine.geometry.angles)
         order, allowed = np.argsort(angles), WIDEST_SWEEP * 2 * self.factor / max(self.fine.geometry.image_shape)
         step = np.ptp(angles) / max(len(angles) - 1, 1)
@@ -81,25 +84,19 @@ class Level:
         # Rounding up must not bring a corner out to the source.
         while math.hypot(rows, columns) * pixel / 2 >= fine.source_radius and max(rows, columns) > 1:
             rows, columns = max(rows - 1, 1), max(columns - 1, 1)
-        angles = fine.angles if self.view_groups is None else np.array(fine.angles)[self.view_groups].mean(1)
-        coarse = replace(
-            binned_geometry(fine, self.cells), image_shape=(rows, columns), pixel_size=pixel, angles=angles
-        )
-        if not isinstance(coarse, ConeBeamGeometry):
-            return coarse
-        spare = -coarse.detector_rows % self.rows
-        return replace(
-            coarse,
-            detector_rows=(coarse.detector_rows + spare) // self.rows,
-            row_spacing=self.rows * coarse.row_spacing,
-            row_offset=coarse.row_offset + spare * coarse.row_spacing / 2,
-            slices=math.ceil(coarse.slices / self.factor),
-        )
+        coarse = binned_geometry(fine, self.cells)
+        changes: dict[str, Any] = {"image_shape": (rows, columns), "pixel_size": pixel}
+        if self.view_groups is not None:
+            changes["angles"] = np.array(fine.angles)[self.view_groups].mean(1)
+        if isinstance(coarse, Panel):
+            spare, changes["slices"] = -coarse.detector_rows % self.rows, math.ceil(coarse.slices / self.factor)
+            coarse = coarse.with_rows((coarse.detector_rows + spare) // self.rows, self.rows, spare / 2)
+        return replace(coarse, **changes)
 
     @cached_property
     def projector(self) -> Projector:
         fine, depth = self.fine, self.fine.depth
-        if self.factor == 1 or depth is None or isinstance(fine.geometry, ConeBeamGeometry):
+        if self.factor == 1 or depth is None or isinstance(fine.geometry, Panel):
             return fine.for_geometry(self.geometry)
         spacing = self.rows * fine.geometry.pixel_size / depth.coupling
         return Projector(self.geometry, fine.backend).coupled(-(-depth.rows // self.rows), spacing)
@@ -143,12 +140,12 @@ class Level:
 
     @property
     def _slices_a_slice(self) -> float:
-        return self.factor if isinstance(self.fine.geometry, ConeBeamGeometry) else self.rows
+        return self.factor if isinstance(self.fine.geometry, Panel) else self.rows
 
     def _place(self, number: int) -> float:
         """Where a fine slice lies among this level's."""
         fine, coarse = self.fine.geometry, self.geometry
-        if isinstance(fine, ConeBeamGeometry) and isinstance(coarse, ConeBeamGeometry):
+        if isinstance(fine, Panel) and isinstance(coarse, Panel):
             return coarse.plane_slice + (number - fine.plane_slice) / self.factor
         return (number - (self.rows - 1) / 2) / self.rows
 

@@ -4,15 +4,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
 from wtv_torch.core.devices import device_name
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, promote_half
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.base import checked_length
 from wtv_torch.geometry.volume import Depth, own_depth
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import lanes_last
+from wtv_torch.kernels.orbit import vectors_gradient
 from wtv_torch.kernels.selection import BACKENDS, create_backend
 
 
@@ -22,7 +24,7 @@ class Projector(nn.Module):
     `K(image)` takes (..., rows, columns) to (..., views, cells), and `K.adjoint` is its exact transpose. Both have
     derivatives of every order. `backend` is "auto", for the fastest that works here, or one of "triton", "native",
     "sparse", "streaming" and "torch-radon". A cone beam takes (..., slices, rows, columns) to
-    (..., detector_rows, views, cells), by "triton", "native" or "streaming".
+    (..., detector_rows, views, cells), by "triton", "native" or "streaming"; and so do vectors with a panel.
 
     >>> from wtv_torch import FanBeamGeometry
     >>> K = Projector(FanBeamGeometry.standard(size=32, views=10))
@@ -33,7 +35,7 @@ class Projector(nn.Module):
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
         super().__init__()
         if not isinstance(geometry, Geometry):
-            kinds = "a FanBeamGeometry, a ParallelBeamGeometry or a ConeBeamGeometry"
+            kinds = "a FanBeamGeometry, a ParallelBeamGeometry, a ConeBeamGeometry or a VectorGeometry"
             raise InputError(f"geometry must be {kinds}, got {type(geometry).__name__}")
         if backend != "auto" and backend not in BACKENDS:
             raise unknown_name("backend", backend, ["auto", *BACKENDS])
@@ -62,14 +64,14 @@ class Projector(nn.Module):
             return self
         if geometry not in self._relatives:
             relative = Projector(geometry, self.backend)
-            if self.geometry.beam != "cone":
+            if not isinstance(self.geometry, Panel):
                 relative.depth = relative.depth or self.depth
             self._relatives = dict(list(self._relatives.items())[-5:]) | {geometry: relative}
         return self._relatives[geometry]
 
     def coupled(self, slices: int, slice_spacing: float | None = None) -> "Projector":
         """For a stack of so many slices as one volume; they are a pixel apart by default. A cone's are one already."""
-        if self.geometry.beam == "cone":
+        if isinstance(self.geometry, Panel):
             return self
         projector, pixel = Projector(self.geometry, self.backend), self.geometry.pixel_size
         spacing = pixel if slice_spacing is None else checked_length("slice_spacing", slice_spacing)
@@ -96,7 +98,10 @@ class Projector(nn.Module):
         slices, shape = tensor.reshape(-1, *source_shape[-2:]), (*tensor.shape[: -len(source_shape)], *target_shape)
         if not len(slices):
             return tensor.new_zeros(shape)
-        return _LinearMap.apply(slices, self.backend_for(tensor), adjoint).reshape(shape)
+        result = _LinearMap.apply(slices, self.backend_for(tensor), adjoint).reshape(shape)
+        if isinstance(self.geometry, VectorGeometry) and self.geometry.learned is not None:
+            return _InVectors.apply(result, self.geometry.learned, tensor.detach(), self.geometry, adjoint)
+        return result
 
 
 def apply_packed(packed: Tensor, backend: Backend, *, adjoint: bool) -> Tensor:
@@ -132,6 +137,23 @@ class _LinearMap(torch.autograd.Function):
         packed, backend, adjoint = inputs
         tiles = packed.movedim(in_dims[0], 0).flatten(0, 1)
         return apply_packed(tiles, backend, adjoint=adjoint).unflatten(0, (info.batch_size, -1)), 0
+
+
+class _InVectors(torch.autograd.Function):
+    """Hands a projection or an adjoint on, and adds its first derivative in the geometry's vectors."""
+
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, vectors: Tensor, given: Tensor, geometry: Geometry, adjoint: bool) -> Tensor:
+        ctx.save_for_backward(vectors, given)
+        ctx.geometry, ctx.adjoint = geometry, adjoint
+        return result.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
+        (vectors, given), axes = ctx.saved_tensors, 3 if isinstance(ctx.geometry, Panel) else 2
+        pair = [each.reshape(-1, *(1, *each.shape[-axes:])[-3:]) for each in (given, gradient)]
+        return gradient, vectors_gradient(ctx.geometry, vectors, *pair[:: -1 if ctx.adjoint else 1]), None, None, None
 
 
 def hardware(projector: Projector, device: torch.device) -> str:

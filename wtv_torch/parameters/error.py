@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from wtv_torch.core.devices import LARGEST_BATCH
+from wtv_torch.geometry import Geometry
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.levels import Level, halvings
@@ -89,10 +90,26 @@ def _felt_noise(projector: Projector, sinogram: Tensor, ray_weights: Tensor | No
     # Other views share little of what is too fine for the pixels, so they understate it. The fit's own residual does
     # not: white noise leaves about two thirds of itself there, and what exceeds all of it is the grid's error.
     roughness = roughness / scales.noise_unit
-    # That error is alike in all views, so more of them do not average it away.
-    coherence = min(max(5 * geometry.views / max(geometry.image_shape), 1), 6) ** 0.5
-    of_the_grid = 2 * coherence * (roughness**2 - white**2).clamp(min=0).sqrt()
-    return torch.maximum(best * (1.5 * (roughness / white).clamp(0.25, 1.5)).sqrt(), torch.hypot(white, of_the_grid))
+    return torch.maximum(
+        best * (1.5 * (roughness / white).clamp(0.25, 1.5)).sqrt(), _with_grid(geometry, white, roughness)
+    )
+
+
+def error_of_fit(geometry: Geometry, sinogram: Tensor, residual: Tensor, scales: Scales) -> Tensor:
+    """A volume's error from the weighted residual of one fit, where no row is a slice that could be solved many times."""
+    roughness = _roughness(*(each.flatten(0, 1)[None] for each in (sinogram, residual))) / scales.noise_unit
+    return _beyond_white(_with_grid(geometry, scales.noise.clamp(min=LEAST_NOISE), roughness), scales)
+
+
+def _with_grid(geometry: Geometry, white: Tensor, roughness: Tensor) -> Tensor:
+    # The grid's error is alike in all views, so more of them do not average it away.
+    coherence = min(max(5 * geometry.views_a_point / max(geometry.image_shape), 1), 6) ** 0.5
+    return torch.hypot(white, 2 * coherence * (roughness**2 - white**2).clamp(min=0).sqrt())
+
+
+def _roughness(sinogram: Tensor, residual: Tensor) -> Tensor:
+    inside = (sinogram > 0.1 * sinogram.amax((-2, -1), keepdim=True))[..., 1:-1]
+    return ((residual.diff(2) ** 2 * inside).sum((-2, -1)) / (6 * inside.sum((-2, -1)).clamp(min=1))).sqrt()
 
 
 def typical_weight(ray_weights: Tensor, sinogram: Tensor) -> Tensor:
@@ -150,10 +167,8 @@ def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams
         images = fit(slices, lams.flatten()[trials], start[slices])
         misses.append(_miss((unseen(images) - sinogram[slices][:, held]) * roots[slices][:, held]))
         closest.append(images[-first % CANDIDATES :: CANDIDATES].clone())
-    residual = ((fitted(torch.cat(closest)) - sinogram[:, kept]) * roots[:, kept]).diff(2)
-    inside = (sinogram > 0.1 * sinogram.amax((-2, -1), keepdim=True))[:, kept, 1:-1]
-    roughness = ((residual**2 * inside).sum((-2, -1)) / (6 * inside.sum((-2, -1)).clamp(min=1))).sqrt()
-    return torch.cat(misses).view_as(lams), roughness
+    residual = (fitted(torch.cat(closest)) - sinogram[:, kept]) * roots[:, kept]
+    return torch.cat(misses).view_as(lams), _roughness(sinogram[:, kept], residual)
 
 
 def _miss(residual: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.medians import nanmedian
-from wtv_torch.geometry import ConeBeamGeometry
+from wtv_torch.geometry import Panel
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.levels import Level
@@ -20,7 +20,15 @@ from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, estimate_sharpness
 from wtv_torch.parameters.smooth_error import estimate_smooth_error
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.solver.run import early_stopped
-from wtv_torch.solver.scales import LEAST_NOISE, Scales, estimate_blur, noise_rule, scales_for, spread_rows, volume_stiffness
+from wtv_torch.solver.scales import (
+    LEAST_NOISE,
+    Scales,
+    estimate_blur,
+    noise_rule,
+    scales_for,
+    spread_rows,
+    volume_stiffness,
+)
 
 PILOT_ITERATIONS = 30
 CORRECTION_ITERATIONS = 12
@@ -154,7 +162,7 @@ class Measurement:
         """The sinogram, as sharp as the projector can make it."""
         geometry, sharpness = self.projector.geometry, self.sharpness(guess)
         sinogram = softened(self.sinogram, self.ray_weights, sharpness, geometry.cells_a_pixel, -1)
-        if isinstance(geometry, ConeBeamGeometry):
+        if isinstance(geometry, Panel):
             return softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
         return sinogram
 

@@ -43,7 +43,7 @@ def features(geometry: Geometry, scales: Scales, pilot: Tensor | None) -> Tensor
     Each is near 0 for a typical scan, and is held within the range that the rules were fitted on.
     """
     noise = (scales.noise / 0.2).clamp(0.1, 10).log()
-    density = torch.full_like(noise, geometry.views / max(geometry.image_shape) / 0.25).clamp(0.3, 3).log()
+    density = torch.full_like(noise, geometry.views_a_point / max(geometry.image_shape) / 0.25).clamp(0.3, 3).log()
     texture = torch.zeros_like(noise) if pilot is None else _texture(pilot, scales.level)
     return torch.stack([torch.ones_like(noise), noise, density, texture], dim=-1)
 

@@ -9,7 +9,7 @@ import torch
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
-from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
+from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.air import Trust
@@ -51,6 +51,11 @@ def _rows_of(plan: Plan, read: Reader, device: torch.device) -> Rows:
 def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device) -> Plan:
     plan = replace(plan, motion=_stated_motion(plan, read, statement))
     rows = _rows_of(plan, read, device)
+    if isinstance(plan.geometry, VectorGeometry):
+        if statement.insists:
+            raise InputError("the offset is fitted on a circle only; leave out --estimate-offset, and state it")
+        # With no judge, much air may be a wide object, and a drift its shape.
+        return replace(plan, trust=Trust(rounded(NOTABLE_AIR * plan.contrast), drifts=False))
     forced = ({"offset"} if statement.insists else set()) | (statement.open & {"distance"})
     if not (rows.telling and can_fit(rows.geometry)) and forced:
         raise InputError(NO_AXIS + " and the distances" * ("distance" in forced))
@@ -107,7 +112,7 @@ def rows_adjoin(plan: Plan, read: Reader) -> bool:
 
 def _stated_motion(plan: Plan, read: Reader, statement: Statement) -> Motion:
     geometry, count = plan.geometry, plan.count
-    if isinstance(geometry, ConeBeamGeometry):
+    if isinstance(geometry, Panel):
         aspect, is_panel = geometry.row_spacing / geometry.detector_spacing, count >= FEWEST_ROWS
     else:
         aspect = statement.aspect

@@ -96,8 +96,8 @@ def distances(geometry: FanBeamGeometry) -> str:
 
 def repeated_end_view(geometry: Geometry, sinogram: Tensor) -> str | None:
     """A line if the last of (slices, views, cells) repeats the first, though the geometry puts it a step short."""
-    geometry, (step, span) = in_plane(geometry), _step_and_span(geometry)
-    if not can_fit(geometry) or abs(span + step - TURN) > step / 4:
+    is_fitted, geometry, (step, span) = can_fit(geometry), in_plane(geometry), _step_and_span(geometry)
+    if not is_fitted or abs(span + step - TURN) > step / 4:
         return None
     richest = sinogram[holds_object(sinogram).argmax()]
     ends, *neighbours = ((richest[one] - richest[other]).var() for one, other in ((0, -1), (0, 1), (-2, -1)))

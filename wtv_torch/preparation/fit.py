@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from wtv_torch.core.listening import announce
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.preparation.descent import descend
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.search import BARS, LEAST_SIZE, USUAL_MISFIT, Search
@@ -36,6 +36,8 @@ class Fit:
 
 
 def can_fit(geometry: Geometry) -> bool:
+    if isinstance(geometry, VectorGeometry):
+        return False  # They state all that a fit would find.
     return min(geometry.sinogram_shape) >= 12 and min(geometry.angles) < max(geometry.angles)
 
 

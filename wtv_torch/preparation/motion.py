@@ -37,6 +37,15 @@ class Motion:
         furthest = turned * self.is_panel + np.abs(self.shifts[:, 1]).max()
         return math.ceil(furthest) + TAPS if furthest else 0
 
+    def moved(self, vectors: np.ndarray) -> np.ndarray:
+        """The vectors of a still panel, or of one row, for the panel as it was in each view."""
+        parts = vectors.reshape(len(vectors), -1, 2 if vectors.shape[1] == 6 else 3).copy()
+        if parts.shape[1] == 4:
+            cosine, sine = math.cos(self.roll), math.sin(self.roll)
+            parts[:, 2:] = np.array([[cosine, -sine / self.aspect], [sine * self.aspect, cosine]]) @ parts[:, 2:]
+        parts[:, 1] -= (self.shifts[:, : parts.shape[1] - 2, None] * parts[:, 2:]).sum(1)
+        return parts.reshape(vectors.shape)
+
     def undone(self, rays: Rays, first: int, rows: Sequence[int], count: int) -> Rays:
         """These rows of a still panel, from rays that start at row `first` of `count`. What left the panel weighs 0."""
         if not self.reach(count, rays[0].shape[-1]):

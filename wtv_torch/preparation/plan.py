@@ -11,6 +11,7 @@ from torch import Tensor
 
 from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.preparation.air import Air, Trust
@@ -36,6 +37,8 @@ class Plan:
     backend: str = "auto"
     contrast: float = 0.0
     motion: Motion = field(default_factory=Motion)
+    resamples: bool = True
+    """Whether the data are moved back, and not the rays with them."""
     trust: Trust = field(default_factory=Trust)
     hardening: float = 0.0
     phase: tuple[float, float] = (0.0, 0.0)
@@ -67,7 +70,9 @@ class Plan:
 
     @property
     def reach(self) -> int:
-        return self.motion.reach(self.count, self.geometry.detector_count) + math.ceil(REACH * self.phase[1])
+        return self.resamples * self.motion.reach(self.count, self.geometry.detector_count) + math.ceil(
+            REACH * self.phase[1]
+        )
 
     def on_grid(self, grid: tuple[int, int]) -> "Plan":
         line = "the object is larger than the image, so it is solved on {} x {} pixels, and the middle is written"
@@ -89,7 +94,7 @@ class Plan:
         kept = slice(rows.start - held.start, rows.stop - held.start)
         ready = {name: values[kept] for name, values in ready.items()}
         amounts = {name: values[kept] for name, values in amounts.items()}
-        if self.motion:
+        if self.motion and self.resamples:
             rays = sinogram, torch.ones_like(sinogram) if weights is None else weights
             ready["sinogram"], ready["ray_weights"] = self.motion.undone(rays, held.start, rows, self.count)
         if self.error is not None:
@@ -115,10 +120,11 @@ class Plan:
     def _slice(self, index: int, sinogram: Sinogram, device: torch.device) -> tuple[Sinogram, dict[str, float]]:
         amounts: dict[str, float] = {}
         if self.corrections:
-            height = (index - (self.count - 1) / 2) * self.motion.aspect * self.geometry.detector_spacing
-            offset = self.geometry.detector_offset + height * math.tan(self.motion.roll)
-            projector = self.slice_projector.for_geometry(replace(in_plane(self.geometry), detector_offset=offset))
-            known = self.air, self.trust, self.scatter, self.has_fringes, bool(self.motion.shifts[:, 1].any())
+            projector, geometry = self.slice_projector, self.slice_projector.geometry
+            if shift := (index - (self.count - 1) / 2) * self.motion.aspect * math.tan(self.motion.roll):
+                projector = projector.for_geometry(geometry.with_cells(geometry.detector_count, shift=shift))
+            rows_move = isinstance(self.geometry, VectorPanel) or bool(self.motion.shifts[:, 1].any())
+            known = self.air, self.trust, self.scatter, self.has_fringes, rows_move
             sinogram, amounts = corrected(sinogram, Context(projector, self.contrast, device, *known))
         if self.hardening:
             sinogram = replace(sinogram, values=straightened(sinogram.values, self.hardening))

@@ -9,7 +9,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce, warn_of
 from wtv_torch.core.validation import finite_number
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
@@ -54,7 +54,7 @@ def make_plan(
     """
     if beam_hardening not in (None, "auto") and finite_number("beam_hardening", beam_hardening) < 0:
         raise InputError(f"beam_hardening must be 'auto' or a number of at least 0, got {beam_hardening}")
-    cone = geometry if isinstance(geometry, ConeBeamGeometry) else None
+    cone = geometry if isinstance(geometry, Panel) else None
     announce("looking for the object")
     chosen, contrast = _sample(read, count, cone)
     plan = Plan(geometry, count, corrections, backend, contrast)
@@ -114,7 +114,7 @@ def _with_phase(plan: Plan, read: Reader, phase: float | Literal["auto"] | None,
     return replace(plan, phase=lengths, has_fringes=True, findings=[*plan.findings, line])
 
 
-def _sample(read: Reader, count: int, cone: ConeBeamGeometry | None) -> tuple[list[int], float]:
+def _sample(read: Reader, count: int, cone: Panel | None) -> tuple[list[int], float]:
     """The numbers of some slices that hold the object, and its contrast. A cone's most central row is first."""
 
     def contrast(index: int) -> Tensor:

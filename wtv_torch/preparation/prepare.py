@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.planning import make_plan
@@ -60,7 +60,7 @@ def prepare(
         raise InputError(f"the first argument must be a geometry, got {type(geometry).__name__}")
     rays = geometry.sinogram_shape
     sinogram = promote_half(sinogram)
-    cone = geometry if isinstance(geometry, ConeBeamGeometry) else None
+    cone = geometry if isinstance(geometry, Panel) else None
     check_slices("sinogram", sinogram, cone.projection_shape if cone else rays)
     if cone and sinogram.shape[:-3].numel() > 1:
         raise InputError(f"prepare takes one cone-beam scan at a time, got shape {tuple(sinogram.shape)}")
@@ -85,7 +85,7 @@ def prepare(
 
     statement = Statement(insists=offset == "estimate")
     if offset != "given":
-        statement = statement.opening("offset", *["row"] * bool(cone and not cone.row_offset))
+        statement = statement.opening("offset", *["row"] * bool(cone and not getattr(cone, "row_offset", 0)))
     plan = make_plan(
         geometry,
         read,

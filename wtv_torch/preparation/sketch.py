@@ -12,7 +12,7 @@ from torch import Tensor
 from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import ends_that_matter, scanned_arc
 from wtv_torch.geometry.rays import axis_distances
-from wtv_torch.geometry.volume import crossed_slices, in_plane
+from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import blurred
@@ -194,7 +194,7 @@ class Sketch:
         coarse = self.coarse(geometry, 1, holding_geometry(in_plane(coarse), data[some], weights[some]).image_shape[0])
         if not isinstance(coarse, ConeBeamGeometry):
             return len(data), *coarse.image_shape
-        crossed = crossed_slices(coarse, range(self.count))
+        crossed = coarse.crossed_slices(range(self.count))
         return 2 * max(-crossed[0], crossed[-1]) + 1, *coarse.image_shape
 
 

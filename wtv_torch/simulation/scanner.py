@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import PerSlice, check_slices, finite_number
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import blurred
 from wtv_torch.simulation.noise import add_noise, add_photon_noise, slice_norm, standard_normal
@@ -70,7 +71,7 @@ def simulate(
     """
     faults = faults or Faults()
     check_slices("images", images, source_shape(geometry, fair=fair))
-    is_cone = isinstance(geometry, ConeBeamGeometry)
+    is_cone = isinstance(geometry, Panel)
     sinogram = projector_for(_finer(geometry) if fair else geometry)(images)
     scan = {"reference": images}
     if fair:
@@ -114,19 +115,14 @@ def projector_for(geometry: Geometry) -> Projector:
 
 
 def _finer(geometry: Geometry) -> Geometry:
-    rows, columns = geometry.image_shape
-    if isinstance(geometry, ConeBeamGeometry):
-        counts = FINENESS * geometry.detector_rows, FINENESS * geometry.slices
-        geometry = replace(
-            geometry, detector_rows=counts[0], slices=counts[1], row_spacing=geometry.row_spacing / FINENESS
+    rows, columns = (FINENESS * side for side in geometry.image_shape)
+    grid: dict[str, Any] = {"image_shape": (rows, columns), "pixel_size": geometry.pixel_size / FINENESS}
+    if isinstance(geometry, Panel):
+        geometry, grid["slices"] = (
+            geometry.with_rows(FINENESS * geometry.detector_rows, 1 / FINENESS),
+            FINENESS * geometry.slices,
         )
-    return replace(
-        geometry,
-        image_shape=(FINENESS * rows, FINENESS * columns),
-        pixel_size=geometry.pixel_size / FINENESS,
-        detector_count=FINENESS * geometry.detector_count,
-        detector_spacing=geometry.detector_spacing / FINENESS,
-    )
+    return replace(geometry.with_cells(FINENESS * geometry.detector_count, 1 / FINENESS), **grid)
 
 
 def hardened(sinogram: Tensor, loss: float, peak: Tensor | None = None) -> Tensor:

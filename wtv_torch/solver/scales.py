@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.medians import nanmedian
-from wtv_torch.geometry import ConeBeamGeometry, Geometry
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.operators.projector import Projector
 
 DIFFERENCE_ORDER = 4
@@ -48,6 +48,12 @@ class Scales:
     @classmethod
     def of_volume(cls, geometry: Geometry, rows: Tensor, ray_weights: Tensor | None = None) -> "Scales":
         """From rows that are spread over a volume's height. Those that hold more of the object count for more."""
+        if geometry.views_a_point < geometry.views:
+            # A row of a helix passes through many slices, and may see the object in a few views only.
+            size = -(-geometry.views_a_point // 2)
+            rows, ray_weights = (
+                each if each is None else each.unfold(1, size, size).mT.flatten(0, 1) for each in (rows, ray_weights)
+            )  # type: ignore[assignment]
         each = cls.of(geometry, rows, ray_weights)
         shares = rows.clamp(min=0).mean((-2, -1))
         shares = (shares / shares.amax().clamp(min=1e-30)) ** 2 + 1e-12
@@ -72,11 +78,11 @@ class Scales:
 
 def plain_stiffness(geometry: Geometry) -> float:
     """That of a slice whose rays all weigh 1."""
-    return 0.75 * geometry.views * geometry.cells_a_pixel * geometry.pixel_size**2
+    return 0.75 * geometry.views_a_point * geometry.cells_a_pixel * geometry.pixel_size**2
 
 
 def volume_stiffness(geometry: Geometry) -> float:
-    return plain_stiffness(geometry) * (geometry.rows_a_slice if isinstance(geometry, ConeBeamGeometry) else 1)
+    return plain_stiffness(geometry) * (geometry.rows_a_slice if isinstance(geometry, Panel) else 1)
 
 
 def spread_rows(count: int) -> slice:

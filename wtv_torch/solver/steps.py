@@ -64,7 +64,7 @@ def nested_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: T
     geometry, ramp = backend.geometry, DetectorFilter.ramp(backend.geometry)
     primal, slowness = _balanced_step(geometry, scales, bounds)
     # With dense views most of the data's dual is what no image explains. It settles last, and moves no pixel.
-    density = geometry.views / max(geometry.image_shape) if _sees_all_directions(geometry) else 0
+    density = geometry.views_a_point / max(geometry.image_shape) if _sees_all_directions(geometry) else 0
     denseness = min(math.log(max(density / 0.35, 1), 4), 1)
     # So it is under a penalty far stronger than the noise calls for, which on a measured scan stands for its error.
     excess = _strength(scales, bounds) / (3 * scales.noise.clamp(min=0.03))
@@ -103,7 +103,7 @@ def _balanced_step(geometry: Geometry, scales: Scales, bounds: Tensor) -> tuple[
     slowness = torch.maximum(weak, felt**0.75)
     # Dense views settle the image by themselves, and then a long step only slows the data's dual.
     if _sees_all_directions(geometry):
-        felt = felt.clamp(min=min(0.15 * (geometry.views / max(geometry.image_shape) - 0.75), 0.1))
+        felt = felt.clamp(min=min(0.15 * (geometry.views_a_point / max(geometry.image_shape) - 0.75), 0.1))
     return (0.04 * felt**-0.75 / scales.stiffness)[:, None, None], slowness[:, None, None]
 
 

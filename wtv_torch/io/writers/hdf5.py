@@ -29,9 +29,10 @@ def write_hdf5(
     """The layout of wtv's own files: attributes, a geometry group, and datasets that grow batch by batch."""
     with _PatientFile(path, "w+") as handle:
         with h5py.File(handle, "w") as file:
-            # Version 1 knows only flat fans, and its readers would take any other geometry for one.
+            # The lowest version that holds the geometry. Readers of 1 would take any other for a flat fan.
             settings = settings_of(geometry)
-            file.attrs.update(header | {"version": 2 if settings.keys() & {"beam", "detector"} else 1})
+            version = 3 if "vectors" in settings else 2 if settings.keys() & {"beam", "detector"} else 1
+            file.attrs.update(header | {"version": version})
             file.update({f"geometry/{name}": value for name, value in settings.items()})
             for batch in batches:
                 for name, values in batch.items():

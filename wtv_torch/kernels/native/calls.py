@@ -34,7 +34,9 @@ class Plan(ctypes.Structure):
         *_fields(ctypes.c_void_p, "spans", "intercept", "slope", "length", "shadow_maps"),
         *_fields(ctypes.c_int64, "slices", "detector_rows", "is_cone"),
         *_fields(ctypes.c_double, "plane_row", "plane_slice", "rows_a_slice"),
-        *_fields(ctypes.c_void_p, "scale", "growth", "stretch"),
+        *_fields(ctypes.c_void_p, "scale", "growth", "stretch", "frames", "marks"),
+        *_fields(ctypes.c_int64, "axes", "strip"),
+        ("pixel", ctypes.c_double),
     )
 
     @property

@@ -1,5 +1,5 @@
-/* CPU kernels, compiled once for each REAL (float, double) and LANES (slices in a tile), once for a VOLUME,
- * and once for the NETWORK. Every output value has one owning thread and a fixed order of summation, so results
+/* CPU kernels, compiled once for each REAL (float, double) and LANES (slices in a tile), once for a VOLUME
+ * on a circle, once on any ORBIT, and once for the NETWORK. Every output value has one owning thread and a fixed order of summation, so results
  * repeat. */
 #include <math.h>
 #include <stddef.h>
@@ -52,7 +52,9 @@ int register_lanes(void) { return REGISTER_BYTES / sizeof(real); }
 #include "convolution.c"
 #else
 #include "rays.c"
-#if VOLUME
+#if ORBIT
+#include "orbit.c"
+#elif VOLUME
 #include "volume.c"
 #else
 #if LANES == 1

@@ -12,6 +12,11 @@ typedef struct {
     int64_t slices, detector_rows, is_cone;
     double plane_row, plane_slice, rows_a_slice;
     const real *scale, *growth, *stretch;
+    /* For an ORBIT: see ray_frames and mark_axes; the bits of all columns; and the numbers in a thread's strip. */
+    const real *frames;
+    const uint8_t *marks;
+    int64_t axes, strip;
+    double pixel;
 } Plan;
 
 /* The vecs in a pixel, and in a ray. Those of a volume hold all its slices or rows, and then zeros. */

@@ -37,6 +37,17 @@ class Launcher:
         with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
             kernel[grid](*arguments, **constants)
 
+    def repeated(self, iterate: Callable[[], None], sums: Changes) -> Fused:
+        """`sums` are what each iteration leaves, of shape (tiles, programs, lanes)."""
+        step = _as_graph(iterate, self.device) if self.device.type == "cuda" else iterate
+
+        def advance(count: int, measure: bool) -> Changes | None:
+            for _ in range(count):
+                step()
+            return Changes(*(each.sum(1) for each in sums)) if measure else None
+
+        return advance
+
 
 class UncheckedTritonBackend(Backend, Launcher):
     name = "triton"
@@ -73,15 +84,7 @@ class UncheckedTritonBackend(Backend, Launcher):
         tiles, lanes, rows, columns = state.image.shape
         programs = *[triton.cdiv(rows * columns, 4 * WARP)] * 3, self.geometry.views
         sums = Changes(*(state.image.new_empty(tiles, count, lanes) for count in programs))
-        iterate = functools.partial(self._iterate, problem, state, sums, self._lines(state.image))
-        step = _as_graph(iterate, self.device) if self.device.type == "cuda" else iterate
-
-        def advance(count: int, measure: bool) -> Changes | None:
-            for _ in range(count):
-                step()
-            return Changes(*(each.sum(1) for each in sums)) if measure else None
-
-        return advance
+        return self.repeated(functools.partial(self._iterate, problem, state, sums, self._lines(state.image)), sums)
 
     def _lines(self, like: Tensor) -> Tensor:
         rows, columns = self.geometry.image_shape

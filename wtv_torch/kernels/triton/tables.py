@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.rays import RayTable, axis_distances, fan_angles
+from wtv_torch.geometry import Geometry, VectorGeometry
+from wtv_torch.geometry.rays import RayTable, axis_distances, fan_angles, shadow_maps
 from wtv_torch.kernels.detector_filter import DetectorFilter
 
 MOST_TAPS = 4
@@ -19,15 +19,31 @@ def hats(rays: RayTable) -> np.ndarray:
 
 def tap_groups(geometry: Geometry) -> tuple[int, int]:
     """Groups, and taps in each, that cover all rays within a pixel of any point in the image, and fit the detector."""
-    distances, cells = axis_distances(geometry), geometry.detector_count
+    cells, reach = (
+        geometry.detector_count,
+        _reach_of_vectors(geometry) if isinstance(geometry, VectorGeometry) else _reach(geometry),
+    )
+    needed = math.floor(2 * min(reach, cells) + 0.02) + 1
+    groups = -(-needed // MOST_TAPS)
+    taps = -(-needed // groups)
+    return (groups, taps) if groups * taps <= cells else (cells, 1)
+
+
+def _reach_of_vectors(geometry: Geometry) -> float:
+    """By how many cells a shadow moves at most, when its point moves by a pixel."""
+    (rows, columns), (scaled, depth) = geometry.image_shape, shadow_maps(geometry).transpose(1, 0, 2)
+    depths = depth @ np.array([[-1, -1, rows, rows], [-1, columns, -1, columns], [1, 1, 1, 1]])
+    steepest = np.abs([scaled - cell * depth for cell in (0, geometry.detector_count - 1)])[..., :2].max((0, 2))
+    return float((steepest / depths.min(1)).max()) if depths.min() > 0 else math.inf
+
+
+def _reach(geometry: Geometry) -> float:
+    distances = axis_distances(geometry)
     # How close two neighbouring rays come to each other within the image's circle.
     gaps = np.abs(np.diff(distances)) - geometry.image_radius * np.abs(np.diff(fan_angles(geometry)))
     meets_image = np.minimum(*np.abs([distances[1:], distances[:-1]])) <= geometry.image_radius + geometry.pixel_size
     least = gaps[meets_image | (distances[1:] * distances[:-1] < 0)].min(initial=geometry.pixel_size)
-    needed = math.floor(2 * geometry.pixel_size / least + 0.02) + 1 if least > 0 else cells
-    groups = -(-needed // MOST_TAPS)
-    taps = -(-needed // groups)
-    return (groups, taps) if groups * taps <= cells else (cells, 1)
+    return geometry.pixel_size / least if least > 0 else math.inf
 
 
 def filter_powers(detector_filter: DetectorFilter, stretch: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,18 +6,26 @@ One thread owns one ray or one voxel. Neighbouring threads own rows or slices th
 import triton
 import triton.language as tl
 
+from wtv_torch.kernels.triton.blocks import SIZES
 from wtv_torch.kernels.triton.projection import arctan, shadow
 
-kernel = triton.jit(do_not_specialize=["rows", "columns", "views", "cells", "slices", "panel_rows", "taps", "row_taps"])
+kernel = triton.jit(do_not_specialize=[*SIZES, "slices", "panel_rows", "taps"])
 
 
 @triton.jit
-def _owned(columns, depth, BLOCK: tl.constexpr):
+def owned_in_volume(columns, depth, BLOCK: tl.constexpr):
     """This program's places in a volume of `columns` columns, each as its column and its height; and which exist."""
     place = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     exists = place // depth < columns
     place = tl.where(exists, place, 0)
     return place, (place // depth).to(tl.int32), (place % depth).to(tl.int32), exists
+
+
+@triton.jit
+def within(centre, reach, count):
+    """The first and the end of those of `count` places that lie less than `reach` from `centre`."""
+    first = tl.minimum(tl.maximum(centre - reach + 1, 0), count).to(tl.int32)
+    return first, tl.maximum(tl.ceil(tl.minimum(tl.maximum(centre + reach, 0), count)).to(tl.int32), first)
 
 
 @triton.jit
@@ -35,7 +43,7 @@ def project(
     image, sinogram, steeps, intercepts, slopes, lengths, scales, growths, stretches, plane,
     rows, columns, views, cells, slices, panel_rows, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    place, ray, row, exists = _owned(views * cells, panel_rows, BLOCK)
+    place, ray, row, exists = owned_in_volume(views * cells, panel_rows, BLOCK)
     steep, intercept, slope = tl.load(steeps + ray) != 0, tl.load(intercepts + ray) + 1, tl.load(slopes + ray)
     count, width = tl.where(steep, rows, columns), tl.where(steep, columns, rows)
     line_stride, stride = tl.where(steep, columns, 1), tl.where(steep, 1, columns)
@@ -56,39 +64,46 @@ def project(
 
 @kernel
 def backproject(
-    sinogram, image, steeps, hats, scales, growths, stretches, plane, maps, arc, taps, row_taps,
+    sinogram, image, steeps, hats, scales, growths, stretches, plane, maps, arc, taps,
     rows, columns, views, cells, slices, panel_rows, CURVED: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Each voxel weighs the `taps` x `row_taps` rays nearest to its shadow. Those that miss it weigh 0."""
-    place, pixel, height, exists = _owned(rows * columns, slices, BLOCK)
+    """Each voxel weighs the rays within the bounds of its shadow. A curved detector takes `taps` cells throughout."""
+    place, pixel, height, exists = owned_in_volume(rows * columns, slices, BLOCK)
     real = image.dtype.element_ty
     row, column = (pixel // columns).to(real), (pixel % columns).to(real)
     plane_row, rise = tl.load(plane), height - tl.load(plane + 1)
     total = tl.zeros([BLOCK], real)
     for view in range(views):
-        centre, _ = shadow(maps + 6 * view, row, column)
+        centre, nearness = shadow(maps + 6 * view, row, column)
         if CURVED:
-            centre = tl.load(arc) * arctan(centre) + tl.load(arc + 1)
-        first = tl.minimum(tl.maximum(centre - (taps - 2).to(real) / 2, 0), (cells - taps).to(real)).to(tl.int32)
-        for tap in range(taps):
-            ray = view * cells + first + tap
+            centre, reach = tl.load(arc) * arctan(centre) + tl.load(arc + 1), taps.to(real) / 2 + 0 * centre
+        else:
+            per_row, per_column = tl.load(maps + 6 * view + 3), tl.load(maps + 6 * view + 4)
+            down = tl.abs(tl.load(maps + 6 * view) - centre * per_row)
+            across = tl.abs(tl.load(maps + 6 * view + 1) - centre * per_column)
+            nearest = 1 / nearness - tl.maximum(tl.abs(per_row), tl.abs(per_column))
+            reach = tl.maximum(down, across) / tl.maximum(nearest, 1e-6)
+        first, end = within(centre, reach, cells)
+        for tap in range(tl.max(end - first)):
+            cell = tl.minimum(first + tap, cells - 1)
+            ray = view * cells + cell
             hat = hats + 4 * ray.to(tl.int64)
             weight = tl.load(hat + 3) - tl.abs(tl.load(hat) * row + tl.load(hat + 1) * column + tl.load(hat + 2))
             line = tl.where(tl.load(steeps + ray) != 0, row, column)
             scale = tl.maximum(tl.load(scales + ray) + tl.load(growths + ray) * line, 1e-4)
-            lowest = tl.minimum(tl.maximum(plane_row + (rise - 1) / scale + 1, 0), panel_rows).to(tl.int32)
-            for step in range(row_taps):
+            lowest, highest = within(plane_row + rise / scale, 1 / scale, panel_rows)
+            highest = tl.where((weight > 0) & (first + tap < end), highest, lowest)
+            for step in range(tl.max(highest - lowest)):
                 own = lowest + step
-                meets = (weight > 0) & (own < panel_rows)
-                value = tl.load(sinogram + ray.to(tl.int64) * panel_rows + own, meets, 0)
-                value *= tl.load(stretches + (first + tap) * panel_rows + own, meets, 0)
+                value = tl.load(sinogram + ray.to(tl.int64) * panel_rows + own, own < highest, 0)
+                value *= tl.load(stretches + cell * panel_rows + own, own < highest, 0)
                 total += weight * tl.maximum(1 - tl.abs((own - plane_row) * scale - rise), 0) * value
     tl.store(image + place, total, exists)
 
 
 @kernel
 def smear(sinogram, image, plane, maps, rows, columns, views, cells, slices, panel_rows, BLOCK: tl.constexpr):
-    place, pixel, height, exists = _owned(rows * columns, slices, BLOCK)
+    place, pixel, height, exists = owned_in_volume(rows * columns, slices, BLOCK)
     real = image.dtype.element_ty
     row, column = (pixel // columns).to(real), (pixel % columns).to(real)
     rise = height - tl.load(plane + 1)

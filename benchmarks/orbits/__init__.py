@@ -1,0 +1,1 @@
+"""Orbits that are no circle."""
