@@ -14,7 +14,6 @@ from wtv_torch import Geometry, Projector
 from wtv_torch.io import open_scan
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
-from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.preparation.counts import bridged
 
 PARALLEL = {"beam": "parallel"}
@@ -89,11 +88,3 @@ def by_hand(measured: Measured, folder: Path) -> tuple[Geometry, Tensor]:
 
 def clamped_fbp(geometry: Geometry, sinogram: Tensor, filter: str = "ramp") -> Tensor:
     return filtered_backprojection(Projector(geometry), sinogram, filter).clamp(min=0)
-
-
-def scan_error(images: Tensor, reference: Tensor) -> Tensor:
-    """The relative distance of the two, each blurred by 0.7 pixels, within 90% of the field of view's radius."""
-    places = torch.arange(reference.shape[-1]) - (reference.shape[-1] - 1) / 2
-    inside = torch.hypot(places, places[:, None]) < 0.45 * len(places)
-    found, expected = (smoothed(each, 0.7)[..., inside] for each in (images, reference))
-    return (found - expected).norm(dim=-1) / expected.norm(dim=-1)

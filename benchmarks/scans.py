@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.datasets import best_tv
-from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp, scan_error
+from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from lightning_modules.cli import main as wtv
 from wtv_torch import Geometry, Projector
+from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
 
 SHOWN = "tooth", "neutron", "dendrite"

@@ -36,7 +36,7 @@ def training_pairs(model: Model, measurement: Measurement, *, climbs: bool) -> I
 
 
 def _passes(model: Model, measurement: Measurement, largest: int | None) -> Iterator[tuple[Measurement, Tensor]]:
-    """As a job makes them, on grids over `largest` from coarse to fine. A correction stands in for each level's solve."""
+    """As a job makes them: over `largest`, from coarse to fine. A correction stands in for a level's solve."""
     rows, columns = measurement.projector.geometry.image_shape
     if largest and max(rows, columns) > largest and rows % 2 == columns % 2 == 0:
         assert measurement.reference is not None

@@ -16,7 +16,7 @@ from lightning_modules.replay import ReplayPool, random_crop
 from wtv_torch import InputError, Measurement, gradient_magnitude, load_model, relative_error
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import finite_number, whole_number
-from wtv_torch.networks import Model, ModelInfo
+from wtv_torch.networks import Model, ModelInfo, ResidualUNet
 from wtv_torch.networks.losses import LOSSES
 
 
@@ -38,6 +38,7 @@ class TrainingModule(lightning.LightningModule):
         passes: How often the network runs, with the data correcting its guess in between. It needs inputs "tv".
         pool_size: How many recent scans `reuse` draws from.
         climbs: Meet large grids from coarse to fine, as a job does.
+        network: Your own, in place of the U-Net: from (batch, inputs, rows, columns) to (batch, 1, rows, columns).
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class TrainingModule(lightning.LightningModule):
         passes: int = 1,
         pool_size: int = 256,
         climbs: bool = False,
+        network: torch.nn.Module | None = None,
     ) -> None:
         super().__init__()
         if loss not in LOSSES:
@@ -63,20 +65,23 @@ class TrainingModule(lightning.LightningModule):
         if finite_number("learning_rate", learning_rate) <= 0:
             raise InputError(f"learning_rate must be positive, got {learning_rate}")
         # Checkpoints load with weights_only, so these must be plain values.
-        self.save_hyperparameters(ignore="initial_model", logger=False)
+        self.save_hyperparameters(ignore=["initial_model", "network"], logger=False)
         self.hparams["channels"] = list(channels)
         self.crop_size = None if crop_size is None else whole_number("crop_size", crop_size)
         if climbs and (passes == 1 or crop_size is None):
             raise InputError("climbs needs a crop_size, and more than one pass")
         self.climbs = climbs
         self.reuse = whole_number("reuse", reuse)
-        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes))
-        if initial_model is not None:
+        if initial_model is not None and network is not None:
+            load_model(initial_model, network)
+        self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes), network)
+        if initial_model is not None and isinstance(self.model.network, ResidualUNet):
             initial = load_model(initial_model)
             theirs = initial.info.channels, initial.info.batch_norm, initial.info.inputs
             fits = len(theirs[0]) == len(channels) and all(map(operator.le, theirs[0], channels))
             if not fits or theirs[1] != batch_norm or not inputs.startswith(theirs[2]):
                 raise InputError(f"{initial_model}: set channels, batch_norm and inputs to its own, {theirs}")
+            assert isinstance(initial.network, ResidualUNet)
             self.model.network.start_from(initial.network)
         self.metrics = SliceMetrics()
         self.pool_size = whole_number("pool_size", pool_size)

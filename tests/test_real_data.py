@@ -6,10 +6,9 @@ import scipy.io
 import torch
 
 from tests.helpers import distance
-from wtv_torch import FanBeamGeometry, Measurement, Projector, add_noise, reconstruct, relative_error, simulate, tune
+from wtv_torch import FanBeamGeometry, Projector, add_noise, reconstruct, relative_error, simulate, tune
 from wtv_torch.io import open_images, open_scan
 from wtv_torch.io.readers.dicom import read_hounsfield
-from wtv_torch.methods.routing import is_sharp
 
 
 def simulated(folder, step, noise):
@@ -39,7 +38,7 @@ def test_the_default_takes_no_chest_with_sharp_bone_or_a_sharp_table_for_a_drawn
     scan = simulate(
         geometry, torch.stack([torch.from_numpy(stack.one(index)) for index in (147, 165)]), 0.005, fair=True
     )
-    assert not is_sharp(Measurement(Projector(geometry), scan["sinogram"]).with_error()).any()
+    assert not reconstruct(Projector(geometry), scan["sinogram"]).sharp.any()
 
 
 def test_phantom_model_carries_over_to_coule(data):

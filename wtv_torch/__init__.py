@@ -29,6 +29,7 @@ from wtv_torch.simulation.scanner import Faults, simulate
 from wtv_torch.solver.solve import Progress, Solution, solve
 
 if TYPE_CHECKING:
+    from wtv_torch.jobs.curve import ViewsCurve, views_curve
     from wtv_torch.jobs.inspect import Inspection, inspect_scan
     from wtv_torch.jobs.reconstruct import reconstruct_scan
     from wtv_torch.jobs.result import ScanResult
@@ -55,6 +56,7 @@ __all__ = [
     "Solution",
     "Tuning",
     "VectorGeometry",
+    "ViewsCurve",
     "add_noise",
     "add_photon_noise",
     "edge_field",
@@ -80,10 +82,18 @@ __all__ = [
     "to_astra",
     "to_deepinv",
     "tune",
+    "views_curve",
     "weight_map",
 ]
 
-_JOBS = {"Inspection": "inspect", "ScanResult": "result", "inspect_scan": "inspect", "reconstruct_scan": "reconstruct"}
+_JOBS = {
+    "ViewsCurve": "curve",
+    "views_curve": "curve",
+    "Inspection": "inspect",
+    "ScanResult": "result",
+    "inspect_scan": "inspect",
+    "reconstruct_scan": "reconstruct",
+}
 
 
 def __getattr__(name: str) -> Any:

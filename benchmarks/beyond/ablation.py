@@ -41,7 +41,9 @@ class Ablation:
     def alone(self, passes: int) -> float:
         """The shipped weights, run this many times and with no mirrors."""
         model = Model(replace(self.model.info, passes=passes, mirrors=False))
-        model.network.start_from(self.model.network)
+        model.network.start_from(  # type: ignore[operator, arg-type]
+            self.model.network
+        )
         return self.error(model.guess(self.scan))
 
     def blended(self) -> float:

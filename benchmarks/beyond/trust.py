@@ -12,9 +12,10 @@ from torch import Tensor
 
 from benchmarks import datasets
 from benchmarks.beyond.structures import STRUCTURES, planted
-from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp, scan_error
+from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from wtv_torch import Faults, Measurement, Projector, load_model, simulate
+from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.networks import Model
 from wtv_torch.solver.scales import image_level

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from benchmarks.datasets import data_folder
-from benchmarks.measured_scans import scan_error
 from benchmarks.results import Results, parser_for
 from lightning_modules.cli import main as wtv
 from wtv_torch import ConeBeamGeometry, Projector
+from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.io import open_scan
 from wtv_torch.operators.fbp import filtered_backprojection
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from benchmarks.full_size.baseline import best_tv
 from benchmarks.full_size.clock import astra_iteration, clocked, job
-from benchmarks.measured_scans import DENSER, UNBINNED, by_hand, clamped_fbp, scan_error
+from benchmarks.measured_scans import DENSER, UNBINNED, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from wtv_torch import Geometry, ScanResult
+from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.operators.resampling import enlarged
 

@@ -17,10 +17,11 @@ import torch
 from torch import Tensor
 
 from benchmarks import fair
-from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp, scan_error
+from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from benchmarks.speed.timing import race
 from wtv_torch import FanBeamGeometry, Geometry, Projector, prepare, reconstruct, relative_error
+from wtv_torch.evaluation.metrics import scan_error
 
 FIRST_TRY = {"sharpness": 4.0, "T": 0.016, "p": 1.1}
 MOVES: dict[str, list[Callable[[float], float]]] = {

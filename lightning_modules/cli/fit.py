@@ -2,9 +2,11 @@
 
 import argparse
 import contextlib
+import json
 import re
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,7 @@ from wtv_torch import FanBeamGeometry, InputError, Projector
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import reading
 from wtv_torch.io.text import read_text
+from wtv_torch.networks.own import allow_local_imports
 from wtv_torch.operators.projector import hardware
 
 TRAINER_DEFAULTS = {
@@ -47,6 +50,13 @@ class FitCLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
         self._check_inputs()
+        if own := self.config["model"]["network"]:
+            given = own.as_dict()
+            network = {
+                "class_path": given["class_path"],
+                "init_args": given.get("init_args", {}) | given.get("dict_kwargs", {}),
+            }
+            self.model.model.info = replace(self.model.model.info, network=json.loads(json.dumps(network, default=str)))
         settings = self.config_init["trainer"]
         _choose_hardware(settings)
         folder = Path(settings["default_root_dir"])
@@ -88,6 +98,7 @@ def run(arguments: list[str]) -> None:
         re.sub(r"^--(devices|num-nodes)\b", lambda flag: f"--trainer.{flag[1].replace('-', '_')}", given)
         for given in arguments
     ]
+    allow_local_imports()
     arguments, data_module = _with_configs_read(arguments)
     try:
         with _own_arguments_hidden():

@@ -55,7 +55,18 @@ def build_parser() -> Parser:
     _reconstruct(command("reconstruct", "turn a scan into images", "wtv reconstruct scan.mat -o slices.tif"))
     _evaluate(command("evaluate", "score images against the truth", "wtv evaluate out.npy --reference scan.h5"))
     _tune(command("tune", "search lam and eta for a scan", "wtv tune scan.h5 --method tv-wl1"))
+    _views(command("views", "find how many views a dense scan's object needs", "wtv views scan.nxs -o views.png"))
     return parser
+
+
+def _views(parser: Parser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, default=Path("views.png"), metavar="PNG", help="the plot (default: views.png)")
+    add("--views", type=COUNT, nargs="+", metavar="N", help="about how many to try (default: 15 to half of all)")
+    add("--json", action="store_true", help="print the curve as JSON")
+    _slices(parser, "(default: the middle one)")
+    _scan(parser)
+    _device(parser)
 
 
 def _simulate(parser: Parser) -> None:
@@ -159,7 +170,7 @@ def _inspect(parser: Parser) -> None:
     _device(parser)
 
 
-def _slices(parser: Parser) -> None:
+def _slices(parser: Parser, default: str = "") -> None:
     def convert(text: str) -> slice:
         try:
             parts = [int(part) if part.strip() else None for part in text.split(":")]
@@ -170,7 +181,7 @@ def _slices(parser: Parser) -> None:
             raise argparse.ArgumentTypeError(f"must be N, A:B or A:B:STEP with a positive step, got '{text}'")
         return chosen
 
-    help_text = "only slices A to B - 1, counted from 0; or one slice N"
+    help_text = f"only slices A to B - 1, counted from 0; or one slice N {default}".strip()
     parser.add_argument("--slices", type=convert, default=slice(None), metavar="A:B[:STEP]", help=help_text)
 
 
@@ -210,6 +221,7 @@ def _method(parser: Parser) -> Callable[..., Any]:
     add = parser.add_argument_group("method").add_argument
     add("--method", metavar="M", help=METHOD_HELP)
     add("--model", metavar="NAME_OR_FILE", help="general (for any object), chest, phantom, or a file made by `wtv fit`")
+    add("--network", metavar="CLASS", help="for a model of your own network, its class path; a file imports nothing")
     return add
 
 

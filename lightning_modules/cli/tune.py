@@ -9,7 +9,7 @@ import torch
 from tqdm import tqdm
 
 from lightning_modules.cli.options import settings_from
-from wtv_torch import InputError, tune
+from wtv_torch import InputError, load_model, tune
 from wtv_torch.core.devices import choose_device, fitting_batch_size
 from wtv_torch.core.files import check_output
 from wtv_torch.evaluation.plots import save_figure, tuning_plot
@@ -37,6 +37,7 @@ def run(options: Namespace) -> None:
     warn_of_repeated_end(scan, range(len(scan)), settings)
     fitting_batch_size((scan := reduced(scan, settings)).geometry, device)
     read, plan = planned(scan, settings, device, is_volume=isinstance(scan.geometry, Panel))
+    wanted: range | None
     if isinstance(panel := plan.geometry, Panel):
         check_beam(scan)
         wanted = range(panel.slices)[max(panel.slices - options.slices, 0) // 2 :][: options.slices]
@@ -45,20 +46,21 @@ def run(options: Namespace) -> None:
         data = {name: each[:, slab.own_views] for name, each in data.items()}
         if scan.reference:
             data["reference"] = torch.from_numpy(scan.reference[wanted.start : wanted.stop]).to(device)
-        projector = Projector(slab.views_of(panel).select(slab.rows or range(1), wanted))
+        projector = Projector(slab.views_of(panel).select(slab.rows or range(1)))
     else:
         data, amounts = plan.sample(read, spread_evenly(torch.ones(plan.count), options.slices), device)
-        projector = plan.projector
+        projector, wanted = plan.projector, None
     Console(sys.stdout, tells_findings=True).tell(plan.findings + describe(amounts))
     with tqdm(unit=" trials", leave=False, disable=None, delay=1) as bar:
         tuning = tune(
             projector,
             data["sinogram"],
             options.method,
-            options.model,
+            load_model(options.model, options.network) if options.model and options.network else options.model,
             reference=None if options.no_reference else data.get("reference"),
             ray_weights=data.get("ray_weights"),
             p=options.p,
+            slices=wanted,
             callback=lambda _: bar.update(),
         )
     save_figure(tuning_plot(tuning), options.output)

@@ -32,7 +32,7 @@ cases = {"four": (flat, 4), "one": (curved, 1), "double": (flat, 4, torch.float6
 cases["cone"] = ConeBeamGeometry(**flat.as_dict(), detector_rows=9), 9
 cases["orbit"] = ORBIT, ORBIT.detector_rows
 print(json.dumps({
-    case: {name: compiled(launch, 90 if case in ("double", "orbit") else 80) for name, launch in launches(*given).items()}
+    case: {name: compiled(it, 90 if case in ("double", "orbit") else 80) for name, it in launches(*given).items()}
     for case, given in cases.items()
 }))
 """

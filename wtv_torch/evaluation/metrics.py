@@ -7,6 +7,7 @@ from torch import Tensor
 
 from wtv_torch.core.distance import check_pair, relative_error
 from wtv_torch.operators.projector import full_precision
+from wtv_torch.operators.smoothing import smoothed
 
 SSIM_BORDER = 5
 
@@ -44,3 +45,15 @@ def scores(image: Tensor, reference: Tensor, data_range: float = 1.0) -> dict[st
         "psnr": psnr(image, reference, data_range),
         "ssim": ssim(image, reference, data_range),
     }
+
+
+def scan_error(images: Tensor, reference: Tensor, *, whole: bool = False) -> Tensor:
+    """Each slice's relative distance from a dense scan's image, or with `whole` that of all together.
+
+    Both are blurred by 0.7 pixels, and taken within 90% of the field of view's radius.
+    """
+    down, across = (torch.arange(side, device=images.device) - (side - 1) / 2 for side in reference.shape[-2:])
+    inside = torch.hypot(across, down[:, None]) < 0.45 * max(reference.shape[-2:])
+    found, expected = (smoothed(each, 0.7)[..., inside] for each in (images, reference))
+    axis = None if whole else -1
+    return (found - expected).norm(dim=axis) / expected.norm(dim=axis).clamp(min=1e-30)

@@ -130,7 +130,7 @@ class VectorPanel(VectorGeometry, Panel):
 def orbit_vectors(
     circle: Geometry, row_spacing: float, row_offset: float, rise_per_turn: float, axis_lean_deg: float
 ) -> np.ndarray:
-    """A slice's scanner with rows, its beam turned upwards about the cells' direction, and rising as the scan goes on."""
+    """A slice's scanner with rows: its beam turned upwards about the cells, and rising as the scan goes on."""
     if not abs(finite_number("axis_lean_deg", axis_lean_deg)) < 90:
         raise InputError(f"axis_lean_deg must lie between -90 and 90, got {axis_lean_deg:g}")
     vectors, angles = np.pad(circle.to_vectors().reshape(-1, 3, 2), [(0, 0), (0, 1), (0, 1)]), np.array(circle.angles)

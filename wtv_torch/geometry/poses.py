@@ -123,7 +123,7 @@ class Poses:
         return self.focus * [0, 0, 1] - self.source
 
 
-def _refuse(is_wrong: np.ndarray, fault: str) -> None:
+def _refuse(is_wrong: Any, fault: str) -> None:
     if is_wrong.any():
         raise InputError(f"{fault} in view {is_wrong.argmax()}")
 

@@ -43,7 +43,7 @@ def axis_distances(geometry: Geometry) -> np.ndarray:
 
 
 def _lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Each ray runs along (-sin h, cos h) for its heading h, and misses the axis by some distance along (cos h, sin h)."""
+    """Each ray's heading h, so that it runs along (-sin h, cos h); and its miss of the axis along (cos h, sin h)."""
     if not isinstance(geometry, VectorGeometry):
         return np.array(geometry.angles)[:, None] - fan_angles(geometry), axis_distances(geometry)
     cells = np.arange(geometry.detector_count) - (geometry.detector_count - 1) / 2

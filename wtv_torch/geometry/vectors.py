@@ -32,7 +32,7 @@ class VectorGeometry(Geometry):
         detector_count: The cells in a row.
         beam: "cone" or "fan", which the width of `vectors` tells; or "parallel".
         pixel_size: In the unit of the vectors.
-        panel: With 12 numbers: `detector_rows`; and `slices` and `slice_offset`, which by default hold what the rays see.
+        panel: With 12 numbers: `detector_rows`; and `slices` and `slice_offset`, by default all that is seen.
 
     `angles`, `detector_spacing`, `detector_offset` and `magnification` are those of the nearest circle.
 
@@ -78,8 +78,8 @@ class VectorGeometry(Geometry):
         self._add_panel(**panel)
         if (inside := self._source_gaps <= 0).any():
             raise InputError(
-                f"the source is inside the image in view {inside.argmax()}; check that the vectors and pixel_size share "
-                "one unit, and that a parallel beam is called so"
+                f"the source is inside the image in view {inside.argmax()}; check that the vectors and pixel_size "
+                "share one unit, and that a parallel beam is called so"
             )
 
     poses: Poses = field(init=False)
@@ -164,7 +164,7 @@ class VectorGeometry(Geometry):
 
     @cached_property
     def _key(self) -> str:
-        shown = self.as_dict() | {"vectors": f"<{self.views}, {hashlib.sha256(self.vectors).hexdigest()[:16]}>"}
+        shown = self.as_dict() | {"vectors": f"<{self.views}, {hashlib.sha256(self.vectors.data).hexdigest()[:16]}>"}
         return f"VectorGeometry({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
     def _add_panel(self, **panel: Any) -> None:

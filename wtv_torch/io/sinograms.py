@@ -171,7 +171,9 @@ def _described(
         with reading(path, "scan"):
             return contents.angles_deg(how.angle_unit)
 
-    def stacked(is_panel: bool, views: set[int] | None, cells: int | None, rises: bool = False) -> tuple[Stack, list[int]]:
+    def stacked(
+        is_panel: bool, views: set[int] | None, cells: int | None, rises: bool = False
+    ) -> tuple[Stack, list[int]]:
         with reading(path, "scan"):
             # A panel's files are projections, where a folder for a fan beam may as well hold sinograms.
             axes = how.axes or contents.axes or (PROJECTIONS if is_panel and folder == path else None)
@@ -199,7 +201,12 @@ def _described(
     facts = Facts(None, None, own_angles, contents.cell_mm, arrays, folder)
     description = (known or Description({"beam": "parallel"}, path)).with_lengths_of(facts)
     values = description.values
-    data, order = stacked(description.is_panel(facts), description.view_counts(facts), values.get("detector_count"), bool(values.get("rise_per_turn")))
+    data, order = stacked(
+        description.is_panel(facts),
+        description.view_counts(facts),
+        values.get("detector_count"),
+        bool(values.get("rise_per_turn")),
+    )
     facts = replace(facts, views=data.shape[1], cells=data.shape[2], rows=len(data))
     scan = Scan(
         geometry := description.geometry(facts),

@@ -19,8 +19,9 @@ def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np
     """Its name, and its p."""
     name = notes["method"]
     if method.on_sharp:
-        kinds = summary.get("sharp", [False])
-        names = [name for name, sharp in (("net-robust", False), ("tv-wl1", True)) if sharp in kinds]
+        sharp, plain = (np.asarray(summary.get(kind, False), bool) for kind in ("sharp", "plain"))
+        kinds = {"net-robust": ~(sharp | plain), "tv": plain, "tv-wl1": sharp}
+        names = [name for name, slices in kinds.items() if slices.any()]
         name, method = " and ".join(names), METHODS[names[0]] if len(names) == 1 else METHODS["tv"]
     return {"method": name} | ({"p": method.p} if method.uses_eta and "p" not in notes else {})
 

@@ -28,7 +28,7 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.preparation.plan import stacked
 from wtv_torch.preparation.signal import holds_object
 
-PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp"]
+PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp", "plain"]
 CORRECTIONS = "corrections/"
 
 Arrays = dict[str, np.ndarray]

@@ -39,10 +39,11 @@ def check_outputs(outputs: list[Path], settings: Settings, inputs: Iterable[obje
 def check_beam(scan: Scan) -> None:
     if isinstance(cone := scan.geometry, Panel):
         seen = cone.crossed_slices(range(cone.detector_rows))
+        height = ((seen.start + seen.stop - 1) / 2 - cone.plane_slice) * cone.pixel_size
         if seen.stop <= 0 or seen.start >= cone.slices:
             raise InputError(
                 f"{scan.path}: no ray meets the volume, which is at a height of {cone.slice_offset:g}; the panel "
-                f"looks at {((seen.start + seen.stop - 1) / 2 - cone.plane_slice) * cone.pixel_size:.4g}, so correct slice_offset, or leave it out"
+                f"looks at {height:.4g}, so correct slice_offset, or leave it out"
             )
         if cone.slices > EMPTIEST * len(seen) or cone.rows_a_slice > EMPTIEST * cone.detector_rows:
             raise InputError(

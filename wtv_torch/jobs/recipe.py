@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from wtv_torch.core.errors import InputError
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.methods.reconstruct import method_name, resolve_method
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, Method
@@ -21,7 +22,9 @@ class Recipe:
     @classmethod
     def of(cls, settings: Settings) -> "Recipe":
         given, stated = settings.model, settings.for_solver
-        model = given if given is None or isinstance(given, Model) else load_model(given)
+        model = given if given is None or isinstance(given, Model) else load_model(given, settings.network)
+        if given is None and settings.network is not None:
+            raise InputError("--network needs the --model that holds its weights")
         name = method_name(settings.method, model, stated=bool(stated.keys() & {"lam", "eta", "p"}))
         if model is None and name in METHODS and (given := METHODS[name].default_model):
             model = load_model(given)

@@ -43,6 +43,7 @@ class Settings:
         phase: The length of Paganin's filter, in the scan's unit at the axis, or "auto".
         method: A name in `METHODS`.
         model: "general", "chest", "phantom", a model file or a `Model`.
+        network: For a model file of your own network: its class path, or an instance.
         lam: The strength of the penalty.
         eta: The step in intensity that counts as an edge.
         p: In [0, 1]; the smaller, the less an edge costs.
@@ -95,6 +96,7 @@ class Settings:
     num_nodes: int | None = None
     batch_size: int | None = None
     backend: str = "auto"
+    network: torch.nn.Module | str | None = None
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -184,6 +186,7 @@ _CHECKS: dict[str, Check] = {
     "beam_hardening": _number("'auto', or a number of at least 0", 0, words=("auto",)),
     "phase": _number("'auto', or a length of at least 0", 0, words=("auto",)),
     "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model),
+    "network": _of_kind("a class path or a torch.nn.Module", str, torch.nn.Module),
     "eta": _number("a positive number", math.ulp(0)),
     "p": _number("a number in [0, 1]", 0, 1),
     "resolution": _number("'auto', 'full' or a number of at least 1", 1, words=("auto", "full")),

@@ -18,13 +18,16 @@ from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.scanner import planned
 from wtv_torch.jobs.settings import Settings
+from wtv_torch.methods.choice import shared_choice
 from wtv_torch.methods.climb import climbed, in_one_go, rungs_below
 from wtv_torch.methods.resolution import Rays, Resolution, can_choose, supported_resolution
-from wtv_torch.methods.routing import finished, is_sharp
+from wtv_torch.methods.routing import finished
 from wtv_torch.methods.slices import Slices
 from wtv_torch.methods.volumes import Volume
+from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
+from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.parameters.error import quick_error
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.grid import holding_geometry
@@ -33,6 +36,8 @@ from wtv_torch.preparation.planning import FEW_SLICES
 from wtv_torch.preparation.survey import rounded, survey_volume
 
 FEWEST_PIXELS = 8
+PIXEL_EDGES = 26
+"""How much of the fourth power of an image's steps a blur of one pixel takes, if its edges are one pixel wide."""
 Rows = Callable[[list[int]], Rays]
 
 
@@ -117,8 +122,10 @@ class Surveyor:
         is_open = self.recipe.climbs and self.factor == 1 and not self.is_volume and rungs_below(plan.projector)
         if not (is_open and self.is_simulated and plan.telling):
             return False
-        measurement = Measurement(plan.projector, *rays(list(plan.telling[:1])))
-        return bool(is_sharp(measurement)) and bool(is_sharp(measurement.with_error()))
+        # It only spares other simulations the full grid. There, left-out views decide.
+        pilot = Measurement(plan.projector, *rays(list(plan.telling[:1]))).pilot
+        steep, blurred = (squared_gradient(each).double().square().sum() for each in (pilot, smoothed(pilot, 1.0)))
+        return bool(steep > PIXEL_EDGES * blurred)
 
     def _resolution(self, plan: Plan, projector: Projector, rays: Rows) -> Resolution | None:
         if self.settings.resolution != "auto" or not (self.recipe.climbs and plan.telling and can_choose(projector)):
@@ -148,14 +155,17 @@ class Surveyor:
 
     def _slices(self, level: Level, plan: Plan, rays: Rows, found: Resolution | None) -> Slices:
         rows, columns = (math.ceil(side / level.factor) for side in plan.grid or plan.geometry.image_shape)
-        error = None
+        error, choice, solving = None, None, self._solving(level)
         is_shared = plan.count > FEW_SLICES or (found and plan.count == 1)
         if self.recipe.needs_error and plan.telling and is_shared:
             sample = level.rays(*rays(list(plan.telling)))
             holding = Projector(holding_geometry(level.geometry, *sample), plan.backend)
             errors = found.error if found else quick_error(holding, *sample)
             error = rounded((errors / error_units(level.geometry, *sample)).quantile(0.5))
-        return Slices(level.projector, (rows, columns), error, **self._solving(level))
+            if plan.count > FEW_SLICES and self.recipe.climbs:
+                known = Measurement(holding, *sample, error=error * error_units(level.geometry, *sample))
+                choice = shared_choice(known, solving["method"])
+        return Slices(level.projector, (rows, columns), error, **solving, choice=choice)
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
         @lru_cache(64)
@@ -165,7 +175,7 @@ class Surveyor:
 
         error, solves = None if self.recipe.needs_error else 0.0, self.recipe.method.solves
         survey = survey_volume(level.projector, lambda rows: stacked(map(row, rows)), error, solves=solves)
-        return Volume(level.projector, survey, **self._solving(level))
+        return Volume(level.projector, survey, **self._solving(level)).with_choice(lambda rows: stacked(map(row, rows)))
 
     def _solving(self, level: Level) -> dict[str, Any]:
         options, method = self.settings.for_solver, self.recipe.method

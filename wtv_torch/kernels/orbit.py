@@ -20,8 +20,8 @@ TIE = 1.0001
 
 
 def ray_frames(geometry: VectorGeometry, vectors: Tensor | None = None) -> Tensor:
-    """(views, 2, 3, 3): a point on each ray, then its direction; each in the first cell, and its change with the cell and
-    with the row; as a voxel's (row, column, slice). The points lie near the volume, which spares float32."""
+    """(views, 2, 3, 3): a point on each ray, then its direction; each in the first cell, and its change with the cell
+    and with the row; as a voxel's (row, column, slice). The points lie near the volume, which spares float32."""
     poses = geometry.poses
     vectors = torch.tensor(geometry.vectors, device="cpu") if vectors is None else vectors.double()
     if vectors.shape[1] == 6:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from wtv_torch.methods.choice import can_choose_penalty, with_choice
 from wtv_torch.methods.pipeline import Pipeline, Reconstruction
 from wtv_torch.methods.routing import assessed, finished
 from wtv_torch.methods.table import Method
@@ -55,9 +56,12 @@ def climbed(
     for _ in range(count):
         levels.append(Level(ladder[-1].projector, 2))
         ladder.append(ladder[-1].on_level(levels[-1]))
-    rung = first_rung(informed(ladder.pop()), method)
+    smallest = informed(ladder.pop())
+    if can_choose_penalty(smallest, method):
+        smallest = with_choice(smallest, replace(method, on_sharp=None))
+    rung = first_rung(smallest, method)
     while levels:
-        measurement, level = informed(ladder.pop()), levels.pop()
+        measurement, level = replace(informed(ladder.pop()), choice=smallest.choice), levels.pop()
         rung = next_rung(rung, level.images, measurement, method, **{} if levels else solver_options)
     return assessed(replace(measurement, coarse=Coarse(rung.result.image, rung.pilot)), method, rung.result)
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.validation import matching_slices
+from wtv_torch.core.validation import holds, matching_slices
 from wtv_torch.methods.table import Method, Penalty
 from wtv_torch.methods.veto import vetted
+from wtv_torch.parameters.choice import NO_EDGES
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
 from wtv_torch.parameters.smooth_error import allowed_smooth_error
@@ -45,6 +46,8 @@ class Reconstruction:
     """For "auto": whether the slice was solved by tv-wl1, and not by net-robust."""
     reliance: Tensor | None = None
     """With a network: how far the image lies from plain TV's around each pixel, as a share of the object's level."""
+    plain: Tensor | None = None
+    """For "auto": whether left-out views chose plain TV for the slice."""
 
 
 def joined(results: list[Reconstruction], order: list[int] | None = None) -> Reconstruction:
@@ -65,14 +68,18 @@ class Pipeline:
             raise InputError("this method needs a model")
         self.measurement = measurement
         self.method = method
-        self.guess = _on_whole_grid(method.guess(measurement), measurement)
+        is_plain = measurement.choice is not None and holds(~measurement.choice.is_guided)
+        if is_plain:
+            self.guess = measurement.start if measurement.coarse else measurement.pilot
+        else:
+            self.guess = _on_whole_grid(method.guess(measurement), measurement)
         self.smooth_error = None
         if method.knows_smooth_error:
             self.smooth_error = allowed_smooth_error(measurement.smooth_error, measurement.whiteness)
         self.sinogram = measurement.softened(self.guess) if method.softens_data else measurement.sinogram
-        if method.vets_guess:
+        if method.vets_guess and not is_plain:
             self.guess = vetted(measurement, self.guess, self.sinogram, self.smooth_error)
-        if method.settles_guess:
+        if method.settles_guess and not is_plain:
             self.guess = self._settled_guess()
 
     def _settled_guess(self) -> Tensor:
@@ -101,6 +108,8 @@ class Pipeline:
         if self.method.knows_smooth_error:
             # The error beyond the noise is sized for plain TV, which has only lam to keep it out with.
             lam = lam * self.measurement.whiteness.sqrt()
+        if choice := self.measurement.choice:
+            lam, eta = lam * choice.strength, torch.where(choice.is_guided, eta, NO_EDGES * eta)
         return lam * self.measurement.lam_share, eta
 
     def penalty(self, eta: Tensor, p: float | None, slices: Tensor | slice) -> Penalty:

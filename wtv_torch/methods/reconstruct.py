@@ -156,6 +156,7 @@ def _one_volume(
         projector, read, float(numbers["error"]) if "error" in numbers else None, solves=method.solves
     )
     volume = Volume(projector, survey, method, numbers.get("lam"), numbers.get("eta"), p, solver_options)
+    volume = volume.with_choice(read)
     slab = volume.slab(range(count))
     seen = read(slice(slab.rows.start, max(slab.rows.start, slab.rows.stop)))
     result = volume.solve(slab, **{name: each[:, slab.own_views] for name, each in seen.items()}, **images)
@@ -224,4 +225,4 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
         raise InputError(f"{name} needs a model: name 'general', 'chest', 'phantom' or a model file (--model)")
     if isinstance(model, Model):
         return replace(row, guess=model.guess, rule=model.info.rules.get(name, row.rule))
-    return replace(row, guess=lambda measurement: model(measurement.sinogram))
+    return replace(row, guess=lambda measurement: model(measurement.sinogram), chooses=False)

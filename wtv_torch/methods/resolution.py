@@ -10,17 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from wtv_torch.geometry import Geometry
 from wtv_torch.methods.climb import Rung, first_rung, informed, next_rung
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.levels import SMALL_SIDE, Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.resampling import enlarged
-from wtv_torch.parameters.error import FEWEST_VIEWS, carried_error, estimate_error, left_out
+from wtv_torch.parameters.error import FEWEST_VIEWS, carried_error, estimate_error, left_out_directions
 from wtv_torch.parameters.measurement import Measurement
 
 FIRST_SIDE = 160
@@ -30,7 +28,6 @@ DOUBT = 0.2
 TOO_LITTLE = 1.3
 """If the views ask for this much more than the last change, edges are sharper than its grid can draw. A job of a slice
 or two then takes the full grid untried, since that trial would double its cost."""
-MOST_LEFT_OUT = 24
 MOST_VIEWS = 150
 """Of those from which the error is found. It is that of a ray, so more would tell the same."""
 BRIEF = {"max_iterations": 20}
@@ -62,7 +59,7 @@ def supported_resolution(
 
     `is_whole_job` tells that a trial costs about as much as the result itself.
     """
-    geometry, (held, kept) = projector.geometry, _left_out(projector.geometry)
+    geometry, (held, kept) = projector.geometry, left_out_directions(projector.geometry)
     fitted, unseen = (Projector(geometry.select_views(views), projector.backend) for views in (kept, held))
 
     def measured(through: Projector, views: list[int] | slice, factor: float) -> Measurement:
@@ -110,19 +107,6 @@ def supported_resolution(
         if is_whole_job and factor == 2 and share > TOO_LITTLE and max(geometry.image_shape) > SMALL_SIDE:
             factor = 1
     return Resolution(factor, error_of(measured(projector, slice(None), factor), factor), rung.hull_share)
-
-
-def _left_out(geometry: Geometry) -> tuple[list[int], list[int]]:
-    """Views from opposite sides go together, or each would tell the fit what the other sees."""
-    near = np.pi / geometry.views / 4
-    directions = np.mod(np.array(geometry.angles) + near, np.pi)
-    order = np.argsort(directions)
-    groups = np.cumsum(np.diff(directions[order], prepend=directions.min()) > near)[np.argsort(order)]
-    if groups.max() < FEWEST_VIEWS // 2:
-        return left_out(geometry.views)
-    chosen = left_out(int(groups.max()) + 1)[0]
-    is_held = np.isin(groups, chosen[:: -(-len(chosen) // MOST_LEFT_OUT)])
-    return np.flatnonzero(is_held).tolist(), np.flatnonzero(~is_held).tolist()
 
 
 def _true_share(change: Tensor, wanted: Tensor, ray_weights: Tensor | None) -> float:

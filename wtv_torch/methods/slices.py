@@ -14,6 +14,7 @@ from wtv_torch.methods.pipeline import IMAGES, Reconstruction, joined
 from wtv_torch.methods.routing import Strategy, finished
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.choice import Choice
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.grid import holding_geometries, middle
 from wtv_torch.preparation.plan import error_units
@@ -38,11 +39,13 @@ class Slices:
     p: float | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     strategy: Strategy = finished
+    choice: tuple[float, bool] | None = None
+    """As `shared_choice` gives it; None if each slice is to make its own."""
 
     @property
     def findings(self) -> tuple[object, ...]:
         """All that the survey settled."""
-        return self.grid, self.error
+        return self.grid, self.error, self.choice
 
     def slab(self, wanted: range) -> Slab:
         return Slab(wanted, wanted, wanted)
@@ -57,7 +60,8 @@ class Slices:
         given = {name: torch.full_like(sinogram[:, 0, 0], value) for name, value in stated.items() if value is not None}
         if self.error is not None:
             given["error"] = self.error * error_units(self.projector.geometry, sinogram, ray_weights)
-        measurement = Measurement(self.projector, sinogram, ray_weights, reference)
+        choice = Choice.shared(*self.choice, sinogram[:, 0, 0]) if self.choice else None
+        measurement = Measurement(self.projector, sinogram, ray_weights, reference, choice=choice)
         return on_holding_grids(measurement, self.method, given, self.p, dict(self.solver_options), self.strategy)
 
 
@@ -110,6 +114,7 @@ def _on_grid(
         None if whole.ray_weights is None else whole.ray_weights[slices],
         None if whole.reference is None else middle(whole.reference[slices], grid.image_shape),
         asked_shape=shape,
+        choice=whole.choice and Choice(*(each[slices] for each in whole.choice)),
     )
     result = strategy(measurement, method, given, p, solver_options)
     images: dict[str, Any] = {

@@ -77,11 +77,13 @@ class Method:
     softens_data: bool = False
     """Whether data that are sharper than the projector can make them are blurred to match it."""
     on_sharp: "Method | None" = None
-    """A method that takes this one's place on slices of flat regions with one-pixel edges."""
+    """A method that takes this one's place on slices where it predicts left-out views better."""
     default_model: str | None = None
     """The shipped model that makes the guess if none is named."""
     settles_guess: bool = False
     """Whether the penalty is made from the guess as a few iterations towards the data leave it."""
+    chooses: bool = False
+    """Whether left-out views choose the strength, and between this penalty, plain TV and `on_sharp`."""
 
     @property
     def starts_from_guess(self) -> bool:
@@ -173,4 +175,6 @@ METHODS: dict[str, Method] = {
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }
-METHODS["auto"] = replace(METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general")
+METHODS["auto"] = replace(
+    METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general", chooses=True, settles_guess=False
+)

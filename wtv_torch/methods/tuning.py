@@ -65,6 +65,7 @@ def tune(
     error: PerSlice | None = None,
     p: Sequence[float] | None = None,
     callback: Callable[[Trial], object] | None = None,
+    slices: range | None = None,
     **solver_options: Any,
 ) -> Tuning:
     """Find the one lam and eta, and the best of the values in `p`, with the least mean error over the slices.
@@ -72,15 +73,19 @@ def tune(
     The search starts from the method's rule, and walks a logarithmic grid downhill: first in long steps, then in
     short ones. Candidates are solved side by side. With no `reference`, two sixths of the views are left out in
     turn, and the error is that of predicting them. `error` is the scan's, as in `reconstruct`. With no model, the
-    default method is "tv-wl1". A volume is solved whole for each candidate, so give a few of its slices.
+    default method is "tv-wl1". Of a volume, a range of `slices` is quicker than all; `reference` is then of those.
     """
     method = resolve_method(method, model, stated=True)
     if method.penalty is None:
         raise InputError("this method solves nothing, so it has no parameters to tune")
     for value in p or []:
         check_p(value)
-    of_scan = _of_volume if getattr(projector, "depth", None) else _of_slices
-    measurement = of_scan(projector, sinogram, ray_weights, reference, error)
+    if getattr(projector, "depth", None):
+        measurement = _of_volume(projector, sinogram, ray_weights, reference, error, slices)
+    elif slices is None:
+        measurement = _of_slices(projector, sinogram, ray_weights, reference, error)
+    else:
+        raise InputError("slices chooses among those of a volume; of a stack, pass the sinograms that you want")
     warn_of_missing_data(projector.geometry, measurement.sinogram)
     folds = _held_out_folds(measurement, method) if reference is None else [_reference_fold(measurement, method)]
     lam, eta = (float(values.log().mean().exp()) for values in folds[0][0].parameters())
@@ -125,19 +130,25 @@ def _of_slices(
 
 
 def _of_volume(
-    projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, reference: Tensor | None, error: PerSlice | None
+    projector: Projector,
+    sinogram: Tensor,
+    ray_weights: Tensor | None,
+    reference: Tensor | None,
+    error: PerSlice | None,
+    wanted: range | None,
 ) -> Measurement:
     (count, *shape), rays = projector.shapes[0], {"sinogram": checked_sinogram(projector, sinogram)}
+    wanted = wanted or range(count)
     if sinogram.ndim > 3:
         raise InputError(f"tune takes one volume at a time, got shape {tuple(sinogram.shape)}")
     if ray_weights is not None:
         rays["ray_weights"] = matching_slices("ray_weights", ray_weights, sinogram.shape[1:], sinogram, signed=False)
     if reference is not None:
-        reference = matching_slices("reference", reference, shape, sinogram[:1].expand(count, -1, -1))
+        reference = matching_slices("reference", reference, shape, sinogram[:1].expand(len(wanted), -1, -1))
     known = None if error is None else float(per_slice("error", error, sinogram[:1]))
     survey = survey_volume(projector, lambda rows: {name: each[rows] for name, each in rays.items()}, known)
     volume = Volume(projector, survey, METHODS["tv"])
-    if not (slab := volume.slab(range(count))).rows:
+    if not (slab := volume.slab(wanted)).rows:
         raise InputError("no ray meets the volume; check slice_offset")
     seen = {name: each[slab.rows.start : slab.rows.stop, slab.own_views] for name, each in rays.items()}
     measurement = volume.measurement(slab, **seen, reference=reference)
@@ -152,7 +163,7 @@ def _errors(
     if not pairs:
         return guess.new_zeros(0)
     if pipeline.measurement.projector.depth:
-        solved = (pipeline.run(*pair[:, None], p, **solver_options).image for pair in guess.new_tensor(pairs))
+        solved = (pipeline.run(lam, eta, p, **solver_options).image for lam, eta in guess.new_tensor(pairs)[..., None])
         return torch.cat([judge(image, slice(None)) for image in solved]).nan_to_num(0, posinf=0)
     values = guess.new_tensor(pairs).repeat_interleave(len(guess), dim=0)
     slices = torch.arange(len(guess), device=guess.device).repeat(len(pairs))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.listening import announce
 from wtv_torch.core.validation import whole_number
+from wtv_torch.networks.own import OwnNetwork, class_path_of
 from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.unet import ResidualUNet
 from wtv_torch.parameters.measurement import Measurement
@@ -55,8 +56,8 @@ def _conditions(measurement: Measurement, count: int) -> list[Tensor]:
         noise = noise * (0.7 * measurement.scales.level / level.clamp(min=1e-30)).clamp(1, 1000)
     error = (noise / 0.2).clamp(0.05, 20).log()
     sparseness = min(max(math.log(_columns_a_view(measurement) / 5), -2), 2)
-    blur = [2 * measurement.blur[:, None, None]] if count > 2 else []
-    return [(0.3 * value * level).expand_as(pilot) for value in (error, sparseness, *blur)]
+    values = [0.3 * error, 0.3 * sparseness] + ([0.6 * measurement.blur[:, None, None]] if count > 2 else [])
+    return [(level * value).expand_as(pilot) for value in values]  # type: ignore[operator]
 
 
 INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]], int]] = {
@@ -87,12 +88,14 @@ class ModelInfo:
     """The data, the protocol and the length of the training, as plain values."""
     passes: int = 1
     """How often the network runs. Between two passes the data correct its guess."""
+    network: dict[str, Any] | None = field(default=None, repr=False)
+    """The "class_path" and the "init_args" of a network that is not wtv's U-Net. Nothing is imported by them."""
 
 
 class Model(nn.Module):
-    """The paper's Psi: from a measurement to a guess."""
+    """The paper's Psi: from a measurement to a guess. `network` takes the place of the U-Net; see `OwnNetwork`."""
 
-    def __init__(self, info: ModelInfo) -> None:
+    def __init__(self, info: ModelInfo, network: nn.Module | None = None) -> None:
         super().__init__()
         if info.inputs not in INPUTS:
             raise unknown_name("network input", info.inputs, INPUTS)
@@ -101,7 +104,13 @@ class Model(nn.Module):
         self.info = info
         self._placed = PlacedWeights()
         self._images = LATER_INPUTS if info.passes > 1 else INPUTS[info.inputs][0]
-        self.network = ResidualUNet(info.channels, self._images + INPUTS[info.inputs][2], info.batch_norm)
+        inputs = self._images + INPUTS[info.inputs][2]
+        self.network: ResidualUNet | OwnNetwork
+        if network is None:
+            self.network = ResidualUNet(info.channels, inputs, info.batch_norm)
+        else:
+            self.network = OwnNetwork(network, inputs)
+            self.info = replace(info, network=info.network or {"class_path": class_path_of(network), "init_args": {}})
 
     def inputs(self, measurement: Measurement) -> Tensor:
         """What the network sees in its last pass. A coarser level's image stands in for the earlier ones."""

@@ -8,13 +8,15 @@ from pathlib import Path
 import safetensors
 import safetensors.torch
 import torch
+from torch import nn
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import atomic_write, check_version, reading
 from wtv_torch.networks.model import Model, ModelInfo
+from wtv_torch.networks.own import built
 from wtv_torch.parameters.rules import Rule
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SHIPPED = Path(__file__).parent / "shipped"
 
 
@@ -24,14 +26,21 @@ def shipped_models() -> list[str]:
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model file, whole or not at all."""
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.network.state_dict().items()}
-    metadata = {"format": "wtv-model", "version": str(FORMAT_VERSION), "info": json.dumps(asdict(model.info))}
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.network.state_dict().items()}
+    # The lowest version that holds it, so that earlier releases open what they can run.
+    info = {name: value for name, value in asdict(model.info).items() if value is not None}
+    version = 3 if model.info.network or model.info.inputs == "tv+error+blur" else 2
+    metadata = {"format": "wtv-model", "version": str(version), "info": json.dumps(info)}
     with atomic_write(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def load_model(name_or_path: str | os.PathLike[str]) -> Model:
-    """A shipped model by its name, or a model file; on the CPU, in eval mode."""
+def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | None = None) -> Model:
+    """A shipped model by its name, or a model file; on the CPU, in eval mode.
+
+    A file holds no code and imports none. If it has the weights of your own network, give that as `network`: an
+    instance to load them into, or a class path.
+    """
     path = SHIPPED / f"{name_or_path}.safetensors" if name_or_path in shipped_models() else Path(name_or_path)
     if not path.is_file():
         raise InputError(f"{path}: no such model file; the shipped models are {', '.join(shipped_models())}")
@@ -44,11 +53,30 @@ def load_model(name_or_path: str | os.PathLike[str]) -> Model:
         check_version(int(metadata["version"]), FORMAT_VERSION)
         info = json.loads(metadata["info"])
         rules = {name: Rule(tuple(rule["lam"]), tuple(rule["eta"])) for name, rule in info["rules"].items()}
-        # On the meta device, a file cannot make us allocate more than it holds.
-        with torch.device("meta"):
-            model = Model(ModelInfo(**info | {"channels": tuple(info["channels"]), "rules": rules}))
+        model = _empty_model(ModelInfo(**info | {"channels": tuple(info["channels"]), "rules": rules}), network)
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118, not a dict
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("its weights hold NaN or infinite values; train it again")
-        model.network.load_state_dict(tensors, assign=True)
-    return model.to(memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+        if network is None:
+            model.network.load_state_dict(tensors, assign=True)
+            return model.to(memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
+        try:
+            model.network.load_state_dict(tensors)
+        except RuntimeError as error:
+            raise InputError(f"its weights do not fit that network: {' '.join(str(error).split())[:300]}") from error
+    return model.eval()
+
+
+def _empty_model(info: ModelInfo, network: nn.Module | str | None) -> Model:
+    if info.network and network is None:
+        name = str(info.network["class_path"])[:200]
+        raise InputError(
+            f"it holds the weights of {name}, and may import nothing; if you trust that code, give --network {name}"
+        )
+    if info.network:
+        return Model(info, built(network, info.network["init_args"]) if isinstance(network, str) else network)
+    if network is not None:
+        raise InputError("it holds wtv's own U-Net; leave out --network")
+    # On the meta device, a file cannot make us allocate more than it holds.
+    with torch.device("meta"):
+        return Model(info)

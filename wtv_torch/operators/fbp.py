@@ -98,8 +98,8 @@ def _on_any_orbit(projector: Projector, geometry: VectorPanel, projections: Tens
     (balanced, padding), rows = _balanced(geometry), geometry.detector_rows
     response = projections.new_tensor(_ramp(balanced, filter))
     # A voxel enters and leaves a helix's beam gently.
-    fade = np.sin(np.pi * (np.arange(rows) + 0.5) / rows) ** (2 * (geometry.views_a_point < geometry.views))
-    fade, length = projections.new_tensor(fade)[:, None, None], 2 * (len(response) - 1)
+    heights = np.sin(np.pi * (np.arange(rows) + 0.5) / rows) ** (2 * (geometry.views_a_point < geometry.views))
+    fade, length = projections.new_tensor(heights)[:, None, None], 2 * (len(response) - 1)
     level = np.hypot(*geometry.poses.ahead[:, :2].T)[:, None]
     weights = projections.new_tensor(_weights(geometry) * level)
     filtered = [

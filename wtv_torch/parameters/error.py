@@ -6,6 +6,7 @@ rings are errors too, and a lam that ignores them fits them with speckle.
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -22,6 +23,7 @@ from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 FEWEST_VIEWS = 12
 CANDIDATES = 8
+MOST_LEFT_OUT = 24
 FEWEST_ITERATIONS, MOST_ITERATIONS = 20, 90
 """Of one fit that all candidates start from, and then of each."""
 DOUBT = 0.005
@@ -96,7 +98,7 @@ def _felt_noise(projector: Projector, sinogram: Tensor, ray_weights: Tensor | No
 
 
 def error_of_fit(geometry: Geometry, sinogram: Tensor, residual: Tensor, scales: Scales) -> Tensor:
-    """A volume's error from the weighted residual of one fit, where no row is a slice that could be solved many times."""
+    """A volume's error from the weighted residual of one fit, where no row is a slice to be solved many times."""
     roughness = _roughness(*(each.flatten(0, 1)[None] for each in (sinogram, residual))) / scales.noise_unit
     return _beyond_white(_with_grid(geometry, scales.noise.clamp(min=LEAST_NOISE), roughness), scales)
 
@@ -128,6 +130,19 @@ def left_out(views: int) -> tuple[list[int], list[int]]:
     """The views that judge a fit, and those that make it."""
     step = _step(views)
     return list(range(step // 2, views, step)), [view for view in range(views) if view % step != step // 2]
+
+
+def left_out_directions(geometry: Geometry) -> tuple[list[int], list[int]]:
+    """Views from opposite sides go together, or each would tell the fit what the other sees."""
+    near = np.pi / geometry.views / 4
+    directions = np.mod(np.array(geometry.angles) + near, np.pi)
+    order = np.argsort(directions)
+    groups = np.cumsum(np.diff(directions[order], prepend=directions.min()) > near)[np.argsort(order)]
+    if groups.max() < FEWEST_VIEWS // 2:
+        return left_out(geometry.views)
+    chosen = left_out(int(groups.max()) + 1)[0]
+    is_held = np.isin(groups, chosen[:: -(-len(chosen) // MOST_LEFT_OUT)])
+    return np.flatnonzero(is_held).tolist(), np.flatnonzero(~is_held).tolist()
 
 
 def _step(views: int) -> int:

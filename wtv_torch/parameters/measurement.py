@@ -15,6 +15,7 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
+from wtv_torch.parameters.choice import Choice
 from wtv_torch.parameters.error import carried_error, estimate_error, evened_weights, typical_weight
 from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, estimate_sharpness, sharpness_limit, softened
 from wtv_torch.parameters.smooth_error import estimate_smooth_error
@@ -38,7 +39,7 @@ HEAVY_NOISE = 0.4
 
 @dataclass(frozen=True)
 class Coarse:
-    """What a coarser level found, on this level's grid."""
+    """What a coarser level, or a fit to most of the views, found; on this level's grid."""
 
     image: Tensor
     pilot: Tensor
@@ -65,6 +66,7 @@ class Measurement:
     survey: Survey | None = None
     """For a volume, or a slab of one."""
     coarse: Coarse | None = None
+    choice: Choice | None = None
 
     @cached_property
     def scales(self) -> Scales:
@@ -99,7 +101,11 @@ class Measurement:
 
     def select(self, slices: Tensor) -> "Measurement":
         names = "sinogram", "ray_weights", "reference", "error"
-        return replace(self, **{name: value[slices] for name in names if (value := getattr(self, name)) is not None})
+        parts = {name: value[slices] for name in names if (value := getattr(self, name)) is not None}
+        coarse = self.coarse and Coarse(self.coarse.image[slices], self.coarse.pilot[slices])
+        return replace(
+            self, **parts, coarse=coarse, choice=self.choice and Choice(*(each[slices] for each in self.choice))
+        )
 
     def on_level(self, level: Level) -> "Measurement":
         """The data alone, with their error, on a coarser level of this projector."""
@@ -108,7 +114,9 @@ class Measurement:
             stiffness = survey.stiffness * volume_stiffness(level.geometry) / volume_stiffness(self.projector.geometry)
             noise = survey.noise * (survey.stiffness / stiffness / level.rays_merged) ** 0.5
             survey = replace(survey, stiffness=stiffness, noise=noise)
-        coarse = Measurement(level.projector, *level.rays(self.sinogram, self.ray_weights), survey=survey)
+        coarse = Measurement(
+            level.projector, *level.rays(self.sinogram, self.ray_weights), survey=survey, choice=self.choice
+        )
         if self.error is None:
             return coarse
         white = replace(self, error=None).scales

@@ -51,9 +51,8 @@ class Scales:
         if geometry.views_a_point < geometry.views:
             # A row of a helix passes through many slices, and may see the object in a few views only.
             size = -(-geometry.views_a_point // 2)
-            rows, ray_weights = (
-                each if each is None else each.unfold(1, size, size).mT.flatten(0, 1) for each in (rows, ray_weights)
-            )  # type: ignore[assignment]
+            rows = rows.unfold(1, size, size).mT.flatten(0, 1)
+            ray_weights = None if ray_weights is None else ray_weights.unfold(1, size, size).mT.flatten(0, 1)
         each = cls.of(geometry, rows, ray_weights)
         shares = rows.clamp(min=0).mean((-2, -1))
         shares = (shares / shares.amax().clamp(min=1e-30)) ** 2 + 1e-12

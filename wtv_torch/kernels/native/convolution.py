@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.nn.grad import conv2d_input, conv2d_weight
 
 from wtv_torch.core.errors import BackendError
 from wtv_torch.kernels.native.calls import pointer
@@ -60,8 +61,8 @@ class _Rectified(torch.autograd.Function):
         in_bias = gradient.flatten(0, 2).sum(0)
         if torch.is_grad_enabled():  # For a second derivative.
             shown, given = (each.permute(0, 3, 1, 2) for each in (images, gradient))
-            in_images = torch.nn.grad.conv2d_input(shown.shape, weight, given, padding=1).permute(0, 2, 3, 1)
-            return in_images, torch.nn.grad.conv2d_weight(shown, weight.shape, given, padding=1), in_bias
+            in_images = conv2d_input(shown.shape, weight, given, padding=1).permute(0, 2, 3, 1)
+            return in_images, conv2d_weight(shown, weight.shape, given, padding=1), in_bias
         in_images = _convolved(gradient, weight.transpose(0, 1).flip(2, 3), None) if ctx.needs_input_grad[0] else None
         return in_images, _correlated(images, gradient), in_bias
 

@@ -1,6 +1,6 @@
 /* The projector of any orbit, and its transpose; see kernels/orbit.py. A vec is LANES neighbouring rows of one cell.
  *
- * The volume is taken BLOCK planes at a time, along each axis in turn. A strip holds, for each square between four
+ * The volume is taken PLANES planes at a time, along each axis in turn. A strip holds, for each square between four
  * voxels of those planes, the coefficients of 1, a, b and a b, so a ray's crossing is one load, or one addition. */
 
 typedef real quad __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
@@ -88,7 +88,7 @@ INLINE int enter_strip(const Plan *plan, const Planes *w, int64_t view, int64_t 
     vec way = (real)plane - point[w->axes[0]];
     rays->slope_a = ahead[w->axes[1]] * step, rays->a = point[w->axes[1]] + 1 + rays->slope_a * way;
     rays->slope_b = ahead[w->axes[2]] * step, rays->b = point[w->axes[2]] + 1 + rays->slope_b * way;
-    vec last_a = rays->a + (BLOCK - 1) * rays->slope_a, last_b = rays->b + (BLOCK - 1) * rays->slope_b;
+    vec last_a = rays->a + (PLANES - 1) * rays->slope_a, last_b = rays->b + (PLANES - 1) * rays->slope_b;
     real end_a = w->counts[1] + 1, end_b = w->counts[2] + 1;
     own &= ((rays->a > 0) | (last_a > 0)) & ((rays->a < end_a) | (last_a < end_a)) & (rows < (real)plan->detector_rows);
     own &= ((rays->b > 0) | (last_b > 0)) & ((rays->b < end_b) | (last_b < end_b));
@@ -156,14 +156,14 @@ INLINE void project_along(const Plan *plan, int axis, const real *image, vec *si
     const Planes w = planes_along(plan, axis);
     const int64_t ray_vecs = RAY_VECS, lines = w.counts[1] + 2;
     Rays rays;
-    for (int64_t first = 0; plan->axes >> axis & 1 && first < w.counts[0]; first += BLOCK) {
-        int count = MIN(BLOCK, w.counts[0] - first);
+    for (int64_t first = 0; plan->axes >> axis & 1 && first < w.counts[0]; first += PLANES) {
+        int count = MIN(PLANES, w.counts[0] - first);
         EACH_OWN(line, count * lines)
             fill_line(&w, image + (first + line / lines) * w.strides[0], line % lines, (quad *)strip + line * w.pitch);
         BARRIER
         EACH_TAKEN(view, plan->views, 1) EACH_VEC_IN(view) {
-            int32_t squares[BLOCK][LANES];
-            vec a[BLOCK], b[BLOCK], sum = {0}, terms[4];
+            int32_t squares[PLANES][LANES];
+            vec a[PLANES], b[PLANES], sum = {0}, terms[4];
             for (int plane = 0; plane < count; plane++) cross(&w, &rays, plane, squares[plane], a + plane, b + plane);
             KEEP_IN_MEMORY(squares);
             for (int plane = 0; plane < count; plane++) {
@@ -183,12 +183,12 @@ INLINE void backproject_along(const Plan *plan, int axis, const vec *sinogram, r
     const Planes w = planes_along(plan, axis);
     const int64_t ray_vecs = RAY_VECS;
     Rays rays;
-    EACH_TAKEN(first, plan->axes >> axis & 1 ? w.counts[0] : 0, BLOCK) {
-        int count = MIN(BLOCK, w.counts[0] - first);
+    EACH_TAKEN(first, plan->axes >> axis & 1 ? w.counts[0] : 0, PLANES) {
+        int count = MIN(PLANES, w.counts[0] - first);
         memset(strip, 0, count * w.area * sizeof(quad));
         for (int64_t view = 0; view < plan->views; view++) EACH_VEC_IN(view) {
-            int32_t squares[BLOCK][LANES];
-            vec a[BLOCK], b[BLOCK], value = sinogram[ray * ray_vecs + v] * rays.length;
+            int32_t squares[PLANES][LANES];
+            vec a[PLANES], b[PLANES], value = sinogram[ray * ray_vecs + v] * rays.length;
             for (int plane = 0; plane < count; plane++) cross(&w, &rays, plane, squares[plane], a + plane, b + plane);
             KEEP_IN_MEMORY(squares);
             for (int plane = 0; plane < count; plane++) {

@@ -13,12 +13,14 @@ from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.geometry.rays import ray_table
 from wtv_torch.geometry.volume import Depth, heights_of
 from wtv_torch.kernels.layout import lanes_last
-from wtv_torch.kernels.native.calls import BLOCK, Plan, fused, kernels_for, plan_for, pointer, tile_at, workspace
+from wtv_torch.kernels.native.calls import Plan, fused, kernels_for, plan_for, pointer, tile_at, workspace
 from wtv_torch.kernels.orbit import ray_frames
 from wtv_torch.kernels.records import Fused, Problem, State
 from wtv_torch.kernels.volume import VolumeBackend
 
 SCRATCH_LINES = 7
+PLANES = 16
+"""Of the volume, in the strip that an orbit's rays cross at a time."""
 
 
 class _NativeVolume(VolumeBackend):
@@ -75,7 +77,7 @@ class NativeVolumeBackend(_NativeVolume):
 
 class NativeOrbitBackend(_NativeVolume):
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype, depth: Depth) -> None:
-        super().__init__(geometry, device, dtype, depth, ORBIT=1)
+        super().__init__(geometry, device, dtype, depth, ORBIT=1, PLANES=PLANES)
         assert isinstance(geometry, VectorGeometry)
         frames = self.table(ray_frames(geometry).numpy())
         marks = self.table(np.zeros(geometry.sinogram_shape), torch.uint8)
@@ -87,7 +89,7 @@ class NativeOrbitBackend(_NativeVolume):
         plan.axes = int(np.bitwise_or.reduce(marks.numpy(), None))
         sides = [side + 2 for side in (*geometry.image_shape, depth.slices)]
         plan.strip = (
-            4 * BLOCK * max(math.prod(sides) // side for axis, side in enumerate(sides) if plan.axes >> axis & 1)
+            4 * PLANES * max(math.prod(sides) // side for axis, side in enumerate(sides) if plan.axes >> axis & 1)
         )
         if plan.strip >= 2**31:
             raise BackendError("a plane of this volume has too many voxels for it")

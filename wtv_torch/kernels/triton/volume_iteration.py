@@ -84,7 +84,7 @@ def data_step(
     misfit, dual, unfiltered, sinogram, scales, smooth_errors, taps, gains, changes, relaxation, scaled, smooth,
     views, cells, panel_rows, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """One thread filters one row of one view, up the cells and then down them. On entry `misfit` holds the projection."""
+    """A thread filters a row of a view, up the cells and then down them. On entry `misfit` holds the projection."""
     _, view, row, exists = owned_in_volume(views, panel_rows, BLOCK)
     start, gain = view.to(tl.int64) * cells * panel_rows + row, tl.load(gains)
     change = tl.zeros([BLOCK], gain.dtype)

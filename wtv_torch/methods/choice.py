@@ -1,0 +1,99 @@
+"""The penalty and its strength, by views that neither the network nor the solver has seen."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wtv_torch.methods.pipeline import Pipeline
+from wtv_torch.methods.table import Method
+from wtv_torch.operators.levels import Level, halvings
+from wtv_torch.parameters.choice import NO_EDGES, Choice
+from wtv_torch.parameters.error import FEWEST_VIEWS, left_out_directions
+from wtv_torch.parameters.measurement import Coarse, Measurement
+from wtv_torch.parameters.sharpness import softened
+
+CANDIDATES = (1.0, True), (2.0, True), (4.0, True), (0.5, True), (1.0, False), (2.0, False), (4.0, False), (8.0, False)
+"""lam over the rule's, and whether the penalty follows the guess or is plain TV."""
+BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
+DOUBT = 0.5
+"""In standard errors over the views: what another candidate must gain on the first."""
+FEWER_VIEWS = 0.006
+"""What each doubling of lam must gain besides, since a fit to fewer views wants more of it."""
+
+
+def can_choose_penalty(measurement: Measurement, method: Method) -> bool:
+    projector, is_open = measurement.projector, measurement.choice is None and not measurement.sinogram.is_meta
+    return method.chooses and is_open and projector.geometry.views >= FEWEST_VIEWS and not projector.depth
+
+
+@torch.no_grad()
+def with_choice(measurement: Measurement, method: Method, *, together: bool = False) -> Measurement:
+    """These slices with a choice each, or one for all. Their guess goes on from the one that was made for it."""
+    projector, sinogram, weights = measurement.projector, measurement.sinogram, measurement.ray_weights
+    (held, kept), count = left_out_directions(projector.geometry), len(sinogram)
+    fitted, unseen = (projector.for_geometry(projector.geometry.select_views(views)) for views in (kept, held))
+    part = replace(
+        measurement,
+        projector=fitted,
+        sinogram=sinogram[:, kept],
+        ray_weights=weights if weights is None else weights[:, kept],
+    )
+    trust, pipeline = None if weights is None else weights[:, held], Pipeline(part, method)
+    sharpness, cells = part.sharpness(pipeline.guess), projector.geometry.cells_a_pixel
+
+    options = sinogram.new_tensor(CANDIDATES)
+    strength, is_guided = options.repeat_interleave(count, 0).T
+    slices = torch.arange(count, device=sinogram.device).repeat(len(CANDIDATES))
+    (lam, eta), truth = pipeline.parameters(), softened(sinogram[:, held], trust, sharpness, cells, -1)
+    at_once, residuals = max(count, len(CANDIDATES)), []
+    for own, share, follows in zip(*(each.split(at_once) for each in (slices, strength, is_guided)), strict=True):
+        start = torch.where(follows[:, None, None] > 0, pipeline.guess[own].clamp(min=0), part.pilot[own])
+        images = pipeline.run(
+            share * lam[own], eta[own] * (follows + NO_EDGES * (1 - follows)), None, own, start=start, **BRIEF
+        ).image
+        residuals.append(unseen(images) - truth[own])
+    if method.on_sharp:
+        exact = Pipeline(replace(part, error=None, coarse=Coarse(part.pilot, part.pilot)), method.on_sharp).run(
+            tolerance=BRIEF["tolerance"], max_iterations=60
+        )
+        # It fits the data as they are. Its residual is softened instead, so that all have the same noise.
+        residuals.append(softened(unseen(exact.image) - sinogram[:, held], trust, sharpness, cells, -1))
+    misses = _misses(torch.cat(residuals).unflatten(0, (-1, count)) * (1 if trust is None else trust.sqrt()))
+    best = _best(misses.flatten(1)[:, None] if together else misses).expand(count)
+    strength, is_guided = options[best % len(CANDIDATES)].T
+    choice = Choice(strength, is_guided > 0, best == len(CANDIDATES))
+    return replace(measurement, choice=choice, coarse=Coarse(pipeline.guess, measurement.pilot))
+
+
+def _misses(residuals: Tensor) -> Tensor:
+    """The log of each view's size under a ramp, by which it measures the image's own error."""
+    length = 2 * residuals.shape[-1]
+    ramp = torch.fft.rfftfreq(length, dtype=residuals.dtype, device=residuals.device)
+    return (ramp * torch.fft.rfft(residuals, length).abs().square()).sum(-1).clamp(min=1e-30).log()
+
+
+def _best(misses: Tensor) -> Tensor:
+    """Of (candidates, slices, views)."""
+    changes = misses - misses[0]
+    doubts = DOUBT * changes.std(-1) / math.sqrt(misses.shape[-1])
+    doubts[len(CANDIDATES) :] = 0
+    doubts[: len(CANDIDATES)] += misses.new_tensor([[FEWER_VIEWS * max(math.log2(lam), 0)] for lam, _ in CANDIDATES])
+    return (changes.mean(-1) + doubts).argmin(0)
+
+
+def shared_choice(measurement: Measurement, method: Method) -> tuple[float, bool] | None:
+    """The strength, and whether the network guides, for a stack or a volume that has these slices; on a small grid.
+
+    None if they cannot choose, or are drawn phantoms, which each choose for themselves.
+    """
+    small = measurement.on_level(
+        Level(measurement.projector, 2 ** halvings(measurement.projector.geometry.image_shape))
+    )
+    if not can_choose_penalty(small, method):
+        return None
+    found = with_choice(replace(small, error=None).with_error(small.error), method, together=True).choice
+    assert found is not None
+    return None if found.is_sharp[0] else (float(found.strength[0]), bool(found.is_guided[0]))
