@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-deepinv lint docs paper-quick
+.PHONY: demo test test-deepinv lint docs paper-quick gpu-report
 
 demo: .venv/installed
 	$(BIN)/wtv demo
@@ -22,6 +22,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+gpu-report: .venv/installed-dev
+	$(BIN)/python -m benchmarks.gpu_report
 
 paper-quick: .venv/installed
 	$(BIN)/python -m benchmarks.paper --quick

@@ -10,26 +10,25 @@ from torch import Tensor
 
 from benchmarks import datasets
 from benchmarks.results import Results, parser_for
-from wtv_torch import Measurement, add_noise, simulate
+from wtv_torch import FanBeamGeometry, Faults, Measurement, Projector, simulate
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.io import open_images
-from wtv_torch.operators.smoothing import blurred
 
-CASES = {
+CASES: dict[str, tuple[Any, ...]] = {
     "Mayo, noise 0.005": ("mayo", 0.005, 0.0, 45),
-    "Mayo, no noise": ("mayo", 0.0, 0.0, 45),
-    "Mayo, noise 0.01 blurred by 0.8 cells": ("mayo", 0.01, 0.8, 45),
+    "Mayo from 90 views": ("mayo", 0.005, 0.0, 90),
+    "Mayo from 120 views, noise 0.001": ("mayo", 0.001, 0.0, 120),
+    "Mayo over 120 degrees": ("mayo", 0.005, 0.0, 45, 120),
+    "Mayo, blurred by a cell": ("mayo", 0.005, 1.0, 45),
     "other objects, noise 0.005": ("unseen", 0.005, 0.0, 45),
-    "the same from 30 views": ("unseen", 0.005, 0.0, 30),
     "the same from 90 views": ("unseen", 0.005, 0.0, 90),
 }
+DENSER = {"Mayo, noise 0.005": "Mayo from 90 views", "other objects, noise 0.005": "the same from 90 views"}
 BEST = "best TV"
 METHODS: dict[str, dict[str, Any]] = {
     "default": {},
-    "`tv`": {"method": "tv"},
     "`tv-contours`": {"method": "tv-contours"},
-    "`chest`": {"model": "chest"},
 }
 A_KIND = 3
 
@@ -49,19 +48,19 @@ def images_of(name: str) -> tuple[Tensor, list[str]]:
     return images, [kind for kind, _ in chosen]
 
 
-def scan_of(images: Tensor, noise: float, blur: float, views: int = 45) -> Measurement:
-    projector = datasets.projector_for(256, views)
-    scan = simulate(projector.geometry, images.to(choose_device()), fair=True)
-    clean = scan["sinogram"]
-    noisy = clean + blurred(add_noise(clean, noise, torch.Generator().manual_seed(0)) - clean, blur)
-    return Measurement(projector, noisy, reference=scan["reference"])
+def scan_of(images: Tensor, noise: float, blur: float, views: int = 45, arc_deg: float = 180) -> Measurement:
+    geometry, generator = FanBeamGeometry.standard(256, views, arc_deg), torch.Generator().manual_seed(0)
+    scan = simulate(
+        geometry, images.to(choose_device()), noise, fair=True, faults=Faults(blur=blur), generator=generator
+    )
+    return Measurement(Projector(geometry), scan["sinogram"], reference=scan["reference"])
 
 
 @cache
 def informed(title: str) -> Measurement:
     """With the error that `reconstruct` would find, found once for all methods."""
     name, *protocol = CASES[title]
-    return scan_of(images_of(name)[0], *protocol).with_error()  # type: ignore[arg-type]
+    return scan_of(images_of(name)[0], *protocol).with_error()
 
 
 def image_by(label: str, scan: Measurement) -> Tensor:
@@ -74,10 +73,18 @@ def measure(title: str, label: str) -> list[float]:
     return datasets.errors(informed(title), image_by(label, informed(title))).tolist()
 
 
+def ripple() -> dict[str, float]:
+    """The deviation inside four even discs, over their level, from 45 views with noise 0.15."""
+    line = torch.linspace(-1, 1, 512)
+    scan = scan_of((torch.hypot(line, line[:, None]) < 0.8).float().repeat(4, 1, 1), 0.15, 0.0).with_error()
+    inside = (torch.hypot(line, line[:, None]) < 0.7)[::2, ::2]
+    return {label: float(image_by(label, scan)[:, inside].std(1).mean()) for label in (BEST, "default")}
+
+
 def picture() -> Figure:
     scan = scan_of(datasets.test_images("mayo", 512)[16:17], 0.005, 0.0).with_error()
     assert scan.reference is not None
-    found = {"FBP, 45 views": scan.fbp()} | {label: image_by(label, scan) for label in (BEST, "default", "`chest`")}
+    found = {"FBP, 45 views": scan.fbp()} | {label: image_by(label, scan) for label in (BEST, "default")}
     panels = {
         f"{label.strip('`')}, RE {datasets.errors(scan, image)[0]:.3f}": image[0] for label, image in found.items()
     }
@@ -93,8 +100,25 @@ def main() -> None:
         by_kind = [found["default"][kinds == kind].sum() / found[BEST][kinds == kind].sum() for kind in set(kinds)]
         ratios = [f"{found[label].sum() / found[BEST].sum():.3f}" for label in METHODS]
         kinds_cell = f"{np.mean(by_kind):.3f}; {max(by_kind):.2f}" * (len(by_kind) > 1)
-        rows.append([title, len(kinds), f"{found[BEST].mean():.4f}", *ratios, kinds_cell])
-    results.table("fair", ["images", "slices", "best TV's RE", *METHODS, "the default by kind: mean; worst"], rows)
+        needed = ""
+        if denser := DENSER.get(title):
+            fall = np.mean(results.get(f"{denser}/{BEST}", measure, denser, BEST)) / found[BEST].mean()
+            needed = f"{45 * 2 ** (np.log(found['default'].sum() / found[BEST].sum()) / np.log(fall)):.0f}"
+        rows.append([title, len(kinds), f"{found[BEST].mean():.4f}", *ratios, kinds_cell, needed])
+    results.table(
+        "fair",
+        [
+            "images",
+            "slices",
+            "best TV's RE",
+            *METHODS,
+            "the default by kind: mean; worst",
+            "views for best TV to match it",
+        ],
+        rows,
+    )
+    even = results.get("ripple", ripple)
+    results.table("ripple", [f"ripple of {label}" for label in even], [[f"{each:.2%}" for each in even.values()]])
     results.figure("chest", picture)
 
 

@@ -65,6 +65,16 @@ SCANS = {
     "pepper": Measured("pepper/20201111_bell_pepper_sinogram_full_low_dose_binned_4.mat", 560, 2, 8, PEPPER, {}, -4.9),
 }
 IMAT = Measured("imat/sinogram.tiff", 924, 1, 25, PARALLEL | {"arc_deg": 360}, {}, 1.26)
+BONES = {"detector_spacing": 1, "source_distance": 520, "detector_distance": 0, "arc_deg": 240, "slice_spacing": 1}
+BINNED = SCANS | {
+    "imat": replace(IMAT, cells_a_pixel=4),
+    "bones": Measured(
+        "bones", 150, 1, 5, BONES, {"flat": "auto", "axes": "views,slices,cells"}, -0.57, slice(74, 76, 1)
+    ),
+}
+"""Of `bones`, the two rows at the source's plane."""
+SET_ASIDE = "motor", "tooth", "bones"
+"""They took no part in the network's training, nor in how left-out views choose the penalty."""
 UNBINNED = {
     name: replace(IMAT if name == "imat" else SCANS[name], cells_a_pixel=1, every=every)
     for name, every in {"imat": 25, "casting": 8, "motor": 8, "dendrite": 8, "neutron": 10, "tooth": 4}.items()

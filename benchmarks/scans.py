@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.datasets import best_tv
-from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
+from benchmarks.measured_scans import BINNED, SET_ASIDE, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from lightning_modules.cli import main as wtv
 from wtv_torch import Geometry, Projector
@@ -20,21 +20,21 @@ from wtv_torch.evaluation.plots import image_grid
 
 SHOWN = "tooth", "neutron", "dendrite"
 """The scans whose licences allow pictures."""
-FLAGS = {"default": [], "`tv-contours`": ["--method=tv-contours"], "`chest`": ["--model=chest"]}
+FLAGS = {"default": [], "`tv-contours`": ["--method=tv-contours"]}
 
 
 @cache
 def command(name: str, *flags: str) -> tuple[Tensor, dict[str, Any]]:
     """What `wtv reconstruct` writes: the images, and what it found."""
     with tempfile.TemporaryDirectory() as folder:
-        path, arguments = SCANS[name].files(Path(folder))
-        slices = SCANS[name].slices
+        path, arguments = BINNED[name].files(Path(folder))
+        slices = BINNED[name].slices
         arguments["slices"] = f"{slices.start}:{slices.stop}:{slices.step}"
-        given = [f"--{flag}={value}" for flag, value in (arguments | {"every": SCANS[name].every}).items()]
+        given = [f"--{flag}={value}" for flag, value in (arguments | {"every": BINNED[name].every}).items()]
         if wtv(["reconstruct", str(path), *given, *flags, "-o", f"{folder}/out.h5"]):
             raise SystemExit(f"{name} failed")
         with h5py.File(f"{folder}/out.h5") as file:
-            found = {key: file.attrs[key].splitlines() for key in ("findings", "warnings")}
+            found = {key: file.attrs[key].splitlines() for key in ("findings", "warnings", "method")}
             offset = file["geometry/detector_offset"][()] / file["geometry/detector_spacing"][()]
             return torch.from_numpy(file["image"][:]), found | {"offset": float(offset)}
 
@@ -43,8 +43,8 @@ def command(name: str, *flags: str) -> tuple[Tensor, dict[str, Any]]:
 def expert(name: str) -> tuple[Geometry, Tensor, Tensor]:
     """The few views as an expert would prepare them, and the reference from all of them."""
     with tempfile.TemporaryDirectory() as folder:
-        geometry, sinogram = by_hand(SCANS[name], Path(folder))
-    views = slice(None, None, SCANS[name].every)
+        geometry, sinogram = by_hand(BINNED[name], Path(folder))
+    views = slice(None, None, BINNED[name].every)
     return geometry.select_views(views), sinogram[:, views], clamped_fbp(geometry, sinogram)
 
 
@@ -80,12 +80,20 @@ def picture(names: tuple[str, ...] = SHOWN) -> Figure:
 def main() -> None:
     results = Results.from_options("scans", parser_for(__doc__).parse_args())
     rows = []
-    for name in SCANS:
+    for name in BINNED:
         found = {label: results.get(f"{name}/{label}", measure, name, label) for label in ("FBP", "best TV", *FLAGS)}
         fbp, tv, *others = (each["error"] for each in found.values())
         ratios = (f"{value:.3f} ({value / tv:.2f})" for value in others)
-        rows.append([name, f"{fbp:.3f}", f"{tv:.3f}", *ratios, f"{found['default']['offset']:.1f}"])
-    results.table("scans", ["scan", "FBP", "best TV", *FLAGS, "offset found, in cells"], rows)
+        rows.append(
+            [
+                name + " *" * (name in SET_ASIDE),
+                f"{fbp:.3f}",
+                f"{tv:.3f}",
+                *ratios,
+                f"`{found['default']['method'][0]}`",
+            ]
+        )
+    results.table("scans", ["scan", "FBP", "best TV", *FLAGS, "the default chose"], rows)
     results.figure("scans", picture)
 
 

@@ -10,6 +10,7 @@ from itk import RTK
 from torch import Tensor
 
 from wtv_torch import ConeBeamGeometry
+from wtv_torch.geometry import Panel
 
 IMAGE = itk.Image[itk.F, 3]
 BACK_PROJECTORS = {
@@ -21,8 +22,14 @@ BACK_PROJECTORS = {
 class Rtk:
     """RTK turns about its y, which is wtv's height. Its x is wtv's, and its z runs down wtv's rows."""
 
-    def __init__(self, geometry: ConeBeamGeometry) -> None:
+    def __init__(self, geometry: Panel) -> None:
         self.geometry, self.orbit = geometry, RTK.ThreeDCircularProjectionGeometry.New()
+        if not isinstance(geometry, ConeBeamGeometry):
+            for source, middle, cell, row in geometry.to_vectors().reshape(-1, 4, 3)[..., [0, 2, 1]] * [1, 1, -1]:
+                points = (itk.Point[itk.D, 3](each.tolist()) for each in (source, middle))
+                steps = (itk.Vector[itk.D, 3]((each / np.linalg.norm(each)).tolist()) for each in (cell, row))
+                self.orbit.AddProjection(*points, *steps)
+            return
         distances = geometry.source_distance, geometry.source_distance + geometry.detector_distance
         for degrees in np.rad2deg(geometry.angles).tolist():
             self.orbit.AddProjection(*distances, degrees, geometry.detector_offset, geometry.row_offset)
@@ -66,9 +73,8 @@ class Rtk:
         return _image(self.geometry.volume_shape, values, [self.geometry.pixel_size] * 3)
 
     def _projections(self, values: Tensor | None = None) -> Any:
-        return _image(
-            self.geometry.projection_shape, values, [self.geometry.detector_spacing, self.geometry.row_spacing, 1]
-        )
+        steps = np.linalg.norm(self.geometry.to_vectors()[0, 6:].reshape(2, 3), axis=1).tolist()
+        return _image(self.geometry.projection_shape, values, [*steps, 1])
 
 
 def _image(shape: tuple[int, int, int], values: Tensor | None, spacing: list[float]) -> Any:

@@ -3,40 +3,60 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from benchmarks.cone.peers import BACK_PROJECTORS, Rtk, by_mbirtorch
 from benchmarks.cone.scans import error, fair_scan, fine_volume, least, scanner
 from benchmarks.results import Results, parser_for
 from benchmarks.speed.timing import race
-from wtv_torch import Projector, fbp, reconstruct
+from wtv_torch import ConeBeamGeometry, Projector, VectorGeometry, fbp, reconstruct
+from wtv_torch.geometry.orbit import orbit_vectors
 from wtv_torch.operators.smoothing import smoothed
 
 SIZE = 64
 
 
-def agreement() -> dict[str, float]:
+ORBITS = "circle", "helix", "tilted panel", "laminography"
+
+
+def on_orbit(name: str, circle: ConeBeamGeometry) -> Any:
+    if name == "circle":
+        return circle
+    rise, lean = circle.slices / 4 * (name == "helix"), 30 * (name == "laminography")
+    vectors = orbit_vectors(circle.fan, circle.row_spacing, circle.row_offset, rise, lean).reshape(-1, 4, 3)
+    if name == "tilted panel":
+        axes = vectors[:, 2:] / np.linalg.norm(vectors[:, 2:], axis=-1, keepdims=True)
+        frame = np.stack([axes[:, 0], axes[:, 1], np.cross(axes[:, 0], axes[:, 1])], 1)
+        vectors[:, 2:] = (
+            circle.row_spacing * Rotation.from_euler("xyz", [5, 8, 3], degrees=True).as_matrix()[:2] @ frame
+        )
+    return VectorGeometry.of(circle, vectors.reshape(-1, 12))
+
+
+def agreement(name: str) -> dict[str, float]:
     """On a head, which any flip would show, with the panel shifted both ways."""
-    geometry = replace(scanner(64, 180), detector_offset=1.7, row_offset=-4.0)
+    geometry = on_orbit(
+        name, replace(scanner(64, 180 if name == "circle" else 20), detector_offset=1.7, row_offset=-4.0)
+    )
     volume, rtk, projector = smoothed(fine_volume("head", 32), 1.0).cpu(), Rtk(geometry), Projector(geometry)
     volume[:2] = volume[-2:] = 0
-    projections = projector(volume)
-    return {
-        "projection": error(projections, rtk.project(volume)()),
-        "FDK": error(fbp(projector, projections), rtk.fdk(projections)),
-    }
+    found = {"projection": error(projections := projector(volume), rtk.project(volume)())}
+    return found | ({"FDK": error(fbp(projector, projections), rtk.fdk(projections))} if name == "circle" else {})
 
 
-def projectors() -> dict[str, float]:
-    geometry = scanner(128)
+def projectors(name: str) -> dict[str, float]:
+    geometry = on_orbit(name, scanner(128))
     projector, rtk, volume = Projector(geometry), Rtk(geometry), torch.rand(geometry.volume_shape)
     projections = projector(volume)
     theirs = {"RTK, forward": rtk.project(volume)} | {
         f"RTK, {kind}": rtk.backproject(projections, kind) for kind in BACK_PROJECTORS
     }
-    return race({"wtv": lambda: projector.adjoint(projector(volume)), **theirs}, rounds=5)
+    return race({"wtv": lambda: projector.adjoint(projector(volume)), **theirs}, rounds=3)
 
 
 def timed(solve: Callable[[], Tensor]) -> list[float]:
@@ -72,16 +92,15 @@ def tuned(results: Results) -> tuple[float, float]:
 
 def main() -> None:
     results = Results.from_options("cone-rivals", parser_for(__doc__).parse_args())
-    distances = results.get("agreement", agreement)
+    rows = []
+    for name in ORBITS:
+        distances, seconds = (results.get(f"{each.__name__}/{name}", each, name) for each in (agreement, projectors))
+        fastest = seconds["RTK, forward"] + min(seconds[f"RTK, {kind}"] for kind in BACK_PROJECTORS)
+        times = f"{seconds['wtv']:.3f}", f"{fastest:.2f}", f"{fastest / seconds['wtv']:.1f}"
+        rows.append([name, "; FDK ".join(f"{each:.2%}" for each in distances.values()), *times])
     results.table(
-        "cone agreement",
-        [f"{name}, from RTK's" for name in distances],
-        [[f"{each:.2%}" for each in distances.values()]],
+        "cone projectors", ["orbit", "projection, from RTK's", "wtv, s", "RTK's fastest pair, s", "ratio"], rows
     )
-    seconds = results.get("projectors", projectors)
-    fastest = seconds["RTK, forward"] + min(seconds[f"RTK, {kind}"] for kind in BACK_PROJECTORS)
-    row = [f"{seconds['wtv']:.3f}", f"{fastest:.2f}", f"{fastest / seconds['wtv']:.1f}"]
-    results.table("cone projectors", ["wtv, s", "RTK's fastest pair, s", "ratio"], [row])
     alpha, beta = tuned(results)
     found = results.get("contest", contest, alpha, beta) | results.get("mbirtorch", mbirtorch_alone)
     rows = [[name, f"{spent:.1f}", f"{its_error:.4f}"] for name, (spent, its_error) in found.items()]

@@ -1,4 +1,4 @@
-"""The default on measured scans that are not binned: against best TV on the same grid, and against the best binning."""
+"""The default on measured scans that are not binned: against best TV on the same grid."""
 
 import tempfile
 from functools import cache
@@ -11,14 +11,12 @@ from torch import Tensor
 
 from benchmarks.full_size.baseline import best_tv
 from benchmarks.full_size.clock import astra_iteration, clocked, job
-from benchmarks.measured_scans import DENSER, UNBINNED, by_hand, clamped_fbp
+from benchmarks.measured_scans import DENSER, SET_ASIDE, UNBINNED, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from wtv_torch import Geometry, ScanResult
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
-from wtv_torch.operators.resampling import enlarged
 
-BINNINGS = 1, 2, 3, 4, 6, 8
 SHOWN = "tooth", "neutron", "dendrite"
 """The scans whose licences allow pictures."""
 
@@ -50,12 +48,6 @@ def measure_default(name: str, every: int, kept: Path | None) -> dict[str, Any]:
     found = {"error": error_of(name, result.image), "resolution": result.resolution, "views": result.geometry.views}
     cost = {"seconds": seconds, "cost": seconds / astra_iteration(result.geometry)}
     return found | cost | {"warnings": result.warnings}
-
-
-def measure_binned(name: str, every: int, factor: int) -> float:
-    image = by_default(name, every, bin=factor, resolution="full").image
-    assert image is not None
-    return error_of(name, enlarged(image, factor, expert(name)[0].image_shape))
 
 
 def measure_on_tvs_data(name: str, every: int) -> float:
@@ -101,18 +93,21 @@ def main() -> None:
     ]
     for (name, every), own in zip(cases, defaults, strict=True):
         tv = results.get(f"{name}/{every}/best TV", measure_tv, name, every)["error"]
-        binned = {
-            each: results.get(f"{name}/{every}/bin {each}", measure_binned, name, every, each) for each in BINNINGS
-        }
-        alike, best = (
-            results.get(f"{name}/{every}/on TV's data", measure_on_tvs_data, name, every),
-            min(binned.values()),
-        )
+        alike = results.get(f"{name}/{every}/on TV's data", measure_on_tvs_data, name, every)
         errors = f"{tv:.4f}", f"{own['error']:.4f} ({own['error'] / tv:.2f})", f"{alike:.4f} ({alike / tv:.2f})"
-        cost = f"{own['error'] / best:.3f}", f"{own['seconds']:.1f}", f"{own['cost']:.1f}"
-        rows.append([name, UNBINNED[name].cells, own["views"], f"{own['resolution']:g}", *errors, *cost])
+        cost = f"{own['seconds']:.1f}", f"{own['cost']:.1f}"
+        rows.append(
+            [
+                name + " *" * (name in SET_ASIDE),
+                UNBINNED[name].cells,
+                own["views"],
+                f"{own['resolution']:g}",
+                *errors,
+                *cost,
+            ]
+        )
     header = ["scan", "pixels", "views", "resolution", "best TV", "default", "default, on TV's data"]
-    results.table("full size scans", [*header, "over the best binning", "seconds a slice", "ASTRA iterations"], rows)
+    results.table("full size scans", [*header, "seconds a slice", "ASTRA iterations"], rows)
     results.figure("full-size", picture)
 
 

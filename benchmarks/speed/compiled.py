@@ -64,6 +64,7 @@ def compiled(launch: Launch, capability: int = 80) -> dict[str, Any]:
         "registers": int(usage["REG"]),
         "spills": int(usage["STACK"]),
         "instructions": len(loop) / max(round(loads / in_source), 1) / constants.get("LANES", 1) if loop else None,
+        "loop": len(loop),
         "wide loads": sum(bool(re.search(r"LDG\S*\.128", text)) for text in loop or code.values()),
         "barriers": sum(text.startswith("BAR") for text in loop),
         "atomics": sum(bool(re.search(r"\b(ATOMG?|RED)\.", text)) for text in code.values()),

@@ -78,6 +78,22 @@ def test_any_value_gives_a_scan_or_a_clear_error(folder, name, place, value):
         assert len(scan) == 40
 
 
+@pytest.mark.parametrize("name", ["part.ang", "_ctdata.txt"])
+@settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@given(
+    place=st.integers(0, 30),
+    line=st.binary(max_size=12) | st.from_regex(rb"\d{1,3}[:\t] ?[-+.,eE\d]{0,9}", fullmatch=True),
+)
+def test_any_line_in_a_list_of_angles_gives_a_scan_or_a_clear_error(folder, name, place, line):
+    lines = [b"Proj\tAngle(deg)", *(f"{number}:\t{11 * number}".encode() for number in range(1, 31))]
+    lines[place] = line
+    (folder / "part.xtekct").write_text(NIKON)
+    (folder / name).write_bytes(b"\n".join(lines))
+    with contextlib.suppress(InputError):
+        other = open_scan(folder / "part.xtekct").other_angles
+        assert other is None or np.isfinite(other[1]).all()
+
+
 def test_a_tilt_series_takes_its_refined_angles_and_its_pixel(tmp_path):
     frames, degrees = np.random.default_rng(0).random((7, 3, 20), "f4"), np.array([0, 20, -20, 40, -40, 60, -60])
     with mrcfile.new(path := tmp_path / "series.ali", frames) as file:

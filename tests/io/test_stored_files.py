@@ -70,6 +70,19 @@ def test_scan_and_result_version_2():
     assert distance(open_slices(STORED / "result-v2.h5")[:], scan.read()["reference"]) < 0.1
 
 
+def test_vectors_in_version_3():
+    scan = open_scan(STORED / "scan-v3.h5")
+    arrays = scan.read()
+    assert scan.geometry.vectors[:, 2] == pytest.approx(np.arange(6) / 2 - 1.25)
+    assert distance(arrays["sinogram"], Projector(scan.geometry)(arrays["reference"])) < 1e-5
+    assert distance(open_slices(STORED / "result-v3.h5")[:], arrays["reference"]) < 0.3
+
+
+def test_an_own_network_in_model_version_3():
+    network = load_model(STORED / "model-v3.safetensors", "torch.nn.Conv2d").network
+    assert network.module.weight.flatten().tolist() == [0.5]
+
+
 def test_a_cone_beam_in_version_2():
     scan = open_scan(STORED / "scan-v2-cone.h5")
     arrays = scan.read()

@@ -1,3 +1,4 @@
+import contextlib
 import io
 import os
 from pathlib import Path
@@ -5,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import quiet_job
@@ -74,3 +77,29 @@ def test_a_microscopes_own_file(tmp_path):
         (cut := tmp_path / "cut.txrm").write_bytes(CHIP.read_bytes()[:size])
         with pytest.raises(InputError, match=r"cut\.txrm"):
             open_scan(cut, line_integrals=True).read()
+
+
+SMALL = {
+    f"ImageInfo/{key}": np.int32(value)
+    for key, value in dict(NoOfImages=2, ImageHeight=3, ImageWidth=4, DataType=5).items()
+}
+SMALL |= {
+    f"ImageInfo/{key}": np.float32(value)
+    for key, value in dict(Angles=[0, 90], StoRADistance=-9, DtoRADistance=9, PixelSize=9).items()
+}
+SMALL |= {name: np.ones(12, "<u2") for name in ("ImageData1/Image1", "ImageData1/Image2", "ReferenceData/Image")}
+SMALL |= {f"Alignment/{axis}-Shifts": np.float32([0.1, 0]) for axis in "XY"} | {"PositionInfo/AxisNames": np.uint8(0)}
+
+
+@settings(max_examples=150, deadline=2000, derandomize=True, suppress_health_check=list(HealthCheck))
+@given(
+    name=st.sampled_from(list(SMALL)),
+    value=st.binary(max_size=9) | st.floats(width=32).map(lambda x: np.float32([x, x]).tobytes()),
+)
+def test_any_stream_gives_a_scan_or_a_clear_error(tmp_path, monkeypatch, name, value):
+    monkeypatch.setattr(zeiss.olefile, "OleFileIO", lambda _: Container(SMALL | {name: np.frombuffer(value, "u1")}))
+    (path := tmp_path / "scan.txrm").write_bytes(b"0")
+    with contextlib.suppress(InputError):
+        scan = open_scan(path)
+        assert np.isfinite([scan.geometry.pixel_size, *scan.geometry.angles]).all()
+        assert scan.read_raw()["sinogram"].shape[1:] == scan.geometry.sinogram_shape

@@ -158,6 +158,22 @@ def test_a_failed_check_falls_back_with_the_reason(monkeypatch):
     assert projector.backend_for(image).name == "sparse"
 
 
+def test_a_volumes_iteration_takes_few_launches_and_the_memory_that_is_budgeted():
+    from benchmarks.speed import volume_path
+
+    assert volume_path.launches_an_iteration() == 7
+    for method in "tv", "auto":
+        held = volume_path.memory(method)
+        assert 0.85 < held["peak"] / held["budget"] < 1.05, method
+
+
+def test_the_report_for_a_gpus_owner_runs():
+    from benchmarks.gpu_report import report
+
+    text = "\n".join(report(CPU, 8))
+    assert text.count("the default: ") == 3, text
+
+
 @pytest.mark.cuda
 def test_cuda_uses_triton_repeats_exactly_and_matches_the_cpu():
     projector, _, sinogram = small_scan(5, size=96, views=30)

@@ -23,7 +23,7 @@ def squared_norm(backend: Backend, detector_filter: DetectorFilter, ray_scales: 
         # One scan is solved several times under the same weights, and its norm costs as much as a short solve.
         # Comparing them would make the host wait for a GPU, which only a volume's norm is worth.
         known_filter, known_scales, norm = backend.constants.get("weighted", (None, None, None))
-        if known_filter != detector_filter or not torch.equal(known_scales, ray_scales):
+        if known_filter != detector_filter or ray_scales.is_meta or not torch.equal(known_scales, ray_scales):
             norm = _largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales))
             norm = norm[0] if backend.depth else unpack(norm, len(ray_scales))
             backend.constants["weighted"] = detector_filter, ray_scales.detach(), norm
