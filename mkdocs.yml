@@ -19,6 +19,6 @@ plugins:
             members_order: source
 nav:
   - index.md
-  - Tasks: [tutorial.md, laboratory.md, tilt-series.md, conventions.md, training.md, symptoms.md]
-  - Reference: [scans.md, cone.md, preparation.md, reference.md, formats.md]
+  - Tasks: [tutorial.md, laboratory.md, tilt-series.md, orbits.md, python.md, training.md, symptoms.md]
+  - Reference: [scans.md, cone.md, preparation.md, conventions.md, reference.md, formats.md]
   - Method and results: [method.md, results.md, models.md, paper.md, speed.md, data.md]

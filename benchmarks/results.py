@@ -54,7 +54,7 @@ class Results:
         text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in [header, ["---"] * len(header), *rows])
         print(f"\n{name}\n{text}")
         marked = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        for page in [] if self.folder else (ROOT / "docs").glob("*.md"):
+        for page in [] if self.folder else [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
             if marked.search(content := page.read_text("utf-8")):
                 page.write_text(marked.sub(lambda _: text, content, count=1), "utf-8")
 

@@ -14,7 +14,7 @@ from benchmarks import datasets
 from benchmarks.beyond.structures import STRUCTURES, planted
 from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
-from wtv_torch import Faults, Measurement, Projector, load_model, simulate
+from wtv_torch import Faults, Measurement, Method, Projector, load_model, simulate
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.networks import Model
@@ -29,6 +29,11 @@ PROTOCOLS = {
 MEASURED = "casting"
 Share = list[float]
 """In percent: the mean over the slices, and its standard error."""
+
+
+def guided(method: str, model: Model, guess: Tensor) -> Method:
+    """Left-out views cannot judge a guess that is given, so `auto` keeps the penalty that trusts it most."""
+    return replace(datasets.with_guess(method, model, guess), chooses=False, on_sharp=None)
 
 
 class Trial:
@@ -71,10 +76,7 @@ class Trial:
             "blind": (self.marked, guess),
             "invented": (self.plain, guess + self.added),
         }
-        return {
-            case: datasets.run(scan, datasets.with_guess(method, model, given)).image
-            for case, (scan, given) in cases.items()
-        }
+        return {case: datasets.run(scan, guided(method, model, given)).image for case, (scan, given) in cases.items()}
 
     def changes(self, model: Model, method: str) -> dict[str, dict[str, Share]]:
         images = self.images(model, method)
@@ -99,7 +101,7 @@ def trial(name: str, validation: bool) -> Trial:
 def picture(model: Model) -> Figure:
     scan, index = trial(next(iter(PROTOCOLS)), False), SLICES // 2
     assert scan.marked.reference is not None
-    images, level = scan.images(model, model.info.method), float(image_level(scan.marked.reference[index]))
+    images, level = scan.images(model, "auto"), float(image_level(scan.marked.reference[index]))
     titles = {"own": "own guess", "blind": "the guess lacks them", "invented": "only the guess has them"}
     panels = {"truth with the structures": scan.marked.reference} | {titles[case]: images[case] for case in titles}
     tissue = float(scan.marked.reference[index][scan.shapes["large faint lesion"][index] > 0].median())
@@ -123,21 +125,21 @@ def main() -> None:
         return results.get(f"{part}/{scan}/tv", lambda: trial(scan, options.validation).kept_by_best_tv())
 
     for scan in *PROTOCOLS, MEASURED:
-        general, chest = (changes(scan, name, model.info.method) for name, model in models.items())
+        general, chest = changes(scan, "general", "auto"), changes(scan, "chest", "net-directional")
         kept = [kept_by_best_tv(scan), general["own"], general["blind"], chest["own"], chest["blind"]]
         columns = [*kept, changes(scan, "general", "net-wl1")["invented"], general["invented"], chest["invented"]]
         for place, name in enumerate(STRUCTURES):
             rows.append(
                 [scan * (place == 0), name, *("{} ± {}".format(*map(round, column[name])) for column in columns)]
             )
-    kept_by = ["best TV", "`general`", "blind", "`chest`", "blind"]
+    kept_by = ["best TV", "default", "blind", "`chest`", "blind"]
     header = [
         "scan",
         "structure",
         f"kept, %: {kept_by[0]}",
         *kept_by[1:],
         "invented, %: `net-wl1`",
-        "`general`",
+        "default",
         "`chest`",
     ]
     results.table(f"trust: {part}", header, rows)

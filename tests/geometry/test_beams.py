@@ -85,15 +85,14 @@ def test_astra_agrees_and_its_geometries_come_back(beam, offset):
         assert getattr(back, name) == pytest.approx(value, abs=1e-5)
 
 
-def test_what_astra_and_wtv_do_not_share_is_refused():
+def test_what_astra_and_wtv_do_not_share_is_refused_and_a_crooked_orbit_is_kept():
     scanner_there, grid = to_astra(WIDE)
     with pytest.raises(InputError, match="curved"):
         to_astra(with_beam(WIDE, "curved"))
-    with pytest.raises(InputError, match="centred"):
-        from_astra(scanner_there, astra.create_vol_geom(8, 8, 0, 8, 0, 8))
+    with pytest.raises(InputError, match="square pixels"):
+        from_astra(scanner_there, astra.create_vol_geom(8, 8, 0, 8, 0, 4))
     scanner_there["Vectors"][3, :2] *= 1.1
-    with pytest.raises(InputError, match="rigidly"):
-        from_astra(scanner_there, grid)
+    assert from_astra(scanner_there, grid).vectors == pytest.approx(scanner_there["Vectors"])
 
 
 @pytest.mark.parametrize(

@@ -81,11 +81,11 @@ def test_a_microscopes_own_file(tmp_path):
 
 SMALL = {
     f"ImageInfo/{key}": np.int32(value)
-    for key, value in dict(NoOfImages=2, ImageHeight=3, ImageWidth=4, DataType=5).items()
+    for key, value in {"NoOfImages": 2, "ImageHeight": 3, "ImageWidth": 4, "DataType": 5}.items()
 }
 SMALL |= {
     f"ImageInfo/{key}": np.float32(value)
-    for key, value in dict(Angles=[0, 90], StoRADistance=-9, DtoRADistance=9, PixelSize=9).items()
+    for key, value in {"Angles": [0, 90], "StoRADistance": -9, "DtoRADistance": 9, "PixelSize": 9}.items()
 }
 SMALL |= {name: np.ones(12, "<u2") for name in ("ImageData1/Image1", "ImageData1/Image2", "ReferenceData/Image")}
 SMALL |= {f"Alignment/{axis}-Shifts": np.float32([0.1, 0]) for axis in "XY"} | {"PositionInfo/AxisNames": np.uint8(0)}

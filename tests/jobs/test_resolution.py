@@ -14,8 +14,8 @@ from wtv_torch import Measurement, Projector, Reconstruction, reconstruct, recon
 from wtv_torch.io import write_scan
 from wtv_torch.methods import climb
 from wtv_torch.methods.reconstruct import resolve_method
-from wtv_torch.methods.resolution import _left_out
 from wtv_torch.operators import levels
+from wtv_torch.parameters.error import left_out_directions
 
 SHAPES = objects.ellipses()
 
@@ -112,6 +112,6 @@ def test_a_finer_level_stays_on_its_device():
 
 
 def test_opposite_views_are_left_out_together():
-    held, kept = _left_out(replace(objects.scanner(8, 1), angles=turn(120)))
+    held, kept = left_out_directions(replace(objects.scanner(8, 1), angles=turn(120)))
     assert sorted(held + kept) == list(range(120))
     assert {(view + 60) % 120 for view in held} == set(held) != set()

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import ELLIPSOIDS, distance, ellipsoid_volume, noisy_chords, small_cone
-from wtv_torch import METHODS, InputError, Projector, fbp, prepare, reconstruct, tune
+from wtv_torch import METHODS, Projector, fbp, prepare, reconstruct
 
 CONE = small_cone(32, 16)
 TALL = [((2, -1, 0), (17, 13, 1e6), 1.0), *ELLIPSOIDS[1:]]
@@ -67,8 +67,3 @@ def test_a_panels_air_dead_pixel_axis_and_tilt_are_corrected(arc_deg):
     assert any("dead" in line for line in ready.findings)
     expected = noisy_chords(true, TALL)
     assert distance(ready.sinogram[5:-5], expected[5:-5]) < 0.5 * distance(projections[5:35] - 1.5, expected[5:35])
-
-
-def test_tune_says_that_it_works_on_slices():
-    with pytest.raises(InputError, match="works on slices"):
-        tune(Projector(CONE), noisy_chords(CONE))

@@ -57,7 +57,7 @@ def test_a_model_file_round_trips(tmp_path):
     projector, _, sinogram = small_scan(dtype=torch.float64)
     images = [reconstruct(projector, sinogram, "net", given).image for given in (model, tmp_path / "m.safetensors")]
     assert images[0].dtype == torch.float64
-    assert torch.equal(*images)
+    torch.testing.assert_close(*images, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])

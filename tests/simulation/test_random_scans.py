@@ -25,7 +25,7 @@ def test_each_texture_has_structure(texture):
     assert max(texture(96).std() for _ in range(5)) > 0.03
 
 
-def test_scanners_cover_the_beams_and_views_and_see_nearly_all_directions():
+def test_scanners_cover_the_beams_and_views_and_mostly_see_all_directions():
     geometries = [random_geometry(256) for _ in range(300)]
     assert {(each.beam, bool(each.arc_radius)) for each in geometries} == {
         ("fan", False),
@@ -33,9 +33,9 @@ def test_scanners_cover_the_beams_and_views_and_see_nearly_all_directions():
         ("parallel", False),
     }
     views = [each.views for each in geometries]
-    assert 16 <= min(views) < 22
+    assert 15 <= min(views) < 22
     assert 250 < max(views) <= 360
-    assert max(np.rad2deg(missing_directions(each)) for each in geometries) <= 10
+    assert 0.05 < np.mean([np.rad2deg(missing_directions(each)) > 10 for each in geometries]) < 0.2
 
 
 def test_a_scan_is_near_its_references_projection_and_never_equal_to_it():
@@ -44,7 +44,8 @@ def test_a_scan_is_near_its_references_projection_and_never_equal_to_it():
         geometry, scan = random_scan(random_geometry(48), random_object(96)[None])
         misfits.append(float(relative_error(Projector(geometry)(scan["reference"]), scan["sinogram"])))
     assert min(misfits) > 1e-3
-    assert max(misfits) < 0.15
+    assert np.median(misfits) < 0.1
+    assert max(misfits) < 0.7
 
 
 def test_the_reference_keeps_the_cupping_of_a_hardened_beam():

@@ -68,7 +68,7 @@ def create_backend(
 
 
 @functools.cache
-def solving_arrays(name: str, device: torch.device) -> int:
+def solving_arrays(name: str, device: torch.device) -> tuple[int, int]:
     """That of the backend which would serve a volume there."""
     speck = ParallelBeamGeometry((1, 1), [0.0], 1)
     return create_backend(name, speck, device, torch.float32, Depth(1, 1)).solving_arrays  # type: ignore[attr-defined]

@@ -24,8 +24,8 @@ class VolumeBackend(Backend):
     depth: Depth
     lane_step = 1
     """The lanes are padded with zeros to a multiple of this."""
-    solving_arrays = 18
-    """Of a volume's size: how many more an iteration holds than the C kernels do, which work in place."""
+    solving_arrays = 18, 15
+    """What an iteration holds: of a volume's size, beyond the C kernels' own; and of the size of its data."""
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype, depth: Depth) -> None:
         super().__init__(geometry, device, dtype)

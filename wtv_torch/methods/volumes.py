@@ -23,7 +23,6 @@ from wtv_torch.preparation.grid import extended, middle
 from wtv_torch.preparation.survey import Rows
 from wtv_torch.solver.solve import Progress
 
-ARRAYS_A_RAY = 16
 CPU = torch.device("cpu")
 
 
@@ -70,14 +69,13 @@ class Volume:
     def working_bytes(self, wanted: range, device: torch.device = CPU) -> int:
         """About the most memory that these slices take to solve. The counts of arrays are measured."""
         slab, geometry, method = self.slab(wanted), self._holding, self.method
-        arrays = 20 if method.uses_eta or method.is_guided else 13 if method.solves else 4
-        arrays += 11 * (method.penalty is contour_weights)
-        arrays += solving_arrays(self.projector.backend, device) * method.solves
+        a_voxel, a_ray = solving_arrays(self.projector.backend, device)
+        has_guess = method.uses_eta or method.is_guided
+        a_voxel = a_voxel + (20 if has_guess else 13) if method.solves or has_guess else 4
+        a_voxel += 11 * (method.penalty is contour_weights)
         voxels = (len(slab.solved) + 4) * geometry.image_shape[0] * geometry.image_shape[1]
-        return 4 * (
-            arrays * voxels
-            + ARRAYS_A_RAY * len(slab.rows) * len(slab.views or geometry.angles) * geometry.detector_count
-        )
+        rays = len(slab.rows) * len(slab.views or geometry.angles) * geometry.detector_count
+        return 4 * (a_voxel * voxels + (a_ray + has_guess) * rays)
 
     def solve(
         self,

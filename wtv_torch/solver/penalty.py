@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wtv_torch.core.validation import check_field, matching_slices
+from wtv_torch.core.validation import check_field, holds, matching_slices
 from wtv_torch.operators.gradient import dot
 
 
@@ -52,7 +52,7 @@ class Penalty:
 def _within_borders(given: Tensor, parts: list[Tensor], is_volume: bool) -> Tensor:
     """A field that is zero across the far borders, as D is. A volume's is not copied if it is so already."""
     is_whole = is_volume and given.shape[:2] == (len(parts[0]), 3) and given.dtype == parts[0].dtype
-    if is_whole and not (given[:, 0, :, -1].any() or given[:, 1, -1].any() or given[-1, 2].any()):
+    if is_whole and holds(~(given[:, 0, :, -1].any() | given[:, 1, -1].any() | given[-1, 2].any())):
         return given
     field = torch.stack(parts + [torch.zeros_like(parts[0])] * (2 + is_volume - len(parts)), dim=1)
     field[:, 0, :, -1] = field[:, 1, -1] = field[-1, 2:] = 0

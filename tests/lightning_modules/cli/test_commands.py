@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 from pathlib import Path
 
@@ -91,7 +92,7 @@ def test_raw_counts_with_a_dead_cell_and_a_shifted_detector(wtv):
     Path("g.json").write_text(json.dumps(geometry))
     command = "reconstruct", "counts.npy", "--geometry", "g.json", "-o", "out.npy"
     assert_refused(wtv(*command), "counts.npy", "--flat")
-    assert wtv(*command, "--flat", "flat.npy", "--dark", 100, "--estimate-offset")[0] == 0
+    assert wtv(*command, "--flat", "flat.npy", "--dark", 100, "--estimate-offset", "--method", "tv-wl1")[0] == 0
     assert distance(np.load("out.npy"), 0.1 * TRUTH) < 0.1
 
 
@@ -181,7 +182,8 @@ def test_fit_writes_a_model_and_resumes(wtv, scan):
     ids=lambda path: path.stem,
 )
 def test_every_training_config_parses(wtv, config):
-    status, output, _ = wtv("fit", "--config", config, "--print_config")
+    firsts = [f"--config={config.parent / name}" for name in re.findall(r"after (\S+\.yaml)", config.read_text())]
+    status, output, _ = wtv("fit", *firsts, "--config", config, "--print_config")
     assert status == 0
     assert yaml.safe_load(output)["model"].items() >= yaml.safe_load(config.read_text())["model"].items()
 

@@ -147,7 +147,6 @@ def test_simulate_projects_all_of_a_volume_that_is_taller_than_the_slices(wtv):
         == wtv("evaluate", "out.npy", "--reference", "scan.h5")[0]
         == 0
     )
-    assert_refused(wtv("tune", "scan.h5"), "works on slices")
 
 
 NIKON = """[XTekCT]

@@ -28,7 +28,7 @@ class _NativeVolume(VolumeBackend):
 
     name = "native"
     lane_step = 8
-    solving_arrays = 0
+    solving_arrays = 0, 15
     _plan: Plan
 
     def __init__(

@@ -28,7 +28,7 @@ ONE_WARP = {"backproject", "data_step"}
 
 class _TritonVolume(VolumeBackend, Launcher):
     name = "triton"
-    solving_arrays = 3
+    solving_arrays = 3, 9
 
     def fuse(self, problem: Problem, state: State) -> Fused:
         programs = (

@@ -1,0 +1,80 @@
+"""The trust test in a volume, and at 1024 pixels, where a job climbs from coarse to fine."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
+
+from benchmarks import datasets
+from benchmarks.beyond.structures import STRUCTURES, planted
+from benchmarks.beyond.trust import guided
+from benchmarks.cone.scans import error, fine_volume, least, scanner
+from benchmarks.full_size.baseline import best_tv
+from benchmarks.full_size.clock import job
+from benchmarks.results import Results, parser_for
+from wtv_torch import FanBeamGeometry, Geometry, Projector, load_model, reconstruct, simulate
+
+THICKNESS = 6
+"""Of a structure in the volume, in slices."""
+
+
+def large_slices() -> tuple[Geometry, Tensor, dict[str, Tensor]]:
+    fine = interpolate(datasets.test_images("mayo", 512)[6::20, None], 2048, mode="bicubic")[:, 0].clamp(min=0)
+    return FanBeamGeometry.standard(1024, 90), fine, planted(avg_pool2d(fine, 2))
+
+
+def volume() -> tuple[Geometry, Tensor, dict[str, Tensor]]:
+    """32 slices of the chest, with the structures in two layers."""
+    geometry: Any = scanner(160).with_rows(56, 1)
+    fine = fine_volume("chest", 160)[128:192].cpu()
+    layers = planted(avg_pool3d(fine[None], 2)[0, 8::16])
+    profiles = ((torch.arange(64) - torch.tensor([[16.5], [48.5]])).abs() < THICKNESS).float()
+    shapes = {name: torch.einsum("lz,lyx->zyx", profiles, layer) for name, layer in layers.items()}
+    return replace(geometry, slices=32), fine, shapes
+
+
+def trial(geometry: Geometry, fine: Tensor, structures: dict[str, Tensor]) -> dict[str, dict[str, float]]:
+    scan = simulate(geometry, fine, 0.005, fair=True, generator=torch.Generator().manual_seed(0))
+    made = {name: simulate(geometry, shape, fair=True) for name, shape in structures.items()}
+    added, lines = (torch.stack([each[key] for each in made.values()]).sum(0) for key in ("reference", "sinogram"))
+    projector, plain, judge = Projector(geometry), scan["sinogram"], partial(error, truth=scan["reference"])
+    tv = partial(reconstruct, projector, method="tv", error=0.0, check=False)
+    if projector.depth:
+        lam = least(lambda lam: judge(tv(plain, lam=lam).image), float(tv(plain).lam.median()), 2**0.5)[0]  # type: ignore[union-attr]
+    else:
+        lam = best_tv(geometry, plain, judge)[1]
+    before, after = (job(data, geometry=geometry, no_corrections=True) for data in (plain, plain + lines))
+    assert before.image is not None
+    assert after.image is not None
+
+    found = float(before.figures["error"].mean())
+
+    def under(guess: Tensor) -> Tensor:
+        return reconstruct(projector, plain, guided("auto", load_model("general"), guess), error=found).image
+
+    changes = {
+        "best TV": tv(plain + lines, lam=lam).image - tv(plain, lam=lam).image,
+        "default": after.image - before.image,
+        "invented": under(before.image + added) - under(before.image),
+    }
+    shapes = {name: each["reference"] for name, each in made.items()}
+    return {
+        case: {name: float(100 * (change * shape).sum() / shape.square().sum()) for name, shape in shapes.items()}
+        for case, change in changes.items()
+    }
+
+
+def main() -> None:
+    results, rows = Results.from_options("trust-large", parser_for(__doc__).parse_args()), []
+    for title, case in {"1024 pixels, 90 views": large_slices, "a cone, 45 views": volume}.items():
+        found = results.get(title, lambda case: trial(*case()), case)
+        for place, name in enumerate(STRUCTURES):
+            rows.append([title * (place == 0), name, *(round(shares[name]) for shares in found.values())])
+    results.table("trust: large", ["scan", "structure", "kept, %: best TV", "default", "invented, %"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""The README's figures, from the results that the other benchmarks keep."""
+
+from collections.abc import Iterable
+from statistics import mean
+
+from benchmarks.measured_scans import BINNED, DENSER, SET_ASIDE
+from benchmarks.results import Results
+
+
+def spanned(ratios: Iterable[float]) -> str:
+    found = sorted(ratios)
+    return f"{mean(found):.2f} on average, from {found[0]:.2f} to {found[-1]:.2f}"
+
+
+def rows() -> list[tuple[str, str]]:
+    scans, full, cost, fair, volumes, scanners = (
+        Results(name).values
+        for name in ("scans", "full-size-scans", "full-size-cost", "fair", "cone-volumes", "scanners")
+    )
+    binned = {name: scans[f"{name}/default"]["error"] / scans[f"{name}/best TV"]["error"] for name in BINNED}
+    jobs = [(full[f"{name}/{every}/default"], full[f"{name}/{every}/best TV"]) for name, every in DENSER.items()]
+    seconds = sorted(own["seconds"] for own, _ in jobs)
+    simulated = (
+        sum(fair[f"{name}, noise 0.005/default"]) / sum(fair[f"{name}, noise 0.005/best TV"])
+        for name in ("Mayo", "other objects")
+    )
+    cones = (volumes[f"{name}/default"] / volumes[f"{name}/best TV"] for name in ("chest", "head"))
+    draws = [each for key, each in scanners.items() if key.startswith("faulty")]
+    right, plain = (mean(each[key] <= 1.3 * each["perfect"] for each in draws) for key in ("fitted", "plain"))
+    own_size = "docs/results.md#at-a-scanners-own-size"
+    return [
+        (
+            f"The whole default on one thread: [a measured slice]({own_size}) of 500 to 1400 pixels",
+            f"{seconds[0]:.0f} to {seconds[-1]:.0f} s",
+        ),
+        ("The same for a measured cone of 296 × 280 × 280, from 45 views", f"{cost['pepper']['seconds']:.0f} s"),
+        (
+            f"Error on those {len(jobs)} slices, from about 120 views",
+            spanned(own["error"] / tv["error"] for own, tv in jobs),
+        ),
+        (
+            f"Error on [{len(binned)} binned measured scans](docs/results.md), from about 45 views",
+            spanned(binned.values()),
+        ),
+        ("On the three of them that were set aside", spanned(binned[name] for name in SET_ASIDE)),
+        (
+            "Error in [fair simulations](docs/results.md#fair-simulations): chests; other objects; two volumes",
+            "{:.2f}; {:.2f}; {:.2f} and {:.2f}".format(*simulated, *cones),
+        ),
+        (
+            f"[Faulty scanners](docs/preparation.md) that come out about right, of {len(draws)} drawn at random",
+            f"{right:.0%}, and {plain:.0%} with no corrections",
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    Results("headlines").table("headlines", ["what", "figure"], rows())
