@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample, pad
+from torch.nn.functional import grid_sample, pad, pad
 
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import ray_table
@@ -75,10 +75,9 @@ class VolumeBackend(Backend):
         return torch.empty(size, dtype=self.dtype, device=self.device).permute(0, 3, 1, 2)
 
     def _packed(self, volumes: Tensor) -> Tensor:
-        count = volumes.shape[1]
-        packed = volumes.new_zeros(len(volumes), *volumes.shape[2:], self.lanes(count)).permute(0, 3, 1, 2)
-        packed[:, :count] = volumes
-        return packed
+        if spare := self.lanes(volumes.shape[1]) - volumes.shape[1]:
+            volumes = pad(volumes, (0, 0, 0, 0, 0, spare))
+        return lanes_last(volumes.clone(memory_format=torch.channels_last))
 
 
 class StreamingVolumeBackend(VolumeBackend):

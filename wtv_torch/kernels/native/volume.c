@@ -16,53 +16,112 @@ INLINE vec hat(vec distance) {
     return distance;
 }
 
+INLINE vec by_sign(vec sign, vec negative, vec positive) {
+#ifdef __AVX__
+    if (sizeof(vec) == sizeof(__m256)) {
+        __m256 chosen = _mm256_blendv_ps(*(__m256_u *)&positive, *(__m256_u *)&negative, *(__m256_u *)&sign);
+        return *(vec *)&chosen;
+    }
+#endif
+    for (int k = 0; k < LANES; k++) positive[k] = sign[k] < 0 ? negative[k] : positive[k];
+    return positive;
+}
+
 #define PAD 2 /* the vecs of zeros on either side of a spare column */
 #define STRETCH 32
 
-/* Callers pass constants for `taps` where they can, and for whether the values go to one column or to two. */
-INLINE void add_taps(const real *old, int count, const int32_t *firsts, const real *distances, int vecs, vec skew,
-                     real sharpness, int taps, vec *one, real share, vec *other, real other_share) {
-    for (int j = 0; j < vecs; j++) {
-        vec distance = skew + distances[j], sum = {0};
-        int first = firsts[j], from = taps > LANES ? MAX(-LANES - first, 0) : 0, to = taps > LANES ? MIN(taps, count - first) : taps;
-        _Pragma("GCC unroll 8") for (int t = from; t < to; t++) sum += hat(distance - t * sharpness) * *(const vec *)(old + first + t);
-        one[j] += other ? share * sum : sum;
-        if (other) other[j] += other_share * sum;
+/* Columns to resample at about the same step, such as those where one ray crosses the lines of a block. They share
+ * their bounds and their count of taps, so the set-up and its branches are paid once for all.
+ * Place k of a new column gains max(0, 1 - sharpness |start + step k - i|) of each place i of an old one. */
+typedef struct {
+    int count;
+    real start[BLOCK], step[BLOCK], sharpness[BLOCK], left_share[BLOCK], right_share[BLOCK];
+    const real *old[BLOCK];
+    vec *left[BLOCK], *right[BLOCK];
+} Columns;
+
+/* Neighbouring places take from about neighbouring ones, so a few shifted loads serve a whole vec, with no gather. */
+INLINE vec tapped(const real *old, int places, int first, vec distance, real sharpness, int taps, int interpolates) {
+    const real *tap = old + first;
+    if (interpolates && taps <= LANES) {
+        /* A broken line through the second tap, which bends again at each later one. */
+        vec middle = *(const vec *)(tap + 1), past = distance - 1, rise = *(const vec *)(tap + 2) - middle;
+        vec sum = middle + past * by_sign(past, middle - *(const vec *)tap, rise);
+        _Pragma("GCC unroll 8") for (int t = 2; t + 1 < taps; t++) {
+            vec next = *(const vec *)(tap + t + 1) - *(const vec *)(tap + t);
+            past -= 1;
+            sum += by_sign(past, (vec){0}, past) * (next - rise);
+            rise = next;
+        }
+        return sum;
+    }
+    int from = taps > LANES ? MAX(-LANES - first, 0) : 0, to = taps > LANES ? MIN(taps, places - first) : taps;
+    vec sum = {0};
+    _Pragma("GCC unroll 8") for (int t = from; t < to; t++) sum += hat(distance - t * sharpness) * *(const vec *)(tap + t);
+    return sum;
+}
+
+/* Callers pass constants for `taps` where they can. With a `total`, all columns are interpolated into it. Without, each
+ * goes to its left and its right. */
+INLINE void add_taps(const Columns *at, int places, const real *lowest, int from, int to, int taps, vec *restrict total) {
+    /* Before this, and after `places`, every tap reads zeros. */
+    const real earliest = -LANES - taps;
+    for (; from < to; from += STRETCH) {
+        int32_t firsts[STRETCH][BLOCK];
+        real distances[STRETCH][BLOCK];
+        int vecs = MIN(to - from, STRETCH);
+        for (int j = 0; j < vecs; j++)
+#pragma omp simd
+            for (int c = 0; c < BLOCK; c++) {
+                real centre = at->start[c] + at->step[c] * (LANES * (from + j)), edge = MAX(centre + lowest[c], earliest);
+                edge = MIN(edge, places - 1);
+                int32_t truncated = (int32_t)edge;
+                firsts[j][c] = truncated + (truncated <= edge);
+                distances[j][c] = (centre - firsts[j][c]) * at->sharpness[c];
+            }
+        for (int c = 0; c < at->count; c++) {
+            const real *old = at->old[c], sharpness = total ? 1 : at->sharpness[c];
+            const real left_share = at->left_share[c], right_share = at->right_share[c];
+            vec *left = total ? total + from : at->left[c] + from, *right = total ? 0 : at->right[c] + from, skew;
+            for (int k = 0; k < LANES; k++) skew[k] = k;
+            skew *= (at->step[c] - 1) * sharpness;
+            for (int j = 0; j < vecs; j++) {
+                vec sum = tapped(old, places, firsts[j][c], skew + distances[j][c], sharpness, taps, total != 0);
+                if (total) left[j] += sum;
+                else left[j] += left_share * sum, right[j] += right_share * sum;
+            }
+        }
     }
 }
 
-/* Place k of a new column gains max(0, 1 - sharpness |start + step k - i|) of each of the `count` places i of an old one.
- * Neighbouring places take from about neighbouring ones, so a few shifted loads serve a whole vec, with no gather. */
-INLINE void resample(const real *old, int count, real start, real step, real sharpness, int vecs, vec *one, real share,
-                     vec *other, real other_share) {
-    real reach = 1 / sharpness, drift = (LANES - 1) * (step - 1), lowest = MIN(drift, 0) - reach, stride = LANES * step;
-    int taps = (int)MIN(MAX(drift, -drift) + 2 * reach, 1e6f) + 1;
-    vec skew;
-    for (int k = 0; k < LANES; k++) skew[k] = k;
-    skew *= (step - 1) * sharpness;
-    /* The vecs that meet the old column at all. */
-    real per_vec = 1 / stride;
-    real from = (-reach - start - (LANES - 1) * step) * per_vec + 1, to = (count - 1 + reach - start) * per_vec + 1;
-    for (int done = MIN(MAX(from, 0), vecs), end = MIN(MAX(to, 0), vecs); done < end; done += STRETCH) {
-        int32_t firsts[STRETCH];
-        real distances[STRETCH];
-        /* A thin slab needs only the first few. */
-        for (int some = 0; some < MIN(end - done, STRETCH); some += 8)
-#pragma omp simd
-        for (int j = some; j < some + 8; j++) {
-            real centre = start + stride * (done + j), edge = MAX(centre + lowest, -1e6f);
-            edge = MIN(edge, count);
-            int32_t truncated = (int32_t)edge;
-            firsts[j] = truncated + (truncated <= edge);
-            distances[j] = (centre - firsts[j]) * sharpness;
-        }
-#define TAPS(n) add_taps(old, count, firsts, distances, MIN(end - done, STRETCH), skew, sharpness, n, one + done, share, \
-                         other ? other + done : 0, other_share)
-        if (taps <= 3) taps <= 2 ? TAPS(2) : TAPS(3);
-        else if (taps <= 5) taps == 4 ? TAPS(4) : TAPS(5);
-        else if (taps <= 7) taps == 6 ? TAPS(6) : TAPS(7);
-        else TAPS(MAX(taps, LANES + 1));
+/* Of old columns with `places` values, to new ones of `vecs`. */
+INLINE void resample(Columns *at, int places, int vecs, vec *total) {
+    if (!at->count) return;
+    for (int c = at->count; c < BLOCK; c++)
+        at->start[c] = at->start[0], at->step[c] = at->step[0], at->sharpness[c] = at->sharpness[0];
+    real lowest[BLOCK];
+    int taps = 0, from = vecs, to = 0;
+#pragma omp simd reduction(max : taps, to) reduction(min : from)
+    for (int c = 0; c < BLOCK; c++) {
+        real reach = 1 / at->sharpness[c], drift = (LANES - 1) * (at->step[c] - 1), per_vec = 1 / (LANES * at->step[c]);
+        lowest[c] = MIN(drift, 0) - reach;
+        /* The vecs that meet the old column at all. */
+        real first = (-reach - at->start[c] - (LANES - 1) * at->step[c]) * per_vec + 1;
+        real end = (places - 1 + reach - at->start[c]) * per_vec + 1;
+        int own_taps = (int)MIN(MAX(drift, -drift) + 2 * reach, 1e6f) + 1;
+        int own_from = (int)MIN(MAX(first, 0), vecs), own_to = (int)MIN(MAX(end, 0), vecs);
+        taps = MAX(taps, own_taps), from = MIN(from, own_from), to = MAX(to, own_to);
     }
+#define TAPS(n) add_taps(at, places, lowest, from, to, n, total)
+    if (taps <= 3) TAPS(3);
+    else if (taps <= 5) taps == 4 ? TAPS(4) : TAPS(5);
+    else if (taps <= 7) taps == 6 ? TAPS(6) : TAPS(7);
+    else TAPS(MAX(taps, LANES + 1));
+}
+
+INLINE void add_column(Columns *at, const vec *old, real start, real step, real sharpness) {
+    int c = at->count++;
+    at->old[c] = (const real *)old, at->start[c] = start, at->step[c] = step, at->sharpness[c] = sharpness;
 }
 
 /* Columns in the thread's scratch, with room for zeros around each. */
@@ -97,42 +156,60 @@ INLINE int crossing(const Plan *plan, const Walk *w, int64_t ray, int64_t line, 
 }
 
 static void gather(const Plan *plan, const Walk *w, const vec *image, int64_t ray, int64_t line, vec *sum, vec *scratch) {
-    int found = 0, pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS, slices = plan->slices;
-    real scales[BLOCK];
-    vec *columns[BLOCK], held;
+    int pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS, slices = plan->slices;
+    Columns crossed;
+    vec held, *total = spare_column(plan, scratch, BLOCK), *column = spare_column(plan, scratch, 0);
+    const int64_t spacing = (total - column) / BLOCK;
+    crossed.count = 0;
     for (int k = 0; k < LANES; k++) held[k] = (pixel_vecs - 1) * LANES + k < slices;
-    for (int j = 0; j < BLOCK; j++) {
+    memset(total, 0, ray_vecs * sizeof(vec));
+    for (int j = 0; j < BLOCK; j++, column += spacing) {
         Crossing at;
         if (!crossing(plan, w, ray, line + j, &at)) continue;
-        vec *restrict column = columns[found] = spare_column(plan, scratch, found);
-        for (int i = 0; i < pixel_vecs; i++) column[i] = at.left_share * image[at.left + i] + at.right_share * image[at.right + i];
+        const vec *restrict left = image + at.left, *restrict right = image + at.right;
+        for (int i = 0; i < pixel_vecs; i++) column[i] = at.left_share * left[i] + at.right_share * right[i];
         column[pixel_vecs - 1] *= held;
-        scales[found++] = at.scale;
+        if (plan->is_cone) add_column(&crossed, column, plan->plane_slice - plan->plane_row * at.scale, at.scale, 1);
+        else for (int i = 0; i < ray_vecs; i++) total[i] += column[i];
     }
+    resample(&crossed, slices, ray_vecs, total);
     const vec *stretch = (const vec *)plan->stretch + ray % plan->cells * ray_vecs;
-    vec *restrict total = spare_column(plan, scratch, BLOCK);
-    memset(total, 0, ray_vecs * sizeof(vec));
-    for (int j = 0; j < found; j++) {
-        real start = plan->plane_slice - plan->plane_row * scales[j];
-        if (plan->is_cone) resample((const real *)columns[j], slices, start, scales[j], 1, ray_vecs, total, 1, 0, 0);
-        else for (int i = 0; i < ray_vecs; i++) total[i] += columns[j][i];
-    }
-    for (int i = 0; i < ray_vecs; i++) sum[i] += total[i] * stretch[i] * plan->length[ray];
+    const real length = plan->length[ray];
+    for (int i = 0; i < ray_vecs; i++) sum[i] += total[i] * stretch[i] * length;
 }
 
 static void scatter(const Plan *plan, const Walk *w, vec *image, int64_t ray, int64_t line, const vec *values, vec *scratch) {
-    int pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS, rows = plan->detector_rows, is_cone = plan->is_cone;
+    int pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS;
     const vec *stretch = (const vec *)plan->stretch + ray % plan->cells * ray_vecs;
+    const real length = plan->length[ray];
+    Columns crossed;
     vec *column = spare_column(plan, scratch, 0);
-    for (int i = 0; i < ray_vecs; i++) column[i] = values[i] * stretch[i] * plan->length[ray];
+    crossed.count = 0;
+    for (int i = 0; i < ray_vecs; i++) column[i] = values[i] * stretch[i] * length;
     for (int j = 0; j < BLOCK; j++) {
         Crossing at;
         if (!crossing(plan, w, ray, line + j, &at)) continue;
-        vec *left = image + at.left, *right = image + at.right;
-        real step = 1 / at.scale, start = plan->plane_row - plan->plane_slice * step;
-        if (is_cone) resample((const real *)column, rows, start, step, at.scale, pixel_vecs, left, at.left_share, right, at.right_share);
+        int c = crossed.count;
+        vec *left = crossed.left[c] = image + at.left, *right = crossed.right[c] = image + at.right;
+        real step = 1 / at.scale;
+        crossed.left_share[c] = at.left_share, crossed.right_share[c] = at.right_share;
+        if (plan->is_cone) add_column(&crossed, column, plan->plane_row - plan->plane_slice * step, step, at.scale);
         else for (int i = 0; i < pixel_vecs; i++) left[i] += at.left_share * column[i], right[i] += at.right_share * column[i];
     }
+    resample(&crossed, plan->detector_rows, pixel_vecs, 0);
+}
+
+#define WINDOW_BYTES (96 << 10)
+
+/* A block of lines is crossed in windows that stay in the cache while every view passes through them. */
+INLINE int windows(const Plan *plan, const Walk *w) { return 1 + BLOCK * w->width * PIXEL_VECS * sizeof(vec) / WINDOW_BYTES; }
+
+/* The share of a run's rays that cross the block in about this window. */
+INLINE void in_window(const Plan *plan, const int32_t *span, int64_t line, int window, int count, int64_t *ray, int64_t *end) {
+    int64_t first = span[0], rays = MAX(span[1] - first, 0), last = first + rays - 1;
+    if (rays && plan->intercept[first] + plan->slope[first] * line > plan->intercept[last] + plan->slope[last] * line)
+        window = count - 1 - window;
+    *ray = first + rays * window / count, *end = first + rays * (window + 1) / count;
 }
 
 /* Threads own runs of rays. */
@@ -146,9 +223,10 @@ void project(const Plan *plan, const vec *image, vec *sinogram, vec *scratch) {
             Walk w = walk(plan, steep);
             for (int64_t line = 0; line < w.lines; line += BLOCK) {
                 const int32_t *spans = plan->spans + 2 * (line / BLOCK) * plan->runs;
-                for (int64_t run = w.first_run + RANK, stride = THREADS; run < w.end_run; run += stride)
-                    for (int64_t ray = spans[2 * run]; ray < spans[2 * run + 1]; ray++)
-                        gather(plan, &w, image, ray, line, sinogram + ray * RAY_VECS, scratch);
+                for (int window = 0, count = windows(plan, &w); window < count; window++)
+                    for (int64_t run = w.first_run + RANK, stride = THREADS, ray, end; run < w.end_run; run += stride)
+                        for (in_window(plan, spans + 2 * run, line, window, count, &ray, &end); ray < end; ray++)
+                            gather(plan, &w, image, ray, line, sinogram + ray * RAY_VECS, scratch);
             }
         }
     }
@@ -165,9 +243,10 @@ void backproject(const Plan *plan, const vec *sinogram, vec *image, vec *scratch
             Walk w = walk(plan, steep);
             EACH_TAKEN(line, w.lines, BLOCK) {
                 const int32_t *spans = plan->spans + 2 * (line / BLOCK) * plan->runs;
-                for (int64_t run = w.first_run; run < w.end_run; run++)
-                    for (int64_t ray = spans[2 * run]; ray < spans[2 * run + 1]; ray++)
-                        scatter(plan, &w, image, ray, line, sinogram + ray * RAY_VECS, scratch);
+                for (int window = 0, count = windows(plan, &w); window < count; window++)
+                    for (int64_t run = w.first_run, ray, end; run < w.end_run; run++)
+                        for (in_window(plan, spans + 2 * run, line, window, count, &ray, &end); ray < end; ray++)
+                            scatter(plan, &w, image, ray, line, sinogram + ray * RAY_VECS, scratch);
             }
             BARRIER
         }
@@ -180,23 +259,27 @@ void smear(const Plan *plan, const vec *restrict padded, vec *restrict image, ve
     int pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS;
     TOGETHER {
         clear_spare_columns(plan, scratch);
-        vec *column = spare_column(plan, scratch, 0);
         EACH_OWN(row, plan->rows) {
             vec *pixels = image + row * plan->columns * pixel_vecs;
             memset(pixels, 0, plan->columns * pixel_vecs * sizeof(vec));
-            for (int64_t view = 0; view < plan->views; view++)
+            for (int64_t block = 0; block < plan->views; block += BLOCK)
                 for (int64_t x = 0; x < plan->columns; x++) {
-                    const real *map = plan->shadow_maps + 6 * view;
-                    real nearness = 1 / (map[3] * row + map[4] * x + map[5]), step = plan->rows_a_slice * nearness;
-                    real position = (map[0] * row + map[1] * x + map[2]) * nearness + 1;
-                    if (!(position > 0 && position < plan->cells + 1)) continue;
-                    const vec *tap = padded + (view * (plan->cells + 3) + (int64_t)position) * ray_vecs;
-                    real right = (position - (int64_t)position) * nearness * nearness, left = nearness * nearness - right;
-                    for (int i = 0; i < ray_vecs; i++) column[i] = left * tap[i] + right * tap[ray_vecs + i];
                     vec *pixel = pixels + x * pixel_vecs;
-                    real start = plan->plane_row - plan->plane_slice * step;
-                    if (plan->is_cone) resample((const real *)column, plan->detector_rows, start, step, 1, pixel_vecs, pixel, 1, 0, 0);
-                    else for (int i = 0; i < pixel_vecs; i++) pixel[i] += column[i];
+                    Columns seen;
+                    seen.count = 0;
+                    for (int64_t view = block; view < MIN(block + BLOCK, plan->views); view++) {
+                        const real *map = plan->shadow_maps + 6 * view;
+                        real nearness = 1 / (map[3] * row + map[4] * x + map[5]), step = plan->rows_a_slice * nearness;
+                        real position = (map[0] * row + map[1] * x + map[2]) * nearness + 1;
+                        if (!(position > 0 && position < plan->cells + 1)) continue;
+                        const vec *tap = padded + (view * (plan->cells + 3) + (int64_t)position) * ray_vecs;
+                        real right = (position - (int64_t)position) * nearness * nearness, left = nearness * nearness - right;
+                        vec *column = spare_column(plan, scratch, seen.count);
+                        for (int i = 0; i < ray_vecs; i++) column[i] = left * tap[i] + right * tap[ray_vecs + i];
+                        if (plan->is_cone) add_column(&seen, column, plan->plane_row - plan->plane_slice * step, step, 1);
+                        else for (int i = 0; i < pixel_vecs; i++) pixel[i] += column[i];
+                    }
+                    resample(&seen, plan->detector_rows, pixel_vecs, pixel);
                 }
         }
     }
