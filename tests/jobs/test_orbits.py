@@ -5,6 +5,8 @@ import pytest
 import torch
 
 from benchmarks.orbits.chords import ELLIPSOIDS, chords, voxels
+from benchmarks.scanners.draws import Draw, Flaws
+from benchmarks.scanners.judging import outcome
 from tests.helpers import distance
 from wtv_torch import InputError, Projector, ScanWarning, VectorGeometry, inspect_scan, reconstruct_scan, tune
 from wtv_torch.io import open_scan, open_slices
@@ -111,3 +113,10 @@ def test_keys_that_contradict_the_vectors_are_refused(keys, words):
     geometry, data, _ = scanned(HELIX | GRID)
     with pytest.raises(InputError, match=words):
         reconstruct_scan(data, geometry={"vectors": geometry.vectors} | keys)
+
+
+def test_shifts_move_the_rays_and_that_beats_resampling(monkeypatch):
+    draw = Draw(3, "parallel", "full turn", "round", 42, 50_000, 4.0, Flaws(jitter=1.2))
+    moved = outcome(draw)["error"]
+    monkeypatch.setattr("wtv_torch.jobs.survey._with_moved_rays", lambda course: course)
+    assert moved < 0.98 * outcome(draw)["error"]

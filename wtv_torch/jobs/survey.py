@@ -63,11 +63,12 @@ def on_level(level: Level, ready: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _with_moved_rays(course: Course) -> Course:
-    """Resampling blurs the data, and loses what left the panel. On coarser pixels that does not show."""
+    """Resampling blurs the data, and loses what left the panel. On coarser pixels, or for a roll alone, that does
+    not show in the image, and a circle's kernels are faster."""
     plan, geometry = course.plan, course.plan.geometry
     is_rigid = isinstance(geometry, Panel) or not plan.motion.reach(plan.count, geometry.detector_count)
     is_alike = isinstance(geometry, Panel) or not (plan.motion.roll or course.level.fine.depth)
-    if not (plan.motion and is_rigid and is_alike and course.level.factor == 1) or geometry.arc_radius:
+    if not (plan.motion.shifts.any() and is_rigid and is_alike and course.level.factor == 1) or geometry.arc_radius:
         return course
     projector = Projector(VectorGeometry.of(geometry, plan.motion.moved(geometry.to_vectors())), plan.backend)
     solver, feed = replace(course.solver, projector=projector), replace(plan, resamples=False)
@@ -115,7 +116,8 @@ class Surveyor:
             rows, columns = (round(side * level.factor) for side in solver.grid)
             plan = plan.on_grid((rows, columns))
         course = Course(read, plan, level, solver, bool(found), found.hull_share if found else 1.0)
-        return _with_moved_rays(course) if self.recipe.method.solves else course
+        # Methods that do not soften their data gain more from resampling's blur than they lose.
+        return _with_moved_rays(course) if self.recipe.method.softens_data else course
 
     def _is_drawn(self, plan: Plan, rays: Rows) -> bool:
         """A drawn phantom is exact on its own grid alone, and a climb would blur it. Only a simulation can be one."""
