@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
@@ -41,9 +42,8 @@ class Ablation:
     def alone(self, passes: int) -> float:
         """The shipped weights, run this many times and with no mirrors."""
         model = Model(replace(self.model.info, passes=passes, mirrors=False))
-        model.network.start_from(  # type: ignore[operator, arg-type]
-            self.model.network
-        )
+        networks: Any = model.network, self.model.network
+        networks[0].start_from(networks[1])
         return self.error(model.guess(self.scan))
 
     def blended(self) -> float:

@@ -38,11 +38,11 @@ def main() -> None:
     for name, geometry in {"a circle": CONE, "any orbit": ORBIT}.items():
         for kernel, launch in launches(geometry, geometry.detector_rows).items():  # type: ignore[attr-defined]
             if kernel.endswith("project") or geometry is CONE:
-                pair = [
+                both = [
                     results.get(f"volume/{name}/{kernel}/{target}", compiled, launch, target) for target in (80, 90)
                 ]
                 cells = (
-                    " / ".join(f"{each[key] or 0:.3g}" for each in pair) for key in ("registers", "spills", "loop")
+                    " / ".join(f"{each[key] or 0:.3g}" for each in both) for key in ("registers", "spills", "loop")
                 )
                 rows.append([f"`{kernel}`" + f", {name}" * kernel.endswith("project"), *cells])
     results.table(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample, pad, pad
+from torch.nn.functional import grid_sample, pad
 
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.rays import ray_table
