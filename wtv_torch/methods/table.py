@@ -175,6 +175,4 @@ METHODS: dict[str, Method] = {
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }
-METHODS["auto"] = replace(
-    METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general", chooses=True, settles_guess=False
-)
+METHODS["auto"] = replace(METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general", chooses=True)
