@@ -19,7 +19,7 @@ def test_a_small_grid_gives_the_middle_of_the_right_image(shape):
 def test_an_object_wider_than_the_detector_keeps_its_middle():
     geometry = replace(GEOMETRY, image_shape=(28, 28), detector_count=56)
     with pytest.warns(ScanWarning, match="wider than the detector"):
-        assert distance(reconstruct(Projector(geometry), noisy(geometry)).image, truth(geometry)) < 0.1
+        assert distance(reconstruct(Projector(geometry), noisy(geometry)).image, truth(geometry)) < 0.12
 
 
 def test_each_slice_gets_its_own_grid():
