@@ -22,7 +22,13 @@ def run(options: Namespace) -> None:
     check_output(options.output, scan.files)
     curve = curve_of(options.scan, options.geometry, options.views, given, Console(sys.stderr))
     lines = {name: (curve.views, errors) for name, errors in curve.errors.items()}
-    save_figure(curves(lines, "views", f"error against {curve.against}", log="xy"), options.output)
+    figure = curves(lines, "views", f"error against {curve.against}", log="xy")
+    axes = figure.axes[0]
+    axes.set_xticks(curve.views, list(map(str, curve.views)))
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(lambda error, _: f"{error:g}" * (f"{error:e}"[0] in "2357"))
+    save_figure(figure, options.output)
     matches = curve.views_to_match("TV")
     if options.json:
         print(json.dumps(asdict(curve) | {"views_for_tv": matches}))
