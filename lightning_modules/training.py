@@ -18,6 +18,7 @@ from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.networks import Model, ModelInfo, ResidualUNet
 from wtv_torch.networks.losses import LOSSES
+from wtv_torch.networks.storage import earlier_releases
 
 
 class TrainingModule(lightning.LightningModule):
@@ -76,11 +77,7 @@ class TrainingModule(lightning.LightningModule):
             load_model(initial_model, network)
         self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes), network)
         if initial_model is not None and isinstance(self.model.network, ResidualUNet):
-            initial = load_model(initial_model)
-            theirs = initial.info.channels, initial.info.batch_norm, initial.info.inputs
-            fits = len(theirs[0]) == len(channels) and all(map(operator.le, theirs[0], channels))
-            if not fits or theirs[1] != batch_norm or not inputs.startswith(theirs[2]):
-                raise InputError(f"{initial_model}: set channels, batch_norm and inputs to its own, {theirs}")
+            initial = _initial(initial_model, self.model.info)
             assert isinstance(initial.network, ResidualUNet)
             self.model.network.start_from(initial.network)
         self.metrics = SliceMetrics()
@@ -135,3 +132,15 @@ class TrainingModule(lightning.LightningModule):
             optimizer, lambda step: min((step + 1) / warm_up, 1, max(1.25 * (1 - step / total), 0))
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _initial(name: str, own: ModelInfo) -> Model:
+    """A config that was written for a narrower release of a shipped model starts from that one."""
+    models = [load_model(each) for each in (name, *earlier_releases(name))]
+    for model in models:
+        info = model.info
+        fits = len(info.channels) == len(own.channels) and all(map(operator.le, info.channels, own.channels))
+        if fits and info.batch_norm == own.batch_norm and own.inputs.startswith(info.inputs):
+            return model
+    theirs = models[0].info.channels, models[0].info.batch_norm, models[0].info.inputs
+    raise InputError(f"{name}: set channels, batch_norm and inputs to its own, {theirs}")

@@ -76,8 +76,8 @@ def test_data_are_softened_as_far_as_they_are_sharper_than_the_projector():
 
     assert 0.06 < found(exact()) <= 0.11
     assert found(PROJECTOR(truth())) == found(blurred(exact(), 1.0)) == 0
-    plain = replace(METHODS["auto"], softens_data=False)
-    errors = [distance(reconstruct(PROJECTOR, exact(), method).image, truth()) for method in (None, plain)]
+    methods = [replace(METHODS["auto"], chooses=False, softens_data=softens) for softens in (True, False)]
+    errors = [distance(reconstruct(PROJECTOR, exact(), method).image, truth()) for method in methods]
     assert errors[0] < 0.7 * errors[1]
 
 

@@ -24,6 +24,11 @@ def shipped_models() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
 
 
+def earlier_releases(name: str) -> list[Path]:
+    """The files of a shipped model from before its network grew."""
+    return [path for path in (SHIPPED / "earlier").glob("*.safetensors") if path.stem == name]
+
+
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model file, whole or not at all."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.network.state_dict().items()}
