@@ -136,7 +136,7 @@ class TrainingModule(lightning.LightningModule):
 
 def _initial(name: str, own: ModelInfo) -> Model:
     """A config that was written for a narrower release of a shipped model starts from that one."""
-    models = [load_model(each) for each in (name, *earlier_releases(name))]
+    models = [load_model(name), *map(load_model, earlier_releases(name))]
     for model in models:
         info = model.info
         fits = len(info.channels) == len(own.channels) and all(map(operator.le, info.channels, own.channels))
