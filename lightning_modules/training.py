@@ -1,5 +1,6 @@
 """Training the network that makes the guess."""
 
+import itertools
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
@@ -136,11 +137,11 @@ class TrainingModule(lightning.LightningModule):
 
 def _initial(name: str, own: ModelInfo) -> Model:
     """A config that was written for a narrower release of a shipped model starts from that one."""
-    models = [load_model(name), *map(load_model, earlier_releases(name))]
-    for model in models:
+    newest = load_model(name)
+    for model in itertools.chain([newest], map(load_model, earlier_releases(name))):
         info = model.info
         fits = len(info.channels) == len(own.channels) and all(map(operator.le, info.channels, own.channels))
         if fits and info.batch_norm == own.batch_norm and own.inputs.startswith(info.inputs):
             return model
-    theirs = models[0].info.channels, models[0].info.batch_norm, models[0].info.inputs
+    theirs = newest.info.channels, newest.info.batch_norm, newest.info.inputs
     raise InputError(f"{name}: set channels, batch_norm and inputs to its own, {theirs}")

@@ -46,9 +46,8 @@ def finished(
         result = _solved(own, method.on_sharp if are_sharp else method, chosen, p, solver_options)
         unguided = torch.zeros_like(result.image) if result.reliance is None else result.reliance
         kinds = torch.full_like(result.converged, are_sharp)
-        return replace(
-            result, reliance=unguided, sharp=kinds, plain=kinds & False if result.plain is None else result.plain
-        )
+        plain = torch.zeros_like(kinds) if result.plain is None else result.plain
+        return replace(result, reliance=unguided, sharp=kinds, plain=plain)
 
     if holds(~sharp):
         return part(None, are_sharp=False)
