@@ -1,3 +1,4 @@
+import itertools
 import platform
 import subprocess
 import sys
@@ -133,7 +134,7 @@ def test_a_library_that_is_cut_short_or_another_compilers_is_built_anew(compiler
     assert len(list(tmp_path.glob("*.so"))) == 2
 
 
-def test_with_no_system_compiler_the_packaged_one_gives_the_same_on_threads(compiler_named, monkeypatch):
+def test_with_no_system_compiler_the_packaged_one_gives_the_same_on_either_threads(compiler_named, monkeypatch):
     slices, cone = small_scan(1, backend="streaming"), small_cone(16, 12)
     cases = [(slices[0].geometry, slices[2]), (cone, noisy_chords(cone))]
     options = {"lam": 0.1, "max_iterations": 5, "tolerance": 0}
@@ -144,7 +145,9 @@ def test_with_no_system_compiler_the_packaged_one_gives_the_same_on_threads(comp
     assert compiler.find_compiler() is None
     torch.set_num_threads(3)
     try:
-        for geometry, data in cases:
+        assert team.torchs_openmp() or platform.system() != "Linux"
+        for runtime, (geometry, data) in itertools.product((team.torchs_openmp(), None), cases):
+            monkeypatch.setattr(team, "torchs_openmp", lambda runtime=runtime: runtime)
             found, expected = (solve(Projector(geometry, name), data, **options) for name in ("native", "streaming"))
             assert distance(found.image, expected.image) < 1e-4
     finally:

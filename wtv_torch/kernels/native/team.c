@@ -25,6 +25,23 @@ static _Thread_local int rank;
 
 void join(Team *joined, int place) { team = joined, rank = place; }
 
+/* Mirrored by `Errand` in team.py. A kernel takes pointers and 64-bit integers, and ignores those that it lacks. */
+typedef struct {
+    void (*kernel)(void *, void *, void *, void *, void *, void *);
+    int (*own_rank)(void), (*size)(void);
+    void *arguments[6];
+    Team team;
+} Errand;
+
+/* For each thread of an OpenMP that is loaded, though the compiler knew none. It may give fewer than were asked for. */
+void run_errand(Errand *errand) {
+    void **each = errand->arguments;
+    errand->team.size = errand->size();
+    join(&errand->team, errand->own_rank());
+    errand->kernel(each[0], each[1], each[2], each[3], each[4], each[5]);
+    join(0, 0);
+}
+
 static void barrier(void) {
     if (!team) return;
     int32_t round = team->round;

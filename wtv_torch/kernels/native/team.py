@@ -1,11 +1,14 @@
-"""Threads for kernels that were built without OpenMP."""
+"""Threads for kernels that were built without OpenMP: torch's own where they can be borrowed, and else Python's."""
 
 import ctypes
+import functools
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
+
+import torch
 
 LEAST_WORK = 2**19
 """Samples of the image along all rays. Less is done sooner than another thread wakes."""
@@ -14,6 +17,21 @@ _kept = threading.local()
 
 class Team(ctypes.Structure):
     _fields_ = tuple((name, ctypes.c_int32) for name in ("size", "arrived", "round", "is_abandoned"))
+
+
+class Errand(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("kernel", "own_rank", "size")),
+        ("arguments", ctypes.c_void_p * 6),
+        ("team", Team),
+    )
+
+
+@functools.cache
+def torchs_openmp() -> ctypes.CDLL | None:
+    """Its threads spin between torch's operations, so any others would have to fight them for the cores."""
+    runtime = ctypes.CDLL(torch._C.__file__)
+    return runtime if hasattr(runtime, "GOMP_parallel") else None
 
 
 class Teamwork:
@@ -27,10 +45,14 @@ class Teamwork:
 
         def run(pointer: Any, *arguments: Any) -> None:
             plan = pointer._obj
-            if plan.threads == 1 or plan.work < LEAST_WORK:
-                kernel(pointer, *arguments)
-            else:
+            if plan.threads > 1 and (runtime := torchs_openmp()):
+                functions = map(_address, (kernel, runtime.omp_get_thread_num, runtime.omp_get_num_threads))
+                errand = Errand(*functions, tuple(map(_address, (pointer, *arguments))))
+                runtime.GOMP_parallel(self._library.run_errand, ctypes.byref(errand), plan.threads, 0)
+            elif plan.threads > 1 and plan.work >= LEAST_WORK:
                 self._together(lambda: kernel(pointer, *arguments), plan.threads)
+            else:
+                kernel(pointer, *arguments)
 
         return run
 
@@ -52,6 +74,10 @@ class Teamwork:
             # After a Ctrl-C the others would wait for this thread for ever.
             team.is_abandoned = 1
             wait(futures)
+
+
+def _address(argument: Any) -> int | None:
+    return argument.value if isinstance(argument, ctypes.c_int64) else ctypes.cast(argument, ctypes.c_void_p).value
 
 
 def _helpers(count: int) -> list[ThreadPoolExecutor]:
