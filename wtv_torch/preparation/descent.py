@@ -1,75 +1,91 @@
-"""Gauss-Newton steps on a sketch's residual, with the image solved anew at each."""
+"""Newton's steps to the scanner under which a sketch's residual asks for no change, with the image solved anew at each.
 
-from collections.abc import Collection
+What moves the picture on the panel has settled when the residual is square to the picture's own slopes. TV's whole
+objective is least there. The residual alone is least somewhere else, since a blurred object is easier to fit.
+"""
+
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.preparation.sketch import Scanner, Sketch, Trial, best_shifts
-from wtv_torch.preparation.unknowns import MOVES, PATHS, visible
+from wtv_torch.preparation.sketch import Scanner, Sketch, Trial, along, best_shifts
+from wtv_torch.preparation.unknowns import MOVES, PATHS, curves, shifted, visible
 
-NUDGE, STRIDE, SETTLED = 0.1, 1.5, 0.005
+NUDGE, STRIDE, SETTLED = 0.4, 1.5, 0.005
 """In the sketch's cells: the step of a finite difference, the longest step, and one that is no longer taken."""
-MOST_ROUNDS, MEMORY = 20, 5
-CREEP_DEGREE = 3
-RELUCTANCE = 0.03
+MOST_ROUNDS, MEMORY = 7, 5
+RELUCTANCE = 0.003
 """A pattern of shifts stays where it starts if the image would take up all but about this share of it."""
 
+Move = Callable[[Scanner, float], Scanner]
 
-def effect(sketch: Sketch, trial: Trial, name: str) -> Tensor:
-    """How the residual changes with one of `MOVES`. The image follows, and takes up much of most."""
+
+def effect(sketch: Sketch, trial: Trial, move: Move) -> Tensor:
+    """How the residual changes with a move. The image follows, and takes up much of most."""
     amount = NUDGE * sketch.pitch
-    other = sketch.trial(MOVES[name](trial.scanner, amount), trial)
+    other = sketch.trial(move(trial.scanner, amount), trial)
     return (sketch.weighed(other.data - other.predicted, trial.weights) - trial.residual) / amount
 
 
-def descend(sketch: Sketch, start: Trial, free: Collection[str], effects: dict[str, Tensor] | None = None) -> Trial:
-    """The best trial on the way from `start`, which may come with the `effects` of some of the free unknowns."""
-    names, views = [name for name in MOVES if name in free], len(sketch.views)
-    path = next((name for name in reversed(PATHS) if name in free), None)
-    place = anchor = np.zeros(len(names) + 2 * views * bool(path))
-    best = now = like = start
-    effects, stale = dict(effects or {}), 0
+def descend(sketch: Sketch, start: Trial, free: Collection[str], known: dict[str, Tensor] | None = None) -> Trial:
+    """Where the free unknowns settle. `start` may come with the effects of some of them."""
+    names, path = [name for name in MOVES if name in free], next((name for name in PATHS[::-1] if name in free), None)
+    patterns = curves(start.scanner.geometry, path, rows=sketch.row_pitch is not None)
+    moves: list[Move] = [*(MOVES[name] for name in names), *(partial(shifted, pattern=each) for each in patterns)]
+    place = anchor = np.zeros(len(moves) + 2 * len(sketch.views) * (path == "jitter"))
+    now, like, is_near = start, start, not path
+    effects = {names.index(name): each for name, each in (known or {}).items()}
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS * (bool(moves) + bool(path))):
         try:
-            effects = {name: effects[name] if name in effects else effect(sketch, now, name) for name in names}
-            step = _step(sketch, now, list(effects.values()), path)
-            step[len(names) :] -= RELUCTANCE * (path == "jitter") * place[len(names) :]
+            slopes = sketch.slopes(now, now.weights)
+            own = [_own_slope(sketch, now, slopes, name) for name in names]
+            own += [along(slopes, each[sketch.views]) for each in patterns]
+            # From afar, each view is best matched to the image as it is. And the image takes up little of a rise.
+            is_plain = [False] * len(names) + [not is_near or each[:, 1].any() for each in patterns]
+            for at, move in enumerate(moves):
+                if at not in effects and not is_plain[at]:
+                    effects[at] = effect(sketch, now, move)
+            changes = [effects.get(at, slope) for at, slope in enumerate(own)]
+            step = _newton(sketch, now, own, changes, place[: len(moves)])
             step *= min(1, STRIDE * sketch.pitch / np.abs(step).max(initial=1e-30))
-            history = [*history[-MEMORY:], (place, step)]
+            if path == "jitter":
+                left = now.residual + sum(float(amount) * each for amount, each in zip(step, changes, strict=True))
+                step = np.r_[step, _rough(sketch, now, best_shifts(slopes, left)[0], patterns).ravel()]
+            history = [*history[-MEMORY:], (place, step.clip(-STRIDE * sketch.pitch, STRIDE * sketch.pitch))]
             step = _mixed(history, STRIDE * sketch.pitch)
-            if np.abs(step).max(initial=0) < SETTLED * sketch.pitch:
+            size = max(np.abs(step[: len(moves)]).max(initial=0), step.std()) / sketch.pitch
+            if size < SETTLED and is_near:
                 break
             place = place + step
-            is_far = np.abs(place - anchor)[: len(names)].max(initial=0) > sketch.pitch / 2
-            now = sketch.trial(_at(sketch, start.scanner, names, place), None if is_far else like)
+            is_far = np.abs(place - anchor)[: len(moves)].max(initial=0) > sketch.pitch / 2
+            now = sketch.trial(_at(sketch, start.scanner, moves, place), None if is_far else like)
         except InputError:
             break  # No scanner is like that.
         if is_far:
-            anchor, like, effects, history = place, now, {}, []
-        gain = 1 - _energy(sketch, now, path) / _energy(sketch, best, path)
-        best, stale = now if gain > 0 else best, 0 if gain > SETTLED else stale + 1
-        if stale > 1 + bool(path):
-            break
-    return best
+            anchor, like, history = place, now, []
+            effects = {at: each for at, each in effects.items() if at >= len(names)}
+        if not is_near and size < 10 * SETTLED:
+            is_near, effects, history = True, {}, []
+    return now
 
 
 def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:
-    """Each unknown in turn at the bottom of a parabola through the error of all views.
+    """Each unknown that reshapes the object at the bottom of a parabola through the error of all views.
 
-    Moving the rays also reshuffles what the grid aliases, which Gauss-Newton's steps take for a steep valley.
+    Moving the rays also reshuffles what the grid aliases, which Newton's steps take for a steep valley.
     """
-    span = max(1.5 * NUDGE * sketch.pitch, 0.4)
-    for move in (move for name, move in MOVES.items() if name in free):
+    span = NUDGE * sketch.pitch
+    for move in (MOVES[name] for name in ("row", "distance", "arc") if name in free):
         with suppress(InputError):
             for _ in range(3):
                 around = (sketch.trial(move(trial.scanner, amount), trial) for amount in (-span, span))
-                here, before, after = (_energy(sketch, each, "jitter") for each in (trial, *around))
+                here, before, after = (float(each.residual.double().square().sum()) for each in (trial, *around))
                 if (bend := before + after - 2 * here) <= 0:
                     break
                 steps = float(np.clip((before - after) / (2 * bend), -2, 2))
@@ -86,28 +102,45 @@ def promise(sketch: Sketch, trial: Trial, change: Tensor) -> float:
 
 
 def path_effect(sketch: Sketch, trial: Trial, path: str) -> Tensor:
-    shifts = trial.data.new_tensor(_step(sketch, trial, [], path).reshape(-1, 2))
-    return torch.einsum("rvck,vk->rvc", sketch.slopes(trial, trial.weights), shifts)
-
-
-def _step(sketch: Sketch, trial: Trial, effects: list[Tensor], path: str | None) -> np.ndarray:
-    residual, amounts = trial.residual, np.zeros(0)
-    if effects:
-        columns = torch.stack([each[:, sketch.kept].flatten() for each in effects]).double()
-        normal, pull = columns @ columns.T, columns @ residual[:, sketch.kept].flatten().double()
-        amounts = -np.linalg.lstsq(normal.cpu().numpy(), pull.cpu().numpy(), rcond=1e-6)[0]
-        residual = residual + sum(float(amount) * each for amount, each in zip(amounts, effects, strict=True))
-    if path is None:
-        return amounts
-    shifts, firmness = best_shifts(sketch.slopes(trial, trial.weights), residual)
+    slopes = sketch.slopes(trial, trial.weights)
+    shifts = best_shifts(slopes, trial.residual)[0]
     if path == "creep":
-        times, kept = np.array(sketch.views) / sketch.views[-1], sketch.kept
-        curves = [
-            np.polyfit(times[kept], own[kept], CREEP_DEGREE, w=np.sqrt(firm[kept] / max(firm.max(), 1e-300) + 1e-6))
-            for own, firm in zip(shifts.T, firmness.T, strict=True)
-        ]
-        shifts = np.stack([np.polyval(curve, times) for curve in curves], 1)
-    return np.concatenate([amounts, visible(shifts, np.array(trial.scanner.geometry.angles)[sketch.views]).ravel()])
+        shifts -= _rough(sketch, trial, shifts, curves(trial.scanner.geometry, path, rows=True))
+    return along(slopes, visible(shifts, np.array(trial.scanner.geometry.angles)[sketch.views]))
+
+
+def _own_slope(sketch: Sketch, trial: Trial, slopes: Tensor, name: str) -> Tensor | None:
+    """How the residual would change if the image stayed; None for what reshapes the object, which TV would shrink."""
+    if name == "roll":
+        motion, pitch, cells = trial.scanner.motion, sketch.row_pitch or 1, slopes.shape[2]
+        up = (slopes.new_tensor(sketch.rows)[:, None, None] - (sketch.count - 1) / 2) * pitch * motion.aspect
+        across = (torch.arange(cells).to(slopes) - (cells - 1) / 2) * sketch.pitch / motion.aspect
+        return (across * slopes[..., 1] - up * slopes[..., 0]) / trial.scanner.lever
+    return -slopes[..., 0] if name == "offset" else None
+
+
+def _newton(
+    sketch: Sketch, trial: Trial, own: list[Tensor | None], effects: list[Tensor], gone: np.ndarray
+) -> np.ndarray:
+    def columns(each: list[Tensor]) -> np.ndarray:
+        return torch.stack([rays[:, sketch.kept].flatten() for rays in each]).double().cpu().numpy()
+
+    tests = columns([change if slope is None else slope for slope, change in zip(own, effects, strict=True)])
+    # In these units, the matrix holds the share of each move that the image does not take up.
+    sizes, axes = np.linalg.eigh(tests @ tests.T)
+    units = axes / np.sqrt(sizes.clip(min=1e-8 * sizes.max() + 1e-300))
+    shares = units.T @ tests @ columns(effects).T @ units
+    least, ways = np.linalg.eigh((shares + shares.T) / 2)
+    shares += (ways * (RELUCTANCE + np.abs(least) - least)) @ ways.T
+    pull = tests @ (columns([trial.residual])[0] + RELUCTANCE * gone * [each is not None for each in own] @ tests)
+    return -units @ np.linalg.solve(shares, units.T @ pull)
+
+
+def _rough(sketch: Sketch, trial: Trial, shifts: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """What is visible of the sketch's (views, 2), less what the patterns can draw."""
+    basis = patterns[:, sketch.views].reshape(len(patterns), -1).T
+    shifts = visible(shifts, np.array(trial.scanner.geometry.angles)[sketch.views])
+    return shifts - (basis @ np.linalg.lstsq(basis, shifts.ravel(), rcond=None)[0]).reshape(-1, 2)
 
 
 def _mixed(history: list[tuple[np.ndarray, np.ndarray]], longest: float) -> np.ndarray:
@@ -120,17 +153,11 @@ def _mixed(history: list[tuple[np.ndarray, np.ndarray]], longest: float) -> np.n
     return step * min(1, longest / max(np.abs(step).max(), 1e-30)) if step @ steps[-1] > 0 else steps[-1]
 
 
-def _at(sketch: Sketch, scanner: Scanner, names: list[str], place: np.ndarray) -> Scanner:
-    for name, amount in zip(names, place, strict=False):
-        scanner = MOVES[name](scanner, float(amount))
-    if len(place) == len(names):
+def _at(sketch: Sketch, scanner: Scanner, moves: list[Move], place: np.ndarray) -> Scanner:
+    for move, amount in zip(moves, place, strict=False):
+        scanner = move(scanner, float(amount))
+    if len(place) == len(moves):
         return scanner
     views = np.arange(scanner.geometry.views)
-    shifts = np.stack([np.interp(views, sketch.views, each) for each in place[len(names) :].reshape(-1, 2).T], 1)
-    return replace(scanner, motion=replace(scanner.motion, shifts=scanner.motion.shifts + shifts))
-
-
-def _energy(sketch: Sketch, trial: Trial, path: str | None) -> float:
-    """With `jitter`, a view that is left out has a shift of its own to find."""
-    views = slice(None) if path == "jitter" else sketch.kept
-    return float(trial.residual[:, views].double().square().sum() / trial.weights[:, views].square().sum()) + 1e-300
+    own = [np.interp(views, sketch.views, each) for each in place[len(moves) :].reshape(-1, 2).T]
+    return shifted(scanner, 1, np.stack(own, 1))

@@ -59,11 +59,10 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     first = rows.sketch(side, views, is_whole=motion.is_panel or bool(motion.shifts[:, 1].any()))
     search = Search(first, given, replace(given, faults=frozenset(first.faults)), bars, set(freed), least)
     search.judge_levels(rows.contrast)
-    is_on_its_side = search.prefers_its_side()
     search.run(leaps=True)
     if search.freed - {"hardening"} and search.judge_levels(rows.contrast):
         search.run(leaps=True)
-    undecided = frozenset(search.undecided())
+    undecided, is_on_its_side = frozenset(search.undecided()), search.prefers_its_side()
     # A wire has no thick parts.
     is_hardened = "hardening" in search.freed and float(search.now.data.mean()) > rows.contrast / 10
     is_hardened = is_hardened and first.left_over(first.trial(replace(search.now.scanner, hardening=0))) > USUAL_MISFIT
@@ -73,14 +72,15 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     for level, (side, views) in enumerate(finer):
         scanner, sketch = search.now.scanner, search.sketch
         is_whole = is_cone or bool(scanner.motion.reach(rows.count, geometry.detector_count))
-        coarsest = 3 if is_cone or (level and "jitter" in search.freed) else 6 if level else 1.5
+        coarsest = 3 if is_cone else 6 if level else 1.5
         is_worth_it = sketch.pitch > coarsest and (search.freed - {"hardening"} or not level)
         if not is_worth_it or ("jitter" in search.freed and is_whole and side**2 * geometry.views > MOST_RAYS):
             break
         announce(f"fitting the scanner on {side} pixels")
         sketch = rows.sketch(side, views, is_whole=is_whole)
         search = Search(sketch, given, scanner, {} if level else bars, search.freed, least)
-        search.run(leaps=False)
+        if "jitter" not in search.freed:
+            search.run(leaps=False)
         search = _with_all_views(rows, search, side)
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
     return Fit(
@@ -99,5 +99,5 @@ def _with_all_views(rows: Rows, search: Search, side: int) -> Search:
     if "jitter" in search.freed:
         is_whole = search.sketch.row_pitch is not None
         sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
-        search.now = descend(sketch, sketch.trial(search.now.scanner), ["jitter"])
+        search.sketch, search.now = sketch, descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"])
     return search

@@ -20,6 +20,8 @@ PARTS = 4
 """A ring shows in each of this many stretches of the arc."""
 LEAST_GAIN = 0.004
 """As a share of the contrast."""
+LEAST_STRAIGHTENED = 2 / 3
+"""Of the bends that the error itself has."""
 
 
 def rings(sinogram: Sinogram, geometry: Geometry) -> tuple[Sinogram, float]:
@@ -48,8 +50,6 @@ def _gains(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     # An end has one side only, and a slope that steepens there looks like a stripe, unless the stripe dwarfs it.
     returns[:3] &= size[:3] > np.abs(steps[:, 2:4]).mean() * 4
     returns[-3:] &= size[-3:] > np.abs(steps[:, -4:-2]).mean() * 4
-    # A pin that circles near the axis lingers in a cell, and does not stay in it.
-    is_steady = (spread < 2 * _beside(spread)) | (spread < 0.2 * size)
     twin = np.where(stripes > 0, _mirrored(stripes, geometry), _mirrored(-stripes, geometry))
     near = windows(stripes + baseline, 5)
     has_tail = np.abs(near[:, 0] - near[:, -1]) > np.maximum(0.1 * size, 3 * error)
@@ -57,12 +57,23 @@ def _gains(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     is_paired = (twin >= 0.3 * size) & (has_tail | (size < 4 * CERTAINTY * error))
     # Where a shifted detector has no mirror image, the tail alone must tell.
     may_be_tube = has_tail & (stripes > 0) & (_mirrored(np.ones_like(size), geometry) == 0)
-    is_ring = is_certain & returns & is_steady & ~(is_paired | may_be_tube | _near_axis(geometry, WIRE_REACH))
+    is_ring = is_certain & returns & ~(is_paired | may_be_tube | _near_axis(geometry, WIRE_REACH))
+    is_ring &= _straightens(sinogram.values.mean(0), stripes * is_certain)
     if is_ring.any():
         # An arc of the object that happens to be round about the axis is seen from one side only.
         parts = np.stack([_stripes(part)[0] for part in np.array_split(steps[np.argsort(geometry.angles)], PARTS)])
         is_ring &= (parts * np.sign(stripes)).min(0) > 0.5 * size
     return stripes * is_ring
+
+
+def _straightens(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Whether taking these errors off removes bends around each cell. Cutting a ridge of the object only moves them."""
+
+    def bends(each: np.ndarray) -> np.ndarray:
+        sizes = np.abs(np.diff(np.atleast_2d(each), 2)).sum(0)
+        return windows(np.pad(sizes, 1), 5).sum(-1)
+
+    return bends(values) - bends(values - errors) > LEAST_STRAIGHTENED * bends(errors)
 
 
 def _stripes(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +94,8 @@ def _erratic_cells(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     restlessness = np.minimum(*(np.abs(each - _over_views(each)) for each in jumps)) / scale
     score, often = restlessness.mean(0), (restlessness > 4).mean(0) > max(0.15, 7 / geometry.views)
     is_erratic = often & (score > 6 * np.maximum(_beside(score), 0.3)) & (_mirrored(score, geometry) < 0.3 * score)
-    return is_erratic & ~_near_axis(geometry, PIN_REACH) & sinogram.used.any(0)
+    is_erratic &= ~_near_axis(geometry, PIN_REACH) & sinogram.used.any(0)
+    return is_erratic & _straightens(sinogram.values, sinogram.values - sinogram.ignoring(is_erratic).values)
 
 
 def _over_views(values: np.ndarray) -> np.ndarray:

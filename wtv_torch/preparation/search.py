@@ -16,15 +16,15 @@ from wtv_torch.preparation.guesses import offset_guesses
 from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
 from wtv_torch.preparation.unknowns import MOVES, PATHS, restored, reversed_turn, size_of, stretched
 
-BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | {"offset": 0.97}
+BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", "creep"), 0.99)
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
 """That for contradicting the user."""
-LEAST_PROMISE, USUAL_MISFIT = 0.02, 0.03
+LEAST_PROMISE, USUAL_MISFIT = 0.01, 0.03
 """An idea is followed if its first step would remove this share of the residual, or as much of a larger one."""
 HANDICAPS = {"creep": 0.7, "jitter": 0.5}
-LEAST_SIZE = 0.15
-"""In pixels. No image would show a smaller change."""
+LEAST_SIZE = 0.05
+"""In pixels. No image would show a smaller change. Cells that sample a sharp edge mimic three times as much jitter."""
 
 
 def _is_slab(sketch: Sketch, geometry: Geometry) -> bool:
@@ -65,10 +65,8 @@ class Search:
         return faults != scanner.faults
 
     def run(self, *, leaps: bool) -> None:
-        if self.freed & set(PATHS) or (self.freed and leaps):
-            refined = descend(self.sketch, self.now, self.freed)
-            self.now = refined if self.sketch.error_ratio(refined, self.now)[0] < 1.05 else self.now
-        self.now = polished(self.sketch, self.now, self.freed - {"hardening"})
+        refined = descend(self.sketch, self.now, self.freed)
+        self.now = refined if self.sketch.error_ratio(refined, self.now)[0] < 1.05 else self.now
         known = set(self.freed)
         for _ in self.bars:
             if not self._free_one(leaps):
@@ -76,7 +74,7 @@ class Search:
         if len(self.freed) > 1 and self.freed != known:
             for name in [name for name in list(self.bars)[::-1] if name in self.freed - known]:
                 self._give_back(name)
-        self.now = polished(self.sketch, self.now, self.freed - known - {"hardening"})
+        self.now = polished(self.sketch, self.now, self.freed)
 
     def prefers_its_side(self) -> bool:
         upright = self.sketch.left_over(self.now)
@@ -84,7 +82,7 @@ class Search:
             return False
         with suppress(InputError):
             turned = self.sketch.on_its_side()
-            scanners = [self.now.scanner, reversed_turn(self.now.scanner)]
+            scanners = [start := replace(self.given, faults=self.now.scanner.faults), reversed_turn(start)]
             return min(turned.left_over(turned.trial(each)) for each in scanners) < upright / 3
         return False
 
@@ -102,6 +100,8 @@ class Search:
         sketch, now = self.sketch, self.now
         changes = {name: self._effect(name) for name in self.bars if name not in self.freed}
         effects = {name: change for name, change in changes.items() if change is not None}
+        if "hardening" in effects and (effects["hardening"] * now.residual)[:, sketch.kept].sum() > 0:
+            del effects["hardening"]  # No beam softens.
         ideas = [(promise(sketch, now, change), name, now) for name, change in effects.items()]
         for name, scanner in self._leaps() if leaps else ():
             with suppress(InputError):
@@ -115,7 +115,7 @@ class Search:
                 continue
             # The shifts' mean is the offset.
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
-            trial = descend(sketch, start, free, {name: effects[name]} if start is now else None)
+            trial = descend(sketch, start, free, {name: effects[name]} if start is now and name in MOVES else None)
             if self._is_better(trial, now, name):
                 self.now, self.freed = trial, free
                 return True
@@ -124,7 +124,7 @@ class Search:
     def _effect(self, name: str) -> Tensor | None:
         with suppress(InputError):
             if name in MOVES:
-                return effect(self.sketch, self.now, name)
+                return effect(self.sketch, self.now, MOVES[name])
             if name in PATHS and "jitter" not in self.freed:
                 return path_effect(self.sketch, self.now, name)
         return None
@@ -154,10 +154,9 @@ class Search:
                 self.now, self.freed = simpler, self.freed - {name}
 
     def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
-        ratio = self.sketch.error_ratio(trial, other, forgives_shifts=name == "jitter")[1]
+        ratio = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")[1]
         # Views that are packed closer see fewer lines twice, and so fit better even when that is wrong.
         packing = min(np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles), 1)
-        return (
-            ratio < self.bars[name] * max(packing, 0.5) ** 2
-            and size_of(trial.scanner, other.scanner, name) > self.least
-        )
+        return ratio < self.bars[name] * max(packing, 0.5) ** 2 and size_of(
+            trial.scanner, other.scanner, name
+        ) > self.least * (3 if name == "jitter" else 1)

@@ -69,8 +69,8 @@ class Rows:
             rows = list(range(count)) if self.geometry.beam == "cone" else sorted(set(map(int, places)))
             quieter *= (down**2).sum(0).mean()
         share, values, level, drift, variance, squares = torch.from_numpy(np.ascontiguousarray(layers)).to(self.device)
-        # A gap that is narrower than the blur is bridged by it.
-        rays = values, (2 * share - 0.6).clamp(0, 1)
+        # The blur spreads what stands in for lost rays, which only a gap far narrower than the blur makes harmless.
+        rays = values, (10 * share - 9).clamp(0, 1)
         faults = {name: fault for name, fault in (("air", level), ("drift", drift)) if fault.any()}
         kept = [place for place in spread_views(len(views), MOST_KEPT) if not judges or place % HELD_EVERY != 1]
         depths = values - level - drift

@@ -23,8 +23,8 @@ from wtv_torch.solver.run import Run
 from wtv_torch.solver.scales import Scales, scales_for
 from wtv_torch.solver.steps import Steps
 
-ITERATIONS, STRENGTH = 20, 0.01
-"""Of TV, whose lam is in its natural unit."""
+ITERATIONS, STRENGTH = 20, 0.001
+"""Of TV, whose lam is in its natural unit, and for each cell."""
 TREND_TERMS = 3
 CERTAINTY = 2.5
 """In standard errors over the views that judge."""
@@ -90,18 +90,22 @@ class Sketch:
         return sorted(set(range(len(self.views))) - set(self.kept))
 
     @torch.no_grad()
-    def trial(self, scanner: Scanner, like: Trial | None = None, strength: float = STRENGTH) -> Trial:
+    def trial(self, scanner: Scanner, like: Trial | None = None, strength: float | None = None) -> Trial:
         """`like` is the trial of a scanner that differs little. It lends its grid, its lam and its steps."""
         data, weights = self.moved(scanner)
         grid = tuple(like.image.shape) if like else self._grid(scanner.geometry, data, weights)
         geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
         projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
         scales = like.scales if like else scales_for(projector, rays, trust)
+        strength = strength or STRENGTH * min(data.shape[-1], 150)
         lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
         start = _continued_fbp(projector, rays)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
-        run.batch.advance(round(ITERATIONS * np.clip(2 / scanned_arc(geometry).length, 1, 3) ** 2), measure=False)
+        effort = max(
+            np.clip(2 / scanned_arc(geometry).length, 1, 3) ** 2, 2 * (self.is_cut_off and not projector.depth)
+        )
+        run.batch.advance(round(ITERATIONS * effort), measure=False)
         predicted = Projector(geometry)(image := run.images())
         # The mean level is the last thing to settle.
         own = (predicted * weights)[:, self.kept]
@@ -140,22 +144,26 @@ class Sketch:
         rows: dict[str, Any] = {"rows": list(range(len(values))), "count": len(values), "row_pitch": self.pitch}
         return replace(self, rays=(values, weights), faults=faults, bend=bend, pitch=self.row_pitch or 1, **rows)
 
-    def error_ratio(self, trial: Trial, other: Trial, *, forgives_shifts: bool = False) -> tuple[float, float]:
+    def error_ratio(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> tuple[float, float]:
         """The first's squared error on the views that are left out, over the second's: its likeliest, and its highest.
 
-        With `forgives_shifts` each of those views takes its own best shift under both, so only the images compete.
+        If the first `is_jittered`, those views chose their own shifts. So each half of one takes the other half's.
         """
         weights = torch.minimum(trial.weights, other.weights)
-
-        def misses(each: Trial) -> np.ndarray:
-            miss = self.weighed(each.data - each.predicted, weights)
-            if forgives_shifts:
-                slopes = self.slopes(each, weights)
-                miss = miss + torch.einsum("rvck,vk->rvc", slopes, miss.new_tensor(best_shifts(slopes, miss)[0]))
-            return miss[:, self.held].double().square().sum((0, 2)).cpu().numpy() + 1e-300
-
-        logarithms = np.log(misses(trial) / misses(other))
-        doubt = CERTAINTY * logarithms.std(ddof=1) / math.sqrt(len(logarithms))
+        own, rival = (self.weighed(each.data - each.predicted, weights) for each in (trial, other))
+        if is_jittered:
+            slopes = self.slopes(trial, weights)
+            firmness = slopes.square().sum((0, 3)).cumsum(-1)
+            first = (firmness < firmness[:, -1:] / 2)[..., None]
+            halves = slopes * first, slopes * ~first
+            own = own + sum(along(half, best_shifts(rest, own)[0]) for half, rest in (halves, halves[::-1]))
+        own, rival, change = (each[:, self.held].double().square().sum((0, 2)) for each in (own, rival, own - rival))
+        logarithms = ((own + 1e-300) / (rival + 1e-300)).log().cpu().numpy()
+        # Some views are changed more than others. What they gain by that is no doubt.
+        hoped = (change / (own + rival + 1e-300)).cpu().numpy() + 1e-30
+        leverage = (hoped**2 / (hoped @ hoped)).clip(max=0.9)
+        chance = (logarithms - hoped * (hoped @ logarithms) / (hoped @ hoped)) / (1 - leverage)
+        doubt = CERTAINTY * np.linalg.norm(chance) / len(chance)
         return math.exp(min(logarithms.mean(), 99)), math.exp(min(logarithms.mean() + doubt, 99))
 
     def left_over(self, trial: Trial) -> float:
@@ -168,13 +176,14 @@ class Sketch:
 
     def slopes(self, trial: Trial, weights: Tensor) -> Tensor:
         """(rows, views, cells, 2): how the residual changes with each of a view's shifts."""
-        along = torch.gradient(trial.predicted + trial.data, spacing=2 * self.pitch, dim=-1)[0]
-        up, motion = 0 * along, trial.scanner.motion
-        if self.row_pitch is not None:
-            step = 0.1 * self.row_pitch
+        across, up = torch.gradient(trial.predicted, spacing=self.pitch, dim=-1)[0], 0 * trial.data
+        if self.row_pitch is not None and len(self.rows) == self.count > 1:
+            up = torch.gradient(trial.predicted, spacing=self.row_pitch, dim=0)[0]
+        elif self.row_pitch is not None:
+            step, motion = 0.1 * self.row_pitch, trial.scanner.motion
             raised = replace(trial.scanner, motion=replace(motion, shifts=motion.shifts + np.array([0, step])))
             up = (self.moved(raised)[0] - trial.data) / step
-        return torch.stack([self.weighed(along, weights), self.weighed(up, weights)], -1)
+        return torch.stack([self.weighed(across, weights), self.weighed(up, weights)], -1)
 
     def coarse(self, geometry: Geometry, slices: int = 1, side: int = 1) -> Geometry:
         spacing = self.pitch * geometry.detector_spacing
@@ -211,6 +220,11 @@ def _continued_fbp(projector: Projector, rays: Tensor) -> Tensor:
     offset = geometry.detector_offset + ((-1 in ends) - (0 in ends)) * more * geometry.detector_spacing / 2
     wider = replace(geometry, detector_count=geometry.detector_count + more * len(ends), detector_offset=offset)
     return filtered_backprojection(Projector(wider), torch.cat(parts, -1), "ramp").clamp(min=0)
+
+
+def along(slopes: Tensor, shifts: np.ndarray) -> Tensor:
+    """What (views, 2) shifts would add to the residual."""
+    return torch.einsum("rvck,vk->rvc", slopes, slopes.new_tensor(shifts))
 
 
 def best_shifts(slopes: Tensor, residual: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -49,7 +49,7 @@ def _arc(scanner: Scanner, amount: float) -> Scanner:
 
 
 def _hardening(scanner: Scanner, amount: float) -> Scanner:
-    return replace(scanner, hardening=max(scanner.hardening + 16 * amount / scanner.geometry.detector_count, 0))
+    return replace(scanner, hardening=scanner.hardening + 16 * amount / scanner.geometry.detector_count)
 
 
 MOVES: dict[str, Callable[[Scanner, float], Scanner]] = {
@@ -62,6 +62,25 @@ MOVES: dict[str, Callable[[Scanner, float], Scanner]] = {
 }
 PATHS = "creep", "jitter"
 """The views' shifts: on a smooth curve, or each its own."""
+DEGREES = {"creep": 3, "jitter": 7}
+"""Of the curve. That of `jitter` is the part that the image would largely take up, and no view can find alone."""
+
+
+def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
+    """(patterns, views, 2): smooth shifts of about a cell, along the cells and perhaps the rows."""
+    if path is None:
+        return np.zeros((0, geometry.views, 2))
+    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, geometry.views), DEGREES[path])[:, 1:]
+    seen = np.stack([visible(np.stack([each, each], 1), np.array(geometry.angles)) for each in powers.T], -1)
+    patterns = []
+    for axis in range(1 + rows):
+        shapes, sizes, _ = np.linalg.svd(seen[:, axis], full_matrices=False)
+        patterns += [np.outer(each, np.eye(2)[axis]) for each in shapes.T[sizes > 0.02 * sizes[0]]]
+    return np.array(patterns) * math.sqrt(geometry.views)
+
+
+def shifted(scanner: Scanner, amount: float, pattern: np.ndarray) -> Scanner:
+    return replace(scanner, motion=replace(scanner.motion, shifts=scanner.motion.shifts + amount * pattern))
 
 
 def stretched(scanner: Scanner, factor: float) -> Scanner:
@@ -78,6 +97,8 @@ def size_of(scanner: Scanner, other: Scanner, name: str) -> float:
     """By about how many cells two scanners differ in this unknown. Only shifts can be too small to matter."""
     if name in PATHS:
         return float(np.sqrt(np.square(scanner.motion.shifts - other.motion.shifts).sum(1).mean()))
+    if name == "hardening":
+        return math.inf if scanner.hardening > 0 else 0
     if name == "offset":
         return abs(scanner.geometry.detector_offset - other.geometry.detector_offset) / other.geometry.detector_spacing
     return math.inf
