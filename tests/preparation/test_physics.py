@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import ndimage
 
+from benchmarks.measured_scans import SCANS
 from benchmarks.scanners.draws import Draw
 from benchmarks.scanners.judging import outcome, quiet_job
 from tests.helpers import distance, turn
@@ -81,3 +82,10 @@ def test_a_thin_grid_stays_thin_on_a_limited_arc():
     result = quiet_job(counted(plate + grains), geometry=slab, flat=PHOTONS, method="tv")
     assert any("solved on 48 x " in line for line in result.findings)
     assert not any("geometry" in line for line in result.warnings)
+
+
+@pytest.mark.parametrize("name", ["savu", "dendrite"])
+def test_uneven_or_noisy_air_in_measured_scans_is_not_taken_for_fringes(data, tmp_path, name):
+    path, arguments = SCANS[name].files(tmp_path)
+    settings = {"every": SCANS[name].every, "slices": SCANS[name].slices, "method": "fbp", "dry_run": True}
+    assert quiet_job(path, **arguments, **settings).warnings == []

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce
+from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import Panel, VectorGeometry
 from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
@@ -33,7 +34,7 @@ from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.plan import Plan, Reader, error_units, stacked
 from wtv_torch.preparation.planning import FEW_SLICES
-from wtv_torch.preparation.survey import rounded, survey_volume
+from wtv_torch.preparation.survey import survey_volume
 
 FEWEST_PIXELS = 8
 PIXEL_EDGES = 26

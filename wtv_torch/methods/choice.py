@@ -10,18 +10,21 @@ from torch import Tensor
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.levels import Level, halvings
-from wtv_torch.parameters.choice import NO_EDGES, Choice
+from wtv_torch.parameters.choice import USUAL_STRENGTH, Choice
 from wtv_torch.parameters.error import FEWEST_VIEWS, left_out_directions
 from wtv_torch.parameters.measurement import Coarse, Measurement
 from wtv_torch.parameters.sharpness import softened
 
-CANDIDATES = (1.0, True), (2.0, True), (4.0, True), (0.5, True), (1.0, False), (2.0, False), (4.0, False), (8.0, False)
+CANDIDATES = (
+    *((share * USUAL_STRENGTH, True) for share in (1, 2, 0.5, 0.25)),
+    *((strength, False) for strength in (1.0, 2.0, 4.0, 8.0)),
+)
 """lam over the rule's, and whether the penalty follows the guess or is plain TV."""
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
-DOUBT = 0.5
+DOUBT = 1.0
 """In standard errors over the views: what another candidate must gain on the first."""
-FEWER_VIEWS = 0.006
-"""What each doubling of lam must gain besides, since a fit to fewer views wants more of it."""
+FEWER_VIEWS = 0.005
+"""What each doubling of lam must gain besides, since a brief fit to fewer views wants more of it."""
 
 
 def can_choose_penalty(measurement: Measurement, method: Method) -> bool:
@@ -47,13 +50,12 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
     options = sinogram.new_tensor(CANDIDATES)
     strength, is_guided = options.repeat_interleave(count, 0).T
     slices = torch.arange(count, device=sinogram.device).repeat(len(CANDIDATES))
-    (lam, eta), truth = pipeline.parameters(), softened(sinogram[:, held], trust, sharpness, cells, -1)
+    (lam, eta), truth = pipeline.by_rule(), softened(sinogram[:, held], trust, sharpness, cells, -1)
     at_once, residuals = max(count, len(CANDIDATES)), []
     for own, share, follows in zip(*(each.split(at_once) for each in (slices, strength, is_guided)), strict=True):
         start = torch.where(follows[:, None, None] > 0, pipeline.guess[own].clamp(min=0), part.pilot[own])
-        images = pipeline.run(
-            share * lam[own], eta[own] * (follows + NO_EDGES * (1 - follows)), None, own, start=start, **BRIEF
-        ).image
+        tried = Choice(share, follows > 0, follows < 0).applied(lam[own], eta[own])
+        images = pipeline.run(*tried, None, own, start=start, **BRIEF).image
         residuals.append(unseen(images) - truth[own])
     if method.on_sharp:
         exact = Pipeline(replace(part, error=None, coarse=Coarse(part.pilot, part.pilot)), method.on_sharp).run(
@@ -61,27 +63,30 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
         )
         # It fits the data as they are. Its residual is softened instead, so that all have the same noise.
         residuals.append(softened(unseen(exact.image) - sinogram[:, held], trust, sharpness, cells, -1))
-    misses = _misses(torch.cat(residuals).unflatten(0, (-1, count)) * (1 if trust is None else trust.sqrt()))
+    weighed = torch.cat(residuals).unflatten(0, (-1, count)) * (1 if trust is None else trust.sqrt())
+    misses = under_ramp(weighed, weighed).clamp(min=1e-30).log()
     best = _best(misses.flatten(1)[:, None] if together else misses).expand(count)
     strength, is_guided = options[best % len(CANDIDATES)].T
     choice = Choice(strength, is_guided > 0, best == len(CANDIDATES))
     return replace(measurement, choice=choice, coarse=Coarse(pipeline.guess, measurement.pilot))
 
 
-def _misses(residuals: Tensor) -> Tensor:
-    """The log of each view's size under a ramp, by which it measures the image's own error."""
-    length = 2 * residuals.shape[-1]
-    ramp = torch.fft.rfftfreq(length, dtype=residuals.dtype, device=residuals.device)
-    return (ramp * torch.fft.rfft(residuals, length).abs().square()).sum(-1).clamp(min=1e-30).log()
+def under_ramp(one: Tensor, other: Tensor) -> Tensor:
+    """Each view's product of two residuals under a ramp, by which it measures the image's own error."""
+    length = 2 * one.shape[-1]
+    ramp = torch.fft.rfftfreq(length, dtype=one.dtype, device=one.device)
+    return (ramp * (torch.fft.rfft(one, length) * torch.fft.rfft(other, length).conj()).real).sum(-1)
 
 
 def _best(misses: Tensor) -> Tensor:
     """Of (candidates, slices, views)."""
-    changes = misses - misses[0]
-    doubts = DOUBT * changes.std(-1) / math.sqrt(misses.shape[-1])
-    doubts[len(CANDIDATES) :] = 0
-    doubts[: len(CANDIDATES)] += misses.new_tensor([[FEWER_VIEWS * max(math.log2(lam), 0)] for lam, _ in CANDIDATES])
-    return (changes.mean(-1) + doubts).argmin(0)
+    smooth, views = misses[: len(CANDIDATES)], misses.shape[-1]
+    changes = smooth - smooth[0]
+    handicaps = misses.new_tensor([[FEWER_VIEWS * math.log2(lam)] for lam, _ in CANDIDATES])
+    best = (changes.mean(-1) + handicaps + DOUBT * changes.std(-1) / math.sqrt(views)).argmin(0)
+    # Sharp weights are far better or far worse, and noise hides which. So they must beat all the others.
+    is_sharp = (misses[len(CANDIDATES) :].mean(-1) < smooth.mean(-1).amin(0)).any(0)
+    return best.masked_fill(is_sharp, len(CANDIDATES))
 
 
 def shared_choice(measurement: Measurement, method: Method) -> tuple[float, bool] | None:
@@ -94,6 +99,6 @@ def shared_choice(measurement: Measurement, method: Method) -> tuple[float, bool
     )
     if not can_choose_penalty(small, method):
         return None
-    found = with_choice(replace(small, error=None).with_error(small.error), method, together=True).choice
+    found = with_choice(small.informed(), method, together=True).choice
     assert found is not None
     return None if found.is_sharp[0] else (float(found.strength[0]), bool(found.is_guided[0]))

@@ -56,12 +56,12 @@ def climbed(
     for _ in range(count):
         levels.append(Level(ladder[-1].projector, 2))
         ladder.append(ladder[-1].on_level(levels[-1]))
-    smallest = informed(ladder.pop())
+    smallest = ladder.pop().informed()
     if can_choose_penalty(smallest, method):
         smallest = with_choice(smallest, replace(method, on_sharp=None))
     rung = first_rung(smallest, method)
     while levels:
-        measurement, level = replace(informed(ladder.pop()), choice=smallest.choice), levels.pop()
+        measurement, level = replace(ladder.pop().informed(), choice=smallest.choice), levels.pop()
         rung = next_rung(rung, level.images, measurement, method, **{} if levels else solver_options)
     return assessed(replace(measurement, coarse=Coarse(rung.result.image, rung.pilot)), method, rung.result)
 
@@ -73,11 +73,6 @@ def in_one_go(
     if "error" not in given and method.needs_error(has_lam="lam" in given):
         given = given | {"error": quick_error(measurement.projector, measurement.sinogram, measurement.ray_weights)}
     return finished(measurement, method, given, p, solver_options)
-
-
-def informed(measurement: Measurement) -> Measurement:
-    """With the weights evened by the error that it has."""
-    return replace(measurement, error=None).with_error(measurement.error)
 
 
 def first_rung(measurement: Measurement, method: Method) -> Rung:

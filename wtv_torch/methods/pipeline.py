@@ -11,7 +11,6 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import holds, matching_slices
 from wtv_torch.methods.table import Method, Penalty
 from wtv_torch.methods.veto import vetted
-from wtv_torch.parameters.choice import NO_EDGES
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
 from wtv_torch.parameters.smooth_error import allowed_smooth_error
@@ -87,7 +86,7 @@ class Pipeline:
 
         The data wear such a structure down first. The stronger, sharper penalty meanwhile holds the true edges.
         """
-        lam, eta = self.parameters()
+        lam, eta = self.by_rule()
         start = self.guess.clamp(min=0)
         return self.run(3 * lam, eta / 2, start=start, max_iterations=SETTLING_ITERATIONS, tolerance=0).image
 
@@ -103,13 +102,15 @@ class Pipeline:
         return found
 
     def parameters(self) -> tuple[Tensor, Tensor]:
-        """lam and eta for each slice, by the method's rule."""
+        """lam and eta for each slice."""
+        choice = self.measurement.choice
+        return choice.applied(*self.by_rule()) if choice else self.by_rule()
+
+    def by_rule(self) -> tuple[Tensor, Tensor]:
         lam, eta = self.method.rule(self.measurement.scales, self.features(texture=self.method.rule.needs_texture))
         if self.method.knows_smooth_error:
             # The error beyond the noise is sized for plain TV, which has only lam to keep it out with.
             lam = lam * self.measurement.whiteness.sqrt()
-        if choice := self.measurement.choice:
-            lam, eta = lam * choice.strength, torch.where(choice.is_guided, eta, NO_EDGES * eta)
         return lam * self.measurement.lam_share, eta
 
     def penalty(self, eta: Tensor, p: float | None, slices: Tensor | slice) -> Penalty:

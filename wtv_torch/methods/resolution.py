@@ -13,7 +13,8 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from wtv_torch.methods.climb import Rung, first_rung, informed, next_rung
+from wtv_torch.methods.choice import under_ramp
+from wtv_torch.methods.climb import Rung, first_rung, next_rung
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.levels import SMALL_SIDE, Level, halvings
 from wtv_torch.operators.projector import Projector
@@ -84,7 +85,7 @@ def supported_resolution(
 
     def tried(factor: float, below: Rung | None) -> tuple[Rung, Tensor]:
         measurement = measured(fitted, kept, factor)
-        measurement = informed(replace(measurement, error=error_of(measurement, factor)))
+        measurement = replace(measurement, error=error_of(measurement, factor)).informed()
         enlarge = partial(enlarged, factor=2, shape=measurement.projector.geometry.image_shape)
         rung = next_rung(below, enlarge, measurement, method, **BRIEF) if below else first_rung(measurement, method)
         return rung, unseen(enlarged(rung.result.image, factor, geometry.image_shape))
@@ -112,12 +113,10 @@ def supported_resolution(
 def _true_share(change: Tensor, wanted: Tensor, ray_weights: Tensor | None) -> float:
     """The multiple of the change that would predict best. A view that neither level predicts, such as one that looks
     along a flat face, counts for no more than any other."""
-    used, length = 1 if ray_weights is None else ray_weights > 0, 2 * change.shape[-1]
-    ramp = torch.fft.rfftfreq(length, dtype=change.dtype, device=change.device)
-    change, wanted = (torch.fft.rfft(used * each, length) for each in (change, wanted))
+    used = 1 if ray_weights is None else ray_weights > 0
 
     def by_view(one: Tensor, other: Tensor) -> Tensor:
-        return (ramp * (one * other.conj()).real).sum((0, 2))
+        return under_ramp(used * one, used * other).sum(0)
 
     misses = (by_view(wanted, wanted) + by_view(wanted - change, wanted - change)).clamp(min=1e-30)
     return float((by_view(change, wanted) / misses).sum() / (by_view(change, change) / misses).sum().clamp(min=1e-30))

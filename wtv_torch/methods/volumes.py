@@ -16,7 +16,7 @@ from wtv_torch.methods.pipeline import IMAGES, Reconstruction
 from wtv_torch.methods.routing import Strategy, finished
 from wtv_torch.methods.table import Method, contour_weights
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.choice import Choice
+from wtv_torch.parameters.choice import USUAL_STRENGTH, Choice
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.preparation.grid import extended, middle
@@ -53,8 +53,10 @@ class Volume:
     def with_choice(self, read: Rows) -> "Volume":
         """The penalty and its strength, as the row that is most like a slice chooses them."""
         is_stated = any(each is not None for each in (self.lam, self.eta, self.p))
-        if is_stated or not self.method.chooses or self.survey.row is None:
+        if is_stated or not self.method.chooses:
             return self
+        if self.survey.row is None:
+            return replace(self, choice=(USUAL_STRENGTH, True))
         rays, projector = read([self.survey.row]), Projector(in_plane(self._holding), self.projector.backend)
         error = rays["sinogram"].new_tensor([self.survey.error])
         row = Measurement(projector, rays["sinogram"], rays.get("ray_weights"), error=error)

@@ -7,6 +7,8 @@ from torch import Tensor
 
 NO_EDGES = 1e6
 """An eta so many times as large makes any penalty plain TV."""
+USUAL_STRENGTH, SHARPENING = 2.0, 3.0
+"""A settled guess bears so many times the rule's lam, and an eta so many times as small; on validation images."""
 
 
 class Choice(NamedTuple):
@@ -18,6 +20,10 @@ class Choice(NamedTuple):
     """False for plain TV."""
     is_sharp: Tensor
     """Whether the paper's weights, on the data as they are, beat all the rest."""
+
+    def applied(self, lam: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """To the rule's values."""
+        return lam * self.strength, torch.where(self.is_guided, eta / SHARPENING, NO_EDGES * eta)
 
     @classmethod
     def shared(cls, strength: float, is_guided: bool, like: Tensor) -> "Choice":

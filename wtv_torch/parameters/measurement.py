@@ -138,6 +138,10 @@ class Measurement:
             weights = evened_weights(weights, typical, replace(self, error=None).scales, error)
         return replace(self, ray_weights=weights, error=error)
 
+    def informed(self) -> "Measurement":
+        """With the weights evened by the error that it has."""
+        return replace(self, error=None).with_error(self.error)
+
     @cached_property
     def start(self) -> Tensor:
         """A first iterate that owes nothing to any guess made on this grid."""

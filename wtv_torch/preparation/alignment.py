@@ -9,6 +9,7 @@ import torch
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
+from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.geometry.volume import in_plane
@@ -16,14 +17,7 @@ from wtv_torch.preparation.air import Trust
 from wtv_torch.preparation.axis import NO_AXIS
 from wtv_torch.preparation.causes import GOOD_MISFIT, LEAST_WRONG, MISFIT, complaints, wrong_values
 from wtv_torch.preparation.findings import findings_of
-from wtv_torch.preparation.fit import (
-    CONE_LEVELS,
-    SLICE_LEVELS,
-    Fit,
-    can_fit,
-    fit_scanner,
-    unknowns_of,
-)
+from wtv_torch.preparation.fit import CONE_LEVELS, SLICE_LEVELS, Fit, can_fit, fit_scanner, unknowns_of
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.scatter import judged_floor, unscattered
@@ -32,7 +26,6 @@ from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 from wtv_torch.preparation.sketch import Scanner
 from wtv_torch.preparation.statement import Statement
-from wtv_torch.preparation.survey import rounded
 from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 FEWEST_ROWS = 12

@@ -9,8 +9,9 @@ import torch
 from wtv_torch.operators.projector import Projector
 from wtv_torch.preparation.air import Air, Trust, find_air
 from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
-from wtv_torch.preparation.photons import few_counts, starved_rays, without_scatter
+from wtv_torch.preparation.photons import few_counts, starved_rays
 from wtv_torch.preparation.rings import rings
+from wtv_torch.preparation.scatter import without_scatter
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.preparation.zingers import zingers
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.preparation.sketch import Scanner, Sketch, Trial, along, best_shifts
-from wtv_torch.preparation.unknowns import MOVES, PATHS, curves, shifted, visible
+from wtv_torch.preparation.unknowns import MOVES, PATHS, curves, reshaping, shifted, visible
 
 NUDGE, STRIDE, SETTLED = 0.4, 1.5, 0.005
 """In the sketch's cells: the step of a finite difference, the longest step, and one that is no longer taken."""
@@ -51,8 +51,9 @@ def descend(sketch: Sketch, start: Trial, free: Collection[str], known: dict[str
             for at, move in enumerate(moves):
                 if at not in effects and not is_plain[at]:
                     effects[at] = effect(sketch, now, move)
-            changes = [effects.get(at, slope) for at, slope in enumerate(own)]
-            step = _newton(sketch, now, own, changes, place[: len(moves)])
+            tests = [effects[at] if slope is None else slope for at, slope in enumerate(own)]
+            changes = [effects.get(at, plain) for at, plain in enumerate(tests)]
+            step = _newton(sketch, now, tests, changes, place[: len(moves)] * [each is not None for each in own])
             step *= min(1, STRIDE * sketch.pitch / np.abs(step).max(initial=1e-30))
             if path == "jitter":
                 left = now.residual + sum(float(amount) * each for amount, each in zip(step, changes, strict=True))
@@ -81,7 +82,7 @@ def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:
     Moving the rays also reshuffles what the grid aliases, which Newton's steps take for a steep valley.
     """
     span = NUDGE * sketch.pitch
-    for move in (MOVES[name] for name in ("row", "distance", "arc") if name in free):
+    for move in (MOVES[name] for name in reshaping(trial.scanner.geometry) if name in free):
         with suppress(InputError):
             for _ in range(3):
                 around = (sketch.trial(move(trial.scanner, amount), trial) for amount in (-span, span))
@@ -116,23 +117,23 @@ def _own_slope(sketch: Sketch, trial: Trial, slopes: Tensor, name: str) -> Tenso
         up = (slopes.new_tensor(sketch.rows)[:, None, None] - (sketch.count - 1) / 2) * pitch * motion.aspect
         across = (torch.arange(cells).to(slopes) - (cells - 1) / 2) * sketch.pitch / motion.aspect
         return (across * slopes[..., 1] - up * slopes[..., 0]) / trial.scanner.lever
-    return -slopes[..., 0] if name == "offset" else None
+    return -slopes[..., 0] if name == "offset" and name not in reshaping(trial.scanner.geometry) else None
 
 
-def _newton(
-    sketch: Sketch, trial: Trial, own: list[Tensor | None], effects: list[Tensor], gone: np.ndarray
-) -> np.ndarray:
+def _newton(sketch: Sketch, trial: Trial, slopes: list[Tensor], effects: list[Tensor], gone: np.ndarray) -> np.ndarray:
+    """The step after which the residual is square to the slopes, but for a pull back along the way that was `gone`."""
+
     def columns(each: list[Tensor]) -> np.ndarray:
         return torch.stack([rays[:, sketch.kept].flatten() for rays in each]).double().cpu().numpy()
 
-    tests = columns([change if slope is None else slope for slope, change in zip(own, effects, strict=True)])
+    tests = columns(slopes)
     # In these units, the matrix holds the share of each move that the image does not take up.
     sizes, axes = np.linalg.eigh(tests @ tests.T)
     units = axes / np.sqrt(sizes.clip(min=1e-8 * sizes.max() + 1e-300))
     shares = units.T @ tests @ columns(effects).T @ units
     least, ways = np.linalg.eigh((shares + shares.T) / 2)
     shares += (ways * (RELUCTANCE + np.abs(least) - least)) @ ways.T
-    pull = tests @ (columns([trial.residual])[0] + RELUCTANCE * gone * [each is not None for each in own] @ tests)
+    pull = tests @ (columns([trial.residual])[0] + RELUCTANCE * gone @ tests)
     return -units @ np.linalg.solve(shares, units.T @ pull)
 
 

@@ -7,9 +7,7 @@ import numpy as np
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.preparation.causes import distances
-from wtv_torch.preparation.fit import (
-    Fit,
-)
+from wtv_torch.preparation.fit import Fit
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.unknowns import PATHS
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from wtv_torch.core.listening import announce
 from wtv_torch.geometry import Geometry, VectorGeometry
-from wtv_torch.preparation.descent import descend
+from wtv_torch.preparation.descent import descend, polished
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.search import BARS, LEAST_SIZE, USUAL_MISFIT, Search
 from wtv_torch.preparation.shrinking import Rows
@@ -99,5 +99,8 @@ def _with_all_views(rows: Rows, search: Search, side: int) -> Search:
     if "jitter" in search.freed:
         is_whole = search.sketch.row_pitch is not None
         sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
-        search.sketch, search.now = sketch, descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"])
+        search.sketch, search.now = (
+            sketch,
+            polished(sketch, descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"]), ["offset"]),
+        )
     return search

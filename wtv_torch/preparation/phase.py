@@ -15,6 +15,8 @@ REACH = 6
 """In lengths of the filter, whose kernel falls exponentially."""
 CERTAINTY, FAINTEST = 4, 0.02
 """A ray differs from air by so many standard deviations of its noise, and by this share of the contrast."""
+EDGE = 0.1
+"""The share of the contrast at which a shadow begins."""
 FRINGES = "the object's edges have bright fringes, as from phase contrast, which draw false rims; give --phase auto"
 
 
@@ -39,8 +41,12 @@ def beside_fringes(sinogram: Sinogram) -> np.ndarray | None:
     least, width = np.maximum(CERTAINTY * sinogram.noise, FAINTEST * sinogram.contrast), max(6, len(cells) // 50)
     found = np.zeros(values.shape, bool)
     for order in slice(None), slice(None, None, -1):
-        shadow = (values > least)[:, order].argmax(1)[:, None]
-        bright = (values < -least)[:, order] & (cells < shadow) & (cells >= shadow - width)
+        depths = values[:, order]
+        shadow = (depths > np.maximum(least[:, order], EDGE * sinogram.contrast)).argmax(1)[:, None]
+        near, further = ((shadow - 1 - cells) // width == step for step in (0, 1))
+        # The air further out tells how bright stripes and noise that is not white can make it.
+        usual = np.abs(depths * further).max(1, keepdims=True)
+        bright = (depths < -least[:, order]) & near & ((depths * near).min(1, keepdims=True) < -2 * usual)
         first = bright.argmax(1)[:, None]
         found[:, order] |= (cells == first - 2) & bright.any(1)[:, None]
     return found if found.any(1).mean() > 0.5 else None

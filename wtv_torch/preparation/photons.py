@@ -1,4 +1,4 @@
-"""Rays that few photons reached: the bias of their logarithm, starvation, and scatter."""
+"""Rays that few photons reached: the bias of their logarithm, and starvation."""
 
 import numpy as np
 
@@ -7,13 +7,11 @@ from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
 FEW, FEWEST = 30, 5
 """Photons. Weighing a ray by its own count lowers it by about one over that count, and the logarithm of the fewest
 means nothing."""
-DEEP_SHADOW = 3.0
-"""Scatter is looked for in rays of this depth, and beyond."""
 
 
 def few_counts(sinogram: Sinogram) -> tuple[Sinogram, float]:
     """One step of Poisson's likelihood from the mean of the rays around each: it is linear in the count, even at 0."""
-    if (counts := _counts(sinogram)) is None or np.quantile(counts[:, sinogram.used.any(0)], 0.05) > FEW:
+    if (counts := photons_of(sinogram)) is None or np.quantile(counts[:, sinogram.used.any(0)], 0.05) > FEW:
         return sinogram, 0
     passed = np.exp(-sinogram.values) * sinogram.used
     beam = np.broadcast_to(counts.sum(0) / passed.sum(0).clip(min=1e-30), counts.shape)
@@ -40,36 +38,14 @@ def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
         return sinogram, 0
     # A ray that was lost for another reason has bright neighbours.
     is_dark = (running_median(weights, 3) < 0.01 * brightest) & ~np.asarray(sinogram.is_linear)
-    if is_dark.any() and (counts := _counts(sinogram)) is not None:
+    if is_dark.any() and (counts := photons_of(sinogram)) is not None:
         sinogram = sinogram.ignoring(sinogram.used & is_dark & (counts < FEWEST))
     lost = ~sinogram.used & sinogram.used.any(0) & is_dark
     lost &= sinogram.values > 0.5 * sinogram.contrast
     return sinogram, lost.sum() * (lost.any(1).sum() > 2)
 
 
-def scatter_floor(sinogram: Sinogram) -> float:
-    """The share of the beam in the deepest shadows of most views; 0 unless they are as of metal in something light,
-    and get more than a few photons."""
-    depths = running_median(sinogram.values, 3)
-    deepest = np.arange(len(depths)), depths.argmax(1)
-    depth = float(np.median(depths[deepest]))
-    if depth < DEEP_SHADOW or depth < 2 * np.median(depths[depths > depth / 20]) or _counts(sinogram) is None:
-        return 0.0
-    return float(np.exp(-depth)) * bool(np.median(sinogram.noise[deepest]) < (2 * FEWEST) ** -0.5)
-
-
-def without_scatter(sinogram: Sinogram, floor: float, trust: float = 0.01) -> tuple[Sinogram, float]:
-    """Take the floor off the intensity. Rays that hold little else, and those that graze what stopped them, get this
-    share of the floor's weight: enough to draw the metal, and too little to streak."""
-    if not floor:
-        return sinogram, 0
-    passed = np.exp(-sinogram.values)
-    direct, lost = (passed - floor).clip(min=floor / 2), windows(passed < 2 * floor, 3).any(-1) & sinogram.used
-    weights = np.where(lost, trust * floor, sinogram.weights * (direct / passed.clip(min=floor)) ** 2)
-    return Sinogram(-np.log(direct / (1 - floor)), weights.astype(sinogram.weights.dtype)), lost.sum()
-
-
-def _counts(sinogram: Sinogram) -> np.ndarray | None:
+def photons_of(sinogram: Sinogram) -> np.ndarray | None:
     """Only counts tell how many photons a ray had. Their weights are the transmission, but for each cell's gain."""
     some = slice(None, None, -(-len(sinogram.values) // 32))
     used = sinogram.used[some][1:] & sinogram.used[some][:-1]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce, warn_of
+from wtv_torch.core.rounding import rounded
 from wtv_torch.core.validation import finite_number
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.volume import in_plane
@@ -24,7 +25,6 @@ from wtv_torch.preparation.phase import FRINGES, beside_fringes, estimate_length
 from wtv_torch.preparation.plan import Plan, Reader, error_units, on_host
 from wtv_torch.preparation.signal import holds_object, spread_evenly
 from wtv_torch.preparation.statement import Statement
-from wtv_torch.preparation.survey import rounded
 
 LOOKED_AT = 32
 """How many slices are searched for the object, unless none of them holds it."""

@@ -22,7 +22,7 @@ STATED_BAR = 0.6
 """That for contradicting the user."""
 LEAST_PROMISE, USUAL_MISFIT = 0.01, 0.03
 """An idea is followed if its first step would remove this share of the residual, or as much of a larger one."""
-HANDICAPS = {"creep": 0.7, "jitter": 0.5}
+HANDICAPS = {"creep": 0.7, "jitter": 0.35}
 LEAST_SIZE = 0.05
 """In pixels. No image would show a smaller change. Cells that sample a sharp edge mimic three times as much jitter."""
 

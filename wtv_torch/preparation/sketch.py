@@ -23,8 +23,10 @@ from wtv_torch.solver.run import Run
 from wtv_torch.solver.scales import Scales, scales_for
 from wtv_torch.solver.steps import Steps
 
-ITERATIONS, STRENGTH = 20, 0.001
-"""Of TV, whose lam is in its natural unit, and for each cell."""
+ITERATIONS, STRENGTH = 20, 0.0003
+"""Of TV, whose lam is in its natural unit, and for each cell. A stronger one pulls the shifts on a limited arc."""
+CUT_OFF_STRENGTH = 0.001
+"""Only the penalty holds what lies beyond the detector."""
 TREND_TERMS = 3
 CERTAINTY = 2.5
 """In standard errors over the views that judge."""
@@ -97,15 +99,14 @@ class Sketch:
         geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
         projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
         scales = like.scales if like else scales_for(projector, rays, trust)
-        strength = strength or STRENGTH * min(data.shape[-1], 150)
+        strength = strength or (CUT_OFF_STRENGTH if self.is_cut_off else STRENGTH) * min(data.shape[-1], 150)
         lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
         start = _continued_fbp(projector, rays)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
-        effort = max(
-            np.clip(2 / scanned_arc(geometry).length, 1, 3) ** 2, 2 * (self.is_cut_off and not projector.depth)
-        )
-        run.batch.advance(round(ITERATIONS * effort), measure=False)
+        # So does what lies beyond the detector, though a cone's many rows make up for that.
+        effort = np.clip(2 / scanned_arc(geometry).length, 1, 3) ** 2
+        run.batch.advance(round(ITERATIONS * max(effort, 2 * self.is_cut_off * (not projector.depth))), measure=False)
         predicted = Projector(geometry)(image := run.images())
         # The mean level is the last thing to settle.
         own = (predicted * weights)[:, self.kept]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.volume import in_plane, slab_for
 from wtv_torch.kernels.detector_filter import DetectorFilter
@@ -56,7 +57,7 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
     factor = 2 ** halvings(holding.image_shape)
     small = slices.on_level(Level(slices.projector, factor)) if factor > 1 else slices
     white = replace(small, error=None)
-    small = white.with_error(small.error)
+    small = small.informed()
     assert small.error is not None
     found = (
         carried_error(small.error, white.scales, slices.scales, 1 / factor) if factor > 1 else small.error,
@@ -94,11 +95,6 @@ def _of_orbit(projector: Projector, read: Rows, survey: Survey, error: float | N
     numbers = {"smooth_error": smooth, "sharpness": sharpness.clamp(max=TYPICAL_SHARPNESS), "texture": texture}
     settled: dict[str, Any] = {name: rounded(value) for name, value in numbers.items()}
     return replace(survey, error=rounded(found) if error is None else error, **settled)
-
-
-def rounded(value: float | Tensor) -> float:
-    """So that every process, and a run that is resumed, go on with the same value."""
-    return float(f"{float(value):.3g}")
 
 
 def _most_like_slices(geometry: Geometry, read: Rows, rows: list[int], contrasts: Tensor) -> list[int]:

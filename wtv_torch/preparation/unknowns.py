@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
+from wtv_torch.geometry.coverage import ends_that_matter
 from wtv_torch.preparation.sketch import Scanner
 
 FURTHEST = 1e4
@@ -72,11 +73,18 @@ def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
         return np.zeros((0, geometry.views, 2))
     powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, geometry.views), DEGREES[path])[:, 1:]
     seen = np.stack([visible(np.stack([each, each], 1), np.array(geometry.angles)) for each in powers.T], -1)
+    if path == "creep" and geometry.beam != "parallel":
+        seen[:, 0] = seen[:, 1]  # In a fan, what is near the source would move further if the object had moved.
     patterns = []
     for axis in range(1 + rows):
         shapes, sizes, _ = np.linalg.svd(seen[:, axis], full_matrices=False)
         patterns += [np.outer(each, np.eye(2)[axis]) for each in shapes.T[sizes > 0.02 * sizes[0]]]
     return np.array(patterns) * math.sqrt(geometry.views)
+
+
+def reshaping(geometry: Geometry) -> tuple[str, ...]:
+    """The unknowns that change the object's size. A half fan's offset is one."""
+    return "row", "distance", "arc", *["offset"] * (len(ends_that_matter(geometry)) < 2)
 
 
 def shifted(scanner: Scanner, amount: float, pattern: np.ndarray) -> Scanner:
