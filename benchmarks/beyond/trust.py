@@ -14,10 +14,11 @@ from benchmarks import datasets
 from benchmarks.beyond.structures import STRUCTURES, planted
 from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
-from wtv_torch import Faults, Measurement, Method, Projector, load_model, simulate
+from wtv_torch import Faults, Measurement, Projector, Reconstruction, load_model, simulate
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.networks import Model
+from wtv_torch.parameters.choice import SHARPENING, USUAL_STRENGTH
 from wtv_torch.solver.scales import image_level
 
 SLICES = 8
@@ -31,9 +32,15 @@ Share = list[float]
 """In percent: the mean over the slices, and its standard error."""
 
 
-def guided(method: str, model: Model, guess: Tensor) -> Method:
-    """Left-out views cannot judge a guess that is given, so `auto` keeps the penalty that trusts it most."""
-    return replace(datasets.with_guess(method, model, guess), chooses=False, on_sharp=None)
+def under(guess: Tensor, method: str, model: Model, run: Callable[..., Reconstruction]) -> Tensor:
+    """Left-out views cannot judge a guess that is given, so `auto` takes its usual choice, which follows the guess."""
+    given = replace(datasets.with_guess(method, model, guess), chooses=False, on_sharp=None)
+    if method != "auto":
+        return run(given).image
+    ruled = run(given, max_iterations=1)
+    assert ruled.lam is not None
+    assert ruled.eta is not None
+    return run(given, lam=USUAL_STRENGTH * ruled.lam, eta=ruled.eta / SHARPENING).image
 
 
 class Trial:
@@ -76,7 +83,7 @@ class Trial:
             "blind": (self.marked, guess),
             "invented": (self.plain, guess + self.added),
         }
-        return {case: datasets.run(scan, guided(method, model, given)).image for case, (scan, given) in cases.items()}
+        return {case: under(given, method, model, partial(datasets.run, scan)) for case, (scan, given) in cases.items()}
 
     def changes(self, model: Model, method: str) -> dict[str, dict[str, Share]]:
         images = self.images(model, method)

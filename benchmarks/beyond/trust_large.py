@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
 from benchmarks import datasets
 from benchmarks.beyond.structures import STRUCTURES, planted
-from benchmarks.beyond.trust import guided
+from benchmarks.beyond.trust import under
 from benchmarks.cone.scans import error, fine_volume, least, scanner
 from benchmarks.full_size.baseline import best_tv
 from benchmarks.full_size.clock import job
@@ -52,13 +52,13 @@ def trial(geometry: Geometry, fine: Tensor, structures: dict[str, Tensor]) -> di
 
     found = float(before.figures["error"].mean())
 
-    def under(guess: Tensor) -> Tensor:
-        return reconstruct(projector, plain, guided("auto", load_model("general"), guess), error=found).image
+    def guided(guess: Tensor) -> Tensor:
+        return under(guess, "auto", load_model("general"), partial(reconstruct, projector, plain, error=found))
 
     changes = {
         "best TV": tv(plain + lines, lam=lam).image - tv(plain, lam=lam).image,
         "default": after.image - before.image,
-        "invented": under(before.image + added) - under(before.image),
+        "invented": guided(before.image + added) - guided(before.image),
     }
     shapes = {name: each["reference"] for name, each in made.items()}
     return {

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks.datasets import data_folder
 from benchmarks.results import Results, parser_for
@@ -23,7 +24,7 @@ def measure(name: str, is_corrected: bool) -> dict[str, Any]:
     assert result.image is not None
     image, truth = result.image.numpy(), np.load(folder / "truth.npz")["truth"].astype(np.float32)
     # Metal reads low however well the rest comes out.
-    inside = truth < 10 * np.median(truth[truth > 0])
+    inside = ~ndimage.binary_dilation(truth > 10 * np.median(truth[truth > 0]), iterations=2)
     return {"error": best_shift(image, truth, inside)[1], "warnings": result.warnings}
 
 

@@ -37,7 +37,7 @@ def test_drawn_scanners_come_out_as_on_a_perfect_one(seed):
     assert outcome(draw, method="tv")["error"] < 1.3 * outcome(draw.perfect, method="tv", no_corrections=True)["error"]
 
 
-@pytest.mark.parametrize("seed", [1, 2, 6, 11, 19, 36, 37, 41])
+@pytest.mark.parametrize("seed", [1, 6, 11, 19, 36, 41, 71, 85])
 def test_clean_scanners_are_left_alone(seed):
     found = outcome(draws.clean(seed), method="fbp")
     assert found["changes"] + found["warnings"] == []
@@ -50,6 +50,25 @@ def test_a_cones_offset_roll_row_and_shifts_are_found_together():
     assert result.geometry.row_offset == pytest.approx(11, abs=1.5)
     assert result.detector_roll_deg == pytest.approx(-2.5, abs=0.2)
     assert missed(result, draw) < 0.1
+
+
+@pytest.mark.parametrize("seed", [40, 43, 125])
+def test_a_drift_in_a_fan_is_found_to_a_twentieth_of_a_cell(seed):
+    result = job(draw := draws.faulty(seed))
+    assert any("drifts" in line for line in result.findings)
+    assert missed(result, draw) < 0.05
+
+
+def test_the_views_of_a_wide_object_are_shifted_back():
+    draw = draws.faulty(36)
+    assert missed(job(draw), draw) < 0.2 < draw.flaws.jitter / 10
+
+
+def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
+    draw = replace(CONE, arc="half fan", flaws=Flaws(offset=0.7))
+    result = job(draw)
+    assert result.geometry.detector_offset == pytest.approx(draw.offset, abs=0.1)
+    assert result.warnings == []
 
 
 def test_a_stacks_rows_are_moved_too_if_they_adjoin():

@@ -82,10 +82,10 @@ def _best(misses: Tensor) -> Tensor:
     """Of (candidates, slices, views)."""
     smooth, views = misses[: len(CANDIDATES)], misses.shape[-1]
     changes = smooth - smooth[0]
-    handicaps = misses.new_tensor([[FEWER_VIEWS * math.log2(lam)] for lam, _ in CANDIDATES])
+    handicaps = misses.new_tensor([[FEWER_VIEWS * max(math.log2(lam), 0)] for lam, _ in CANDIDATES])
     best = (changes.mean(-1) + handicaps + DOUBT * changes.std(-1) / math.sqrt(views)).argmin(0)
-    # Sharp weights are far better or far worse, and noise hides which. So they must beat all the others.
-    is_sharp = (misses[len(CANDIDATES) :].mean(-1) < smooth.mean(-1).amin(0)).any(0)
+    # Sharp weights are far better or far worse, and noise hides which. So they get no benefit of the doubt.
+    is_sharp = (misses[len(CANDIDATES) :].mean(-1) < smooth.mean(-1).gather(0, best[None])).any(0)
     return best.masked_fill(is_sharp, len(CANDIDATES))
 
 
