@@ -204,3 +204,8 @@ def test_the_default_slices_follow_a_raised_panel_and_a_missed_volume_is_refused
     ]:
         with pytest.raises(InputError, match=words):
             job(CONE, keys=keys)
+
+
+@pytest.mark.parametrize("seed", [70, 112])
+def test_a_mended_scan_of_real_edges_is_not_taken_for_a_drawn_phantom(seed):
+    assert job(draws.faulty(seed), method=None).method != "tv-wl1"

@@ -4,7 +4,7 @@ What moves the picture on the panel has settled when the residual is square to t
 objective is least there. The residual alone is least somewhere else, since a blurred object is easier to fit.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -32,47 +32,73 @@ def effect(sketch: Sketch, trial: Trial, move: Move) -> Tensor:
     return (sketch.weighed(other.data - other.predicted, trial.weights) - trial.residual) / amount
 
 
-def descend(sketch: Sketch, start: Trial, free: Collection[str], known: dict[str, Tensor] | None = None) -> Trial:
+class _Unknowns:
+    """The free ones as one vector: those with names, smooth patterns of shifts, and then each view's own shift."""
+
+    def __init__(self, sketch: Sketch, start: Scanner, free: Collection[str]) -> None:
+        self.sketch, self.start = sketch, start
+        self.names = [name for name in MOVES if name in free]
+        self.path = next((name for name in reversed(PATHS) if name in free), None)
+        self.patterns = curves(start.geometry, self.path, rows=sketch.row_pitch is not None)
+        self.moves: list[Move] = [MOVES[name] for name in self.names]
+        self.moves += [partial(shifted, pattern=each) for each in self.patterns]
+        self.count = len(self.moves) + 2 * len(sketch.views) * (self.path == "jitter")
+
+    def scanner_at(self, place: np.ndarray) -> Scanner:
+        scanner, views = self.start, np.arange(self.start.geometry.views)
+        for move, amount in zip(self.moves, place, strict=False):
+            scanner = move(scanner, float(amount))
+        if self.path != "jitter":
+            return scanner
+        own = [np.interp(views, self.sketch.views, each) for each in place[len(self.moves) :].reshape(-1, 2).T]
+        return shifted(scanner, 1, np.stack(own, 1))
+
+    def worth_measuring(self, *, is_near: bool) -> list[int]:
+        """From afar, each view is best matched to the image as it is. And the image takes up little of a rise."""
+        sideways = [at for at, each in enumerate(self.patterns, len(self.names)) if not each[:, 1].any()]
+        return [*range(len(self.names)), *sideways * is_near]
+
+    def step(self, now: Trial, place: np.ndarray, effects: Mapping[int, Tensor]) -> np.ndarray:
+        sketch, longest = self.sketch, STRIDE * self.sketch.pitch
+        slopes = sketch.slopes(now, now.weights)
+        own = [_own_slope(sketch, now, slopes, name) for name in self.names]
+        own += [along(slopes, each[sketch.views]) for each in self.patterns]
+        tests = [effects[at] if slope is None else slope for at, slope in enumerate(own)]
+        changes = [effects.get(at, slope) for at, slope in enumerate(tests)]
+        step = _newton(sketch, now, tests, changes, place[: len(own)] * [each is not None for each in own])
+        step *= min(1, longest / np.abs(step).max(initial=1e-30))
+        if self.path == "jitter":
+            left = now.residual + sum(float(amount) * each for amount, each in zip(step, changes, strict=True))
+            step = np.r_[step, _rough(sketch, now, best_shifts(slopes, left)[0], self.patterns).ravel()]
+        return step.clip(-longest, longest)
+
+
+def descend(sketch: Sketch, start: Trial, free: Collection[str], known: Mapping[str, Tensor] | None = None) -> Trial:
     """Where the free unknowns settle. `start` may come with the effects of some of them."""
-    names, path = [name for name in MOVES if name in free], next((name for name in PATHS[::-1] if name in free), None)
-    patterns = curves(start.scanner.geometry, path, rows=sketch.row_pitch is not None)
-    moves: list[Move] = [*(MOVES[name] for name in names), *(partial(shifted, pattern=each) for each in patterns)]
-    place = anchor = np.zeros(len(moves) + 2 * len(sketch.views) * (path == "jitter"))
-    now, like, is_near = start, start, not path
+    unknowns = _Unknowns(sketch, start.scanner, free)
+    names, moves = unknowns.names, unknowns.moves
+    place = anchor = np.zeros(unknowns.count)
+    now, like, is_near = start, start, not unknowns.path
     effects = {names.index(name): each for name, each in (known or {}).items()}
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(MOST_ROUNDS * (bool(moves) + bool(path))):
-        try:
-            slopes = sketch.slopes(now, now.weights)
-            own = [_own_slope(sketch, now, slopes, name) for name in names]
-            own += [along(slopes, each[sketch.views]) for each in patterns]
-            # From afar, each view is best matched to the image as it is. And the image takes up little of a rise.
-            is_plain = [False] * len(names) + [not is_near or each[:, 1].any() for each in patterns]
-            for at, move in enumerate(moves):
-                if at not in effects and not is_plain[at]:
-                    effects[at] = effect(sketch, now, move)
-            tests = [effects[at] if slope is None else slope for at, slope in enumerate(own)]
-            changes = [effects.get(at, plain) for at, plain in enumerate(tests)]
-            step = _newton(sketch, now, tests, changes, place[: len(moves)] * [each is not None for each in own])
-            step *= min(1, STRIDE * sketch.pitch / np.abs(step).max(initial=1e-30))
-            if path == "jitter":
-                left = now.residual + sum(float(amount) * each for amount, each in zip(step, changes, strict=True))
-                step = np.r_[step, _rough(sketch, now, best_shifts(slopes, left)[0], patterns).ravel()]
-            history = [*history[-MEMORY:], (place, step.clip(-STRIDE * sketch.pitch, STRIDE * sketch.pitch))]
+    # An InputError says that no scanner is like that.
+    with suppress(InputError):
+        for _ in range(MOST_ROUNDS * (bool(moves) + bool(unknowns.path))):
+            missing = (at for at in unknowns.worth_measuring(is_near=is_near) if at not in effects)
+            effects |= {at: effect(sketch, now, moves[at]) for at in missing}
+            history = [*history[-MEMORY:], (place, unknowns.step(now, place, effects))]
             step = _mixed(history, STRIDE * sketch.pitch)
-            size = max(np.abs(step[: len(moves)]).max(initial=0), step.std()) / sketch.pitch
+            size = max(np.abs(step[: len(moves)]).max(), step.std()) / sketch.pitch
             if size < SETTLED and is_near:
                 break
             place = place + step
-            is_far = np.abs(place - anchor)[: len(moves)].max(initial=0) > sketch.pitch / 2
-            now = sketch.trial(_at(sketch, start.scanner, moves, place), None if is_far else like)
-        except InputError:
-            break  # No scanner is like that.
-        if is_far:
-            anchor, like, history = place, now, []
-            effects = {at: each for at, each in effects.items() if at >= len(names)}
-        if not is_near and size < 10 * SETTLED:
-            is_near, effects, history = True, {}, []
+            is_far = np.abs(place - anchor)[: len(moves)].max() > sketch.pitch / 2
+            now = sketch.trial(unknowns.scanner_at(place), None if is_far else like)
+            if is_far:
+                anchor, like, history = place, now, []
+                effects = {at: each for at, each in effects.items() if at >= len(names)}
+            if not is_near and size < 10 * SETTLED:
+                is_near, effects, history = True, {}, []
     return now
 
 
@@ -152,13 +178,3 @@ def _mixed(history: list[tuple[np.ndarray, np.ndarray]], longest: float) -> np.n
     shares = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=1e-3)[0]
     step = steps[-1] - shares @ np.diff(places + steps, axis=0)
     return step * min(1, longest / max(np.abs(step).max(), 1e-30)) if step @ steps[-1] > 0 else steps[-1]
-
-
-def _at(sketch: Sketch, scanner: Scanner, moves: list[Move], place: np.ndarray) -> Scanner:
-    for move, amount in zip(moves, place, strict=False):
-        scanner = move(scanner, float(amount))
-    if len(place) == len(moves):
-        return scanner
-    views = np.arange(scanner.geometry.views)
-    own = [np.interp(views, sketch.views, each) for each in place[len(moves) :].reshape(-1, 2).T]
-    return shifted(scanner, 1, np.stack(own, 1))
