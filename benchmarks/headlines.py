@@ -49,7 +49,7 @@ def rows() -> list[tuple[str, str]]:
         ),
         (
             f"[Faulty scanners](docs/preparation.md) that come out about right, of {len(draws)} drawn at random",
-            f"{right:.0%}, and {plain:.0%} with no corrections",
+            f"{right:.1%}, and {plain:.1%} with no corrections",
         ),
     ]
 
