@@ -68,7 +68,7 @@ def _with_moved_rays(course: Course) -> Course:
     not show in the image, and a circle's kernels are faster."""
     plan, geometry = course.plan, course.plan.geometry
     if plan.grid and isinstance(geometry, Panel):
-        return course  # What lies beyond the panel then settles far more slowly, and the middle reads low.
+        return course  # With moved rays such a cone takes twice the iterations, and its middle reads low.
     is_rigid = isinstance(geometry, Panel) or not plan.motion.reach(plan.count, geometry.detector_count)
     is_alike = isinstance(geometry, Panel) or not (plan.motion.roll or course.level.fine.depth)
     if not (plan.motion.shifts.any() and is_rigid and is_alike and course.level.factor == 1) or geometry.arc_radius:

@@ -8,7 +8,8 @@ from torch import Tensor
 NO_EDGES = 1e6
 """An eta so many times as large makes any penalty plain TV."""
 USUAL_STRENGTH, SHARPENING = 2.0, 3.0
-"""A settled guess bears so many times the rule's lam, and an eta so many times as small; on validation images."""
+"""A settled guess bears so many times the rule's lam, and an eta so many times as small. They were set on simulations
+of other images than the test's, and on the measured scans that are not set aside."""
 
 
 class Choice(NamedTuple):

@@ -99,8 +99,6 @@ def _with_all_views(rows: Rows, search: Search, side: int) -> Search:
     if "jitter" in search.freed:
         is_whole = search.sketch.row_pitch is not None
         sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
-        search.sketch, search.now = (
-            sketch,
-            polished(sketch, descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"]), ["offset"]),
-        )
+        settled = descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"])
+        search.now = polished(sketch, settled, ["offset"])
     return search

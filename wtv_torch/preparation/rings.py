@@ -95,6 +95,8 @@ def _erratic_cells(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     score, often = restlessness.mean(0), (restlessness > 4).mean(0) > max(0.15, 7 / geometry.views)
     is_erratic = often & (score > 6 * np.maximum(_beside(score), 0.3)) & (_mirrored(score, geometry) < 0.3 * score)
     is_erratic &= ~_near_axis(geometry, PIN_REACH) & sinogram.used.any(0)
+    if not is_erratic.any():
+        return is_erratic
     return is_erratic & _straightens(sinogram.values, sinogram.values - sinogram.ignoring(is_erratic).values)
 
 

@@ -82,7 +82,8 @@ class Search:
             return False
         with suppress(InputError):
             turned = self.sketch.on_its_side()
-            scanners = [start := replace(self.given, faults=self.now.scanner.faults), reversed_turn(start)]
+            start = replace(self.given, faults=self.now.scanner.faults)
+            scanners = [start, reversed_turn(start)]
             return min(turned.left_over(turned.trial(each)) for each in scanners) < upright / 3
         return False
 
@@ -157,6 +158,5 @@ class Search:
         ratio = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")[1]
         # Views that are packed closer see fewer lines twice, and so fit better even when that is wrong.
         packing = min(np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles), 1)
-        return ratio < self.bars[name] * max(packing, 0.5) ** 2 and size_of(
-            trial.scanner, other.scanner, name
-        ) > self.least * (3 if name == "jitter" else 1)
+        is_notable = size_of(trial.scanner, other.scanner, name) > self.least * (3 if name == "jitter" else 1)
+        return is_notable and ratio < self.bars[name] * max(packing, 0.5) ** 2

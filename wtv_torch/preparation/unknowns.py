@@ -83,7 +83,7 @@ def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
 
 
 def reshaping(geometry: Geometry) -> tuple[str, ...]:
-    """The unknowns that change the object's size. A half fan's offset is one."""
+    """The unknowns that change the object's size. So does the offset of a shifted detector on a full turn."""
     return "row", "distance", "arc", *["offset"] * (len(ends_that_matter(geometry)) < 2)
 
 
