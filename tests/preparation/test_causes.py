@@ -20,7 +20,7 @@ MISTAKES = {
     "logarithm is missing": lambda: counted(depths()),
     "air reads -0.5": lambda: noisy() - 0.5,
     "none of the usual mistakes": lambda: (
-        noisy()[np.random.default_rng(0).permutation(48)].roll(9, -1) * np.resize([1, 0.3], (48, 1)).astype("f4")
+        noisy()[np.random.default_rng(0).permutation(48)].roll(9, -1) * torch.tensor([[1], [0.3]]).repeat(24, 1)
     ),
 }
 

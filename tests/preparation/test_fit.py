@@ -206,9 +206,6 @@ def test_the_default_slices_follow_a_raised_panel_and_a_missed_volume_is_refused
             job(CONE, keys=keys)
 
 
-UNSETTLED = pytest.mark.xfail(strict=True, reason="sharp weights still win on some half fans and limited arcs")
-
-
-@pytest.mark.parametrize("seed", [70, pytest.param(112, marks=UNSETTLED), pytest.param(116, marks=UNSETTLED)])
+@pytest.mark.parametrize("seed", [70, 112, 116])
 def test_a_mended_scan_of_real_edges_is_not_taken_for_a_drawn_phantom(seed):
     assert job(draws.faulty(seed), method=None).method != "tv-wl1"

@@ -67,8 +67,6 @@ def _with_moved_rays(course: Course) -> Course:
     """Resampling blurs the data, and loses what left the panel. On coarser pixels, or for a roll alone, that does
     not show in the image, and a circle's kernels are faster."""
     plan, geometry = course.plan, course.plan.geometry
-    if plan.grid and isinstance(geometry, Panel):
-        return course  # With moved rays such a cone takes twice the iterations, and its middle reads low.
     is_rigid = isinstance(geometry, Panel) or not plan.motion.reach(plan.count, geometry.detector_count)
     is_alike = isinstance(geometry, Panel) or not (plan.motion.roll or course.level.fine.depth)
     if not (plan.motion.shifts.any() and is_rigid and is_alike and course.level.factor == 1) or geometry.arc_radius:
@@ -170,7 +168,9 @@ class Surveyor:
             if plan.count > FEW_SLICES and self.recipe.climbs:
                 known = Measurement(holding, *sample, error=error * error_units(level.geometry, *sample))
                 choice = shared_choice(known, solving["method"])
-        return Slices(level.projector, (rows, columns), error, **solving, choice=choice)
+        return Slices(
+            level.projector, (rows, columns), error, **solving, choice=choice, shares_grid=plan.count > FEW_SLICES
+        )
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
         @lru_cache(64)

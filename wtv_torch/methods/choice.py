@@ -21,8 +21,8 @@ CANDIDATES = (
 )
 """lam over the rule's, and whether the penalty follows the guess or is plain TV."""
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
-DOUBT = 1.0
-"""In standard errors over the views: what another candidate must gain on the first."""
+DOUBT, SHARP_DOUBT = 1.0, 3.0
+"""In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
 FEWER_VIEWS = 0.005
 """What each doubling of lam must gain besides, since a brief fit to fewer views wants more of it."""
 
@@ -65,7 +65,8 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
         residuals.append(softened(unseen(exact.image) - sinogram[:, held], trust, sharpness, cells, -1))
     weighed = torch.cat(residuals).unflatten(0, (-1, count)) * (1 if trust is None else trust.sqrt())
     misses = under_ramp(weighed, weighed).clamp(min=1e-30).log()
-    best = _best(misses.flatten(1)[:, None] if together else misses).expand(count)
+    whiteness = measurement.whiteness
+    best = _best(*(misses.flatten(1)[:, None], whiteness.mean()) if together else (misses, whiteness)).expand(count)
     strength, is_guided = options[best % len(CANDIDATES)].T
     choice = Choice(strength, is_guided > 0, best == len(CANDIDATES))
     return replace(measurement, choice=choice, coarse=Coarse(pipeline.guess, measurement.pilot))
@@ -78,14 +79,17 @@ def under_ramp(one: Tensor, other: Tensor) -> Tensor:
     return (ramp * (torch.fft.rfft(one, length) * torch.fft.rfft(other, length).conj()).real).sum(-1)
 
 
-def _best(misses: Tensor) -> Tensor:
+def _best(misses: Tensor, whiteness: Tensor) -> Tensor:
     """Of (candidates, slices, views)."""
     smooth, views = misses[: len(CANDIDATES)], misses.shape[-1]
     changes = smooth - smooth[0]
     handicaps = misses.new_tensor([[FEWER_VIEWS * max(math.log2(lam), 0)] for lam, _ in CANDIDATES])
     best = (changes.mean(-1) + handicaps + DOUBT * changes.std(-1) / math.sqrt(views)).argmin(0)
-    # Sharp weights are far better or far worse, and noise hides which. So they get no benefit of the doubt.
-    is_sharp = (misses[len(CANDIDATES) :].mean(-1) < smooth.mean(-1).gather(0, best[None])).any(0)
+    if len(misses) == len(CANDIDATES):
+        return best
+    # Sharp weights take the data as exact. The more of the error is not noise, the more clearly they must win.
+    changes = misses[-1] - smooth.gather(0, best[None, :, None].expand(1, -1, views))[0]
+    is_sharp = changes.mean(-1) + SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(views) < 0
     return best.masked_fill(is_sharp, len(CANDIDATES))
 
 

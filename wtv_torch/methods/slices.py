@@ -22,6 +22,8 @@ from wtv_torch.preparation.signal import is_blank
 
 ARRAYS = 40
 """Of a slice's size, and of its sinogram's: the solver's state, its temporaries and the method's images."""
+ALIKE = 0.1
+"""Grids whose sides differ by less than this share."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Slices:
     strategy: Strategy = finished
     choice: tuple[float, bool] | None = None
     """As `shared_choice` gives it; None if each slice is to make its own."""
+    shares_grid: bool = False
+    """Whether slices that need about `grid` take it, since a step in the grid's size would show as one in the level."""
 
     @property
     def findings(self) -> tuple[object, ...]:
@@ -62,7 +66,8 @@ class Slices:
             given["error"] = self.error * error_units(self.projector.geometry, sinogram, ray_weights)
         choice = Choice.shared(*self.choice, sinogram[:, 0, 0]) if self.choice else None
         measurement = Measurement(self.projector, sinogram, ray_weights, reference, choice=choice)
-        return on_holding_grids(measurement, self.method, given, self.p, dict(self.solver_options), self.strategy)
+        options, usual = dict(self.solver_options), self.grid if self.shares_grid else None
+        return on_holding_grids(measurement, self.method, given, self.p, options, self.strategy, usual)
 
 
 def on_holding_grids(
@@ -72,11 +77,15 @@ def on_holding_grids(
     p: float | None,
     solver_options: dict[str, Any],
     strategy: Strategy = finished,
+    usual: tuple[int, int] | None = None,
 ) -> Reconstruction:
     geometry = measurement.projector.geometry
     grids = [geometry] * len(measurement.sinogram)
     if method.solves:
         grids = holding_geometries(geometry, measurement.sinogram, measurement.ray_weights)
+    if usual and usual != geometry.image_shape:
+        shared = replace(geometry, image_shape=usual)
+        grids = [shared if abs(max(own.image_shape) / max(usual) - 1) < ALIKE else own for own in grids]
     # A callback is shown all slices at once.
     if solver_options.get("callback"):
         grids = [max(grids, key=lambda grid: grid.image_shape)] * len(grids)

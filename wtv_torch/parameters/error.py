@@ -14,7 +14,7 @@ from torch.nn.functional import interpolate
 from wtv_torch.core.devices import LARGEST_BATCH
 from wtv_torch.geometry import Geometry
 from wtv_torch.operators.binning import binned, binned_geometry
-from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.continuation import continued_fbp
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.rules import TV_RULE, features
@@ -172,7 +172,7 @@ def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams
         )
         return early_stopped(fitted, data, lam, iterations, start, trust)
 
-    start = filtered_backprojection(fitted, sinogram[:, kept], "hann").clamp(min=0)
+    start = continued_fbp(fitted, sinogram[:, kept], "hann").clamp(min=0)
     start = fit(slice(None), lams[:, CANDIDATES // 2 - 1], start)
     at_once = max(1, min(PIXELS_AT_ONCE // start[0].numel(), LARGEST_BATCH.get(start.device.type, 16)))
     misses, closest = [], []

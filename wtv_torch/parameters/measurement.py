@@ -11,6 +11,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.medians import nanmedian
 from wtv_torch.geometry import Panel
 from wtv_torch.kernels.detector_filter import DetectorFilter
+from wtv_torch.operators.continuation import continued_fbp
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
@@ -145,7 +146,7 @@ class Measurement:
     @cached_property
     def start(self) -> Tensor:
         """A first iterate that owes nothing to any guess made on this grid."""
-        return self.coarse.image if self.coarse else self.fbp("hann").clamp(min=0)
+        return self.coarse.image if self.coarse else continued_fbp(self.projector, self.sinogram, "hann").clamp(min=0)
 
     @cached_property
     def pilot(self) -> Tensor:

@@ -9,15 +9,18 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from wtv_torch.core.limits import MAX_IMAGE_SIDE
-from wtv_torch.geometry import Geometry
+from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.geometry.coverage import ends_that_matter, missing_directions
 from wtv_torch.geometry.rays import axis_distances, grid_clearance, shadow_maps
+from wtv_torch.operators.continuation import evenest_radii, seen_radius
 from wtv_torch.solver.scales import estimate_noise
 
 FAINTEST = 0.03
 """The share of the thickest ray from which a ray has met the object."""
 STEPS = 8
 """A grid grows by eighths, so that the slices of a volume share a few grids."""
+FURTHER = 1.3
+"""An object may reach so many times as far as the thickness at the detector's ends suggests."""
 
 
 @torch.no_grad()
@@ -25,8 +28,7 @@ def holding_geometries(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor
     """For each of (slices, views, cells), the geometry with as many more pixels on all sides as its object needs."""
     if sinogram.is_meta or geometry.detector_count < 8:
         return [geometry] * len(sinogram)
-    found = zip(*_shadows(sinogram, ray_weights, of_volume=False), strict=True)
-    return [_grown(geometry, _object_radius(geometry, *each)) for each in found]
+    return [_grown(geometry, radius) for radius in _radii(geometry, sinogram, ray_weights, of_volume=False)[0]]
 
 
 def holding_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Geometry:
@@ -39,9 +41,20 @@ def holding_volume(geometry: Geometry, rows: Tensor, ray_weights: Tensor | None 
     """One grid for a volume with these rows. Every slice pays for it, so what any view shows to be air is left out."""
     if geometry.detector_count < 8:
         return geometry
-    met, depths, peaks = _shadows(rows, ray_weights, of_volume=True)
-    radius = max(_object_radius(geometry, *each) for each in zip(met, depths, peaks, strict=True))
+    radii, met = _radii(geometry, rows, ray_weights, of_volume=True)
+    # Too small a grid moves a slice's level further than too large a one.
+    beyond = [radius for radius in radii if radius > seen_radius(geometry)]
+    radius = float(np.quantile(beyond, 0.75)) if beyond else max(radii)
     return _grown(geometry, _carved(geometry, met.max(0), radius) if radius and not geometry.arc_radius else radius)
+
+
+@torch.no_grad()
+def roomy_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None) -> Geometry:
+    """One for all the slices by their shadows alone, where only the rays of an image matter, and not its level."""
+    if geometry.detector_count < 8:
+        return geometry
+    found = zip(*_shadows(sinogram, ray_weights, of_volume=False), strict=True)
+    return _grown(geometry, max(_object_radius(geometry, *each) for each in found))
 
 
 def middle(images: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -53,6 +66,23 @@ def middle(images: Tensor, shape: tuple[int, int]) -> Tensor:
 def extended(slices: Tensor, places: range, count: int) -> Tensor:
     """`count` slices, of which those at `places` are given. The first and last go on beyond them."""
     return slices[(torch.arange(count, device=slices.device) - places.start).clamp(0, len(slices) - 1)]
+
+
+def _radii(
+    geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None, *, of_volume: bool
+) -> tuple[list[float], np.ndarray]:
+    """Half the side of the grid for each slice, or 0; and which rays met the object.
+
+    TV spreads an object that is cut off over all the grid, so the grid's size sets its level.
+    """
+    shadows, seen = _shadows(sinogram, ray_weights, of_volume=of_volume), seen_radius(geometry)
+    radii = [_object_radius(geometry, *each) for each in zip(*shadows, strict=True)]
+    is_round = not (geometry.arc_radius or _is_slab(geometry) or isinstance(geometry, VectorGeometry))
+    for index in (index for index, radius in enumerate(radii) if radius > 1.2 * seen and is_round):
+        own = sinogram[index, None], None if ray_weights is None else ray_weights[index, None]
+        # Grids are rounded up.
+        radii[index] = evenest_radii(geometry, *own, FURTHER * radii[index])[0] - seen / (2 * STEPS)
+    return radii, shadows[0]
 
 
 def _shadows(
@@ -99,12 +129,16 @@ def _object_radius(geometry: Geometry, met: np.ndarray, depths: np.ndarray, peak
     return 0
 
 
+def _is_slab(geometry: Geometry) -> bool:
+    """No view of a limited arc looks along a slab, so its thickness is known from a thin grid alone."""
+    return 2 * min(geometry.image_shape) <= max(geometry.image_shape) and missing_directions(geometry) > np.pi / 9
+
+
 def _grown(geometry: Geometry, radius: float) -> Geometry:
     step = max(2, max(geometry.image_shape) // (2 * STEPS))
     largest = min(0.98 * math.sqrt(2) * geometry.source_radius / geometry.pixel_size, MAX_IMAGE_SIDE)
 
-    # No view of a limited arc looks along a slab, so its thickness is known from a thin grid alone.
-    is_slab = 2 * min(geometry.image_shape) <= max(geometry.image_shape) and missing_directions(geometry) > np.pi / 9
+    is_slab = _is_slab(geometry)
 
     def grown(side: int) -> int:
         if is_slab and side == min(geometry.image_shape):

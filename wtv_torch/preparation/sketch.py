@@ -13,10 +13,10 @@ from wtv_torch.geometry import ConeBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import ends_that_matter, scanned_arc
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.operators.continuation import continued_fbp
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import blurred
-from wtv_torch.preparation.grid import holding_geometry
+from wtv_torch.preparation.grid import roomy_geometry
 from wtv_torch.preparation.motion import Motion, Rays
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.run import Run
@@ -101,7 +101,7 @@ class Sketch:
         scales = like.scales if like else scales_for(projector, rays, trust)
         strength = strength or (CUT_OFF_STRENGTH if self.is_cut_off else STRENGTH) * min(data.shape[-1], 150)
         lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
-        start = _continued_fbp(projector, rays)
+        start = continued_fbp(projector, rays).clamp(min=0)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
         # So does what lies beyond the detector, though a cone's many rows make up for that.
@@ -201,26 +201,11 @@ class Sketch:
     def _grid(self, geometry: Geometry, data: Tensor, weights: Tensor) -> tuple[int, ...]:
         coarse, some = self.coarse(geometry), slice(None, None, -(-len(data) // 8))
         coarse = self.coarse(geometry, 1, math.ceil(2 * np.abs(axis_distances(coarse)).max() / coarse.pixel_size) + 3)
-        coarse = self.coarse(geometry, 1, holding_geometry(in_plane(coarse), data[some], weights[some]).image_shape[0])
+        coarse = self.coarse(geometry, 1, roomy_geometry(in_plane(coarse), data[some], weights[some]).image_shape[0])
         if not isinstance(coarse, ConeBeamGeometry):
             return len(data), *coarse.image_shape
         crossed = coarse.crossed_slices(range(self.count))
         return 2 * max(-crossed[0], crossed[-1]) + 1, *coarse.image_shape
-
-
-def _continued_fbp(projector: Projector, rays: Tensor) -> Tensor:
-    """A shadow that the detector cuts off falls to 0 at the grid's rim, as a round object's would."""
-    geometry = projector.geometry
-    rim, distances = geometry.image_shape[0] * geometry.pixel_size / 2, np.abs(axis_distances(geometry))
-    ends = ends_that_matter(geometry)
-    if (more := int((rim - distances[ends].max()) / geometry.pixel_size)) < 3 or geometry.arc_radius:
-        return filtered_backprojection(projector, rays, "ramp").clamp(min=0)
-    radii = np.linspace(distances[ends].max() / rim, 1, more + 1)
-    fall = rays.new_tensor(np.sqrt((1 - radii[1:] ** 2).clip(min=0) / (1 - radii[0] ** 2)))
-    parts = [rays[..., :1] * fall.flip(0)] * (0 in ends) + [rays] + [rays[..., -1:] * fall] * (-1 in ends)
-    offset = geometry.detector_offset + ((-1 in ends) - (0 in ends)) * more * geometry.detector_spacing / 2
-    wider = replace(geometry, detector_count=geometry.detector_count + more * len(ends), detector_offset=offset)
-    return filtered_backprojection(Projector(wider), torch.cat(parts, -1), "ramp").clamp(min=0)
 
 
 def along(slopes: Tensor, shifts: np.ndarray) -> Tensor:

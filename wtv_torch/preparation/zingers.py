@@ -5,7 +5,7 @@ import torch
 
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
-from wtv_torch.preparation.grid import holding_geometry
+from wtv_torch.preparation.grid import roomy_geometry
 from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
 from wtv_torch.solver.run import early_stopped
 from wtv_torch.solver.scales import Scales, noise_rule
@@ -49,7 +49,7 @@ def _foreseen(sinogram: Sinogram, suspects: np.ndarray, projector: Projector, de
     """Whether an image from all other rays has the spike too. A crack or a foil that lies along the beam does."""
     rest = sinogram.ignoring(suspects)
     data, weights = (torch.from_numpy(array)[None].to(device) for array in (rest.values, rest.weights))
-    projector = projector.for_geometry(holding_geometry(projector.geometry, data, weights))
+    projector = projector.for_geometry(roomy_geometry(projector.geometry, data, weights))
     lam = 2 * noise_rule(Scales.of(projector.geometry, data, weights))
     start = filtered_backprojection(projector, data, "hann").clamp(min=0)
     image = early_stopped(projector, data, lam, ITERATIONS, start, weights)
