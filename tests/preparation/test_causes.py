@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from tests.helpers import turn
 from tests.scanner import GEOMETRY, counted, depths, noisy, shifted

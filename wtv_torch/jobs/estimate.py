@@ -11,7 +11,7 @@ import torch
 from wtv_torch.geometry import Panel
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
-from wtv_torch.methods.climb import rungs_below
+from wtv_torch.methods.climb import PASSES, rungs_below
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 
@@ -79,7 +79,7 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
             share * slices * math.prod(geometry.image_shape),
             max(geometry.image_shape) / geometry.views,
         )
-        iterations, guesses = _steps(recipe, sparseness) if step == below else (30, 1)
+        iterations, guesses = _steps(recipe, sparseness) if step == below else (48, PASSES)
         pairs = iterations + PAIRS_TO_START if recipe.method.solves else 1.5
         samples = pixels * geometry.views_a_point * geometry.cells_a_pixel
         passes = PASSES_A_PIXEL * recipe.method.solves + PASSES_AN_ITERATION * iterations

@@ -159,18 +159,17 @@ class Surveyor:
     def _slices(self, level: Level, plan: Plan, rays: Rows, found: Resolution | None) -> Slices:
         rows, columns = (math.ceil(side / level.factor) for side in plan.grid or plan.geometry.image_shape)
         error, choice, solving = None, None, self._solving(level)
-        is_shared = plan.count > FEW_SLICES or (found and plan.count == 1)
+        is_tall = plan.count > FEW_SLICES
+        is_shared = is_tall or (found and plan.count == 1)
         if self.recipe.needs_error and plan.telling and is_shared:
             sample = level.rays(*rays(list(plan.telling)))
             holding = Projector(holding_geometry(level.geometry, *sample), plan.backend)
             errors = found.error if found else quick_error(holding, *sample)
             error = rounded((errors / error_units(level.geometry, *sample)).quantile(0.5))
-            if plan.count > FEW_SLICES and self.recipe.climbs:
+            if is_tall and self.recipe.climbs:
                 known = Measurement(holding, *sample, error=error * error_units(level.geometry, *sample))
                 choice = shared_choice(known, solving["method"])
-        return Slices(
-            level.projector, (rows, columns), error, **solving, choice=choice, shares_grid=plan.count > FEW_SLICES
-        )
+        return Slices(level.projector, (rows, columns), error, **solving, choice=choice, shares_grid=is_tall)
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
         @lru_cache(64)

@@ -19,6 +19,8 @@ from wtv_torch.preparation.grid import middle
 
 TOLERANCE = 2e-3
 """Of a solve that starts from a coarser level's image. The part that converges slowly is there already."""
+PASSES = 2
+"""Of the network on each finer level. The first sees the blur of enlarging, and cannot undo it all."""
 AIR = 0.05
 """As a share of the object's level."""
 HULL_STEPS = 16
@@ -83,9 +85,14 @@ def first_rung(measurement: Measurement, method: Method) -> Rung:
 
 
 def next_rung(
-    below: Rung, enlarge: Callable[[Tensor], Tensor], measurement: Measurement, method: Method, **solver_options: Any
+    below: Rung,
+    enlarge: Callable[[Tensor], Tensor],
+    measurement: Measurement,
+    method: Method,
+    passes: int = PASSES,
+    **solver_options: Any,
 ) -> Rung:
-    """On pixels half as wide: one more pass of the network, and a solve under its edges.
+    """On pixels half as wide: more passes of the network, and a solve under its edges.
 
     The air around the object keeps what the coarser level found there, and is not solved again.
     """
@@ -93,7 +100,7 @@ def next_rung(
     shape = projector.geometry.image_shape
     hull = _hull(below.result.image, scales.level, shape)
     start, pilot = enlarge(below.result.image), enlarge(below.pilot)
-    inner = replace(measurement, coarse=Coarse(middle(start, hull), middle(pilot, hull)))
+    inner = replace(measurement, coarse=Coarse(middle(start, hull), middle(pilot, hull), passes))
     if hull != shape:
         sinogram = measurement.sinogram - projector(_with_middle(start, start.new_zeros(()), hull))
         within = projector.for_geometry(replace(projector.geometry, image_shape=hull))

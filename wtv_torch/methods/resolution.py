@@ -31,8 +31,8 @@ TOO_LITTLE = 1.3
 or two then takes the full grid untried, since that trial would double its cost."""
 MOST_VIEWS = 150
 """Of those from which the error is found. It is that of a ray, so more would tell the same."""
-BRIEF = {"max_iterations": 20}
-"""A level whose solve needs longer has mostly noise to work on."""
+BRIEF = {"passes": 1, "max_iterations": 20}
+"""A level that needs longer has mostly noise to work on."""
 
 Rays = tuple[Tensor, Tensor | None]
 

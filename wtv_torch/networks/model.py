@@ -1,8 +1,8 @@
 """A network, with all that is needed to use it."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,62 +11,18 @@ from torch import Tensor, nn
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.listening import announce
 from wtv_torch.core.validation import whole_number
+from wtv_torch.networks.inputs import INPUTS, LATER_INPUTS, conditions, later_input
 from wtv_torch.networks.own import OwnNetwork, class_path_of
 from wtv_torch.networks.placement import PlacedWeights
+from wtv_torch.networks.sections import in_sections, last_axes
 from wtv_torch.networks.unet import ResidualUNet
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import Rule
 from wtv_torch.solver.scales import image_level
 
-DETAIL_GAIN = 3
-"""Differences are a few times smaller than images, and a network learns faster from inputs of equal size."""
-LATER_INPUTS = 4
 ACTIVATION_BYTES = 2**30
 BAND_PIXELS = 2**20
-
-
-def _fbp_input(measurement: Measurement) -> list[Tensor]:
-    return [measurement.fbp()]
-
-
-def _tv_input(measurement: Measurement) -> list[Tensor]:
-    return [measurement.pilot, DETAIL_GAIN * measurement.leftover(measurement.pilot)]
-
-
-def _later_input(measurement: Measurement, guess: Tensor, effort: float) -> list[Tensor]:
-    """The last guess as the data correct it, what that leaves unexplained, and the two images that came before."""
-    image = measurement.corrected(guess, effort)
-    details = measurement.leftover(image), guess - image, measurement.pilot - image
-    return [image, *(DETAIL_GAIN * detail for detail in details)]
-
-
-def _columns_a_view(measurement: Measurement) -> float:
-    geometry = measurement.projector.geometry
-    return max(geometry.image_shape) / geometry.views_a_point
-
-
-def _conditions(measurement: Measurement, count: int) -> list[Tensor]:
-    """The scan's error, the sparseness of its views and its blur, as even images that scale with the object."""
-    if not count:
-        return []
-    pilot = measurement.pilot
-    noise, level = measurement.scales.noise[:, None, None], image_level(pilot)
-    if measurement.coupling is not None:
-        # The network sees each slice at its own level, so one that holds little has more noise than the volume.
-        noise = noise * (0.7 * measurement.scales.level / level.clamp(min=1e-30)).clamp(1, 1000)
-    error = (noise / 0.2).clamp(0.05, 20).log()
-    sparseness = min(max(math.log(_columns_a_view(measurement) / 5), -2), 2)
-    values = [0.3 * error, 0.3 * sparseness] + ([0.6 * measurement.blur[:, None, None]] if count > 2 else [])
-    return [(level * value).expand_as(pilot) for value in values]  # type: ignore[operator]
-
-
-INPUTS: dict[str, tuple[int, Callable[[Measurement], list[Tensor]], int]] = {
-    "fbp": (1, _fbp_input, 0),
-    "tv": (2, _tv_input, 0),
-    "tv+error": (2, _tv_input, 2),
-    "tv+error+blur": (2, _tv_input, 3),
-}
-"""What a network can be shown first: the number of images, the function that makes them, and how many conditions."""
+CACHED_PIXELS = 2**15
 
 
 @dataclass(frozen=True)
@@ -114,14 +70,7 @@ class Model(nn.Module):
 
     def inputs(self, measurement: Measurement) -> Tensor:
         """What the network sees in its last pass. A coarser level's image stands in for the earlier ones."""
-        if measurement.coarse and self.info.passes > 1:
-            return self._pass_inputs(measurement, measurement.coarse.image)
-        inputs = self._pass_inputs(measurement)
-        for _ in range(self.info.passes - 1):
-            guess = self.from_inputs(inputs)
-            del inputs  # A volume has no room for them beside the solver.
-            inputs = self._pass_inputs(measurement, guess)
-        return inputs
+        return self._last_inputs(measurement, self.from_inputs)
 
     def inputs_by_pass(self, measurement: Measurement) -> Iterator[Tensor]:
         """What the network sees in each pass. No gradient flows from one pass to the next."""
@@ -144,6 +93,16 @@ class Model(nn.Module):
         """`forward` for inference: in eval mode, on the measurement's device and in its dtype, wherever this is."""
         return self._infer(self.inputs(measurement), mirrors=self.info.mirrors)
 
+    @torch.no_grad()
+    def guess_across_slices(self, measurement: Measurement) -> Tensor:
+        """`guess`, whose last pass over a volume runs on upright sections, and so sees the neighbouring slices."""
+        if not measurement.projector.depth or measurement.sinogram.is_meta:
+            return self.guess(measurement)
+        told = INPUTS[self.info.inputs][2]
+        inputs = self._last_inputs(measurement, partial(in_sections, self.from_inputs, measurement, told, [0]))
+        infer = partial(self._infer, mirrors=self.info.mirrors)
+        return in_sections(infer, measurement, told, last_axes(measurement, self.info.passes), inputs)
+
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
         self._infer(images[:, None].expand(-1, self.network.inputs, -1, -1), mirrors=self.info.mirrors)
@@ -153,15 +112,19 @@ class Model(nn.Module):
         pixels = min(image_shape[0], self._band(image_shape[1]) + 2 * self.network.reach) * image_shape[1]
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
 
+    def _last_inputs(self, measurement: Measurement, infer: Callable[[Tensor], Tensor]) -> Tensor:
+        passes, guess = self.info.passes, None
+        if measurement.coarse and passes > 1:
+            passes, guess = measurement.coarse.passes, measurement.coarse.image
+        for _ in range(passes - 1):
+            guess = infer(self._pass_inputs(measurement, guess))
+        return self._pass_inputs(measurement, guess)
+
     def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
-        _, first_images, conditions = INPUTS[self.info.inputs]
-        # Sparser views converge more slowly. Networks with other inputs were trained on one effort.
-        effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if conditions else 1
-        # A coarser level has done the slow part.
-        effort = 0.5 if measurement.coarse else effort
-        images = first_images(measurement) if guess is None else _later_input(measurement, guess, effort)
+        _, first_images, told = INPUTS[self.info.inputs]
+        images = first_images(measurement) if guess is None else later_input(measurement, guess, knows_views=told > 0)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
-        return torch.stack(images + blanks + _conditions(measurement, conditions), dim=1)
+        return torch.stack(images + blanks + conditions(measurement, told), dim=1)
 
     @property
     def _bytes_a_pixel(self) -> int:
@@ -174,8 +137,8 @@ class Model(nn.Module):
         return max(BAND_PIXELS // (columns * self.network.reach), 4) * self.network.reach
 
     def _slices_at_once(self, pixels: int, device: torch.device) -> int:
-        # A CPU is fastest on one slice at a time, whose activations stay in cache.
-        return 1 if device.type == "cpu" else max(1, ACTIVATION_BYTES // (self._bytes_a_pixel * pixels))
+        # A CPU is fastest on so few that their activations stay in cache.
+        return max(1, (CACHED_PIXELS if device.type == "cpu" else ACTIVATION_BYTES // self._bytes_a_pixel) // pixels)
 
     @torch.no_grad()
     def _infer(self, inputs: Tensor, *, mirrors: bool) -> Tensor:

@@ -44,6 +44,8 @@ class Coarse:
 
     image: Tensor
     pilot: Tensor
+    passes: int = 1
+    """How often a network is to run from there."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class Measurement:
     def select(self, slices: Tensor) -> "Measurement":
         names = "sinogram", "ray_weights", "reference", "error"
         parts = {name: value[slices] for name in names if (value := getattr(self, name)) is not None}
-        coarse = self.coarse and Coarse(self.coarse.image[slices], self.coarse.pilot[slices])
+        coarse = self.coarse and replace(self.coarse, image=self.coarse.image[slices], pilot=self.coarse.pilot[slices])
         return replace(
             self, **parts, coarse=coarse, choice=self.choice and Choice(*(each[slices] for each in self.choice))
         )
