@@ -69,7 +69,7 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
     best = _best(*(misses.flatten(1)[:, None], whiteness.mean()) if together else (misses, whiteness)).expand(count)
     strength, is_guided = options[best % len(CANDIDATES)].T
     choice = Choice(strength, is_guided > 0, best == len(CANDIDATES))
-    return replace(measurement, choice=choice, coarse=Coarse(pipeline.guess, measurement.pilot))
+    return replace(measurement, choice=choice, coarse=Coarse(pipeline.guess, measurement.pilot, passes=2))
 
 
 def under_ramp(one: Tensor, other: Tensor) -> Tensor:

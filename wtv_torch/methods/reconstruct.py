@@ -224,6 +224,6 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
     if model is None:
         raise InputError(f"{name} needs a model: name 'general', 'chest', 'phantom' or a model file (--model)")
     if isinstance(model, Model):
-        guess = model.guess_across_slices if row.sees_across_slices else model.guess
+        guess = model.varied_guess if row.varies_passes else model.guess
         return replace(row, guess=guess, rule=model.info.rules.get(name, row.rule))
     return replace(row, guess=lambda measurement: model(measurement.sinogram), chooses=False)

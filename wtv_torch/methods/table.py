@@ -84,8 +84,8 @@ class Method:
     """Whether the penalty is made from the guess as a few iterations towards the data leave it."""
     chooses: bool = False
     """Whether left-out views choose the strength, and between this penalty, plain TV and `on_sharp`."""
-    sees_across_slices: bool = False
-    """Whether, in a volume, the model's last pass runs on upright sections."""
+    varies_passes: bool = False
+    """Whether the guess is the model's `varied_guess`."""
 
     @property
     def starts_from_guess(self) -> bool:
@@ -178,5 +178,5 @@ METHODS: dict[str, Method] = {
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }
 METHODS["auto"] = replace(
-    METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general", chooses=True, sees_across_slices=True
+    METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general", chooses=True, varies_passes=True
 )

@@ -1,6 +1,6 @@
 """A network, with all that is needed to use it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from wtv_torch.core.validation import whole_number
 from wtv_torch.networks.inputs import INPUTS, LATER_INPUTS, conditions, later_input
 from wtv_torch.networks.own import OwnNetwork, class_path_of
 from wtv_torch.networks.placement import PlacedWeights
-from wtv_torch.networks.sections import in_sections, last_axes
+from wtv_torch.networks.sections import Infer, in_sections, last_axes
 from wtv_torch.networks.unet import ResidualUNet
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import Rule
@@ -70,7 +70,7 @@ class Model(nn.Module):
 
     def inputs(self, measurement: Measurement) -> Tensor:
         """What the network sees in its last pass. A coarser level's image stands in for the earlier ones."""
-        return self._last_inputs(measurement, self.from_inputs)
+        return self._last_inputs(measurement, [self.from_inputs])
 
     def inputs_by_pass(self, measurement: Measurement) -> Iterator[Tensor]:
         """What the network sees in each pass. No gradient flows from one pass to the next."""
@@ -94,14 +94,18 @@ class Model(nn.Module):
         return self._infer(self.inputs(measurement), mirrors=self.info.mirrors)
 
     @torch.no_grad()
-    def guess_across_slices(self, measurement: Measurement) -> Tensor:
-        """`guess`, whose last pass over a volume runs on upright sections, and so sees the neighbouring slices."""
-        if not measurement.projector.depth or measurement.sinogram.is_meta:
-            return self.guess(measurement)
-        told = INPUTS[self.info.inputs][2]
-        inputs = self._last_inputs(measurement, partial(in_sections, self.from_inputs, measurement, told, [0]))
-        infer = partial(self._infer, mirrors=self.info.mirrors)
-        return in_sections(infer, measurement, told, last_axes(measurement, self.info.passes), inputs)
+    def varied_guess(self, measurement: Measurement) -> Tensor:
+        """`guess`, with passes that look from different sides, so that each mends what the last one tends to miss.
+
+        The last pass over a volume runs on upright sections, and so sees the neighbouring slices.
+        """
+        ways: list[Infer] = [self.from_inputs, self._turned_over]
+        last: Infer = partial(self._infer, mirrors=self.info.mirrors)
+        if measurement.projector.depth and not measurement.sinogram.is_meta:
+            told = INPUTS[self.info.inputs][2]
+            ways = [partial(in_sections, way, measurement, told, [0]) for way in ways]
+            last = partial(in_sections, last, measurement, told, last_axes(measurement, self.info.passes))
+        return last(self._last_inputs(measurement, ways))
 
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
@@ -112,13 +116,16 @@ class Model(nn.Module):
         pixels = min(image_shape[0], self._band(image_shape[1]) + 2 * self.network.reach) * image_shape[1]
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
 
-    def _last_inputs(self, measurement: Measurement, infer: Callable[[Tensor], Tensor]) -> Tensor:
+    def _last_inputs(self, measurement: Measurement, ways: list[Infer]) -> Tensor:
         passes, guess = self.info.passes, None
         if measurement.coarse and passes > 1:
             passes, guess = measurement.coarse.passes, measurement.coarse.image
-        for _ in range(passes - 1):
-            guess = infer(self._pass_inputs(measurement, guess))
+        for left in range(passes - 1, 0, -1):
+            guess = ways[left % len(ways)](self._pass_inputs(measurement, guess))
         return self._pass_inputs(measurement, guess)
+
+    def _turned_over(self, inputs: Tensor) -> Tensor:
+        return self._infer(inputs, mirrors=False, flips=[[-2, -1]])
 
     def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
         _, first_images, told = INPUTS[self.info.inputs]
@@ -141,9 +148,9 @@ class Model(nn.Module):
         return max(1, (CACHED_PIXELS if device.type == "cpu" else ACTIVATION_BYTES // self._bytes_a_pixel) // pixels)
 
     @torch.no_grad()
-    def _infer(self, inputs: Tensor, *, mirrors: bool) -> Tensor:
+    def _infer(self, inputs: Tensor, *, mirrors: bool, flips: list[list[int]] | None = None) -> Tensor:
         weights = self._placed.like(self.network, inputs)
-        flips = [[], [-1], [-2], [-2, -1]] if mirrors else [[]]
+        flips = [[], [-1], [-2], [-2, -1]] if mirrors else flips or [[]]
 
         (rows, columns), reach = inputs.shape[-2:], self.network.reach
         band = rows if rows <= self._band(columns) + 2 * reach else self._band(columns)

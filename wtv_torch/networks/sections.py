@@ -15,6 +15,8 @@ BLOCK, MARGIN = 4, 6
 """In pixels: over which air is told from noise, and how much of it the network is shown."""
 FEWEST_SLICES, MOST_STRETCH = 12, 1.6
 """Of a volume whose upright sections look like slices."""
+Infer = Callable[[Tensor], Tensor]
+"""From a pass's inputs to its guess."""
 
 
 def last_axes(measurement: Measurement, passes: int) -> list[int]:
@@ -26,9 +28,7 @@ def last_axes(measurement: Measurement, passes: int) -> list[int]:
     return [1] if measurement.coarse else [1, 2]
 
 
-def in_sections(
-    infer: Callable[[Tensor], Tensor], measurement: Measurement, told: int, axes: list[int], inputs: Tensor
-) -> Tensor:
+def in_sections(infer: Infer, measurement: Measurement, told: int, axes: list[int], inputs: Tensor) -> Tensor:
     """The mean of the guesses across these axes. The air around the object stays as the first input has it.
 
     The last `told` inputs are conditions, and are overwritten with those of the sections.
