@@ -1,6 +1,7 @@
 """Coarse to fine, on exact projections."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -42,6 +43,15 @@ def test_a_sharp_object_reaches_the_full_grid_and_the_air_around_it_is_not_solve
     coarser = reconstruct_scan(counts, resolution=2, **settings)
     assert coarser.detail is None
     assert distance(result.image[0], truth) < min(0.85 * distance(coarser.image[0], truth), 0.05)
+
+
+def test_a_second_pass_on_the_finer_level_gains_on_a_sharp_object(monkeypatch):
+    monkeypatch.setattr(climb, "small_side", lambda depth: 64)
+    counts, settings, truth = scan(128, 30, 50_000)
+    twice = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
+    monkeypatch.setattr(climb, "next_rung", partial(climb.next_rung, passes=1))
+    once = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
+    assert distance(twice, truth) < 0.9 * distance(once, truth)
 
 
 def test_a_noisy_scan_stops_sooner_gains_by_it_and_says_so(wtv):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -22,6 +24,13 @@ def test_an_object_that_is_taller_than_the_cone_leaves_the_end_slices_right():
     errors = (image - truth).norm(dim=(1, 2)) / truth.norm(dim=(1, 2))
     assert errors.max() < 0.1
     assert max(errors[0], errors[-1]) < 1.5 * errors.median()
+
+
+def test_upright_sections_give_a_better_guess_than_slices_alone():
+    projector, projections, truth = Projector(CONE), noisy_chords(CONE), ellipsoid_volume(CONE)
+    methods = METHODS["auto"], replace(METHODS["auto"], varies_passes=False)
+    varied, plain = (distance(reconstruct(projector, projections, each, check=False).guess, truth) for each in methods)
+    assert varied < 0.97 * plain
 
 
 def test_slices_that_the_beam_never_meets_are_zero():

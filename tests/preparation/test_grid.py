@@ -1,11 +1,15 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
-from tests.helpers import distance
+from benchmarks.scanners.judging import quiet_job
+from tests.helpers import ELLIPSOIDS, distance, noisy_chords, small_cone, turn
 from tests.scanner import DISCS, GEOMETRY, noisy, truth
-from wtv_torch import Projector, ScanWarning, fbp, reconstruct
+from wtv_torch import Measurement, ParallelBeamGeometry, Projector, ScanWarning, VectorGeometry, fbp, reconstruct
+
+NARROW = ParallelBeamGeometry((56, 56), turn(48, 180), 56)
 
 
 @pytest.mark.parametrize("shape", [(32, 32), (21, 64), (50, 50)])
@@ -20,6 +24,38 @@ def test_an_object_wider_than_the_detector_keeps_its_middle():
     geometry = replace(GEOMETRY, image_shape=(28, 28), detector_count=56)
     with pytest.warns(ScanWarning, match="wider than the detector"):
         assert distance(reconstruct(Projector(geometry), noisy(geometry)).image, truth(geometry)) < 0.12
+
+
+def interior(radius, seed=0):
+    """A disc of so many times the field of view's radius, with others inside; and its error in that field."""
+    discs = [((0, 0), 28 * radius, 0.01), *((centre, size, level / 4) for centre, size, level in DISCS[1:])]
+    line = torch.arange(56) - 27.5
+    inside, expected = torch.hypot(line, line[:, None]) < 26, truth(NARROW, discs)
+    return noisy(NARROW, discs, seed), lambda image: distance(image[inside], expected[inside])
+
+
+@pytest.mark.parametrize("radius", [1.3, 1.8, 2.4])
+def test_an_interior_has_its_true_level_however_far_the_object_goes_on(radius):
+    sinogram, error = interior(radius)
+    assert error(reconstruct(Projector(NARROW), sinogram, "tv", check=False).image) < 0.07
+
+
+def test_a_tall_stack_of_one_interior_has_no_steps_in_its_level():
+    stack = torch.stack([interior(1.7 + 0.01 * seed, seed)[0] for seed in range(12)])
+    levels = quiet_job(stack, geometry=NARROW, method="tv").image[:, 14:42, 14:42].mean((1, 2))
+    assert levels.diff().abs().max() < 0.02 * levels.mean()
+
+
+def test_an_interior_comes_out_alike_on_a_circle_and_on_vectors_near_it():
+    cone = small_cone(24, 24)
+    wide = [((0, 0, 0), (55, 55, 200), 0.5), *ELLIPSOIDS[1:]]
+    vectors = cone.to_vectors() + np.random.default_rng(0).normal(0, 0.01, (24, 12)) * (np.arange(12) // 3 == 1)
+    projections = noisy_chords(cone, wide)
+    circle, near = (
+        Measurement(Projector(replace(each, image_shape=(48, 48))), projections).start[6:-6]
+        for each in (cone, VectorGeometry.of(cone, vectors))
+    )
+    assert distance(near, circle) < 0.15
 
 
 def test_each_slice_gets_its_own_grid():

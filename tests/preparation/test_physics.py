@@ -13,6 +13,7 @@ from benchmarks.scanners.judging import outcome, quiet_job
 from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, depths, truth
 from wtv_torch import InputError, ParallelBeamGeometry, line_integrals, prepare
+from wtv_torch.parameters.sharpness import softened
 from wtv_torch.preparation.phase import retrieved
 
 PARALLEL = ParallelBeamGeometry((96, 96), turn(60, 180), 96, 0.75, 0.75)
@@ -40,6 +41,32 @@ def test_scatter_behind_metal_is_told_and_does_not_streak():
     assert any("scatter" in line for line in mended.findings)
     errors = [distance(each.image[0, outside], expected[outside]) for each in (mended, plain)]
     assert errors[0] < 0.6 * errors[1]
+
+
+class Pinned(Draw):
+    """With two to four pins that stop the beam."""
+
+    def ellipsoids(self):
+        random = np.random.default_rng(self.seed)
+        radii = random.uniform(2, 4, random.integers(2, 5))
+        pins = [[*random.uniform(-22, 22, 2), 0, size, size, size, 0, random.uniform(3, 5) / size] for size in radii]
+        return np.r_[super().ellipsoids(), pins]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("floor", [0, 0.01])
+def test_scatter_is_found_behind_pins_anywhere_and_only_if_it_is_there(seed, floor):
+    draw = Pinned(seed, "fan", "short scan", "round", 45, PHOTONS, 4.0)
+    counts = draw.counts() + np.random.default_rng(seed).poisson(floor * PHOTONS, (1, 45, 128))
+    flat = PHOTONS * (1 + floor)
+    result = quiet_job(counts, geometry=draw.description(), flat=flat, method="fbp", dry_run=True)
+    assert any("little but scatter" in line for line in result.findings) == bool(floor)
+
+
+def test_softening_takes_nothing_from_a_ray_that_is_all_but_ignored():
+    rays, weights = torch.ones(1, 1, 9), torch.ones(1, 1, 9)
+    rays[..., 4], weights[..., 4] = 5, 1e-3
+    assert torch.equal(softened(rays, weights, torch.tensor([0.1]), 1, -1), rays)
 
 
 def test_a_thick_hardened_object_is_not_taken_for_metal():

@@ -15,6 +15,8 @@ from wtv_torch.solver.scales import Scales
 TYPICAL_SHARPNESS, MOST_SHARPNESS = 0.07, 0.11
 """Half the variance of the blur, in pixels squared. Ideal cells of no width would call for about the second."""
 LONGEST_STEP, MOST_STEPS = 0.2, 64
+ALIKE = 20
+"""Of two weights."""
 
 
 @torch.no_grad()
@@ -43,7 +45,7 @@ def sharpness_limit(
 def softened(
     sinogram: Tensor, ray_weights: Tensor | None, sharpness: Tensor, cells_a_pixel: float, axis: int
 ) -> Tensor:
-    """The data diffused along an axis. Nothing flows to or from a ray that has no weight."""
+    """The data diffused along an axis. Nothing flows between a ray and one that is trusted far less."""
     steps = min(math.ceil(MOST_SHARPNESS * cells_a_pixel**2 / LONGEST_STEP), MOST_STEPS)
     step = (sharpness * cells_a_pixel**2 / steps).clamp(max=LONGEST_STEP)[:, None, None]
     for _ in range(steps):
@@ -54,6 +56,6 @@ def softened(
 def _bends(values: Tensor, ray_weights: Tensor | None, axis: int) -> Tensor:
     flows = values.movedim(axis, -1).diff()
     if ray_weights is not None:
-        used = ray_weights.movedim(axis, -1) > 0
-        flows = flows * (used[..., 1:] & used[..., :-1])
+        before, after = (ray_weights.movedim(axis, -1)[..., part] for part in (slice(-1), slice(1, None)))
+        flows = flows * (ALIKE * before.minimum(after) > before.maximum(after))
     return pad(flows, (1, 1)).diff().movedim(-1, axis)

@@ -51,7 +51,8 @@ def judged_floor(rows: Rows, motion: Motion) -> float:
     before, after = (each.sketch(*SLICE_LEVELS[1]) for each in (rows, unscattered(rows, floor)))
     scanner = Scanner(rows.geometry, replace(motion, shifts=motion.shifts * [1, 0]), frozenset(before.faults))
     # Hardening makes the same rays read too low, and is no reason to give them up.
-    rival = descend(before, before.trial(scanner), ["hardening"])
+    hardened = descend(before, plain := before.trial(scanner), ["hardening"])
+    rival = hardened if hardened.scanner.hardening > 0 else plain
     return floor * (before.error_ratio(after.trial(scanner), rival)[1] < BARS["hardening"])
 
 
