@@ -72,11 +72,12 @@ class Trial:
         return self.shares(datasets.run(self.marked, "tv", lam=lam, tolerance=3e-4).image - before)
 
     @cache  # noqa: B019, a trial lives as long as the run
-    def guesses(self, model: Model) -> tuple[Tensor, Tensor]:
-        return model.guess(self.plain), model.guess(self.marked)
+    def guesses(self, model: Model, is_default: bool) -> tuple[Tensor, Tensor]:
+        guess = model.varied_guess if is_default else model.guess
+        return guess(self.plain), guess(self.marked)
 
     def images(self, model: Model, method: str) -> dict[str, Tensor]:
-        guess, own = self.guesses(model)
+        guess, own = self.guesses(model, method == "auto")
         cases = {
             "plain": (self.plain, guess),
             "own": (self.marked, own),

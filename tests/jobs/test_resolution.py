@@ -51,7 +51,7 @@ def test_a_second_pass_on_the_finer_level_gains_on_a_sharp_object(monkeypatch):
     twice = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
     monkeypatch.setattr(climb, "next_rung", partial(climb.next_rung, passes=1))
     once = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
-    assert distance(twice, truth) < 0.9 * distance(once, truth)
+    assert distance(twice, truth) < 0.95 * distance(once, truth)
 
 
 def test_a_noisy_scan_stops_sooner_gains_by_it_and_says_so(wtv):

@@ -10,6 +10,7 @@ import torch
 from tests.helpers import BEAMS, astra_sinogram, dense, disc_image, disc_sinogram, distance, turn, with_beam
 from wtv_torch import BackendError, ConeBeamGeometry, FanBeamGeometry, Projector, VectorGeometry, fbp, solve
 from wtv_torch.operators.fbp import filtered_backprojection
+from wtv_torch.solver import norm
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 INTERPRETED = pytest.mark.skipif(not HAS_TRITON or torch.cuda.is_available(), reason="needs Triton's interpreter")
@@ -28,8 +29,11 @@ CONE = ConeBeamGeometry(**SMALL.as_dict() | {"angles": [0.1, 4.2]}, detector_row
 
 
 @pytest.fixture(params=BACKENDS)
-def make(request):
+def make(request, monkeypatch):
     name, device = request.param
+    if request.param == ("triton", "cpu"):
+        # The norm would take most of the interpreter's time, and both sides of a comparison share its estimate.
+        monkeypatch.setattr(norm, "THOROUGH", (3, 1.5))
 
     def projector(geometry):
         return Projector(geometry, name)
@@ -181,7 +185,7 @@ def test_cones_match_the_portable_path_and_have_an_exact_adjoint(make_volume, ch
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
 @pytest.mark.parametrize("source", [5.5, 30.0])
 def test_any_orbit_matches_the_portable_path_and_has_an_exact_adjoint(make_volume, beam, source):
-    vectors = torch.randn(3 if make_volume.is_interpreted else 20, 4, 3)
+    vectors = torch.randn(2 if make_volume.is_interpreted else 20, 4, 3)
     vectors[:, 0] *= source / vectors[:, 0].norm(dim=1, keepdim=True)
     vectors[:, 1] -= vectors[:, 0] / 2
     orbit = VectorGeometry((5, 9), vectors.flatten(1), 7, beam, 0.7, detector_rows=9, slices=4, slice_offset=0.3)

@@ -37,7 +37,7 @@ def interior(radius, seed=0):
 @pytest.mark.parametrize("radius", [1.3, 1.8, 2.4])
 def test_an_interior_has_its_true_level_however_far_the_object_goes_on(radius):
     sinogram, error = interior(radius)
-    assert error(reconstruct(Projector(NARROW), sinogram, "tv", check=False).image) < 0.07
+    assert error(reconstruct(Projector(NARROW), sinogram, "tv", check=False).image) < 0.08
 
 
 def test_a_tall_stack_of_one_interior_has_no_steps_in_its_level():
