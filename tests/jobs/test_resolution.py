@@ -11,12 +11,22 @@ import torch
 
 from benchmarks.full_size import objects
 from tests.helpers import distance, ellipsoid_volume, noisy_chords, small_cone, small_scan, turn, with_beam
-from wtv_torch import Measurement, Projector, Reconstruction, reconstruct, reconstruct_scan, solve
+from wtv_torch import (
+    FanBeamGeometry,
+    Measurement,
+    Projector,
+    Reconstruction,
+    reconstruct,
+    reconstruct_scan,
+    simulate,
+    solve,
+)
 from wtv_torch.io import write_scan
 from wtv_torch.methods import climb
 from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.operators import levels
 from wtv_torch.parameters.error import left_out_directions
+from wtv_torch.simulation.objects import random_object
 
 SHAPES = objects.ellipses()
 
@@ -52,6 +62,14 @@ def test_a_second_pass_on_the_finer_level_gains_on_a_sharp_object(monkeypatch):
     monkeypatch.setattr(climb, "next_rung", partial(climb.next_rung, passes=1))
     once = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
     assert distance(twice, truth) < 0.95 * distance(once, truth)
+
+
+def test_what_is_finer_than_the_grid_does_not_choose_plain_tv():
+    torch.manual_seed(124)
+    geometry = FanBeamGeometry.standard(512, 180)
+    sinogram = simulate(geometry, random_object(1024)[None], 0.003, fair=True)["sinogram"]
+    level = levels.Level(Projector(geometry), 2)
+    assert not reconstruct(level.projector, level.rays(sinogram)[0], check=False).plain
 
 
 def test_a_noisy_scan_stops_sooner_gains_by_it_and_says_so(wtv):

@@ -10,6 +10,7 @@ from torch import Tensor
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.levels import Level, halvings
+from wtv_torch.operators.smoothing import blurred
 from wtv_torch.parameters.choice import USUAL_STRENGTH, Choice
 from wtv_torch.parameters.error import FEWEST_VIEWS, left_out_directions
 from wtv_torch.parameters.measurement import Coarse, Measurement
@@ -23,6 +24,8 @@ CANDIDATES = (
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
 DOUBT, SHARP_DOUBT = 1.0, 3.0
 """In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
+BLUR = 0.7
+"""Of the residuals, in pixels. No image on the grid predicts what is finer, and the true one is not the nearest."""
 FEWER_VIEWS = 0.005
 """What each doubling of lam must gain besides, since a brief fit to fewer views wants more of it."""
 
@@ -64,9 +67,14 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
         # It fits the data as they are. Its residual is softened instead, so that all have the same noise.
         residuals.append(softened(unseen(exact.image) - sinogram[:, held], trust, sharpness, cells, -1))
     weighed = torch.cat(residuals).unflatten(0, (-1, count)) * (1 if trust is None else trust.sqrt())
-    misses = under_ramp(weighed, weighed).clamp(min=1e-30).log()
     whiteness = measurement.whiteness
-    best = _best(*(misses.flatten(1)[:, None], whiteness.mean()) if together else (misses, whiteness)).expand(count)
+    if together:
+        weighed, whiteness = weighed.flatten(1, 2)[:, None], whiteness.mean()
+    best = _best(_misses(blurred(weighed[: len(CANDIDATES)], BLUR * cells)))
+    if method.on_sharp:
+        rival = weighed.gather(0, best[None, :, None, None].expand_as(weighed[:1]))[0]
+        best = best.masked_fill(_is_sharp(_misses(weighed[-1]) - _misses(rival), whiteness), len(CANDIDATES))
+    best = best.expand(count)
     strength, is_guided = options[best % len(CANDIDATES)].T
     choice = Choice(strength, is_guided > 0, best == len(CANDIDATES))
     return replace(measurement, choice=choice, coarse=Coarse(pipeline.guess, measurement.pilot, passes=2))
@@ -79,18 +87,20 @@ def under_ramp(one: Tensor, other: Tensor) -> Tensor:
     return (ramp * (torch.fft.rfft(one, length) * torch.fft.rfft(other, length).conj()).real).sum(-1)
 
 
-def _best(misses: Tensor, whiteness: Tensor) -> Tensor:
+def _misses(residuals: Tensor) -> Tensor:
+    return under_ramp(residuals, residuals).clamp(min=1e-30).log()
+
+
+def _best(misses: Tensor) -> Tensor:
     """Of (candidates, slices, views)."""
-    smooth, views = misses[: len(CANDIDATES)], misses.shape[-1]
-    changes = smooth - smooth[0]
+    changes = misses - misses[0]
     handicaps = misses.new_tensor([[FEWER_VIEWS * max(math.log2(lam), 0)] for lam, _ in CANDIDATES])
-    best = (changes.mean(-1) + handicaps + DOUBT * changes.std(-1) / math.sqrt(views)).argmin(0)
-    if len(misses) == len(CANDIDATES):
-        return best
-    # Sharp weights take the data as exact. The more of the error is not noise, the more clearly they must win.
-    changes = misses[-1] - smooth.gather(0, best[None, :, None].expand(1, -1, views))[0]
-    is_sharp = changes.mean(-1) + SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(views) < 0
-    return best.masked_fill(is_sharp, len(CANDIDATES))
+    return (changes.mean(-1) + handicaps + DOUBT * changes.std(-1) / math.sqrt(misses.shape[-1])).argmin(0)
+
+
+def _is_sharp(changes: Tensor, whiteness: Tensor) -> Tensor:
+    """Sharp weights take the data as exact. The more of the error is not noise, the more clearly they must win."""
+    return changes.mean(-1) + SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(changes.shape[-1]) < 0
 
 
 def shared_choice(measurement: Measurement, method: Method) -> tuple[float, bool] | None:
