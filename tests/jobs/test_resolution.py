@@ -1,7 +1,6 @@
 """Coarse to fine, on exact projections."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import h5py
@@ -59,7 +58,7 @@ def test_a_second_pass_on_the_finer_level_gains_on_a_sharp_object(monkeypatch):
     monkeypatch.setattr(climb, "small_side", lambda depth: 64)
     counts, settings, truth = scan(128, 30, 50_000)
     twice = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
-    monkeypatch.setattr(climb, "next_rung", partial(climb.next_rung, passes=1))
+    monkeypatch.setattr(climb, "PASSES", 1)
     once = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
     assert distance(twice, truth) < 0.95 * distance(once, truth)
 

@@ -85,12 +85,7 @@ def first_rung(measurement: Measurement, method: Method) -> Rung:
 
 
 def next_rung(
-    below: Rung,
-    enlarge: Callable[[Tensor], Tensor],
-    measurement: Measurement,
-    method: Method,
-    passes: int = PASSES,
-    **solver_options: Any,
+    below: Rung, enlarge: Callable[[Tensor], Tensor], measurement: Measurement, method: Method, **solver_options: Any
 ) -> Rung:
     """On pixels half as wide: more passes of the network, and a solve under its edges.
 
@@ -100,7 +95,7 @@ def next_rung(
     shape = projector.geometry.image_shape
     hull = _hull(below.result.image, scales.level, shape)
     start, pilot = enlarge(below.result.image), enlarge(below.pilot)
-    inner = replace(measurement, coarse=Coarse(middle(start, hull), middle(pilot, hull), passes))
+    inner = replace(measurement, coarse=Coarse(middle(start, hull), middle(pilot, hull), PASSES))
     if hull != shape:
         sinogram = measurement.sinogram - projector(_with_middle(start, start.new_zeros(()), hull))
         within = projector.for_geometry(replace(projector.geometry, image_shape=hull))

@@ -31,8 +31,8 @@ TOO_LITTLE = 1.3
 or two then takes the full grid untried, since that trial would double its cost."""
 MOST_VIEWS = 150
 """Of those from which the error is found. It is that of a ray, so more would tell the same."""
-BRIEF = {"passes": 1, "max_iterations": 20}
-"""A level that needs longer has mostly noise to work on."""
+BRIEF = {"max_iterations": 20}
+"""A level whose solve needs longer has mostly noise to work on."""
 
 Rays = tuple[Tensor, Tensor | None]
 
@@ -98,8 +98,8 @@ def supported_resolution(
         share = _true_share(finer - predicted, truth - predicted, weights)
         if share < 0.5 + DOUBT:
             if share > 0.5 - DOUBT:
-                is_cheap = max(geometry.image_shape) <= SMALL_SIDE
-                factor = (math.floor if is_cheap else math.ceil)(0.75 * factor)
+                is_finer = max(geometry.image_shape) <= SMALL_SIDE or (factor == 2 and share > 0.5)
+                factor = (math.floor if is_finer else math.ceil)(0.75 * factor)
             break
         factor, predicted = factor / 2, finer
         # The share falls from level to level, and a large grid is not worth its trial once that has begun.
