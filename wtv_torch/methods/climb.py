@@ -62,8 +62,9 @@ def climbed(
     if can_choose_penalty(smallest, method):
         smallest = with_choice(smallest, replace(method, on_sharp=None))
     rung = first_rung(smallest, method)
+    choice = smallest.choice and smallest.choice.for_finer_levels()
     while levels:
-        measurement, level = replace(ladder.pop().informed(), choice=smallest.choice), levels.pop()
+        measurement, level = replace(ladder.pop().informed(), choice=choice), levels.pop()
         rung = next_rung(rung, level.images, measurement, method, **{} if levels else solver_options)
     return assessed(replace(measurement, coarse=Coarse(rung.result.image, rung.pilot)), method, rung.result)
 

@@ -26,9 +26,6 @@ FIRST_SIDE = 160
 """The climb starts at no more pixels than this, and a grid that small is solved as it is."""
 DOUBT = 0.2
 """Within this much of a half, neither level is clearly better, and a whole factor between them beats both."""
-TOO_LITTLE = 1.3
-"""If the views ask for this much more than the last change, edges are sharper than its grid can draw. A job of a slice
-or two then takes the full grid untried, since that trial would double its cost."""
 MOST_VIEWS = 150
 """Of those from which the error is found. It is that of a ray, so more would tell the same."""
 BRIEF = {"max_iterations": 20}
@@ -105,7 +102,8 @@ def supported_resolution(
         # The share falls from level to level, and a large grid is not worth its trial once that has begun.
         if share < 1 and 2 * max(geometry.image_shape) / factor > SMALL_SIDE:
             break
-        if is_whole_job and factor == 2 and share > TOO_LITTLE and max(geometry.image_shape) > SMALL_SIDE:
+        # The views ask for more than the last change, and a trial of the full grid would double such a job's cost.
+        if is_whole_job and factor == 2 and max(geometry.image_shape) > SMALL_SIDE:
             factor = 1
     return Resolution(factor, error_of(measured(projector, slice(None), factor), factor), rung.hull_share)
 

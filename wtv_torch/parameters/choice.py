@@ -26,6 +26,10 @@ class Choice(NamedTuple):
         """To the rule's values."""
         return lam * self.strength, torch.where(self.is_guided, eta / SHARPENING, NO_EDGES * eta)
 
+    def for_finer_levels(self) -> "Choice":
+        """A small grid cannot see the detail that more than the usual strength would erase."""
+        return self._replace(strength=self.strength.clamp(max=USUAL_STRENGTH))
+
     @classmethod
     def shared(cls, strength: float, is_guided: bool, like: Tensor) -> "Choice":
         return cls(
