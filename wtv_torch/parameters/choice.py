@@ -27,8 +27,8 @@ class Choice(NamedTuple):
         return lam * self.strength, torch.where(self.is_guided, eta / SHARPENING, NO_EDGES * eta)
 
     def for_finer_levels(self) -> "Choice":
-        """A small grid cannot see the detail that more than the usual strength would erase."""
-        return self._replace(strength=self.strength.clamp(max=USUAL_STRENGTH))
+        """A small grid cannot see the detail that a guided penalty of more than the usual strength would erase."""
+        return self._replace(strength=self.strength.clamp(max=USUAL_STRENGTH).where(self.is_guided, self.strength))
 
     @classmethod
     def shared(cls, strength: float, is_guided: bool, like: Tensor) -> "Choice":

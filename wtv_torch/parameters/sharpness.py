@@ -16,7 +16,7 @@ TYPICAL_SHARPNESS, MOST_SHARPNESS = 0.07, 0.11
 """Half the variance of the blur, in pixels squared. Ideal cells of no width would call for about the second."""
 LONGEST_STEP, MOST_STEPS = 0.2, 64
 ALIKE = 20
-"""Of two weights."""
+"""Weights that differ by less than this factor."""
 
 
 @torch.no_grad()
