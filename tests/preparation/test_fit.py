@@ -13,8 +13,9 @@ from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
 from wtv_torch import InputError, inspect_scan
 from wtv_torch.io import open_scan
+from wtv_torch.preparation import fit
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.unknowns import visible
+from wtv_torch.preparation.unknowns import shifted, visible
 
 SLICE = Draw(1, "parallel", "short scan", "round", 60, 20_000, 4.0)
 FAN = replace(SLICE, beam="fan", arc="full turn", distance=2.5)
@@ -62,6 +63,13 @@ def test_a_drift_in_a_fan_is_found_to_a_twentieth_of_a_cell(seed):
 def test_the_views_of_a_wide_object_are_shifted_back():
     draw = draws.faulty(36)
     assert missed(job(draw), draw) < 0.2 < draw.flaws.jitter / 10
+
+
+def test_a_refinement_that_runs_away_is_not_taken(monkeypatch):
+    draw = replace(SLICE, flaws=Flaws(jitter=1.0))
+    slide = np.outer(np.sin(np.linspace(0, 15, draw.views)), [15, 0])
+    monkeypatch.setattr(fit, "descend", lambda sketch, start, _: sketch.trial(shifted(start.scanner, 1, slide)))
+    assert missed(job(draw, dry_run=True), draw) < 0.3
 
 
 def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
