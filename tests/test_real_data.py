@@ -18,7 +18,7 @@ def simulated(folder, step, noise):
 
 
 def test_chest_model_beats_tuned_tv_on_mayo(data):
-    projector, truth, sinogram = simulated(data / "mayo/test", 17, 0.005)
+    projector, truth, sinogram = simulated(data / "mayo/test", 9, 0.005)
     tv = tune(projector, sinogram, "tv", reference=truth).best.error
     assert relative_error(reconstruct(projector, sinogram, "net-wl1", "chest").image, truth).mean() < 0.9 * tv
     assert relative_error(reconstruct(projector, sinogram, model="chest").image, truth).mean() < 0.77 * tv
