@@ -77,7 +77,7 @@ def _radii(
     """
     shadows, seen = _shadows(sinogram, ray_weights, of_volume=of_volume), seen_radius(geometry)
     radii = [_object_radius(geometry, *each) for each in zip(*shadows, strict=True)]
-    is_round = not (geometry.arc_radius or _is_slab(geometry) or isinstance(geometry, VectorGeometry))
+    is_round = not (geometry.arc_radius or _is_slab(geometry))
     for index in (index for index, radius in enumerate(radii) if radius > 1.2 * seen and is_round):
         own = sinogram[index, None], None if ray_weights is None else ray_weights[index, None]
         # Grids are rounded up.
