@@ -22,8 +22,9 @@ CANDIDATES = (
 )
 """lam over the rule's, and whether the penalty follows the guess or is plain TV."""
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
-DOUBT, SHARP_DOUBT = 1.0, 3.0
-"""In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
+DOUBT, PLAIN_DOUBT, SHARP_DOUBT = 1.0, 2.0, 3.0
+"""In standard errors over the views: what another strength must gain on the first, what plain TV must, and sharp
+weights at most. The wrong penalty costs far more than the wrong strength."""
 BLUR = 0.7
 """Of the residuals, in pixels. No image on the grid predicts what is finer, and the true one is not the nearest."""
 FEWER_VIEWS = 0.005
@@ -95,7 +96,8 @@ def _best(misses: Tensor) -> Tensor:
     """Of (candidates, slices, views)."""
     changes = misses - misses[0]
     handicaps = misses.new_tensor([[FEWER_VIEWS * max(math.log2(lam), 0)] for lam, _ in CANDIDATES])
-    return (changes.mean(-1) + handicaps + DOUBT * changes.std(-1) / math.sqrt(misses.shape[-1])).argmin(0)
+    doubts = misses.new_tensor([[DOUBT if is_guided else PLAIN_DOUBT] for _, is_guided in CANDIDATES])
+    return (changes.mean(-1) + handicaps + doubts * changes.std(-1) / math.sqrt(misses.shape[-1])).argmin(0)
 
 
 def _is_sharp(changes: Tensor, whiteness: Tensor) -> Tensor:

@@ -21,8 +21,6 @@ NUDGE, STRIDE, SETTLED = 0.4, 1.5, 0.005
 MOST_ROUNDS, MEMORY = 7, 5
 RELUCTANCE = 0.003
 """A pattern of shifts stays where it starts if the image would take up all but about this share of it."""
-ASTRAY = 1.15
-"""Steps that end at so many times the least residual on their way have diverged, as they can for a wide object."""
 
 Move = Callable[[Scanner, float], Scanner]
 
@@ -80,7 +78,7 @@ def descend(sketch: Sketch, start: Trial, free: Collection[str], known: Mapping[
     unknowns = _Unknowns(sketch, start.scanner, free)
     names, moves = unknowns.names, unknowns.moves
     place = anchor = np.zeros(unknowns.count)
-    now, best, like, is_near = start, start, start, not unknowns.path
+    now, like, is_near = start, start, not unknowns.path
     effects = {names.index(name): each for name, each in (known or {}).items()}
     history: list[tuple[np.ndarray, np.ndarray]] = []
     # An InputError says that no scanner is like that.
@@ -96,17 +94,12 @@ def descend(sketch: Sketch, start: Trial, free: Collection[str], known: Mapping[
             place = place + step
             is_far = np.abs(place - anchor)[: len(moves)].max() > sketch.pitch / 2
             now = sketch.trial(unknowns.scanner_at(place), None if is_far else like)
-            best = min(best, now, key=_size)
             if is_far:
                 anchor, like, history = place, now, []
                 effects = {at: each for at, each in effects.items() if at >= len(names)}
             if not is_near and size < 10 * SETTLED:
                 is_near, effects, history = True, {}, []
-    return best if _size(now) > ASTRAY * _size(best) else now
-
-
-def _size(trial: Trial) -> float:
-    return float(trial.residual.double().norm())
+    return now
 
 
 def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 from wtv_torch.core.listening import announce
 from wtv_torch.geometry import Geometry, VectorGeometry
-from wtv_torch.preparation.descent import STRIDE, descend, polished
+from wtv_torch.preparation.descent import descend, polished
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.search import BARS, LEAST_SIZE, USUAL_MISFIT, Search
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.sketch import Scanner
-from wtv_torch.preparation.unknowns import PATHS, size_of
+from wtv_torch.preparation.unknowns import PATHS
 
 SLICE_LEVELS = (48, 64), (144, 96), (432, 64)
 CONE_LEVELS = (32, 48), (64, 48), (128, 48)
@@ -100,8 +100,5 @@ def _with_all_views(rows: Rows, search: Search, side: int) -> Search:
         is_whole = search.sketch.row_pitch is not None
         sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
         settled = descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"])
-        # No views judge this step. Far beyond what they did, it has slid along shifts that the object hides.
-        judged = size_of(search.now.scanner, search.given, "jitter")
-        if size_of(settled.scanner, search.now.scanner, "jitter") < STRIDE * sketch.pitch + 2 * judged:
-            search.now = polished(sketch, settled, ["offset"])
+        search.now = polished(sketch, settled, ["offset"])
     return search

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from wtv_torch.core.limits import MAX_IMAGE_SIDE
-from wtv_torch.geometry import Geometry, VectorGeometry
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import ends_that_matter, missing_directions
 from wtv_torch.geometry.rays import axis_distances, grid_clearance, shadow_maps
 from wtv_torch.operators.continuation import evenest_radii, seen_radius

@@ -25,9 +25,8 @@ from wtv_torch.solver.steps import Steps
 
 ITERATIONS, STRENGTH = 20, 0.0003
 """Of TV, whose lam is in its natural unit, and for each cell. A stronger one pulls the shifts on a limited arc."""
-CUT_OFF_STRENGTH = 0.001
-"""Only the penalty holds what lies beyond the detector."""
-TREND_TERMS = 3
+CUT_OFF_STRENGTH, CUT_OFF_EFFORT = 0.001, 2.5
+"""Only the penalty holds what lies beyond the detector, and it takes so many times the iterations to fill that in."""
 CERTAINTY = 2.5
 """In standard errors over the views that judge."""
 
@@ -85,7 +84,7 @@ class Sketch:
     contrast: float = 0.0
     """The scan's own. Cells sample a thin wire unevenly, which is much of its data and little of its contrast."""
     is_cut_off: bool = False
-    """Whether the object goes beyond the detector. What lies there adds a trend to each view that nothing foretells."""
+    """Whether the object goes beyond the detector."""
 
     @cached_property
     def held(self) -> list[int]:
@@ -104,9 +103,8 @@ class Sketch:
         start = continued_fbp(projector, rays).clamp(min=0)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
-        # So does what lies beyond the detector, though a cone's many rows make up for that.
         effort = np.clip(2 / scanned_arc(geometry).length, 1, 3) ** 2
-        run.batch.advance(round(ITERATIONS * max(effort, 2 * self.is_cut_off * (not projector.depth))), measure=False)
+        run.batch.advance(round(ITERATIONS * max(effort, CUT_OFF_EFFORT * self.is_cut_off)), measure=False)
         predicted = Projector(geometry)(image := run.images())
         # The mean level is the last thing to settle.
         own = (predicted * weights)[:, self.kept]
@@ -128,8 +126,7 @@ class Sketch:
         """Under the root of a ramp. A residual's size is then that of the image's error, and cupping counts little."""
         cells, rays = rays.shape[-1], rays * weights
         if self.is_cut_off:
-            trends = rays.new_tensor(np.linalg.qr(np.vander(np.linspace(-1, 1, cells), TREND_TERMS))[0])
-            rays = rays - rays @ trends @ trends.T
+            rays = torch.cat([rays, rays.flip(-1)], -1)  # Zeros beyond the ends would make edges of them.
         ramp = torch.fft.rfftfreq(2 * cells, dtype=rays.dtype, device=rays.device) + 1 / cells
         return torch.fft.irfft(torch.fft.rfft(rays, 2 * cells) * ramp.sqrt())[..., :cells]
 
