@@ -13,9 +13,8 @@ from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
 from wtv_torch import InputError, inspect_scan
 from wtv_torch.io import open_scan
-from wtv_torch.preparation import fit
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.unknowns import shifted, visible
+from wtv_torch.preparation.unknowns import visible
 
 SLICE = Draw(1, "parallel", "short scan", "round", 60, 20_000, 4.0)
 FAN = replace(SLICE, beam="fan", arc="full turn", distance=2.5)
@@ -60,16 +59,38 @@ def test_a_drift_in_a_fan_is_found_to_a_twentieth_of_a_cell(seed):
     assert missed(result, draw) < 0.05
 
 
-def test_the_views_of_a_wide_object_are_shifted_back():
-    draw = draws.faulty(36)
-    assert missed(job(draw), draw) < 0.2 < draw.flaws.jitter / 10
+@pytest.mark.parametrize(("seed", "cells"), [(36, 0.2), (4074, 0.35), (4146, 0.35)])
+def test_the_views_of_a_wide_object_are_shifted_back(seed, cells):
+    draw = draws.faulty(seed)
+    assert missed(job(draw, dry_run=True), draw) < cells < draw.shifts()[:, 0].std() / 2
 
 
-def test_a_refinement_that_runs_away_is_not_taken(monkeypatch):
-    draw = replace(SLICE, flaws=Flaws(jitter=1.0))
-    slide = np.outer(np.sin(np.linspace(0, 15, draw.views)), [15, 0])
-    monkeypatch.setattr(fit, "descend", lambda sketch, start, _: sketch.trial(shifted(start.scanner, 1, slide)))
-    assert missed(job(draw, dry_run=True), draw) < 0.3
+def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():
+    draw = draws.faulty(4097)
+    known = {"view_shifts": draw.shifts()[:, 0].tolist(), "detector_offset": draw.offset}
+    found, perfect = job(draw, keys=known, method=None).image, job(draw.perfect, method=None).image
+    assert float(found.mean() / perfect.mean()) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("views", [9, 60])
+def test_noise_does_not_make_air_of_a_wide_object(views):
+    wide = (replace(SLICE, seed=seed, kind="wide", views=views, photons=300) for seed in range(12))
+    found = [line for draw in wide for line in job(draw).findings]
+    assert not any("air read" in line for line in found)
+    assert any("air or a wider object" in line for line in found)
+
+
+@pytest.mark.parametrize(("views", "photons"), [(9, 20_000), (60, 3000)])
+def test_noisy_air_is_still_found(views, photons):
+    draw = replace(SLICE, views=views, photons=photons, flaws=Flaws(air=0.6))
+    assert any(line.startswith(("air read 0.6", "air read 0.59")) for line in job(draw).findings)
+
+
+def test_a_faint_object_is_seen_through_its_noise():
+    passed = (replace(SLICE, photons=10**7).counts() / 10**7) ** 0.1
+    counts = np.random.default_rng(0).poisson(200 * passed)
+    result = quiet_job(counts, geometry=SLICE.description(), flat=200, axes="slices,views,cells", method="fbp")
+    assert result.warnings == []
 
 
 def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():

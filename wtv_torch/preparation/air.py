@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import stdtrit
 
 from wtv_torch.preparation.sinogram import Sinogram, running_median
 
@@ -12,6 +13,11 @@ FLATNESS = 0.015
 """How far, as a share of the contrast, a margin of air may rise inwards over a sixteenth of the detector."""
 LEAST_LEVEL, LEAST_DRIFT = 0.003, 0.001
 """Shares of the contrast under which nothing is worth correcting."""
+NOTABLE_AIR = 0.1
+"""From this share on, a level may as well be a wide object's."""
+LEAST_DOME = 0.2
+"""The slope of a round object's shadow at the detector's end, in its level there over half the detector, if the
+object is 2.5 times as wide. A smaller object's is steeper."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,19 @@ def panel_air(rows: list[Sinogram], contrast: float) -> Air:
     drifts = np.stack([np.broadcast_to(air.drift, (len(rows[0].values), 1)) for air in seen])
     level, slope = np.median([(air.level, air.slope) for air in seen], axis=0).tolist()
     return Air(level, slope, np.median(drifts, axis=0))
+
+
+def is_surely_flat(rows: list[Sinogram], level: float) -> bool:
+    """Whether some stretch at an end of this level rises too little for a shadow. Noise proves nothing."""
+    values = np.concatenate([row.values for row in rows])[:, np.any([row.used.any(0) for row in rows], axis=0)]
+    views, cells = values.shape
+    errors = stdtrit(views / 2, 0.999)  # Student's, since few views tell their own scatter poorly.
+    for end in values, values[:, ::-1]:
+        for width in np.geomspace(3, max(cells / 4, 3), 8).astype(int) if np.median(end[:, :3]) < 1.5 * level else ():
+            slopes = np.polyfit(np.arange(width) / (cells / 2), end[:, :width].T, 1)[0]
+            if np.median(slopes) + errors * _deviation(slopes) / math.sqrt(views) < LEAST_DOME * level:
+                return True
+    return False
 
 
 def _seen_air(sinogram: Sinogram, contrast: float) -> Air | None:

@@ -13,10 +13,10 @@ from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.air import Trust
+from wtv_torch.preparation.air import NOTABLE_AIR, Air, Trust
 from wtv_torch.preparation.axis import NO_AXIS
 from wtv_torch.preparation.causes import GOOD_MISFIT, LEAST_WRONG, MISFIT, complaints, wrong_values
-from wtv_torch.preparation.findings import findings_of
+from wtv_torch.preparation.findings import AIR_OR_OBJECT, findings_of
 from wtv_torch.preparation.fit import CONE_LEVELS, SLICE_LEVELS, Fit, can_fit, fit_scanner, unknowns_of
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.plan import Plan, Reader, on_host
@@ -30,7 +30,6 @@ from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 FEWEST_ROWS = 12
 """With fewer, a cone is fitted as a fan, and a stack's rows are no panel."""
-NOTABLE_AIR = 0.1
 
 
 def _rows_of(plan: Plan, read: Reader, device: torch.device) -> Rows:
@@ -43,16 +42,21 @@ def _rows_of(plan: Plan, read: Reader, device: torch.device) -> Rows:
 
 def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device) -> Plan:
     plan = replace(plan, motion=_stated_motion(plan, read, statement))
-    rows = _rows_of(plan, read, device)
+    rows, wary = _rows_of(plan, read, device), Trust(rounded(NOTABLE_AIR * plan.contrast), drifts=False)
     if isinstance(plan.geometry, VectorGeometry):
         if statement.insists:
             raise InputError("the offset is fitted on a circle only; leave out --estimate-offset, and state it")
         # With no judge, much air may be a wide object, and a drift its shape.
-        return replace(plan, trust=Trust(rounded(NOTABLE_AIR * plan.contrast), drifts=False))
+        return replace(plan, trust=wary)
     forced = ({"offset"} if statement.insists else set()) | (statement.open & {"distance"})
     if not (rows.telling and can_fit(rows.geometry)) and forced:
         raise InputError(NO_AXIS + " and the distances" * ("distance" in forced))
-    if not (rows.telling and can_fit(rows.geometry) and (plan.corrections or forced)):
+    if not rows.telling:
+        # An even level is a wrong flat field or a wide object, and a flat field is seldom off by more.
+        return replace(plan, trust=Trust(NOTABLE_AIR))
+    if doubts_air := plan.corrections and rows.doubts_air():
+        plan, rows = replace(plan, trust=wary, findings=[*plan.findings, AIR_OR_OBJECT]), replace(rows, air=Air())
+    if not (can_fit(rows.geometry) and (plan.corrections or forced)):
         return plan
     if plan.corrections and (line := wrong_values(rows)):
         warn_of(line)
@@ -74,7 +78,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     most_level = max(plan.contrast, 2 * seen) if not seen or "air" in fit.scanner.faults else seen / 4
     trust = Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
     lines = [*plan.findings, *findings_of(fit, free, geometry, found.motion, plan.count)]
-    return replace(plan, geometry=geometry, motion=found.motion, trust=trust, findings=lines)
+    return replace(plan, geometry=geometry, motion=found.motion, trust=wary if doubts_air else trust, findings=lines)
 
 
 def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None:
@@ -85,6 +89,7 @@ def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None
     if line := wrong_values(rows):
         return line
     rows = replace(rows, contrast=max(rows.read(row).contrast for row in rows.telling))
+    rows = replace(rows, air=Air()) if rows.doubts_air() else rows
     sketch = (
         rows.sketch(*CONE_LEVELS[0], is_whole=True) if rows.geometry.beam == "cone" else rows.sketch(*SLICE_LEVELS[0])
     )

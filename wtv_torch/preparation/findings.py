@@ -13,6 +13,10 @@ from wtv_torch.preparation.unknowns import PATHS
 
 NOTABLE_MISFIT = 0.05
 HARDENING = "thick parts read too low, as from beam hardening, which cups the image; see --beam-hardening auto"
+AIR_OR_OBJECT = (
+    "the data cannot tell whether the margins are air or a wider object, and they are taken for the object; "
+    "if they are air, the flat field is wrong"
+)
 UNDECIDED = {
     "direction": "the data cannot tell which way the table turns; if the header is misread, the image is mirrored",
     "offset": "the data cannot tell where the axis is; give detector_offset if it is not in the detector's middle",

@@ -88,13 +88,14 @@ class Search:
         return False
 
     def undecided(self) -> Iterator[str]:
+        """What stays as it was, though a rival is not clearly worse."""
         scanner = self.now.scanner
-        others = {"offset": MOVES["offset"](scanner, self.sketch.pitch)}
-        others |= {} if scanner.geometry.beam == "parallel" else {"direction": reversed_turn(scanner)}
-        for name, other in others.items():
+        rivals = [("offset", MOVES["offset"](scanner, side * self.sketch.pitch)) for side in (-1, 1)]
+        rivals += [] if scanner.geometry.beam == "parallel" else [("direction", reversed_turn(scanner))]
+        for name, rival in rivals:
             if name not in self.freed and self.bars.get(name, 0) > STATED_BAR:
                 with suppress(InputError):
-                    if self.sketch.error_ratio(self.now, self.sketch.trial(other, self.now))[0] > self.bars[name]:
+                    if self.sketch.error_ratio(self.now, self.sketch.trial(rival, self.now))[0] > self.bars[name]:
                         yield name
 
     def _free_one(self, leaps: bool) -> bool:

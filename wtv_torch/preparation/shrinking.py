@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from wtv_torch.geometry import Geometry
-from wtv_torch.preparation.air import Air, find_air
+from wtv_torch.preparation.air import NOTABLE_AIR, Air, find_air, is_surely_flat
 from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
 from wtv_torch.preparation.photons import starved_rays
 from wtv_torch.preparation.sinogram import Sinogram, running_median
@@ -77,6 +77,12 @@ class Rows:
         bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)
         return Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
+
+    def doubts_air(self) -> bool:
+        """Whether what seems to be air may be a wide object. No judge can tell, since less matter is easier to fit."""
+        rows = [self.usable(row, spread_views(self.geometry.views, MOST_KEPT)) for row in self.telling]
+        level = max((self.air or find_air(row, self.contrast)).level for row in rows)
+        return level > NOTABLE_AIR * self.contrast and not is_surely_flat(rows, level)
 
     def usable(self, row: int, views: list[int]) -> Sinogram:
         """These views of a row, without the rays that tell nothing."""

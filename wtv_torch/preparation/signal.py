@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d, avg_pool2d
 
 
 @torch.no_grad()
@@ -16,9 +16,17 @@ def holds_object(sinogram: Tensor) -> Tensor:
     width = max(1, sinogram.shape[-1] // 64)
     # The median of three removes what single cells do.
     before, own, after = sinogram[..., :-2], sinogram[..., 1:-1], sinogram[..., 2:]
-    smooth = avg_pool1d(own.clamp(torch.minimum(before, after), torch.maximum(before, after)), width)
+    steady = own.clamp(torch.minimum(before, after), torch.maximum(before, after))
+    fine = _contrast(avg_pool1d(steady, width), -(-3 // width))
+    # Noise that hides a faint object in each ray does not hide it in a patch of them.
+    patch = min(4, steady.shape[-2]), max(steady.shape[-1] // 16, 1)
+    return torch.where(fine > 0, fine, _contrast(avg_pool2d(steady, patch), -(-3 // patch[1])))
+
+
+def _contrast(smooth: Tensor, step: int) -> Tensor:
+    """Or 0, if noise would give as much. Cells that are `step` apart have their own noise."""
     contrast = (smooth.amax(-1) - smooth.amin(-1)).mean(-1)
-    noise = smooth[..., :: -(-3 // width)].diff(2).abs().flatten(1).sort().values
+    noise = smooth[..., ::step].diff(2).abs().flatten(1).sort().values
     return contrast * (contrast > 8 * noise[:, noise.shape[1] // 2] / 1.65)
 
 
