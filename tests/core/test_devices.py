@@ -94,7 +94,7 @@ def test_the_networks_memory_is_counted(channels, monkeypatch):
 def test_a_models_weights_go_to_the_device_once_and_again_when_they_change():
     def uploads():
         with Operations() as operations:
-            model._infer(torch.empty(1, 4, 8, 8, device="meta"), mirrors=True)
+            model._infer(torch.empty(1, 4, 8, 8, device="meta"), [[], [-1]])
         return operations.uploads.total()
 
     model = load_model("chest")

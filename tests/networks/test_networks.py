@@ -136,10 +136,10 @@ def test_the_default_beats_tv_at_its_best_on_objects_that_the_projector_did_not_
 
 def test_a_large_image_is_guessed_in_bands_with_no_seam(monkeypatch):
     model, inputs = load_model("general"), torch.rand(1, 7, 601, 40)
-    whole = model._infer(inputs, mirrors=False)
+    whole = model.from_inputs(inputs)
     monkeypatch.setattr("wtv_torch.networks.model.BAND_PIXELS", 1)
     assert model.working_bytes((6010, 40), inputs.device) == model.working_bytes((601, 40), inputs.device)
-    torch.testing.assert_close(model._infer(inputs, mirrors=False), whole, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(model.from_inputs(inputs), whole, atol=1e-4, rtol=1e-4)
 
 
 def test_a_config_for_the_narrower_general_still_starts_from_it():

@@ -93,6 +93,12 @@ def test_a_faint_object_is_seen_through_its_noise():
     assert result.warnings == []
 
 
+@pytest.mark.parametrize("draw", [replace(FAN, seed=0, photons=20), replace(SLICE, photons=50)])
+def test_the_axis_is_found_under_heavy_noise(draw):
+    result = job(replace(draw, flaws=Flaws(offset=4.0)), dry_run=True)
+    assert result.geometry.detector_offset == pytest.approx(4, abs=0.7)
+
+
 def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
     draw = replace(CONE, arc="half fan", flaws=Flaws(offset=0.7))
     result = job(draw)

@@ -83,7 +83,7 @@ class Model(nn.Module):
 
     def from_inputs(self, inputs: Tensor) -> Tensor:
         """The guess of one pass."""
-        return self._infer(inputs, mirrors=False)
+        return self._infer(inputs, [[]])
 
     def forward(self, measurement: Measurement) -> Tensor:
         return self.network(self.inputs(measurement))[:, 0]
@@ -91,7 +91,7 @@ class Model(nn.Module):
     @torch.no_grad()
     def guess(self, measurement: Measurement) -> Tensor:
         """`forward` for inference: in eval mode, on the measurement's device and in its dtype, wherever this is."""
-        return self._infer(self.inputs(measurement), mirrors=self.info.mirrors)
+        return self._infer(self.inputs(measurement), self._mirrors)
 
     @torch.no_grad()
     def varied_guess(self, measurement: Measurement) -> Tensor:
@@ -100,7 +100,7 @@ class Model(nn.Module):
         The last pass over a volume runs on upright sections, and so sees the neighbouring slices.
         """
         ways: list[Infer] = [self.from_inputs, self._turned_over]
-        last: Infer = partial(self._infer, mirrors=self.info.mirrors)
+        last: Infer = partial(self._infer, flips=self._mirrors)
         if measurement.projector.depth and not measurement.sinogram.is_meta:
             told = INPUTS[self.info.inputs][2]
             ways = [partial(in_sections, way, measurement, told, [0]) for way in ways]
@@ -109,7 +109,7 @@ class Model(nn.Module):
 
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
-        self._infer(images[:, None].expand(-1, self.network.inputs, -1, -1), mirrors=self.info.mirrors)
+        self._infer(images[:, None].expand(-1, self.network.inputs, -1, -1), self._mirrors)
 
     def working_bytes(self, image_shape: tuple[int, int], device: torch.device) -> int:
         """About the most memory that the network's activations take in `guess`, however many slices there are."""
@@ -125,13 +125,17 @@ class Model(nn.Module):
         return self._pass_inputs(measurement, guess)
 
     def _turned_over(self, inputs: Tensor) -> Tensor:
-        return self._infer(inputs, mirrors=False, flips=[[-2, -1]])
+        return self._infer(inputs, [[-2, -1]])
 
     def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
         _, first_images, told = INPUTS[self.info.inputs]
         images = first_images(measurement) if guess is None else later_input(measurement, guess, knows_views=told > 0)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
         return torch.stack(images + blanks + conditions(measurement, told), dim=1)
+
+    @property
+    def _mirrors(self) -> list[list[int]]:
+        return [[], [-1], [-2], [-2, -1]] if self.info.mirrors else [[]]
 
     @property
     def _bytes_a_pixel(self) -> int:
@@ -148,10 +152,9 @@ class Model(nn.Module):
         return max(1, (CACHED_PIXELS if device.type == "cpu" else ACTIVATION_BYTES // self._bytes_a_pixel) // pixels)
 
     @torch.no_grad()
-    def _infer(self, inputs: Tensor, *, mirrors: bool, flips: list[list[int]] | None = None) -> Tensor:
+    def _infer(self, inputs: Tensor, flips: list[list[int]]) -> Tensor:
+        """The mean of the passes with each list of axes reversed."""
         weights = self._placed.like(self.network, inputs)
-        flips = [[], [-1], [-2], [-2, -1]] if mirrors else flips or [[]]
-
         (rows, columns), reach = inputs.shape[-2:], self.network.reach
         band = rows if rows <= self._band(columns) + 2 * reach else self._band(columns)
 

@@ -25,6 +25,8 @@ from wtv_torch.solver.steps import Steps
 
 ITERATIONS, STRENGTH = 20, 0.0003
 """Of TV, whose lam is in its natural unit, and for each cell. A stronger one pulls the shifts on a limited arc."""
+NOISE_STRENGTH = 300
+"""Times the noise's variance over the deepest shadow's square, if that is more. An image of noise predicts nothing."""
 CUT_OFF_STRENGTH, CUT_OFF_EFFORT = 0.001, 2.5
 """Only the penalty holds what lies beyond the detector, and it takes so many times the iterations to fill that in."""
 CERTAINTY = 2.5
@@ -90,6 +92,11 @@ class Sketch:
     def held(self) -> list[int]:
         return sorted(set(range(len(self.views))) - set(self.kept))
 
+    @cached_property
+    def _strength(self) -> float:
+        least = (CUT_OFF_STRENGTH if self.is_cut_off else STRENGTH) * min(self.rays[0].shape[-1], 150)
+        return max(least, NOISE_STRENGTH * (self.noise / max(float(self.rays[0].abs().max()), 1e-30)) ** 2)
+
     @torch.no_grad()
     def trial(self, scanner: Scanner, like: Trial | None = None, strength: float | None = None) -> Trial:
         """`like` is the trial of a scanner that differs little. It lends its grid, its lam and its steps."""
@@ -98,8 +105,10 @@ class Sketch:
         geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
         projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
         scales = like.scales if like else scales_for(projector, rays, trust)
-        strength = strength or (CUT_OFF_STRENGTH if self.is_cut_off else STRENGTH) * min(data.shape[-1], 150)
-        lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
+        strength = strength or self._strength
+        lam = (strength * (scales.stiffness * scales.level).median()).expand(
+            len(scales.level), 1, 1
+        )
         start = continued_fbp(projector, rays).clamp(min=0)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
