@@ -134,6 +134,15 @@ def test_the_norm_estimate_is_never_below_the_svd(views, weighted):
         )
 
 
+def test_repeated_slices_each_get_their_own_norm():
+    geometry = FanBeamGeometry((20, 24), turn(5), 36, 0.6, 30.0, 10.0, pixel_size=0.5)
+    scales, ramp = torch.rand(1, 5, 36), DetectorFilter.ramp(geometry)
+    backend = Projector(geometry).backend_for(scales)
+    alone = squared_norm(backend, ramp, scales)
+    for factors in torch.tensor([[2.0, 1, 3, 2], [3, 4, 1, 1]])[..., None, None]:
+        torch.testing.assert_close(squared_norm(backend, ramp, factors * scales), factors**2 * alone, rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize(
     "case", ["zero sinogram", "zero weights", "tiny lam", "huge lam", "no lam", "zero ray weights"]
 )

@@ -106,9 +106,7 @@ class Sketch:
         projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
         scales = like.scales if like else scales_for(projector, rays, trust)
         strength = strength or self._strength
-        lam = (strength * (scales.stiffness * scales.level).median()).expand(
-            len(scales.level), 1, 1
-        )
+        lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
         start = continued_fbp(projector, rays).clamp(min=0)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.

@@ -1,5 +1,7 @@
 """The operator norms that bound the step sizes."""
 
+import hashlib
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.layout import lanes_last, unpack
 from wtv_torch.operators.levels import small_side
 
-SQUARINGS = 12
+SQUARINGS, REMEMBERED = 12, 256
 THOROUGH, BRIEF = (16, 1.05), (8, 1.12)
 """Lanczos's steps, and the margin for approaching the largest eigenvalue from below. A large grid takes few."""
 
@@ -19,15 +21,16 @@ def squared_norm(backend: Backend, detector_filter: DetectorFilter, ray_scales: 
 
     Its shape is (slices, 1, 1), or (1, 1, 1) for a volume.
     """
-    if ray_scales is not None and (backend.depth or ray_scales.is_cpu):
-        # One scan is solved several times under the same weights, and its norm costs as much as a short solve.
-        # Comparing them would make the host wait for a GPU, which only a volume's norm is worth.
+    # One scan is solved several times under the same weights, and its norm costs as much as a short solve.
+    # Comparing them makes the host wait for a GPU, which only a volume's norm is worth.
+    if ray_scales is not None and backend.depth:
         known_filter, known_scales, norm = backend.constants.get("weighted", (None, None, None))
         if known_filter != detector_filter or ray_scales.is_meta or not torch.equal(known_scales, ray_scales):
-            norm = _largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales))
-            norm = norm[0] if backend.depth else unpack(norm, len(ray_scales))
+            norm = _largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales))[0]
             backend.constants["weighted"] = detector_filter, ray_scales.detach(), norm
         return norm
+    if ray_scales is not None and ray_scales.is_cpu:
+        return _once_a_slice(backend, detector_filter, ray_scales.detach().contiguous())
     if ray_scales is not None:
         return unpack(_largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales)), len(ray_scales))
     if detector_filter not in backend.constants:
@@ -35,6 +38,17 @@ def squared_norm(backend: Backend, detector_filter: DetectorFilter, ray_scales: 
             ones = torch.ones(1, 1, 1, 1, dtype=backend.dtype, device=backend.device)
             backend.constants[detector_filter] = _largest_eigenvalue(backend, detector_filter, ones)[0]
     return backend.constants[detector_filter]
+
+
+def _once_a_slice(backend: Backend, detector_filter: DetectorFilter, ray_scales: Tensor) -> Tensor:
+    """Trials repeat a slice within a batch, and from one batch to the next."""
+    keys = [(detector_filter, hashlib.sha256(each.numpy().data).digest()) for each in ray_scales]
+    known = backend.constants.get("slices' norms", {})
+    if new := {key: place for place, key in enumerate(keys) if key not in known}:
+        norms = _largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales[list(new.values())]))
+        known = known | dict(zip(new, unpack(norms, len(new)).flatten().tolist(), strict=True))
+        backend.constants["slices' norms"] = dict(list(known.items())[-REMEMBERED:])
+    return ray_scales.new_tensor([known[key] for key in keys])[:, None, None]
 
 
 def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scales: Tensor) -> Tensor:
