@@ -99,6 +99,19 @@ def test_the_axis_is_found_under_heavy_noise(draw):
     assert result.geometry.detector_offset == pytest.approx(4, abs=0.7)
 
 
+@pytest.mark.parametrize("seed", [5010, 5142])
+def test_an_unknown_axis_is_not_blamed_on_the_arc(seed):
+    draw = draws.faulty(seed)
+    result = job(draw, dry_run=True)
+    assert not any("arc_deg" in line for line in result.warnings)
+    assert result.geometry.detector_offset == pytest.approx(draw.offset, abs=0.1)
+
+
+def test_a_repeated_end_view_is_seen_beside_an_unknown_axis():
+    draw = replace(SLICE, seed=0, arc="full turn", views=40, flaws=Flaws(offset=5.0, arc=40 / 39))
+    assert any("first and last views are alike" in line for line in job(draw, dry_run=True).warnings)
+
+
 def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
     draw = replace(CONE, arc="half fan", flaws=Flaws(offset=0.7))
     result = job(draw)

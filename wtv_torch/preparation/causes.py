@@ -9,8 +9,9 @@ from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.counts import looks_like_counts, open_beam
-from wtv_torch.preparation.fit import SLICE_LEVELS, Fit, can_fit
-from wtv_torch.preparation.search import STATED_BAR
+from wtv_torch.preparation.fit import SLICE_LEVELS, Fit, can_fit, fit_scanner
+from wtv_torch.preparation.motion import Motion
+from wtv_torch.preparation.search import BARS, STATED_BAR
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.sinogram import Sinogram
@@ -105,8 +106,9 @@ def repeated_end_view(geometry: Geometry, sinogram: Tensor) -> str | None:
         return None
     # Two neighbouring views can be alike by chance, so the cure is tried too.
     values = richest.cpu().numpy()
-    sketch = Rows.of(geometry, [Sinogram(values, np.ones_like(values))], sinogram.device).sketch(96, 96)
-    given = Scanner(geometry, faults=frozenset(sketch.faults))
+    rows = Rows.of(geometry, [Sinogram(values, np.ones_like(values))], sinogram.device)
+    # Beside a wrong axis, any change may help by chance.
+    sketch, given = rows.sketch(96, 96), fit_scanner(rows, Motion(), {"offset": BARS["offset"]}).scanner
     ratio = sketch.error_ratio(sketch.trial(stretched(given, 1 + step / span)), sketch.trial(given))[1]
     return MISFIT + _arc_message(geometry, 1 + step / span) if ratio < 1 else None
 

@@ -22,7 +22,7 @@ STATED_BAR = 0.6
 """That for contradicting the user."""
 LEAST_PROMISE, USUAL_MISFIT = 0.01, 0.03
 """An idea is followed if its first step would remove this share of the residual, or as much of a larger one."""
-HANDICAPS = {"creep": 0.7, "jitter": 0.35}
+HANDICAPS = {"creep": 0.7, "jitter": 0.35, "arc": 0.35}
 LEAST_SIZE = 0.05
 """In pixels. No image would show a smaller change. Cells that sample a sharp edge mimic three times as much jitter."""
 
@@ -110,7 +110,7 @@ class Search:
                 trial = sketch.trial(scanner)
                 ideas.append((1 - sketch.error_ratio(trial, now)[0], name, trial))
         least = LEAST_PROMISE / max(1, sketch.left_over(now) / USUAL_MISFIT) ** 2
-        # Shifts can mimic a part of any other fault, so they go last among equals.
+        # Shifts can mimic a part of any other fault, and a shorter arc hide it, so they go last among equals.
         for hope, name, start in sorted(ideas, key=lambda idea: -idea[0] * HANDICAPS.get(idea[1], 1)):
             # Each view's own shift takes up its share of the noise.
             if hope < least + (name == "jitter") * 2 / now.data[:, 0].numel():
