@@ -93,9 +93,9 @@ class Sketch:
         return sorted(set(range(len(self.views))) - set(self.kept))
 
     @cached_property
-    def _strength(self) -> float:
+    def _strength(self) -> Tensor:
         least = (CUT_OFF_STRENGTH if self.is_cut_off else STRENGTH) * min(self.rays[0].shape[-1], 150)
-        return max(least, NOISE_STRENGTH * (self.noise / max(float(self.rays[0].abs().max()), 1e-30)) ** 2)
+        return (NOISE_STRENGTH * (self.noise / self.rays[0].abs().max().clamp(min=1e-30)) ** 2).clamp(min=least)
 
     @torch.no_grad()
     def trial(self, scanner: Scanner, like: Trial | None = None, strength: float | None = None) -> Trial:
@@ -105,8 +105,8 @@ class Sketch:
         geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
         projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
         scales = like.scales if like else scales_for(projector, rays, trust)
-        strength = strength or self._strength
-        lam = (strength * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
+        share = strength or self._strength
+        lam = (share * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
         start = continued_fbp(projector, rays).clamp(min=0)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.

@@ -42,13 +42,13 @@ def squared_norm(backend: Backend, detector_filter: DetectorFilter, ray_scales: 
 
 def _once_a_slice(backend: Backend, detector_filter: DetectorFilter, ray_scales: Tensor) -> Tensor:
     """Trials repeat a slice within a batch, and from one batch to the next."""
-    keys = [(detector_filter, hashlib.sha256(each.numpy().data).digest()) for each in ray_scales]
+    keys = [(detector_filter, hashlib.sha256(each.data).digest()) for each in ray_scales.numpy()]
     known = backend.constants.get("slices' norms", {})
     if new := {key: place for place, key in enumerate(keys) if key not in known}:
         norms = _largest_eigenvalue(backend, detector_filter, backend.pack(ray_scales[list(new.values())]))
-        known = known | dict(zip(new, unpack(norms, len(new)).flatten().tolist(), strict=True))
+        known = known | dict(zip(new, unpack(norms, len(new)), strict=True))
         backend.constants["slices' norms"] = dict(list(known.items())[-REMEMBERED:])
-    return ray_scales.new_tensor([known[key] for key in keys])[:, None, None]
+    return torch.stack([known[key] for key in keys])
 
 
 def _largest_eigenvalue(backend: Backend, detector_filter: DetectorFilter, scales: Tensor) -> Tensor:
