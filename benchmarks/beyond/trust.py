@@ -18,7 +18,7 @@ from wtv_torch import Faults, Measurement, Projector, Reconstruction, load_model
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.networks import Model
-from wtv_torch.parameters.choice import USUAL_STRENGTH, Choice
+from wtv_torch.parameters.choice import USUAL_STEP, USUAL_STRENGTH
 from wtv_torch.solver.scales import image_level
 
 SLICES = 8
@@ -40,8 +40,7 @@ def under(guess: Tensor, method: str, model: Model, run: Callable[..., Reconstru
     ruled = run(given, max_iterations=1)
     assert ruled.lam is not None
     assert ruled.eta is not None
-    lam, eta = Choice.shared(USUAL_STRENGTH, True, ruled.lam).applied(ruled.lam, ruled.eta)
-    return run(given, lam=lam, eta=eta).image
+    return run(given, lam=USUAL_STRENGTH * ruled.lam, eta=USUAL_STEP * ruled.eta).image
 
 
 class Trial:

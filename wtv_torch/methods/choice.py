@@ -11,24 +11,22 @@ from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.table import Method
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.smoothing import blurred
-from wtv_torch.parameters.choice import USUAL_STRENGTH, Choice
+from wtv_torch.parameters.choice import NO_EDGES, USUAL_STEP, USUAL_STRENGTH, Choice
 from wtv_torch.parameters.error import FEWEST_VIEWS, left_out_directions
 from wtv_torch.parameters.measurement import Coarse, Measurement
 from wtv_torch.parameters.sharpness import softened
 
 CANDIDATES = (
-    *((share * USUAL_STRENGTH, True) for share in (1, 2, 0.5, 0.25)),
-    *((strength, False) for strength in (1.0, 2.0, 4.0, 8.0)),
+    *((share * USUAL_STRENGTH, USUAL_STEP) for share in (1, 2, 0.5, 0.25)),
+    (USUAL_STRENGTH, 1.0),
+    *((strength, NO_EDGES) for strength in (1.0, 2.0, 4.0)),
 )
-"""lam over the rule's, and whether the penalty follows the guess or is plain TV."""
+"""lam and eta over the rule's. A larger eta spares fewer faint edges, which on a faulty scanner are often streaks."""
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
-DOUBT, PLAIN_DOUBT, SHARP_DOUBT = 1.0, 2.0, 3.0
-"""In standard errors over the views: what another strength must gain on the first, what plain TV must, and sharp
-weights at most. The wrong penalty costs far more than the wrong strength."""
+DOUBT, SHARP_DOUBT = 2.0, 3.0
+"""In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
 BLUR = 0.7
 """Of the residuals, in pixels. No image on the grid predicts what is finer, and the true one is not the nearest."""
-FEWER_VIEWS = 0.005
-"""What each doubling of lam must gain besides, since a brief fit to fewer views wants more of it."""
 
 
 def can_choose_penalty(measurement: Measurement, method: Method) -> bool:
@@ -52,14 +50,13 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
     sharpness, cells = part.sharpness(pipeline.guess), projector.geometry.cells_a_pixel
 
     options = sinogram.new_tensor(CANDIDATES)
-    strength, is_guided = options.repeat_interleave(count, 0).T
+    strengths, steps = options.repeat_interleave(count, 0).T
     slices = torch.arange(count, device=sinogram.device).repeat(len(CANDIDATES))
     (lam, eta), truth = pipeline.by_rule(), softened(sinogram[:, held], trust, sharpness, cells, -1)
     at_once, residuals = max(count, len(CANDIDATES)), []
-    for own, share, follows in zip(*(each.split(at_once) for each in (slices, strength, is_guided)), strict=True):
-        start = torch.where(follows[:, None, None] > 0, pipeline.guess[own].clamp(min=0), part.pilot[own])
-        tried = Choice(share, follows > 0, follows < 0).applied(lam[own], eta[own])
-        images = pipeline.run(*tried, None, own, start=start, **BRIEF).image
+    for own, strength, step in zip(*(each.split(at_once) for each in (slices, strengths, steps)), strict=True):
+        start = torch.where(step[:, None, None] < NO_EDGES, pipeline.guess[own].clamp(min=0), part.pilot[own])
+        images = pipeline.run(strength * lam[own], step * eta[own], None, own, start=start, **BRIEF).image
         residuals.append(unseen(images) - truth[own])
     if method.on_sharp:
         exact = Pipeline(replace(part, error=None, coarse=Coarse(part.pilot, part.pilot)), method.on_sharp).run(
@@ -76,8 +73,8 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
         rival = weighed.gather(0, best[None, :, None, None].expand_as(weighed[:1]))[0]
         best = best.masked_fill(_is_sharp(_misses(weighed[-1]) - _misses(rival), whiteness), len(CANDIDATES))
     best = best.expand(count)
-    strength, is_guided = options[best % len(CANDIDATES)].T
-    choice = Choice(strength, is_guided > 0, best == len(CANDIDATES))
+    strength, step = options[best % len(CANDIDATES)].T
+    choice = Choice(strength, step, best == len(CANDIDATES))
     return replace(measurement, choice=choice, coarse=Coarse(pipeline.guess, measurement.pilot, passes=2))
 
 
@@ -95,9 +92,7 @@ def _misses(residuals: Tensor) -> Tensor:
 def _best(misses: Tensor) -> Tensor:
     """Of (candidates, slices, views)."""
     changes = misses - misses[0]
-    handicaps = misses.new_tensor([[FEWER_VIEWS * max(math.log2(lam), 0)] for lam, _ in CANDIDATES])
-    doubts = misses.new_tensor([[DOUBT if is_guided else PLAIN_DOUBT] for _, is_guided in CANDIDATES])
-    return (changes.mean(-1) + handicaps + doubts * changes.std(-1) / math.sqrt(misses.shape[-1])).argmin(0)
+    return (changes.mean(-1) + DOUBT * changes.std(-1) / math.sqrt(misses.shape[-1])).argmin(0)
 
 
 def _is_sharp(changes: Tensor, whiteness: Tensor) -> Tensor:
@@ -105,8 +100,8 @@ def _is_sharp(changes: Tensor, whiteness: Tensor) -> Tensor:
     return changes.mean(-1) + SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(changes.shape[-1]) < 0
 
 
-def shared_choice(measurement: Measurement, method: Method) -> tuple[float, bool] | None:
-    """The strength, and whether the network guides, for a stack or a volume that has these slices; on a small grid.
+def shared_choice(measurement: Measurement, method: Method) -> tuple[float, float] | None:
+    """The strength and the step, for a stack or a volume that has these slices; on a small grid.
 
     None if they cannot choose, or are drawn phantoms, which each choose for themselves.
     """
@@ -117,4 +112,4 @@ def shared_choice(measurement: Measurement, method: Method) -> tuple[float, bool
         return None
     found = with_choice(small.informed(), method, together=True).choice
     assert found is not None
-    return None if found.is_sharp[0] else (float(found.strength[0]), bool(found.is_guided[0]))
+    return None if found.is_sharp[0] else (float(found.strength[0]), float(found.step[0]))

@@ -41,7 +41,7 @@ class Slices:
     p: float | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     strategy: Strategy = finished
-    choice: tuple[float, bool] | None = None
+    choice: tuple[float, float] | None = None
     """As `shared_choice` gives it; None if each slice is to make its own."""
     shares_grid: bool = False
     """Whether slices that need about `grid` take it, since a step in the grid's size would show as one in the level."""

@@ -16,7 +16,7 @@ from wtv_torch.methods.pipeline import IMAGES, Reconstruction
 from wtv_torch.methods.routing import Strategy, finished
 from wtv_torch.methods.table import Method, contour_weights
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.choice import USUAL_STRENGTH, Choice
+from wtv_torch.parameters.choice import USUAL_STEP, USUAL_STRENGTH, Choice
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.preparation.grid import extended, middle
@@ -38,7 +38,7 @@ class Volume:
     p: float | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     strategy: Strategy = finished
-    choice: tuple[float, bool] | None = None
+    choice: tuple[float, float] | None = None
     """As `shared_choice` gives it."""
 
     @property
@@ -56,7 +56,7 @@ class Volume:
         if is_stated or not self.method.chooses:
             return self
         if self.survey.row is None:
-            return replace(self, choice=(USUAL_STRENGTH, True))
+            return replace(self, choice=(USUAL_STRENGTH, USUAL_STEP))
         rays, projector = read([self.survey.row]), Projector(in_plane(self._holding), self.projector.backend)
         error = rays["sinogram"].new_tensor([self.survey.error])
         row = Measurement(projector, rays["sinogram"], rays.get("ray_weights"), error=error)

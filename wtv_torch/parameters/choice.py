@@ -7,9 +7,9 @@ from torch import Tensor
 
 NO_EDGES = 1e6
 """An eta so many times as large makes any penalty plain TV."""
-USUAL_STRENGTH, SHARPENING = 2.0, 3.0
-"""A settled guess bears so many times the rule's lam, and an eta so many times as small. They were set on simulations
-of other images than the test's, and on the measured scans that are not set aside."""
+USUAL_STRENGTH, USUAL_STEP = 2.0, 1 / 3
+"""A settled guess bears so many times the rule's lam and eta. They were set on simulations of other images than the
+test's, and on the measured scans that are not set aside."""
 
 
 class Choice(NamedTuple):
@@ -17,22 +17,25 @@ class Choice(NamedTuple):
 
     strength: Tensor
     """lam over the rule's."""
-    is_guided: Tensor
-    """False for plain TV."""
+    step: Tensor
+    """eta over the rule's."""
     is_sharp: Tensor
     """Whether the paper's weights, on the data as they are, beat all the rest."""
 
+    @property
+    def is_guided(self) -> Tensor:
+        """False for plain TV."""
+        return self.step < NO_EDGES
+
     def applied(self, lam: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
         """To the rule's values."""
-        return lam * self.strength, torch.where(self.is_guided, eta / SHARPENING, NO_EDGES * eta)
+        return lam * self.strength, eta * self.step
 
     def for_finer_levels(self) -> "Choice":
         """A small grid cannot see the detail that a guided penalty of more than the usual strength would erase."""
         return self._replace(strength=self.strength.clamp(max=USUAL_STRENGTH).where(self.is_guided, self.strength))
 
     @classmethod
-    def shared(cls, strength: float, is_guided: bool, like: Tensor) -> "Choice":
-        return cls(
-            torch.full_like(like, strength),
-            *(torch.full_like(like, each, dtype=torch.bool) for each in (is_guided, False)),
-        )
+    def shared(cls, strength: float, step: float, like: Tensor) -> "Choice":
+        never = torch.zeros_like(like, dtype=torch.bool)
+        return cls(torch.full_like(like, strength), torch.full_like(like, step), never)
