@@ -14,7 +14,7 @@ from wtv_torch import Geometry, Projector
 from wtv_torch.io import open_scan
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
-from wtv_torch.preparation.counts import bridged
+from wtv_torch.operators.gaps import bridged
 
 PARALLEL = {"beam": "parallel"}
 INDUSTRIAL = {"detector_spacing": 1, "detector_distance": 0, "arc_deg": -360}

@@ -21,7 +21,7 @@ from wtv_torch import Projector, estimate_detector_offset, line_integrals
 from wtv_torch.io import open_scan
 from wtv_torch.jobs.scanner import planned
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.preparation.counts import bridged
+from wtv_torch.operators.gaps import bridged
 from wtv_torch.preparation.unknowns import visible
 
 JITTER = 2.0

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.listening import warn_of
+from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import Panel
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.settings import Settings
+from wtv_torch.methods.deblurring import shared_blur
 from wtv_torch.preparation.causes import repeated_end_view
 from wtv_torch.preparation.fit import SLICE_LEVELS, can_fit, fit_scanner
 from wtv_torch.preparation.motion import Motion
@@ -86,6 +88,16 @@ def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: 
         device=device,
     )
     return read, replace(plan, findings=[*scan.remarks, *plan.findings])
+
+
+def with_blur(plan: Plan, read: Reader, device: torch.device) -> Plan:
+    """A plan that undoes the detector's blur, if its rows show one before anything else smooths them."""
+    if not plan.telling:
+        return plan
+    rows = replace(plan, phase=(0.0, 0.0), resamples=False).sample(read, list(plan.telling), device)[0]
+    deviation, floor = map(rounded, shared_blur(plan.projector, rows["sinogram"], rows.get("ray_weights")))
+    line = f"the detector blurs by {deviation:.2g} cells, as its noise and left-out views show, and that is undone"
+    return replace(plan, blur=(deviation, floor), findings=[*plan.findings, line]) if deviation else plan
 
 
 def warn_of_repeated_end(whole: Scan, chosen: range, settings: Settings) -> None:

@@ -17,7 +17,7 @@ from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.recipe import Recipe
-from wtv_torch.jobs.scanner import planned
+from wtv_torch.jobs.scanner import planned, with_blur
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.methods.choice import shared_choice
 from wtv_torch.methods.climb import climbed, in_one_go, rungs_below
@@ -95,6 +95,7 @@ class Surveyor:
     @torch.no_grad()
     def course(self) -> Course:
         read, plan = planned(self.scan, self.settings, self.device, is_volume=self.is_volume)
+        plan = with_blur(plan, read, self.device) if self.recipe.climbs else plan
         projector = plan.projector.coupled(len(self.scan), self.scan.slice_step) if self.is_volume else plan.projector
 
         @cache

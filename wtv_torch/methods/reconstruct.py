@@ -15,6 +15,7 @@ from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
 from wtv_torch.core.volumes import each_volume
 from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
+from wtv_torch.methods.deblurring import without_blur
 from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.methods.slices import on_holding_grids
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
@@ -83,7 +84,8 @@ def reconstruct(
     >>> reconstruct(K, K(random_phantoms(2, size=32))).converged
     tensor([True, True])
     """
-    method = resolve_method(method, model, stated=any(value is not None for value in (lam, eta, p)))
+    is_stated = any(value is not None for value in (lam, eta, p))
+    method = resolve_method(method, model, stated=is_stated)
     if p is not None:
         check_p(p)
     if couple_slices:
@@ -109,6 +111,10 @@ def reconstruct(
     }
     if (start := solver_options.pop("start", None)) is not None:
         given["start"] = matching_slices("start", start, geometry.image_shape, like).reshape(-1, *geometry.image_shape)
+
+    if method.chooses and not is_stated:
+        sharp, given = without_blur(projector, measurement.sinogram, measurement.ray_weights, given)
+        measurement = replace(measurement, sinogram=sharp)
 
     def unflatten(value: Any) -> Any:
         return value.reshape((*batch_shape, *value.shape[1:])) if torch.is_tensor(value) else value
@@ -146,6 +152,9 @@ def _one_volume(
         rays["ray_weights"] = matching_slices(
             "ray_weights", given["ray_weights"], sinogram.shape[1:], sinogram, signed=False
         )
+
+    if method.chooses and p is None and not numbers.keys() & {"lam", "eta"}:
+        rays["sinogram"], numbers = without_blur(projector, sinogram, rays.get("ray_weights"), numbers)
 
     def read(rows: list[int] | slice) -> dict[str, Tensor]:
         return {name: values[rows] for name, values in rays.items()}

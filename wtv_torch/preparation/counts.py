@@ -9,6 +9,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.medians import nanmedian
 from wtv_torch.core.validation import holds
+from wtv_torch.operators.gaps import bridged
 
 DEAD_FRACTION = 0.05
 """A cell whose flat field is under this share of the median cell's is dead."""
@@ -90,15 +91,3 @@ def looks_like_counts(values: np.ndarray) -> bool:
     return (
         is_sharp and all(part.min() > 0.93 * top for part in plateaus) and profile[lit[0] : lit[-1]].mean() < 0.95 * top
     )
-
-
-def bridged(values: Tensor, usable: Tensor) -> Tensor:
-    """Interpolate along the detector across the rays that are not usable."""
-    cells = values.shape[-1]
-    index = torch.arange(cells, device=values.device)
-    left = torch.where(usable, index, -1).cummax(-1).values
-    right = torch.where(usable, index, cells).flip(-1).cummin(-1).values.flip(-1)
-    left, right = torch.where(left < 0, right, left), torch.where(right == cells, left, right)
-    left, right = left.clamp(0, cells - 1), right.clamp(0, cells - 1)
-    fraction = ((index - left) / (right - left).clamp(min=1)).to(values.dtype)
-    return torch.lerp(values.gather(-1, left), values.gather(-1, right), fraction)

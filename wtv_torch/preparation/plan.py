@@ -14,6 +14,7 @@ from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.blur import Blur, sharpened
 from wtv_torch.preparation.air import Air, Trust
 from wtv_torch.preparation.corrections import Context, corrected
 from wtv_torch.preparation.hardening import straightened
@@ -44,6 +45,8 @@ class Plan:
     phase: tuple[float, float] = (0.0, 0.0)
     """The length of Paganin's filter, in cells and in rows."""
     has_fringes: bool = False
+    blur: tuple[float, float] | None = None
+    """The detector's, if it is to be undone; as in `Blur`."""
     scatter: float = 0.0
     error: float | None = None
     """The error of all slices, in `error_units`; None if each is to find its own."""
@@ -88,6 +91,9 @@ class Plan:
         step = max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape))
         stretches = (slice(first, min(first + step, held.stop)) for first in held[::step])
         ready, amounts = _joined(self._corrected(each.start, read(each)) for each in stretches)
+        if self.blur:
+            blur = Blur(*ready["sinogram"].new_tensor(self.blur)[:, None])
+            ready["sinogram"] = sharpened(ready["sinogram"], ready.get("ray_weights"), blur)
         if any(self.phase):
             ready["sinogram"] = retrieved(ready["sinogram"], *self.phase)
         sinogram, weights = ready["sinogram"], ready.get("ray_weights")

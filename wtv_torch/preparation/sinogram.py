@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from wtv_torch.preparation.counts import bridged
+from wtv_torch.operators.gaps import bridged
 from wtv_torch.solver.scales import estimate_noise
 
 
