@@ -156,8 +156,12 @@ class Search:
                 self.now, self.freed = simpler, self.freed - {name}
 
     def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
-        ratio = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")[1]
+        if size_of(trial.scanner, other.scanner, name) <= self.least * (3 if name == "jitter" else 1):
+            return False
         # Views that are packed closer see fewer lines twice, and so fit better even when that is wrong.
         packing = min(np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles), 1)
-        is_notable = size_of(trial.scanner, other.scanner, name) > self.least * (3 if name == "jitter" else 1)
-        return is_notable and ratio < self.bars[name] * max(packing, 0.5) ** 2
+        bar = self.bars[name] * max(packing, 0.5) ** 2
+        likeliest, highest = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")
+        if likeliest < bar <= highest and name != "jitter":
+            highest = self.sketch.error_ratio_of_all(trial, other)[1]
+        return highest < bar

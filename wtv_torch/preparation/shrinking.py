@@ -13,11 +13,11 @@ from wtv_torch.preparation.air import NOTABLE_AIR, Air, find_air, is_surely_flat
 from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
 from wtv_torch.preparation.photons import starved_rays
 from wtv_torch.preparation.sinogram import Sinogram, running_median
-from wtv_torch.preparation.sketch import Sketch
+from wtv_torch.preparation.sketch import Sketch, kept_views
 
 BLUR = 0.65
 """In coarse cells. It leaves nothing that they would alias, so it favours no place between the fine ones."""
-HELD_EVERY, MOST_KEPT = 4, 160
+MOST_KEPT = 160
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Rows:
         # The blur spreads what stands in for lost rays, which only a gap far narrower than the blur makes harmless.
         rays = values, (10 * share - 9).clamp(0, 1)
         faults = {name: fault for name, fault in (("air", level), ("drift", drift)) if fault.any()}
-        kept = [place for place in spread_views(len(views), MOST_KEPT) if not judges or place % HELD_EVERY != 1]
+        kept = kept_views(len(views)) if judges else spread_views(len(views), MOST_KEPT)
         depths = values - level - drift
         bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)

@@ -31,6 +31,7 @@ CUT_OFF_STRENGTH, CUT_OFF_EFFORT = 0.001, 2.5
 """Only the penalty holds what lies beyond the detector, and it takes so many times the iterations to fill that in."""
 CERTAINTY = 2.5
 """In standard errors over the views that judge."""
+HELD_EVERY = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +155,16 @@ class Sketch:
 
         If the first `is_jittered`, those views chose their own shifts. So each half of one takes the other half's.
         """
+        return _ratio(self._misses(trial, other, is_jittered=is_jittered))
+
+    def error_ratio_of_all(self, trial: Trial, other: Trial) -> tuple[float, float]:
+        """The same with every view left out in its turn, which halves the doubt."""
+        folds = (replace(self, kept=kept_views(len(self.views), turn)) for turn in range(1, HELD_EVERY))
+        more = [fold._misses(fold.trial(trial.scanner), fold.trial(other.scanner)) for fold in folds]
+        return _ratio(np.concatenate([self._misses(trial, other), *more], axis=1))
+
+    def _misses(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> np.ndarray:
+        """(3, views that are left out): the squares of both residuals, and of their difference."""
         weights = torch.minimum(trial.weights, other.weights)
         own, rival = (self.weighed(each.data - each.predicted, weights) for each in (trial, other))
         if is_jittered:
@@ -162,14 +173,7 @@ class Sketch:
             first = (firmness < firmness[:, -1:] / 2)[..., None]
             halves = slopes * first, slopes * ~first
             own = own + sum(along(half, best_shifts(rest, own)[0]) for half, rest in (halves, halves[::-1]))
-        own, rival, change = (each[:, self.held].double().square().sum((0, 2)) for each in (own, rival, own - rival))
-        logarithms = ((own + 1e-300) / (rival + 1e-300)).log().cpu().numpy()
-        # Some views are changed more than others. What they gain by that is no doubt.
-        hoped = (change / (own + rival + 1e-300)).cpu().numpy() + 1e-30
-        leverage = (hoped**2 / (hoped @ hoped)).clip(max=0.9)
-        chance = (logarithms - hoped * (hoped @ logarithms) / (hoped @ hoped)) / (1 - leverage)
-        doubt = CERTAINTY * np.linalg.norm(chance) / len(chance)
-        return math.exp(min(logarithms.mean(), 99)), math.exp(min(logarithms.mean() + doubt, 99))
+        return torch.stack([own, rival, own - rival])[:, :, self.held].double().square().sum((1, 3)).cpu().numpy()
 
     def left_over(self, trial: Trial) -> float:
         """The misfit beyond the noise. It is of broad features, since so coarse a grid misses the fine ones anyway."""
@@ -210,6 +214,21 @@ class Sketch:
             return len(data), *coarse.image_shape
         crossed = coarse.crossed_slices(range(self.count))
         return 2 * max(-crossed[0], crossed[-1]) + 1, *coarse.image_shape
+
+
+def kept_views(count: int, turn: int = 0) -> list[int]:
+    return [place for place in range(count) if (place + turn) % HELD_EVERY != 1]
+
+
+def _ratio(misses: np.ndarray) -> tuple[float, float]:
+    own, rival, change = misses + 1e-300
+    logarithms = np.log(own) - np.log(rival)
+    # Some views are changed more than others. What they gain by that is no doubt.
+    hoped = change / (own + rival) + 1e-30
+    leverage = (hoped**2 / (hoped @ hoped)).clip(max=0.9)
+    chance = (logarithms - hoped * (hoped @ logarithms) / (hoped @ hoped)) / (1 - leverage)
+    doubt = CERTAINTY * np.linalg.norm(chance) / len(chance)
+    return math.exp(min(logarithms.mean(), 99)), math.exp(min(logarithms.mean() + doubt, 99))
 
 
 def along(slopes: Tensor, shifts: np.ndarray) -> Tensor:
