@@ -131,6 +131,19 @@ def test_the_offset_is_found_on_a_limited_arc():
     assert result.geometry.detector_offset == pytest.approx(4, abs=0.4)
 
 
+@pytest.mark.parametrize(("seed", "offset"), [(1005, -3.2), (1096, 0.0)])
+def test_a_hollow_object_on_a_limited_arc_neither_hides_an_offset_nor_mimics_one(seed, offset):
+    draw = replace(draws.clean(seed), flaws=Flaws(offset=offset))
+    assert (draw.kind, draw.arc) == ("hollow", "limited arc")
+    assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=0.25 * abs(offset))
+
+
+def test_an_offset_that_few_views_leave_in_doubt_is_confirmed_by_the_others():
+    draw = replace(draws.clean(1047), flaws=Flaws(offset=2.5))
+    assert (draw.kind, draw.arc) == ("wide", "short scan")
+    assert job(draw).geometry.detector_offset == pytest.approx(2.5, abs=0.5)
+
+
 @pytest.mark.parametrize(
     ("flaws", "keys", "words"),
     [

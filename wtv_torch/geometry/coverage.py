@@ -98,6 +98,11 @@ def missing_directions(geometry: Geometry) -> float:
     return max(on_one_arc, float((gaps[gaps > max(np.deg2rad(25), 8 * step)] - step).sum()))
 
 
+def has_wedge(geometry: Geometry) -> bool:
+    """Whether so many directions are missing that the image is free to change its shape along them."""
+    return missing_directions(geometry) > np.pi / 9
+
+
 def warn_of_missing_data(geometry: Geometry, sinogram: Tensor, contrast: float = 0.0) -> None:
     """`contrast` is that of the volume that these slices are of. What is faint beside it is no object."""
     if (missing := np.rad2deg(missing_directions(geometry))) > 10:

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from wtv_torch.core.limits import MAX_IMAGE_SIDE
 from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.coverage import ends_that_matter, missing_directions
+from wtv_torch.geometry.coverage import ends_that_matter, has_wedge
 from wtv_torch.geometry.rays import axis_distances, grid_clearance, shadow_maps
 from wtv_torch.operators.continuation import evenest_radii, seen_radius
 from wtv_torch.solver.scales import estimate_noise
@@ -131,7 +131,7 @@ def _object_radius(geometry: Geometry, met: np.ndarray, depths: np.ndarray, peak
 
 def _is_slab(geometry: Geometry) -> bool:
     """No view of a limited arc looks along a slab, so its thickness is known from a thin grid alone."""
-    return 2 * min(geometry.image_shape) <= max(geometry.image_shape) and missing_directions(geometry) > np.pi / 9
+    return 2 * min(geometry.image_shape) <= max(geometry.image_shape) and has_wedge(geometry)
 
 
 def _grown(geometry: Geometry, radius: float) -> Geometry:

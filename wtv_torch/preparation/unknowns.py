@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
-from wtv_torch.geometry.coverage import ends_that_matter
+from wtv_torch.geometry.coverage import ends_that_matter, has_wedge
 from wtv_torch.preparation.sketch import Scanner
 
 FURTHEST = 1e4
@@ -83,8 +83,8 @@ def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
 
 
 def reshaping(geometry: Geometry) -> tuple[str, ...]:
-    """The unknowns that change the object's size. So does the offset of a shifted detector on a full turn."""
-    return "row", "distance", "arc", *["offset"] * (len(ends_that_matter(geometry)) < 2)
+    """The unknowns that change the object's size. So does the offset, if few lines are seen from both sides."""
+    return "row", "distance", "arc", *["offset"] * (len(ends_that_matter(geometry)) < 2 or has_wedge(geometry))
 
 
 def shifted(scanner: Scanner, amount: float, pattern: np.ndarray) -> Scanner:
