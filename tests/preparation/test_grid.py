@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.full_size import objects
 from benchmarks.scanners.judging import quiet_job
 from tests.helpers import ELLIPSOIDS, distance, noisy_chords, small_cone, turn
 from tests.scanner import DISCS, GEOMETRY, noisy, truth
 from wtv_torch import Measurement, ParallelBeamGeometry, Projector, ScanWarning, VectorGeometry, fbp, reconstruct
+from wtv_torch.preparation.grid import holding_geometry
 
 NARROW = ParallelBeamGeometry((56, 56), turn(48, 180), 56)
 
@@ -80,3 +82,9 @@ def test_pixels_much_larger_than_the_cells():
     projector, sinogram = Projector(geometry), noisy(geometry)
     assert distance(reconstruct(projector, sinogram).image, truth()) < 0.045
     assert distance(fbp(projector, sinogram), truth()) < distance(fbp(Projector(GEOMETRY), noisy()), truth())
+
+
+@pytest.mark.parametrize(("turn_deg", "sides"), [(45, range(64, 73)), (0, range(77, 137))])
+def test_a_grid_grows_only_where_no_view_shows_air(turn_deg, sides):
+    geometry, rod = objects.scanner(64, 45), np.array([[0, 0, 0.6, 0.15, np.deg2rad(turn_deg), 1]])
+    assert holding_geometry(geometry, objects.chords(rod, geometry).float()[None]).image_shape[0] in sides

@@ -28,7 +28,8 @@ def holding_geometries(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor
     """For each of (slices, views, cells), the geometry with as many more pixels on all sides as its object needs."""
     if sinogram.is_meta or geometry.detector_count < 8:
         return [geometry] * len(sinogram)
-    return [_grown(geometry, radius) for radius in _radii(geometry, sinogram, ray_weights, of_volume=False)[0]]
+    found = zip(*_radii(geometry, sinogram, ray_weights, of_volume=False), strict=True)
+    return [_grown(geometry, _carved(geometry, met, radius)) for radius, met in found]
 
 
 def holding_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> Geometry:
@@ -38,14 +39,14 @@ def holding_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor |
 
 @torch.no_grad()
 def holding_volume(geometry: Geometry, rows: Tensor, ray_weights: Tensor | None = None) -> Geometry:
-    """One grid for a volume with these rows. Every slice pays for it, so what any view shows to be air is left out."""
+    """One grid for a volume with these rows."""
     if geometry.detector_count < 8:
         return geometry
     radii, met = _radii(geometry, rows, ray_weights, of_volume=True)
     # Too small a grid moves a slice's level further than too large a one.
     beyond = [radius for radius in radii if radius > seen_radius(geometry)]
     radius = float(np.quantile(beyond, 0.75)) if beyond else max(radii)
-    return _grown(geometry, _carved(geometry, met.max(0), radius) if radius and not geometry.arc_radius else radius)
+    return _grown(geometry, _carved(geometry, met.max(0), radius))
 
 
 @torch.no_grad()
@@ -102,6 +103,8 @@ def _shadows(
 
 def _carved(geometry: Geometry, met: np.ndarray, radius: float) -> float:
     """How far from the axis, along x or y and up to `radius`, some point lies in the shadow of every view."""
+    if not radius or geometry.arc_radius:
+        return radius
     places, step = np.linspace(-radius, radius, 65, retstep=True)
     offsets = np.stack(np.meshgrid(places, places)).reshape(2, -1)
     pixels = offsets / geometry.pixel_size + (np.array(geometry.image_shape)[:, None] - 1) / 2
