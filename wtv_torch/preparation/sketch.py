@@ -159,9 +159,13 @@ class Sketch:
 
     def error_ratio_of_all(self, trial: Trial, other: Trial) -> tuple[float, float]:
         """The same with every view left out in its turn, which halves the doubt."""
-        folds = (replace(self, kept=kept_views(len(self.views), turn)) for turn in range(1, HELD_EVERY))
-        more = [fold._misses(fold.trial(trial.scanner), fold.trial(other.scanner)) for fold in folds]
-        return _ratio(np.concatenate([self._misses(trial, other), *more], axis=1))
+        # An object that is cut off fills its grid, and one more pixel would pass for a better scanner.
+        shares_grid, misses = self.is_cut_off and trial.image.shape == other.image.shape, [self._misses(trial, other)]
+        for turn in range(1, HELD_EVERY):
+            fold = replace(self, kept=kept_views(len(self.views), turn))
+            rival = fold.trial(other.scanner)
+            misses.append(fold._misses(fold.trial(trial.scanner, rival if shares_grid else None), rival))
+        return _ratio(np.concatenate(misses, axis=1))
 
     def _misses(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> np.ndarray:
         """(3, views that are left out): the squares of both residuals, and of their difference."""
