@@ -28,21 +28,27 @@ JITTER = 2.0
 """The planted shifts' standard deviation, in cells."""
 
 
-def planted(measured: Measured) -> float:
-    """The root mean square, in cells, of what is not found again and could be."""
+def planted(measured: Measured) -> list[float]:
+    """The root mean square, in cells, of what is not found again; and of its part that changes with the shifts."""
+    first, second = (missed_shifts(measured, seed) for seed in range(2))
+    return [float(first.std()), float((first - second).std() / 2**0.5)]
+
+
+def missed_shifts(measured: Measured, seed: int) -> np.ndarray:
+    """Of those that could be found."""
     with tempfile.TemporaryDirectory() as folder:
         path, arguments = measured.files(Path(folder))
         scan = open_scan(path, **arguments).every(measured.every // 2).select(measured.slices)
     values, geometry = scan.read_raw()["sinogram"], scan.geometry
     values = bridged(values.nan_to_num(posinf=0), values.isfinite()).numpy()
-    shifts = np.random.default_rng(0).normal(0, JITTER, geometry.views)
+    shifts = np.random.default_rng(seed).normal(0, JITTER, geometry.views)
     moved = [ndimage.shift(values[:, view], (0, shift), mode="nearest") for view, shift in enumerate(shifts)]
     keys = {key: each for key, each in geometry.as_dict().items() if key not in ("angles", "detector_offset")}
     keys |= {"beam": geometry.beam, "angles_deg": np.rad2deg(geometry.angles)}
     settings = {"axes": "slices,views,cells", "line_integrals": True, "method": "fbp", "dry_run": True}
     found = quiet_job(np.stack(moved, 1), geometry=keys, **settings).view_shifts
     missed = np.stack([shifts, 0 * shifts], 1) - (0 if found is None else found)
-    return float(visible(missed, np.array(geometry.angles))[:, 0].std())
+    return visible(missed, np.array(geometry.angles))[:, 0]
 
 
 def offsets(views: int) -> dict[str, list[float]]:
@@ -104,8 +110,10 @@ def share_of_time(cells: int, views: int, offset: float) -> dict[str, float]:
 def main() -> None:
     results = Results.from_options("scanners-measured", parser_for(__doc__).parse_args())
     scans = SCANS | {"imat": IMAT}
-    missed = [f"{results.get(f'planted/{name}', planted, scan):.2f}" for name, scan in scans.items()]
-    results.table("planted shifts", ["scan", *scans], [["cells missed", *missed]])
+    missed = [results.get(f"planted/{name}", planted, scan) for name, scan in scans.items()]
+    titles = "cells missed", "less the scan's own"
+    rows: list[list[Any]] = [[title, *(f"{each[at]:.2f}" for each in missed)] for at, title in enumerate(titles)]
+    results.table("planted shifts", ["scan", *scans], rows)
     rows = [
         [views, *(f"{each[0]:.2f}; {each[1]:.2f}" for each in results.get(f"offsets/{views}", offsets, views).values())]
         for views in (45, 180)
