@@ -108,7 +108,7 @@ def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:
     Moving the rays also reshuffles what the grid aliases, which Newton's steps take for a steep valley.
     """
     span = NUDGE * sketch.pitch
-    for move in (MOVES[name] for name in reshaping(trial.scanner.geometry) if name in free):
+    for move in (MOVES[name] for name in reshaping(sketch, trial.scanner.geometry) if name in free):
         with suppress(InputError):
             for _ in range(3):
                 around = (sketch.trial(move(trial.scanner, amount), trial) for amount in (-span, span))
@@ -143,7 +143,7 @@ def _own_slope(sketch: Sketch, trial: Trial, slopes: Tensor, name: str) -> Tenso
         up = (slopes.new_tensor(sketch.rows)[:, None, None] - (sketch.count - 1) / 2) * pitch * motion.aspect
         across = (torch.arange(cells).to(slopes) - (cells - 1) / 2) * sketch.pitch / motion.aspect
         return (across * slopes[..., 1] - up * slopes[..., 0]) / trial.scanner.lever
-    return -slopes[..., 0] if name == "offset" and name not in reshaping(trial.scanner.geometry) else None
+    return -slopes[..., 0] if name == "offset" and name not in reshaping(sketch, trial.scanner.geometry) else None
 
 
 def _newton(sketch: Sketch, trial: Trial, slopes: list[Tensor], effects: list[Tensor], gone: np.ndarray) -> np.ndarray:

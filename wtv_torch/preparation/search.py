@@ -10,12 +10,11 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.descent import descend, effect, path_effect, polished, promise
 from wtv_torch.preparation.guesses import offset_guesses
 from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
-from wtv_torch.preparation.unknowns import MOVES, PATHS, restored, reversed_turn, size_of, stretched
+from wtv_torch.preparation.unknowns import MOVES, PATHS, hides_offset, restored, reversed_turn, size_of, stretched
 
 BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", "creep"), 0.99)
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
@@ -143,7 +142,7 @@ class Search:
             for guess in offset_guesses(in_plane(sketch.coarse(geometry)), richest):
                 if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
                     yield "offset", MOVES["offset"](scanner, amount)
-        if "offset" in self.bars and "offset" not in self.freed and has_wedge(geometry):
+        if "offset" in self.bars and "offset" not in self.freed and hides_offset(sketch, geometry):
             # The image takes up nearly all of a small step, and only the bottom of the valley slopes.
             yield from (
                 ("offset", MOVES["offset"](scanner, cells * sketch.pitch)) for cells in (-2, -1, -0.5, 0.5, 1, 2)
@@ -167,7 +166,7 @@ class Search:
         # Views that are packed closer see fewer lines twice, and so fit better even when that is wrong.
         packing = min(np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles), 1)
         bar = self.bars[name] * max(packing, 0.5) ** 2
-        if name == "offset" and has_wedge(other.scanner.geometry):
+        if name == "offset" and hides_offset(self.sketch, other.scanner.geometry):
             bar = min(bar, BARS["arc"])  # Another shape can be easier to fit, as another arc's can.
         likeliest, highest = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")
         if likeliest < bar <= highest and name != "jitter":

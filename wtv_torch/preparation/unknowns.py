@@ -8,7 +8,7 @@ import numpy as np
 
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import ends_that_matter, has_wedge
-from wtv_torch.preparation.sketch import Scanner
+from wtv_torch.preparation.sketch import Scanner, Sketch
 
 FURTHEST = 1e4
 """In widths of the detector: where the source of a beam that is all but parallel is put."""
@@ -82,9 +82,15 @@ def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
     return np.array(patterns) * math.sqrt(geometry.views)
 
 
-def reshaping(geometry: Geometry) -> tuple[str, ...]:
+def hides_offset(sketch: Sketch, geometry: Geometry) -> bool:
+    """Whether only a whole object's changed shape shows the offset. One that is cut off has no outline to show it."""
+    return has_wedge(geometry) and not sketch.is_cut_off
+
+
+def reshaping(sketch: Sketch, geometry: Geometry) -> tuple[str, ...]:
     """The unknowns that change the object's size. So does the offset, if few lines are seen from both sides."""
-    return "row", "distance", "arc", *["offset"] * (len(ends_that_matter(geometry)) < 2 or has_wedge(geometry))
+    is_one_sided = len(ends_that_matter(geometry)) < 2 or hides_offset(sketch, geometry)
+    return "row", "distance", "arc", *["offset"] * is_one_sided
 
 
 def shifted(scanner: Scanner, amount: float, pattern: np.ndarray) -> Scanner:
