@@ -8,12 +8,13 @@ from functools import partial
 
 import torch
 
-from wtv_torch.geometry import Panel
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
 from wtv_torch.methods.climb import PASSES, rungs_below
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
+from wtv_torch.parameters.measurement import correction_iterations
 
 TRIAL_SIDE, TRIAL_VIEWS, TRIAL_SLICES = 256, 24, 32
 TRIAL_ROWS, TRIAL_VIEWS_OF_A_VOLUME = 160, 6
@@ -75,11 +76,9 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
     for step in range(below + 1):
         geometry = Level(Projector(top), 2**step).geometry
         share = (course.hull_share if step < below else 1) / (2**step if level.projector.depth else 1)
-        pixels, sparseness = (
-            share * slices * math.prod(geometry.image_shape),
-            max(geometry.image_shape) / geometry.views,
-        )
-        iterations, guesses = _steps(recipe, sparseness) if step == below else (48, PASSES)
+        pixels = share * slices * math.prod(geometry.image_shape)
+        finer = 36 + correction_iterations(geometry, nested=True), PASSES
+        iterations, guesses = _steps(recipe, geometry) if step == below else finer
         pairs = iterations + PAIRS_TO_START if recipe.method.solves else 1.5
         samples = pixels * geometry.views_a_point * geometry.cells_a_pixel
         passes = PASSES_A_PIXEL * recipe.method.solves + PASSES_AN_ITERATION * iterations
@@ -91,14 +90,15 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
     return seconds + enlarging * sum(map(len, parts))
 
 
-def _steps(recipe: Recipe, sparseness: float) -> tuple[float, int]:
-    """The iterations, and the network's passes, of a whole method on one grid with so many pixels a view."""
-    method = recipe.method
+def _steps(recipe: Recipe, geometry: Geometry) -> tuple[float, int]:
+    """The iterations, and the network's passes, of a whole method on one grid."""
+    method, sparseness = recipe.method, max(geometry.image_shape) / geometry.views
     guesses = recipe.model.info.passes if recipe.model and method.is_guided else 0
     final = min(25 + 5 * sparseness, recipe.notes.get("max_iterations", math.inf)) * (method.penalty is not None)
     if recipe.notes.get("tolerance") == 0:
         final = recipe.notes.get("max_iterations", method.max_iterations)
-    corrections = 12 * min(max(sparseness / 4, 1), 6) * max(guesses - 1, 0)
+    effort = min(max(sparseness / 4, 1), 6)
+    corrections = correction_iterations(geometry, nested=method.varies_passes) * effort * max(guesses - 1, 0)
     return (30 + corrections + 10 * method.settles_guess + final) * method.solves, guesses
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import torch
@@ -174,12 +174,17 @@ class Surveyor:
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
         @lru_cache(64)
-        def row(number: int) -> dict[str, Tensor]:
+        def row(number: int, *, resamples: bool = True) -> dict[str, Tensor]:
             fine = list(level.fine_rows(range(number, number + 1), plan.count))
-            return on_level(level, plan.sample(read, fine, self.device)[0])
+            return on_level(level, replace(plan, resamples=resamples).sample(read, fine, self.device)[0])
 
         error, solves = None if self.recipe.needs_error else 0.0, self.recipe.method.solves
         survey = survey_volume(level.projector, lambda rows: stacked(map(row, rows)), error, solves=solves)
+        if plan.motion and solves:
+            # Resampling smooths the finest noise, by which all of it is measured.
+            still = partial(row, resamples=False)
+            noise = survey_volume(level.projector, lambda rows: stacked(map(still, rows)), solves=False).noise
+            survey = replace(survey, noise=noise)
         return Volume(level.projector, survey, **self._solving(level)).with_choice(lambda rows: stacked(map(row, rows)))
 
     def _solving(self, level: Level) -> dict[str, Any]:

@@ -78,7 +78,7 @@ def supported_resolution(
         assert small.error is not None
         if ratio == 1 and measurement.projector.geometry == small.projector.geometry:
             return small.error
-        return carried_error(small.error, replace(small, error=None).scales, measurement.scales, 1 / ratio)
+        return carried_error(small.error, small.white_scales, measurement.scales, 1 / ratio)
 
     def tried(factor: float, below: Rung | None) -> tuple[Rung, Tensor]:
         measurement = measured(fitted, kept, factor)

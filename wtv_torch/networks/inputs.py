@@ -21,14 +21,14 @@ def _tv_input(measurement: Measurement) -> list[Tensor]:
     return [measurement.pilot, DETAIL_GAIN * measurement.leftover(measurement.pilot)]
 
 
-def later_input(measurement: Measurement, guess: Tensor, *, knows_views: bool) -> list[Tensor]:
+def later_input(measurement: Measurement, guess: Tensor, *, knows_views: bool, nested: bool = False) -> list[Tensor]:
     """The last guess as the data correct it, what that leaves unexplained, and the two images that came before."""
     # Sparser views converge more slowly. Networks that are not told of them were trained on one effort.
     effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if knows_views else 1
     if coarse := measurement.coarse:
         # A coarser level has done the slow part.
         effort = min(max(_columns_a_view(measurement) / 4, 0.5), 1) if coarse.passes > 1 else 0.5
-    image = measurement.corrected(guess, effort)
+    image = measurement.corrected(guess, effort, nested=nested)
     details = measurement.leftover(image), guess - image, measurement.pilot - image
     return [image, *(DETAIL_GAIN * detail for detail in details)]
 

@@ -105,7 +105,7 @@ class Model(nn.Module):
             told = INPUTS[self.info.inputs][2]
             ways = [partial(in_sections, way, measurement, told, [0]) for way in ways]
             last = partial(in_sections, last, measurement, told, last_axes(measurement, self.info.passes))
-        return last(self._last_inputs(measurement, ways))
+        return last(self._last_inputs(measurement, ways, nested=True))
 
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
@@ -116,20 +116,23 @@ class Model(nn.Module):
         pixels = min(image_shape[0], self._band(image_shape[1]) + 2 * self.network.reach) * image_shape[1]
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
 
-    def _last_inputs(self, measurement: Measurement, ways: list[Infer]) -> Tensor:
+    def _last_inputs(self, measurement: Measurement, ways: list[Infer], *, nested: bool = False) -> Tensor:
         passes, guess = self.info.passes, None
         if measurement.coarse and passes > 1:
             passes, guess = measurement.coarse.passes, measurement.coarse.image
         for left in range(passes - 1, 0, -1):
-            guess = ways[left % len(ways)](self._pass_inputs(measurement, guess))
-        return self._pass_inputs(measurement, guess)
+            guess = ways[left % len(ways)](self._pass_inputs(measurement, guess, nested=nested))
+        return self._pass_inputs(measurement, guess, nested=nested)
 
     def _turned_over(self, inputs: Tensor) -> Tensor:
         return self._infer(inputs, [[-2, -1]])
 
-    def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
+    def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None, *, nested: bool = False) -> Tensor:
         _, first_images, told = INPUTS[self.info.inputs]
-        images = first_images(measurement) if guess is None else later_input(measurement, guess, knows_views=told > 0)
+        if guess is None:
+            images = first_images(measurement)
+        else:
+            images = later_input(measurement, guess, knows_views=told > 0, nested=nested)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
         return torch.stack(images + blanks + conditions(measurement, told), dim=1)
 

@@ -25,7 +25,7 @@ FEWEST_VIEWS = 12
 CANDIDATES = 8
 MOST_LEFT_OUT = 24
 FEWEST_ITERATIONS, MOST_ITERATIONS = 20, 90
-"""Of one fit that all candidates start from, and then of each."""
+"""Of the fits that all candidates start from, and then of each."""
 DOUBT = 0.005
 """Predictions that differ by less than this share are about equally good."""
 DEAD_ZONE = 1.2
@@ -173,7 +173,9 @@ def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams
         return early_stopped(fitted, data, lam, iterations, start, trust)
 
     start = continued_fbp(fitted, sinogram[:, kept], "hann").clamp(min=0)
-    start = fit(slice(None), lams[:, CANDIDATES // 2 - 1], start)
+    # Only the penalty fills in what no ray shows. A strong one does so sooner, and would win for that alone.
+    for candidate in -1, CANDIDATES // 2 - 1:
+        start = fit(slice(None), lams[:, candidate], start)
     at_once = max(1, min(PIXELS_AT_ONCE // start[0].numel(), LARGEST_BATCH.get(start.device.type, 16)))
     misses, closest = [], []
     for first in range(0, lams.numel(), at_once):

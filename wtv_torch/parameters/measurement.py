@@ -9,7 +9,8 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.medians import nanmedian
-from wtv_torch.geometry import Panel
+from wtv_torch.geometry import Geometry, Panel
+from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.continuation import continued_fbp
 from wtv_torch.operators.fbp import filtered_backprojection
@@ -34,8 +35,17 @@ from wtv_torch.solver.scales import (
 
 PILOT_ITERATIONS = 30
 CORRECTION_ITERATIONS = 12
+FILLING = 6.0
+"""Only the penalty fills in what no ray shows, and one so many times as strong does it sooner."""
 HEAVY_NOISE = 0.4
 """From here on, a lam in proportion to the noise leaves speckle. It then grows as that of TV's own rule does."""
+
+
+def correction_iterations(geometry: Geometry, *, nested: bool) -> int:
+    """Between two passes. The default's nested steps get as far in fewer, and go on where a wedge is to be filled."""
+    if not nested:
+        return CORRECTION_ITERATIONS
+    return 40 if has_wedge(geometry) else 8
 
 
 @dataclass(frozen=True)
@@ -73,8 +83,12 @@ class Measurement:
 
     @cached_property
     def scales(self) -> Scales:
-        scales = self.volume_scales or scales_for(self.projector, self.sinogram, self.ray_weights)
-        return scales if self.error is None else scales.with_error(self.error)
+        return self.white_scales if self.error is None else self.white_scales.with_error(self.error)
+
+    @cached_property
+    def white_scales(self) -> Scales:
+        """With the white noise alone."""
+        return self.volume_scales or scales_for(self.projector, self.sinogram, self.ray_weights)
 
     @property
     def volume_scales(self) -> Scales | None:
@@ -92,8 +106,7 @@ class Measurement:
     @property
     def whiteness(self) -> Tensor:
         """The white noise over noise and error together."""
-        white = replace(self, error=None).scales.noise
-        return white.clamp(min=LEAST_NOISE) / self.scales.noise.clamp(min=LEAST_NOISE)
+        return self.white_scales.noise.clamp(min=LEAST_NOISE) / self.scales.noise.clamp(min=LEAST_NOISE)
 
     @cached_property
     def blur(self) -> Tensor:
@@ -122,8 +135,7 @@ class Measurement:
         )
         if self.error is None:
             return coarse
-        white = replace(self, error=None).scales
-        return replace(coarse, error=carried_error(self.error, white, coarse.scales, level.factor))
+        return replace(coarse, error=carried_error(self.error, self.white_scales, coarse.scales, level.factor))
 
     def with_error(self, error: Tensor | None = None, *, even_weights: bool = True) -> "Measurement":
         """This measurement, knowing its error: the one given, or else what held-out views show."""
@@ -138,12 +150,12 @@ class Measurement:
                 if self.survey
                 else typical_weight(weights, self.sinogram)
             )
-            weights = evened_weights(weights, typical, replace(self, error=None).scales, error)
+            weights = evened_weights(weights, typical, self.white_scales, error)
         return replace(self, ray_weights=weights, error=error)
 
     def informed(self) -> "Measurement":
         """With the weights evened by the error that it has."""
-        return replace(self, error=None).with_error(self.error)
+        return self.with_error(self.error)
 
     @cached_property
     def start(self) -> Tensor:
@@ -153,7 +165,12 @@ class Measurement:
     @cached_property
     def pilot(self) -> Tensor:
         """Global TV at the noise rule's lam, stopped early."""
-        return self.coarse.pilot if self.coarse else self._early_stopped(1.0, PILOT_ITERATIONS, self.start)
+        if self.coarse:
+            return self.coarse.pilot
+        geometry, start = self.projector.geometry, self.start
+        if has_wedge(geometry) or self.asked_shape not in (None, geometry.image_shape):
+            start = self._early_stopped(FILLING, PILOT_ITERATIONS, start)
+        return self._early_stopped(1.0, PILOT_ITERATIONS, start)
 
     @cached_property
     def smooth_error(self) -> Tensor:
@@ -168,7 +185,7 @@ class Measurement:
         if self.survey:
             return self.sinogram.new_tensor([self.survey.sharpness])
         projected, cells = self.projector(self.pilot if guess is None else guess), self.projector.geometry.cells_a_pixel
-        limit = sharpness_limit(projected, self.ray_weights, cells, replace(self, error=None).scales, self.error)
+        limit = sharpness_limit(projected, self.ray_weights, cells, self.white_scales, self.error)
         if guess is None:
             return limit.clamp(max=TYPICAL_SHARPNESS)
         return torch.minimum(limit, estimate_sharpness(projected, self.sinogram, self.ray_weights, cells))
@@ -181,13 +198,14 @@ class Measurement:
             return softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
         return sinogram
 
-    def corrected(self, guess: Tensor, effort: float = 1.0) -> Tensor:
+    def corrected(self, guess: Tensor, effort: float = 1.0, *, nested: bool = False) -> Tensor:
         """A few iterations from the guess towards the data, under weights that follow its edges.
 
         Models are trained on this and on `pilot`, so a change to either changes what stored models compute.
         """
         edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], 0.0, self.coupling)
-        return self._early_stopped(1.5, round(effort * CORRECTION_ITERATIONS), guess.clamp(min=0), edges)
+        iterations = round(effort * correction_iterations(self.projector.geometry, nested=nested))
+        return self._early_stopped(1.5, iterations, guess.clamp(min=0), edges, nested=nested)
 
     def fbp(self, filter: str = "ramp") -> Tensor:
         return filtered_backprojection(self.projector, self.sinogram, filter)
@@ -201,12 +219,13 @@ class Measurement:
             residual = DetectorFilter.ramp(self.projector.geometry).discounted(residual, smooth_error)
         return filtered_backprojection(self.projector, residual, "shepp-logan")
 
-    def _early_stopped(self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None) -> Tensor:
+    def _early_stopped(
+        self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None, *, nested: bool = False
+    ) -> Tensor:
         heavy = (self.scales.noise / HEAVY_NOISE).clamp(min=1) ** 0.6
         lam = strength * self.lam_share * noise_rule(self.scales) * heavy
-        return early_stopped(
-            self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.volume_scales
-        )
+        problem = self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.white_scales
+        return early_stopped(*problem, steps="nested" if nested else "preconditioned")
 
 
 Reconstructor = Callable[[Measurement], Tensor]

@@ -56,11 +56,10 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
     )
     factor = 2 ** halvings(holding.image_shape)
     small = slices.on_level(Level(slices.projector, factor)) if factor > 1 else slices
-    white = replace(small, error=None)
-    small = small.informed()
+    white, small = small.white_scales, small.informed()
     assert small.error is not None
     found = (
-        carried_error(small.error, white.scales, slices.scales, 1 / factor) if factor > 1 else small.error,
+        carried_error(small.error, white, slices.scales, 1 / factor) if factor > 1 else small.error,
         small.smooth_error,
         small.sharpness(None),
         features(small.projector.geometry, small.scales, small.pilot)[:, -1],

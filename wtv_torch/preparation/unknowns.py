@@ -73,8 +73,9 @@ def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
         return np.zeros((0, geometry.views, 2))
     powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, geometry.views), DEGREES[path])[:, 1:]
     seen = np.stack([visible(np.stack([each, each], 1), np.array(geometry.angles)) for each in powers.T], -1)
-    if path == "creep" and geometry.beam != "parallel":
-        seen[:, 0] = seen[:, 1]  # In a fan, what is near the source would move further if the object had moved.
+    # In a fan, what is near the source would move further if the object had moved. A wedge hides so small a change.
+    if path == "creep" and geometry.beam != "parallel" and not has_wedge(geometry):
+        seen[:, 0] = seen[:, 1]
     patterns = []
     for axis in range(1 + rows):
         shapes, sizes, _ = np.linalg.svd(seen[:, axis], full_matrices=False)
