@@ -28,6 +28,7 @@ from wtv_torch import (
     tune,
 )
 from wtv_torch.core.devices import choose_device
+from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.io.images import open_images
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import resolve_method
@@ -133,7 +134,8 @@ def best_tv_and_lam(
     The search starts at `centre` times the lam for white noise, and walks downhill in steps of 2, and then of 1.41.
     """
     lam = centre * Pipeline(Measurement(projector, sinogram), METHODS["tv"]).parameters()[0]
-    options: dict[str, Any] = {"error": 0.0, "check": False, "tolerance": 3e-4}
+    tolerance = 3e-5 if has_wedge(projector.geometry) else 3e-4
+    options: dict[str, Any] = {"error": 0.0, "check": False, "tolerance": tolerance}
     best = reconstruct(projector, sinogram, "tv", lam=lam, **options).image
     for factor in 2, 1 / 2, 2**0.5, 2**-0.5:
         moving = torch.ones_like(lam, dtype=torch.bool)

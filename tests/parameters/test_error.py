@@ -1,11 +1,13 @@
 from dataclasses import replace
+from math import radians
 
 import pytest
 import torch
 
+from benchmarks.scanners import draws
 from tests.helpers import distance, small_scan
 from tests.scanner import GEOMETRY, PHOTONS, counted, depths, noisy, truth
-from wtv_torch import METHODS, Measurement, Projector, line_integrals, reconstruct, solve
+from wtv_torch import METHODS, Measurement, ParallelBeamGeometry, Projector, line_integrals, reconstruct, solve
 from wtv_torch.operators.smoothing import blurred
 from wtv_torch.parameters.sharpness import softened
 
@@ -31,6 +33,23 @@ def test_lam_comes_close_to_the_best_on_data_that_the_projector_did_not_make(mak
     assert 0 < errors.index(min(errors)) < 15
     assert distance(reconstruct(PROJECTOR, sinogram, "tv").image, truth()) < 1.15 * min(errors)
     assert distance(reconstruct(PROJECTOR, sinogram).image, truth()) < 1.15 * min(errors)
+
+
+def test_a_missing_wedge_is_not_taken_for_an_error_of_the_data():
+    draw = draws.clean(6102)
+    assert (draw.beam, draw.arc) == ("parallel", "limited arc")
+    geometry = ParallelBeamGeometry((128, 128), torch.arange(draw.views) * radians(draw.arc_deg) / draw.views, 128)
+    rays = line_integrals(torch.from_numpy(draw.counts()), draw.photons)
+    assert Measurement(Projector(geometry), *rays).with_error().whiteness > 0.35
+
+
+def test_the_default_fills_a_wedge_far_better_than_tv_at_its_best():
+    geometry = replace(GEOMETRY, angles=torch.deg2rad(2.5 * torch.arange(40)))
+    projector, sinogram, lams = Projector(geometry), noisy(geometry), 0.03 * 1.6 ** torch.arange(8)
+    images = solve(projector, sinogram.expand(8, -1, -1), lams, tolerance=1e-5).image
+    errors = [distance(image, truth()) for image in images]
+    assert 0 < errors.index(min(errors)) < 7
+    assert distance(reconstruct(projector, sinogram, check=False).image, truth()) < 0.65 * min(errors)
 
 
 @pytest.mark.parametrize("options", [{"method": "tv"}, {"method": "tv-wl1"}, {"model": "phantom"}])

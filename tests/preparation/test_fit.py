@@ -138,6 +138,24 @@ def test_a_hollow_object_on_a_limited_arc_neither_hides_an_offset_nor_mimics_one
     assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=0.25 * abs(offset))
 
 
+def test_a_drift_on_a_limited_arc_is_no_larger_than_the_true_one():
+    draw = draws.faulty(6133)
+    result = job(draw, dry_run=True)
+    assert (draw.beam, draw.arc) == ("cone", "limited arc")
+    assert (np.ptp(result.view_shifts, axis=0) < 1.2 * np.ptp(draw.shifts(), axis=0)).all()
+    assert missed(result, draw) < 0.05
+
+
+def test_resampling_hides_none_of_a_volumes_noise(tmp_path):
+    lams = []
+    for cells in 0.0, 0.5:
+        keys, path = {"view_shifts": [[cells, 0]] * CONE.views, "detector_offset": cells}, tmp_path / f"{cells}.h5"
+        job(replace(CONE, photons=1500), path, keys, method="tv", max_iterations=1, no_corrections=True)
+        with h5py.File(path) as file:
+            lams.append(file["lam"][0])
+    assert lams[1] == pytest.approx(lams[0], rel=0.2)
+
+
 def test_an_offset_that_few_views_leave_in_doubt_is_confirmed_by_the_others():
     draw = replace(draws.clean(1047), flaws=Flaws(offset=2.5))
     assert (draw.kind, draw.arc) == ("wide", "short scan")

@@ -1,6 +1,5 @@
 """What is settled once for a job, from a few slices: the scanner, the level to solve on, and the scan's error."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
@@ -158,7 +157,7 @@ class Surveyor:
         return supported_resolution(slices, thick, self.recipe.method, is_whole_job=is_whole_job)
 
     def _slices(self, level: Level, plan: Plan, rays: Rows, found: Resolution | None) -> Slices:
-        rows, columns = (math.ceil(side / level.factor) for side in plan.grid or plan.geometry.image_shape)
+        grid = level.shape_for(plan.grid or plan.geometry.image_shape)
         error, choice, solving = None, None, self._solving(level)
         is_tall = plan.count > FEW_SLICES
         is_shared = is_tall or (found and plan.count == 1)
@@ -170,7 +169,7 @@ class Surveyor:
             if is_tall and self.recipe.climbs:
                 known = Measurement(holding, *sample, error=error * error_units(level.geometry, *sample))
                 choice = shared_choice(known, solving["method"])
-        return Slices(level.projector, (rows, columns), error, **solving, choice=choice, shares_grid=is_tall)
+        return Slices(level.projector, grid, error, **solving, choice=choice, shares_grid=is_tall)
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
         @lru_cache(64)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from wtv_torch.core.listening import announce
 from wtv_torch.core.validation import holds
-from wtv_torch.geometry import Panel
 from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
@@ -14,6 +13,7 @@ from wtv_torch.parameters.error import FEWEST_VIEWS, left_out_directions
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.signal import holds_object
+from wtv_torch.preparation.survey import most_like_slices
 from wtv_torch.solver.scales import estimate_noise
 
 MOST_VIEWS = 90
@@ -28,7 +28,12 @@ def without_blur(
     """Sharp slices, or a volume's rows. If an "error" is `given`, the noise that their blur hid is taken out of it."""
     if sinogram.is_meta:
         return sinogram, given
-    rows = _telling_row(projector, sinogram) if projector.depth else slice(None)
+    rows: slice | list[int] = slice(None)
+    if projector.depth:
+        every, contrasts = list(range(len(sinogram))), holds_object(sinogram)
+        rows = most_like_slices(projector.geometry, lambda some: {"sinogram": sinogram[some]}, every, contrasts)[:1]
+    if not rows:
+        return sinogram, given
     blurred, weights = sinogram[rows], None if ray_weights is None else ray_weights[rows]
     sharp = sharpened(sinogram, ray_weights, _confirmed(blur_in_air(blurred, weights), projector, blurred, weights))
     if "error" not in given or sharp is sinogram:
@@ -67,11 +72,3 @@ def _confirmed(blur: Blur, projector: Projector, sinogram: Tensor, ray_weights: 
 
 def _hidden_noise(blurred: Tensor, sharp: Tensor, ray_weights: Tensor | None) -> Tensor:
     return (estimate_noise(sharp, ray_weights) ** 2 - estimate_noise(blurred, ray_weights) ** 2).clamp(min=0).sqrt()
-
-
-def _telling_row(projector: Projector, rows: Tensor) -> slice:
-    """Of those that hold a good part of the object, the most like a slice."""
-    geometry, contrasts = projector.geometry, holds_object(rows)
-    middle = geometry.plane_row if isinstance(geometry, Panel) else len(rows) / 2
-    row = min((2 * contrasts >= contrasts.amax()).nonzero().flatten().tolist(), key=lambda each: abs(each - middle))
-    return slice(row, row + 1)

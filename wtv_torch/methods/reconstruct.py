@@ -86,6 +86,7 @@ def reconstruct(
     """
     is_stated = any(value is not None for value in (lam, eta, p))
     method = resolve_method(method, model, stated=is_stated)
+    undoes_blur = method.chooses and not is_stated
     if p is not None:
         check_p(p)
     if couple_slices:
@@ -97,7 +98,7 @@ def reconstruct(
     if getattr(projector, "depth", None):
         sinogram, start = checked_sinogram(projector, sinogram), solver_options.pop("start", None)
         arrays = {"sinogram": sinogram, "ray_weights": ray_weights, "reference": reference, "start": start}
-        one = functools.partial(_one_volume, projector, method, p, solver_options, check=check)
+        one = functools.partial(_one_volume, projector, method, p, solver_options, check=check, undoes_blur=undoes_blur)
         numbers = {"lam": (lam, 0), "eta": (eta, 0), "error": (error, 0)}
         return each_volume(one, sinogram.shape[:-3], **numbers, **{name: (each, 3) for name, each in arrays.items()})
     measurement = measure(projector, sinogram, ray_weights, reference)
@@ -112,7 +113,7 @@ def reconstruct(
     if (start := solver_options.pop("start", None)) is not None:
         given["start"] = matching_slices("start", start, geometry.image_shape, like).reshape(-1, *geometry.image_shape)
 
-    if method.chooses and not is_stated:
+    if undoes_blur:
         sharp, given = without_blur(projector, measurement.sinogram, measurement.ray_weights, given)
         measurement = replace(measurement, sinogram=sharp)
 
@@ -136,6 +137,7 @@ def _one_volume(
     solver_options: dict[str, Any],
     *,
     check: bool,
+    undoes_blur: bool,
     sinogram: Tensor,
     **given: Any,
 ) -> Reconstruction:
@@ -153,7 +155,7 @@ def _one_volume(
             "ray_weights", given["ray_weights"], sinogram.shape[1:], sinogram, signed=False
         )
 
-    if method.chooses and p is None and not numbers.keys() & {"lam", "eta"}:
+    if undoes_blur:
         rays["sinogram"], numbers = without_blur(projector, sinogram, rays.get("ray_weights"), numbers)
 
     def read(rows: list[int] | slice) -> dict[str, Tensor]:

@@ -80,7 +80,7 @@ class Level:
         if self.factor == 1:
             return fine
         pixel = self.factor * fine.pixel_size
-        rows, columns = (math.ceil(side / self.factor) for side in fine.image_shape)
+        rows, columns = self.shape_for(fine.image_shape)
         # Rounding up must not bring a corner out to the source.
         while math.hypot(rows, columns) * pixel / 2 >= fine.source_radius and max(rows, columns) > 1:
             rows, columns = max(rows - 1, 1), max(columns - 1, 1)
@@ -100,6 +100,10 @@ class Level:
             return fine.for_geometry(self.geometry)
         spacing = self.rows * fine.geometry.pixel_size / depth.coupling
         return Projector(self.geometry, fine.backend).coupled(-(-depth.rows // self.rows), spacing)
+
+    def shape_for(self, fine: tuple[int, int]) -> tuple[int, int]:
+        """That of a grid on this level that covers a fine one."""
+        return math.ceil(fine[0] / self.factor), math.ceil(fine[1] / self.factor)
 
     def rays(self, sinogram: Tensor, ray_weights: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """The data of some slices, or of a stretch of rows that starts where a merged row does."""

@@ -130,9 +130,9 @@ class Measurement:
             stiffness = survey.stiffness * volume_stiffness(level.geometry) / volume_stiffness(self.projector.geometry)
             noise = survey.noise * (survey.stiffness / stiffness / level.rays_merged) ** 0.5
             survey = replace(survey, stiffness=stiffness, noise=noise)
-        coarse = Measurement(
-            level.projector, *level.rays(self.sinogram, self.ray_weights), survey=survey, choice=self.choice
-        )
+        asked = self.asked_shape and level.shape_for(self.asked_shape)
+        rays = level.rays(self.sinogram, self.ray_weights)
+        coarse = Measurement(level.projector, *rays, asked_shape=asked, survey=survey, choice=self.choice)
         if self.error is None:
             return coarse
         return replace(coarse, error=carried_error(self.error, self.white_scales, coarse.scales, level.factor))

@@ -111,7 +111,7 @@ class Sketch:
         start = continued_fbp(projector, rays).clamp(min=0)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
-        effort = np.clip(2 / scanned_arc(geometry).length, 1, 3) ** 2
+        effort = np.clip(np.pi / scanned_arc(geometry).length, 1, 3) ** 2
         run.batch.advance(round(ITERATIONS * max(effort, CUT_OFF_EFFORT * self.is_cut_off)), measure=False)
         predicted = Projector(geometry)(image := run.images())
         # The mean level is the last thing to settle.

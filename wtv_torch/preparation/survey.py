@@ -46,7 +46,7 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
     survey = Survey(level, stiffness, noise, typical, holding.image_shape, error=error or 0.0)
     if isinstance(geometry, VectorGeometry) and isinstance(geometry, Panel):
         return _of_orbit(projector, read, survey, error) if solves and contrasts.any() else survey
-    if not (chosen := _most_like_slices(geometry, read, rows, contrasts)) or not solves:
+    if not (chosen := most_like_slices(geometry, read, rows, contrasts)) or not solves:
         return replace(survey, row=next(iter(chosen), None))
 
     sample = read(chosen)
@@ -96,7 +96,7 @@ def _of_orbit(projector: Projector, read: Rows, survey: Survey, error: float | N
     return replace(survey, error=rounded(found) if error is None else error, **settled)
 
 
-def _most_like_slices(geometry: Geometry, read: Rows, rows: list[int], contrasts: Tensor) -> list[int]:
+def most_like_slices(geometry: Geometry, read: Rows, rows: list[int], contrasts: Tensor) -> list[int]:
     """A few rows that hold the object; of a cone, as near to the source's plane as can be."""
     if not isinstance(geometry, Panel):
         return [rows[place] for place in spread_evenly(contrasts, 4)]
