@@ -119,6 +119,14 @@ def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
     assert result.warnings == []
 
 
+def test_the_offset_and_the_roll_are_found_in_a_half_fan_of_a_wide_object():
+    draw = draws.faulty(7026)
+    result = job(draw, dry_run=True)
+    assert (draw.beam, draw.arc, draw.kind) == ("cone", "half fan", "wide")
+    assert result.geometry.detector_offset == pytest.approx(draw.offset, abs=0.2)
+    assert result.detector_roll_deg == pytest.approx(draw.flaws.roll_deg, abs=0.8)
+
+
 def test_a_stacks_rows_are_moved_too_if_they_adjoin():
     draw = replace(CONE, distance=1e4, flaws=Flaws(jitter=0.8))
     counts = draw.counts()

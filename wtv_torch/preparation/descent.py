@@ -28,8 +28,15 @@ Move = Callable[[Scanner, float], Scanner]
 def effect(sketch: Sketch, trial: Trial, move: Move) -> Tensor:
     """How the residual changes with a move. The image follows, and takes up much of most."""
     amount = NUDGE * sketch.pitch
-    other = sketch.trial(move(trial.scanner, amount), trial)
-    return (sketch.weighed(other.data - other.predicted, trial.weights) - trial.residual) / amount
+
+    def residual(way: int) -> Tensor:
+        other = sketch.trial(move(trial.scanner, way * amount), trial)
+        return sketch.weighed(other.data - other.predicted, trial.weights)
+
+    if move is MOVES["roll"] and sketch.is_cut_off:
+        # Either way it smooths the noise and loses the panel's rim, which outweighs an object with no outline.
+        return (residual(1) - residual(-1)) / (2 * amount)
+    return (residual(1) - trial.residual) / amount
 
 
 class _Unknowns:
@@ -111,11 +118,13 @@ def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:
     for move in (MOVES[name] for name in reshaping(sketch, trial.scanner.geometry) if name in free):
         with suppress(InputError):
             for _ in range(3):
-                around = (sketch.trial(move(trial.scanner, amount), trial) for amount in (-span, span))
+                around = [sketch.trial(move(trial.scanner, amount), trial) for amount in (-span, span)]
                 here, before, after = (float(each.residual.double().square().sum()) for each in (trial, *around))
-                if (bend := before + after - 2 * here) <= 0:
+                # A valley's flank has no bottom to aim at, and is followed if it clearly falls.
+                bend = max(before + after - 2 * here, 0)
+                if not bend and sketch.error_ratio(around[after < before], trial)[1] >= 1:
                     break
-                steps = float(np.clip((before - after) / (2 * bend), -2, 2))
+                steps = float(np.clip((before - after) / (2 * bend + 1e-300), -2, 2))
                 trial = sketch.trial(move(trial.scanner, span * steps), trial)
                 if abs(steps) < 1:
                     break
@@ -138,12 +147,14 @@ def path_effect(sketch: Sketch, trial: Trial, path: str) -> Tensor:
 
 def _own_slope(sketch: Sketch, trial: Trial, slopes: Tensor, name: str) -> Tensor | None:
     """How the residual would change if the image stayed; None for what reshapes the object, which TV would shrink."""
+    if name in reshaping(sketch, trial.scanner.geometry):
+        return None
     if name == "roll":
         motion, pitch, cells = trial.scanner.motion, sketch.row_pitch or 1, slopes.shape[2]
         up = (slopes.new_tensor(sketch.rows)[:, None, None] - (sketch.count - 1) / 2) * pitch * motion.aspect
         across = (torch.arange(cells).to(slopes) - (cells - 1) / 2) * sketch.pitch / motion.aspect
         return (across * slopes[..., 1] - up * slopes[..., 0]) / trial.scanner.lever
-    return -slopes[..., 0] if name == "offset" and name not in reshaping(sketch, trial.scanner.geometry) else None
+    return -slopes[..., 0] if name == "offset" else None
 
 
 def _newton(sketch: Sketch, trial: Trial, slopes: list[Tensor], effects: list[Tensor], gone: np.ndarray) -> np.ndarray:

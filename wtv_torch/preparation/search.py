@@ -74,7 +74,9 @@ class Search:
         if len(self.freed) > 1 and self.freed != known:
             for name in [name for name in list(self.bars)[::-1] if name in self.freed - known]:
                 self._give_back(name)
-        self.now = polished(self.sketch, self.now, self.freed)
+        rough, self.now = self.now, polished(self.sketch, self.now, self.freed)
+        if leaps and size_of(self.now.scanner, rough.scanner, "offset") > self.sketch.pitch:
+            self.run(leaps=False)  # The other unknowns were tried beside a wrong axis.
 
     def prefers_its_side(self) -> bool:
         upright = self.sketch.left_over(self.now)

@@ -89,9 +89,12 @@ def hides_offset(sketch: Sketch, geometry: Geometry) -> bool:
 
 
 def reshaping(sketch: Sketch, geometry: Geometry) -> tuple[str, ...]:
-    """The unknowns that change the object's size. So does the offset, if few lines are seen from both sides."""
+    """The unknowns that change the object's size.
+
+    So does the offset if few lines are seen from both sides, and the roll if it turns the object out of the panel.
+    """
     is_one_sided = len(ends_that_matter(geometry)) < 2 or hides_offset(sketch, geometry)
-    return "row", "distance", "arc", *["offset"] * is_one_sided
+    return "row", "distance", "arc", *["offset"] * is_one_sided, *["roll"] * sketch.is_cut_off
 
 
 def shifted(scanner: Scanner, amount: float, pattern: np.ndarray) -> Scanner:
