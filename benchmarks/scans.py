@@ -40,12 +40,23 @@ def command(name: str, *flags: str) -> tuple[Tensor, dict[str, Any]]:
 
 
 @cache
+def dense(name: str) -> tuple[Geometry, Tensor]:
+    with tempfile.TemporaryDirectory() as folder:
+        return by_hand(BINNED[name], Path(folder))
+
+
+@cache
 def expert(name: str) -> tuple[Geometry, Tensor, Tensor]:
     """The few views as an expert would prepare them, and the reference from all of them."""
-    with tempfile.TemporaryDirectory() as folder:
-        geometry, sinogram = by_hand(BINNED[name], Path(folder))
-    views = slice(None, None, BINNED[name].every)
+    (geometry, sinogram), views = dense(name), slice(None, None, BINNED[name].every)
     return geometry.select_views(views), sinogram[:, views], clamped_fbp(geometry, sinogram)
+
+
+def scatter(name: str) -> float:
+    """How far the FBP of every other view lies from the reference, which is about the reference's own noise."""
+    geometry, sinogram = dense(name)
+    half = clamped_fbp(geometry.select_views(slice(None, None, 2)), sinogram[:, ::2])
+    return float(scan_error(half, expert(name)[2]).mean())
 
 
 @cache
@@ -87,13 +98,14 @@ def main() -> None:
         rows.append(
             [
                 name + " *" * (name in SET_ASIDE),
+                f"{results.get(f'{name}/scatter', scatter, name):.3f}",
                 f"{fbp:.3f}",
                 f"{tv:.3f}",
                 *ratios,
                 f"`{found['default']['method'][0]}`",
             ]
         )
-    results.table("scans", ["scan", "FBP", "best TV", *FLAGS, "the default chose"], rows)
+    results.table("scans", ["scan", "FBP of half the views", "FBP", "best TV", *FLAGS, "the default chose"], rows)
     results.figure("scans", picture)
 
 
