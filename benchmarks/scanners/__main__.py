@@ -8,7 +8,7 @@ from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.judging import outcome
 
-FIRST_SEED = 5000
+FIRST_SEED = 7000
 """The draws that shaped the fit have lower ones."""
 
 
