@@ -52,8 +52,8 @@ def expert(name: str) -> tuple[Geometry, Tensor, Tensor]:
     return geometry.select_views(views), sinogram[:, views], clamped_fbp(geometry, sinogram)
 
 
-def scatter(name: str) -> float:
-    """How far the FBP of every other view lies from the reference, which is about the reference's own noise."""
+def error_of_half(name: str) -> float:
+    """How far the FBP of every other view lies from the reference. The reference's own noise is no more."""
     geometry, sinogram = dense(name)
     half = clamped_fbp(geometry.select_views(slice(None, None, 2)), sinogram[:, ::2])
     return float(scan_error(half, expert(name)[2]).mean())
@@ -98,7 +98,7 @@ def main() -> None:
         rows.append(
             [
                 name + " *" * (name in SET_ASIDE),
-                f"{results.get(f'{name}/scatter', scatter, name):.3f}",
+                f"{results.get(f'{name}/half the views', error_of_half, name):.3f}",
                 f"{fbp:.3f}",
                 f"{tv:.3f}",
                 *ratios,

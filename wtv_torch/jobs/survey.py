@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any
 
 import torch
@@ -172,19 +172,21 @@ class Surveyor:
         return Slices(level.projector, grid, error, **solving, choice=choice, shares_grid=is_tall)
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
-        @lru_cache(64)
-        def row(number: int, *, resamples: bool = True) -> dict[str, Tensor]:
-            fine = list(level.fine_rows(range(number, number + 1), plan.count))
-            return on_level(level, replace(plan, resamples=resamples).sample(read, fine, self.device)[0])
-
-        error, solves = None if self.recipe.needs_error else 0.0, self.recipe.method.solves
-        survey = survey_volume(level.projector, lambda rows: stacked(map(row, rows)), error, solves=solves)
+        rows, solves = self._rows_on(level, read, plan), self.recipe.method.solves
+        survey = survey_volume(level.projector, rows, None if self.recipe.needs_error else 0.0, solves=solves)
         if plan.motion and solves:
             # Resampling smooths the finest noise, by which all of it is measured.
-            still = partial(row, resamples=False)
-            noise = survey_volume(level.projector, lambda rows: stacked(map(still, rows)), solves=False).noise
-            survey = replace(survey, noise=noise)
-        return Volume(level.projector, survey, **self._solving(level)).with_choice(lambda rows: stacked(map(row, rows)))
+            still = self._rows_on(level, read, replace(plan, resamples=False))
+            survey = replace(survey, noise=survey_volume(level.projector, still, solves=False).noise)
+        return Volume(level.projector, survey, **self._solving(level)).with_choice(rows)
+
+    def _rows_on(self, level: Level, read: Reader, plan: Plan) -> Callable[[list[int]], dict[str, Tensor]]:
+        @lru_cache(64)
+        def row(number: int) -> dict[str, Tensor]:
+            fine = list(level.fine_rows(range(number, number + 1), plan.count))
+            return on_level(level, plan.sample(read, fine, self.device)[0])
+
+        return lambda numbers: stacked(map(row, numbers))
 
     def _solving(self, level: Level) -> dict[str, Any]:
         options, method = self.settings.for_solver, self.recipe.method
