@@ -42,6 +42,12 @@ def test_an_interior_has_its_true_level_however_far_the_object_goes_on(radius):
     assert error(reconstruct(Projector(NARROW), sinogram, "tv", check=False).image) < 0.08
 
 
+def test_cells_that_are_ignored_at_the_ends_do_not_hide_that_the_object_goes_on():
+    (sinogram, error), weights = interior(1.8), torch.ones(48, 56)
+    weights[:, [0, -1]] = 0
+    assert error(reconstruct(Projector(NARROW), sinogram, "tv", ray_weights=weights, check=False).image) < 0.08
+
+
 def test_a_tall_stack_of_one_interior_has_no_steps_in_its_level():
     stack = torch.stack([interior(1.7 + 0.01 * seed, seed)[0] for seed in range(12)])
     levels = quiet_job(stack, geometry=NARROW, method="tv").image[:, 14:42, 14:42].mean((1, 2))

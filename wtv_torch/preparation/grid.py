@@ -13,6 +13,7 @@ from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import ends_that_matter, has_wedge
 from wtv_torch.geometry.rays import axis_distances, grid_clearance, shadow_maps
 from wtv_torch.operators.continuation import evenest_radii, seen_radius
+from wtv_torch.operators.gaps import bridged
 from wtv_torch.solver.scales import estimate_noise
 
 FAINTEST = 0.03
@@ -54,7 +55,7 @@ def roomy_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | N
     """One for all the slices by their shadows alone, where only the rays of an image matter, and not its level."""
     if geometry.detector_count < 8:
         return geometry
-    found = zip(*_shadows(sinogram, ray_weights, of_volume=False), strict=True)
+    found = zip(*_shadows(sinogram, ray_weights, of_volume=True), strict=True)
     return _grown(geometry, max(_object_radius(geometry, *each) for each in found))
 
 
@@ -90,14 +91,18 @@ def _shadows(
     sinogram: Tensor, ray_weights: Tensor | None, *, of_volume: bool
 ) -> tuple[np.ndarray, np.ndarray, list[float]]:
     """Which rays met the object, their depths, and the thickest ray that each slice is judged by."""
-    used = torch.ones_like(sinogram) if ray_weights is None else (ray_weights > 0).to(sinogram)
-    depths = avg_pool1d(sinogram * used, 3, 1, 1, count_include_pad=False)
+    values = sinogram
+    if ray_weights is not None:
+        # A shadow goes on over cells that are ignored, at the detector's ends too.
+        used = (ray_weights > 0).expand_as(sinogram)
+        values = bridged(sinogram * used, used)
+    depths = avg_pool1d(values, 3, 1, 1, count_include_pad=False)
     peaks = depths.amax(-1).mean(-1)
     peaks = peaks.amax().expand_as(peaks) if of_volume else peaks
     # What is negative is noise, and tells its size even if it is not white.
     negative = (depths.clamp(max=0).square().sum((-2, -1)) / (depths < 0).sum((-2, -1)).clamp(min=1)).sqrt()
     floor = torch.maximum(FAINTEST * peaks, 4 * torch.maximum(estimate_noise(sinogram, ray_weights), negative))
-    met = (sinogram * used > floor[:, None, None]) & (depths > floor[:, None, None])
+    met = (values > floor[:, None, None]) & (depths > floor[:, None, None])
     return met.cpu().numpy(), depths.cpu().numpy(), peaks.tolist()
 
 
