@@ -6,9 +6,10 @@ import numpy as np
 
 from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
+from benchmarks.scanners.blemishes import BLEMISHES
 from benchmarks.scanners.judging import outcome
 
-FIRST_SEED = 7000
+FIRST_SEED = 8000
 """The draws that shaped the fit have lower ones."""
 
 
@@ -24,9 +25,15 @@ def clean(seed: int) -> list[str]:
     return found["changes"] + found["warnings"]
 
 
+def blemished(seed: int) -> float:
+    return float(outcome(draws.blemished(seed))["error"])
+
+
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--draws", type=int, default=200, metavar="N", help="faulty ones; half as many are clean")
+    parser.add_argument(
+        "--draws", type=int, default=200, metavar="N", help="faulty ones; half as many are clean, and a third blemished"
+    )
     options = parser.parse_args()
     results, seeds = Results.from_options("scanners", options), range(FIRST_SEED, FIRST_SEED + options.draws)
     found = {seed: results.get(f"faulty/{seed}", faulty, seed) for seed in seeds}
@@ -48,6 +55,13 @@ def main() -> None:
         rows.append([name, len(chosen), *shares, harmed, silent, f"{sum(touched)} of {len(touched)}"])
     header = ["scans", "draws", "right without corrections", "right by default", "harmed", "wrong in silence"]
     results.table("scanners", [*header, "clean scans touched"], rows)
+
+    ratios: dict[str | None, list[float]] = {name: [] for name in BLEMISHES}
+    for seed in seeds[: len(seeds) // 3]:
+        ratio = results.get(f"blemished/{seed}", blemished, seed) / found[seed]["fitted"]
+        ratios[draws.blemished(seed).blemish].append(ratio)
+    rows = [[name, len(each), f"{np.median(each):.2f}", f"{max(each):.2f}"] for name, each in ratios.items() if each]
+    results.table("blemishes", ["blemish", "draws", "median", "worst"], rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.scanners.blemishes import BLEMISHES
+
 OBJECTS = "round", "flat", "hollow", "tall", "off-centre", "wide"
 ARCS = {"full turn": 360, "short scan": 180, "half fan": 360, "limited arc": 125}
 SLICE_CELLS, CONE_CELLS, CONE_ROWS = 128, 56, 40
@@ -41,6 +43,7 @@ class Draw:
     flaws: Flaws = field(default_factory=Flaws)
     row: float = 0.0
     """The panel's and the object's stated height above the source."""
+    blemish: str | None = None
 
     @property
     def side(self) -> int:
@@ -109,7 +112,10 @@ class Draw:
         random = np.random.default_rng([self.seed, 3])
         depths = np.mean([self._chords(within) for within in (-0.25, 0.25)], axis=0)
         beam = self.photons * np.exp(-self.flaws.air + self.flaws.flicker * random.normal(size=(self.views, 1)))
-        return random.poisson(beam * np.exp(-depths)).astype(np.float32)
+        counts = random.poisson(beam * np.exp(-depths)).astype(np.float32)
+        if self.blemish:
+            BLEMISHES[self.blemish](counts, self.photons, random)
+        return counts
 
     def truth(self, shift: Any = (0, 0, 0)) -> np.ndarray:
         """Moved by so many slices, rows and columns."""
@@ -174,3 +180,8 @@ def faulty(seed: int) -> Draw:
         sizes |= {"air": either_way(0.03, 0.4), "flicker": random.uniform(0.01, 0.05)}
     chosen = random.choice(list(sizes), random.choice([1, 2, 3], p=[0.55, 0.3, 0.15]), replace=False)
     return replace(draw, flaws=Flaws(**{name: sizes[name] for name in chosen}))
+
+
+def blemished(seed: int) -> Draw:
+    """A faulty scanner that has a blemish too."""
+    return replace(faulty(seed), blemish=list(BLEMISHES)[seed % len(BLEMISHES)])

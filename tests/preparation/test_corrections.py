@@ -5,9 +5,12 @@ from dataclasses import replace
 import pytest
 import torch
 
+from benchmarks.full_size import objects
 from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, cupping, depths, noisy, outcome, shifted, truth
-from wtv_torch import InputError, Projector, line_integrals, prepare, reconstruct
+from wtv_torch import InputError, ParallelBeamGeometry, Projector, line_integrals, prepare, reconstruct
+from wtv_torch.preparation.cells import empty_views
+from wtv_torch.preparation.sinogram import Sinogram
 
 RIGHT = 0.05
 
@@ -59,6 +62,10 @@ def flat_among_the_views(counts):
     counts[0] = PHOTONS
 
 
+def views_with_no_beam(counts):
+    counts[30:33] = torch.poisson(torch.ones(3, 112))
+
+
 def flickering_cell(counts):
     counts[::2, 38] *= 0.7
 
@@ -98,6 +105,7 @@ FAULTS = {
     weak_cell_near_the_axis: "rings",
     one_dim_view: "drifted",
     flat_among_the_views: "show nothing",
+    views_with_no_beam: "no beam?) are ignored: 3",
     flickering_cell: "rings",
     half_dead_cell: "dead",
     wrong_flat: "air read 0.51",
@@ -127,6 +135,31 @@ def test_a_cell_that_is_not_finite_is_dead(value):
     assert error < RIGHT
     with pytest.raises(InputError, match="NaN or infinite"):
         prepare(GEOMETRY, sinogram, corrections=False)
+
+
+def test_a_flat_among_the_views_is_found_whatever_air_reads():
+    counts = counted(depths())
+    flat_among_the_views(counts)
+    ready = prepare(GEOMETRY, *line_integrals(counts, 1.5 * PHOTONS))
+    assert (ready.ray_weights == 0).all(1).nonzero().tolist() == [[0]]
+
+
+def test_a_view_whose_shadow_just_makes_up_for_bright_air_is_no_flat():
+    sinogram = noisy(discs=[((0, 0), 12, 0.04)])
+    sinogram[5] -= sinogram[5].mean()
+    assert not empty_views(Sinogram(sinogram.numpy(), torch.ones_like(sinogram).numpy()), GEOMETRY)[1]
+
+
+def test_a_slab_that_darkens_as_it_tilts_loses_no_view():
+    geometry = ParallelBeamGeometry((64, 64), torch.linspace(-75, 75, 16).deg2rad().tolist(), 64)
+    slab = 1.5 / torch.tensor(geometry.angles).cos()[:, None] + 0.1 * depths(geometry, DISCS[1:])
+    assert not empty_views(Sinogram(slab.numpy(), torch.ones_like(slab).numpy()), geometry)[1]
+
+
+def test_a_shadow_that_touches_both_margins_is_no_drift():
+    geometry = objects.scanner(512, 250)
+    counts = objects.counted(objects.chords(objects.ellipses(1)[:1], geometry), 3000)[0]
+    assert prepare(geometry, *line_integrals(counts, 3000)).findings == []
 
 
 def test_a_bad_ray_loses_its_weight_and_no_other_ray_changes():

@@ -105,6 +105,8 @@ def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None
     level, slope = float(np.mean(sides)), sides[-1] - sides[0]
     if min(map(abs, sides)) <= max(doubt, LEAST_LEVEL * contrast):
         level = slope = 0.0
+    # A shadow that just reaches a margin's inner half may do so at both ends, as a drift would.
+    levels = np.where(rise > 2 * scatter, outer, levels)
     offsets = np.array([[sides[0]], [sides[-1]]])
     return Air(
         level,

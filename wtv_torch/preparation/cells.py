@@ -8,7 +8,9 @@ from wtv_torch.preparation.sinogram import Sinogram, running_median, runs
 
 ORDERS = slice(None), slice(None, None, -1)
 SHADED_DEPTH = 2.0
-"""A collimator lets through less than exp(-2) of the beam."""
+"""A collimator or a shutter lets through less than exp(-2) of the beam."""
+FLAT, LEAST_AT_AXIS = 0.3, 0.1
+"""As shares of a typical shadow: what noise may make of a flat, and by how much all other views exceed it."""
 
 
 def dead_cells(sinogram: Sinogram) -> tuple[Sinogram, float]:
@@ -57,12 +59,23 @@ def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
     return sinogram.ignoring(sinogram.used & shaded), shaded.sum()
 
 
-def empty_views(sinogram: Sinogram, geometry: Geometry) -> tuple[Sinogram, float]:
-    """Ignore the views that show nothing, such as a flat among them. What covers the axis is in every view."""
+def empty_views(sinogram: Sinogram, geometry: Geometry, *, may_graze: bool = False) -> tuple[Sinogram, float]:
+    """Ignore the views that show nothing: those that got no beam, and flats. It does not matter what air reads.
+
+    What covers the axis is in every view, unless the row `may_graze` the object.
+    """
     values, axis = sinogram.values, int(np.abs(cell_positions(geometry)).argmin())
-    sums = values.sum(1)
-    is_empty = np.abs(sums) < 0.03 * np.median(sums)
-    if not is_empty.any() or is_empty.mean() > 0.2 or values[~is_empty, axis].min() < 0.1 * sinogram.contrast:
+    width = max(values.shape[1] // 16, 1)
+    stretches = values[:, : values.shape[1] // width * width].reshape(len(values), -1, width).mean(-1)
+    lowest, heights = stretches.min(1), np.ptp(stretches, axis=1)
+    # A slab that is tilted darkens the whole detector too, but by degrees.
+    darker = np.sort(lowest)[len(lowest) // 2 :]
+    leaps = np.diff(darker) > np.maximum(darker[:-1], max(SHADED_DEPTH, sinogram.contrast))
+    is_empty = lowest > darker[:-1][leaps].min(initial=np.inf)
+    is_flat = heights < FLAT * np.median(heights)
+    if len(at_axis := values[~(is_flat | is_empty), axis]) and not may_graze:
+        is_empty |= is_flat & (lowest + heights < at_axis.min() - LEAST_AT_AXIS * sinogram.contrast)
+    if not is_empty.any():
         return sinogram, 0
     # For FBP, which has no weights, the nearest good view stands in.
     good = np.flatnonzero(~is_empty)

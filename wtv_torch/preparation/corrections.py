@@ -61,8 +61,8 @@ def _drift(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 
 def _empty_views(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
     # A panel's row that grazes the object does show nothing in some views.
-    is_grazing = context.rows_move or (context.air is not None and sinogram.contrast < 0.25 * context.contrast)
-    return (sinogram, 0) if is_grazing else empty_views(sinogram, context.projector.geometry)
+    may_graze = context.rows_move or (context.air is not None and sinogram.contrast < 0.25 * context.contrast)
+    return empty_views(sinogram, context.projector.geometry, may_graze=may_graze)
 
 
 def _zingers(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
@@ -75,6 +75,7 @@ def _zingers(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 CORRECTIONS: dict[str, Correction] = {
     "no_beam": Correction(_no_beam, "a detector row got no beam, so its slice is left at 0; check the flat field"),
     "dead_cells": Correction(lambda y, _: dead_cells(y), "dead, stuck or infinite cells are ignored: {:.0f}"),
+    "empty_views": Correction(_empty_views, "views that show nothing (flats, or no beam?) are ignored: {:.0f}"),
     "shaded_ends": Correction(lambda y, _: shaded_ends(y), "cells behind a collimator are ignored: {:.0f}"),
     "few_counts": Correction(
         lambda y, _: few_counts(y),
@@ -91,10 +92,6 @@ CORRECTIONS: dict[str, Correction] = {
         lambda y, context: without_scatter(y, context.scatter),
         "rays that hold little but scatter (metal?) are all but ignored: {:.0f}; what stopped them reads too low, "
         "which a higher voltage or a filter cures",
-    ),
-    "empty_views": Correction(
-        _empty_views,
-        "views that show nothing (flats among them?) are ignored: {:.0f}",
     ),
     "rings": Correction(
         lambda y, context: rings(y, context.projector.geometry),

@@ -40,7 +40,7 @@ def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
     is_dark = (running_median(weights, 3) < 0.01 * brightest) & ~np.asarray(sinogram.is_linear)
     if is_dark.any() and (counts := photons_of(sinogram)) is not None:
         sinogram = sinogram.ignoring(sinogram.used & is_dark & (counts < FEWEST))
-    lost = ~sinogram.used & sinogram.used.any(0) & is_dark
+    lost = ~sinogram.used & sinogram.used.any(0) & sinogram.used.any(1, keepdims=True) & is_dark
     lost &= sinogram.values > 0.5 * sinogram.contrast
     return sinogram, lost.sum() * (lost.any(1).sum() > 2)
 

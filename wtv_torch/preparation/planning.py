@@ -17,7 +17,7 @@ from wtv_torch.parameters.error import estimate_error
 from wtv_torch.preparation.air import panel_air
 from wtv_torch.preparation.alignment import aligned, rows_adjoin
 from wtv_torch.preparation.axis import MOST_SLICES
-from wtv_torch.preparation.cells import dead_cells
+from wtv_torch.preparation.cells import dead_cells, empty_views
 from wtv_torch.preparation.findings import HARDENING
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.hardening import estimate_hardening
@@ -60,7 +60,8 @@ def make_plan(
     plan = Plan(geometry, count, corrections, backend, contrast)
     if cone and corrections:
         looked_at = [on_host(read(slice(row, row + 1)))[0] for row in spread_evenly(torch.ones(count), AIR_ROWS)]
-        plan = replace(plan, air=panel_air([dead_cells(row)[0] for row in looked_at], contrast))
+        usable = [empty_views(dead_cells(row)[0], in_plane(cone), may_graze=True)[0] for row in looked_at]
+        plan = replace(plan, air=panel_air(usable, contrast))
     plan = aligned(replace(plan, telling=tuple(chosen)), read, statement, device)
     places = spread_evenly(torch.ones(len(chosen)), 2 if count < 200 else 4) if chosen else []
     plan = replace(plan, telling=tuple(chosen[:1] if cone else (chosen[place] for place in places)))

@@ -45,8 +45,8 @@ def _gains(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     size = np.abs(stripes)
     is_certain = size > np.maximum(CERTAINTY * error, LEAST_GAIN * sinogram.contrast)
     # Behind a ring the profile goes on as before. Behind the rim of something round, it does not.
-    around = windows(baseline, 9)
-    returns = np.abs(around[:, 0] - around[:, -1]) < np.maximum(0.3 * size, 3 * error)
+    around = windows(baseline, 5)
+    returns = np.abs(around[:, 0] - around[:, -1]) < size
     # An end has one side only, and a slope that steepens there looks like a stripe, unless the stripe dwarfs it.
     returns[:3] &= size[:3] > np.abs(steps[:, 2:4]).mean() * 4
     returns[-3:] &= size[-3:] > np.abs(steps[:, -4:-2]).mean() * 4

@@ -14,6 +14,7 @@ from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
 from wtv_torch.preparation.photons import starved_rays
 from wtv_torch.preparation.sinogram import Sinogram, running_median
 from wtv_torch.preparation.sketch import Sketch, kept_views
+from wtv_torch.preparation.zingers import lone_spikes
 
 BLUR = 0.65
 """In coarse cells. It leaves nothing that they would alias, so it favours no place between the fine ones."""
@@ -88,10 +89,10 @@ class Rows:
         """These views of a row, without the rays that tell nothing."""
         whole = self.read(row)
         sinogram = Sinogram(whole.values[views], whole.weights[views])
-        for correction in dead_cells, shaded_ends, starved_rays:
-            sinogram = correction(sinogram)[0]
-        is_rich = self.geometry.beam != "cone" or sinogram.contrast > self.contrast / 2
-        return empty_views(sinogram, self.geometry)[0] if is_rich else sinogram
+        may_graze = self.geometry.beam == "cone" and sinogram.contrast <= self.contrast / 2
+        sinogram = empty_views(dead_cells(sinogram)[0], self.geometry, may_graze=may_graze)[0]
+        sinogram = starved_rays(shaded_ends(sinogram)[0])[0]
+        return sinogram.ignoring(lone_spikes(sinogram, self.contrast) & (sinogram.spikes < 0))
 
     def _layers(self, row: int, views: list[int], across: np.ndarray) -> np.ndarray:
         sinogram = self.usable(row, views)

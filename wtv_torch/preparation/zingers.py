@@ -21,28 +21,38 @@ def zingers(sinogram: Sinogram, projector: Projector, contrast: float, device: t
     """Ignore the spikes that the views before and after know nothing of. `contrast` is that of the whole volume."""
     if min(sinogram.values.shape) < 8:
         return sinogram, 0
-    values, jumps, contrast = sinogram.values, sinogram.spikes, max(sinogram.contrast, contrast)
-    # A zinger's own weight says that it has no noise, so its neighbours speak for it.
-    noise = np.maximum(sinogram.noise, running_median(sinogram.noise, 5))
-    least = np.maximum(CERTAINTY * noise, LEAST_BELOW_AIR * contrast)
+    values, least = sinogram.values, _limits(sinogram, contrast)[1]
     # Nothing is brighter than air.
     impossible = values < -least
     if impossible.any():
         impossible &= values - running_median(values, 9) < -least
-    suspects = np.abs(jumps) > np.maximum(least, np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * contrast)
+    suspects = impossible | lone_spikes(sinogram, contrast)
+    if (suspects & ~impossible).any():
+        suspects &= impossible | ~_foreseen(sinogram, suspects, projector, device)
+    return sinogram.ignoring(suspects), suspects.sum()
+
+
+def lone_spikes(sinogram: Sinogram, contrast: float) -> np.ndarray:
+    """Which rays stand far out from their neighbours, along the detector and from view to view."""
+    values, jumps, (noise, least) = sinogram.values, sinogram.spikes, _limits(sinogram, contrast)
+    size = np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * max(sinogram.contrast, contrast)
+    suspects = np.abs(jumps) > np.maximum(least, size)
     # A gap in the object has walls, and a zinger has none.
     walls = windows(np.where(suspects, np.nan, values), 7)[suspects]
     height = np.fmax.reduce(walls, -1) - np.fmin.reduce(walls, -1)
     suspects[suspects.copy()] = height < (0.6 * np.abs(jumps) + noise)[suspects]
     if not suspects.any():
-        return sinogram.ignoring(impossible), impossible.sum()
+        return suspects
     nearby = windows(np.abs(jumps), 2 * max(4, values.shape[1] // 32) + 1).max(-1)
     others = np.delete(windows(nearby.T, 5), 2, axis=-1)
-    stands_alone = np.abs(jumps) > 3 * np.sort(others, axis=-1)[..., 1].T
-    suspects = impossible | (suspects & stands_alone)
-    if (suspects & ~impossible).any():
-        suspects &= impossible | ~_foreseen(sinogram, suspects, projector, device)
-    return sinogram.ignoring(suspects), suspects.sum()
+    return suspects & (np.abs(jumps) > 3 * np.sort(others, axis=-1)[..., 1].T)
+
+
+def _limits(sinogram: Sinogram, contrast: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each ray's noise, and by how much a zinger is off at least."""
+    # A zinger's own weight says that it has no noise, so its neighbours speak for it.
+    noise = np.maximum(sinogram.noise, running_median(sinogram.noise, 5))
+    return noise, np.maximum(CERTAINTY * noise, LEAST_BELOW_AIR * max(sinogram.contrast, contrast))
 
 
 def _foreseen(sinogram: Sinogram, suspects: np.ndarray, projector: Projector, device: torch.device) -> np.ndarray:
