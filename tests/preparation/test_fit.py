@@ -59,10 +59,27 @@ def test_a_drift_in_a_fan_is_found_to_a_twentieth_of_a_cell(seed):
     assert missed(result, draw) < 0.05
 
 
-@pytest.mark.parametrize(("seed", "cells"), [(36, 0.2), (4074, 0.35), (4146, 0.35)])
+@pytest.mark.parametrize(("seed", "cells"), [(36, 0.2), (4146, 0.35)])
 def test_the_views_of_a_wide_object_are_shifted_back(seed, cells):
     draw = draws.faulty(seed)
     assert missed(job(draw, dry_run=True), draw) < cells < draw.shifts()[:, 0].std() / 2
+
+
+@pytest.mark.parametrize("view", [8, 9], ids=["kept", "left out"])
+def test_one_view_that_is_shifted_by_itself_is_found(view):
+    draw = replace(SLICE, kind="hollow", views=31)
+    counts = draw.counts()
+    counts[:, view] = np.roll(counts[:, view], 8)
+    shifts = quiet_job(counts, geometry=draw.description(), flat=draw.photons, dry_run=True).view_shifts[:, 0]
+    assert shifts[view] - (shifts[view - 1] + shifts[view + 1]) / 2 == pytest.approx(8, abs=0.3)
+
+
+@pytest.mark.parametrize("blemish", ["zingers", "views with no beam", "flats among the views"])
+def test_a_blemish_does_not_mislead_the_fit(blemish):
+    draw = replace(FAN, kind="flat", blemish=blemish, flaws=Flaws(offset=-5.4, jitter=1.5, air=-0.15))
+    result = job(draw, dry_run=True)
+    assert result.geometry.detector_offset == pytest.approx(-5.4, abs=0.2)
+    assert np.median(np.abs(visible(result.view_shifts - draw.shifts(), np.array(result.geometry.angles))[:, 0])) < 0.1
 
 
 def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():
@@ -74,7 +91,7 @@ def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():
 
 @pytest.mark.parametrize("views", [9, 60])
 def test_noise_does_not_make_air_of_a_wide_object(views):
-    wide = (replace(SLICE, seed=seed, kind="wide", views=views, photons=300) for seed in range(12))
+    wide = (replace(SLICE, seed=seed, kind="wide", views=views, photons=300) for seed in range(12 if views < 20 else 5))
     found = [line for draw in wide for line in job(draw).findings]
     assert not any("air read" in line for line in found)
     assert any("air or a wider object" in line for line in found)

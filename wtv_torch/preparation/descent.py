@@ -131,9 +131,9 @@ def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:
     return trial
 
 
-def promise(sketch: Sketch, trial: Trial, change: Tensor) -> float:
-    """The share of the kept views' squared residual that a step with this effect would remove."""
-    change, residual = (each[:, sketch.kept].double() for each in (change, trial.residual))
+def promise(trial: Trial, change: Tensor, views: list[int] | slice) -> float:
+    """The share of these views' squared residual that a step with this effect would remove."""
+    change, residual = (each[:, views].double() for each in (change, trial.residual))
     return float((change * residual).sum() ** 2 / (change.square().sum() * residual.square().sum()).clamp(min=1e-300))
 
 

@@ -16,7 +16,7 @@ from wtv_torch.preparation.guesses import offset_guesses
 from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
 from wtv_torch.preparation.unknowns import MOVES, PATHS, hides_offset, restored, reversed_turn, size_of, stretched
 
-BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", "creep"), 0.99)
+BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", *PATHS), 0.99)
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
 """That for contradicting the user."""
@@ -106,7 +106,11 @@ class Search:
         effects = {name: change for name, change in changes.items() if change is not None}
         if "hardening" in effects and (effects["hardening"] * now.residual)[:, sketch.kept].sum() > 0:
             del effects["hardening"]  # No beam softens.
-        ideas = [(promise(sketch, now, change), name, now) for name, change in effects.items()]
+        # One view that is shifted by itself may be among those that are left out.
+        ideas = [
+            (promise(now, change, slice(None) if name == "jitter" else sketch.kept), name, now)
+            for name, change in effects.items()
+        ]
         for name, scanner in self._leaps() if leaps else ():
             with suppress(InputError):
                 trial = sketch.trial(scanner)
@@ -171,6 +175,6 @@ class Search:
         if name == "offset" and hides_offset(self.sketch, other.scanner.geometry):
             bar = min(bar, BARS["arc"])  # Another shape can be easier to fit, as another arc's can.
         likeliest, highest = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")
-        if likeliest < bar <= highest and name != "jitter":
-            highest = self.sketch.error_ratio_of_all(trial, other)[1]
+        if likeliest < bar <= highest:
+            highest = self.sketch.error_ratio_of_all(trial, other, is_jittered=name == "jitter")[1]
         return highest < bar

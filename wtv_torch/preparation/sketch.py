@@ -91,7 +91,8 @@ class Sketch:
 
     @cached_property
     def held(self) -> list[int]:
-        return sorted(set(range(len(self.views))) - set(self.kept))
+        """The places of the views that judge. If none is left out, all do."""
+        return sorted(set(range(len(self.views))) - set(self.kept)) or self.kept
 
     @cached_property
     def _strength(self) -> Tensor:
@@ -157,14 +158,16 @@ class Sketch:
         """
         return _ratio(self._misses(trial, other, is_jittered=is_jittered))
 
-    def error_ratio_of_all(self, trial: Trial, other: Trial) -> tuple[float, float]:
+    def error_ratio_of_all(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> tuple[float, float]:
         """The same with every view left out in its turn, which halves the doubt."""
         # An object that is cut off fills its grid, and one more pixel would pass for a better scanner.
-        shares_grid, misses = self.is_cut_off and trial.image.shape == other.image.shape, [self._misses(trial, other)]
+        shares_grid = self.is_cut_off and trial.image.shape == other.image.shape
+        misses = [self._misses(trial, other, is_jittered=is_jittered)]
         for turn in range(1, HELD_EVERY):
             fold = replace(self, kept=kept_views(len(self.views), turn))
             rival = fold.trial(other.scanner)
-            misses.append(fold._misses(fold.trial(trial.scanner, rival if shares_grid else None), rival))
+            own = fold.trial(trial.scanner, rival if shares_grid else None)
+            misses.append(fold._misses(own, rival, is_jittered=is_jittered))
         return _ratio(np.concatenate(misses, axis=1))
 
     def _misses(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> np.ndarray:
