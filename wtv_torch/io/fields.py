@@ -98,6 +98,11 @@ def _corrected(data: Stack, flat: Stack, dark: Stack) -> tuple[Stack, Stack]:
         # A cell that is never a number is told as dead.
         if not own.sum().isfinite() and (own.isnan().any(1) & ~own.isnan().all(1)).any():
             warn_of("some counts are NaN; those rays are ignored")
+        if top := counts.saturated_at(own[len(own) // 2].numpy()):
+            warn_of(
+                f"air reads {top}, the most that a detector counts; if that is saturation, thin parts are lost and all "
+                "else reads too low, which a shorter exposure cures"
+            )
         return counts.beam_integrals(own, *fields, brightest=brightest)
 
     return (

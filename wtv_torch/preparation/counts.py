@@ -71,6 +71,14 @@ def open_beam(counts: np.ndarray) -> np.ndarray:
     return np.median(np.take_along_axis(levels, brightest[:, None, None], axis=-1), axis=(-2, -1))
 
 
+def saturated_at(counts: np.ndarray) -> int | None:
+    """The largest number that the detector can count, if a stretch of (views, cells) hardly ever reads less."""
+    top = float(np.nan_to_num(counts, posinf=0).max())
+    is_stuck = (counts == top).mean(0) > 0.9
+    # A few such cells are hot ones, which a correction ignores.
+    return int(top) if top + 1 in 2 ** np.arange(8, 21) and 1 / 16 < is_stuck.mean() < 1 else None
+
+
 def looks_like_counts(values: np.ndarray) -> bool:
     """Line integrals are least in the air beside the object; counts are greatest there."""
     profile = np.median(np.nan_to_num(values, posinf=0, neginf=0), axis=0).astype(float)
