@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+from benchmarks.full_size import objects
 from tests.helpers import distance, small_scan
 from wtv_torch import (
     METHODS,
@@ -16,6 +17,7 @@ from wtv_torch import (
     add_photon_noise,
     edge_field,
     fbp,
+    line_integrals,
     reconstruct,
     relative_error,
     solve,
@@ -23,6 +25,7 @@ from wtv_torch import (
     weight_map,
 )
 from wtv_torch.operators.smoothing import smoothed
+from wtv_torch.parameters.smooth_error import allowed_smooth_error
 
 
 @pytest.fixture(scope="module")
@@ -201,6 +204,14 @@ def test_false_structure_that_the_data_cannot_see_lights_up_the_reliance(scan):
     assert planted[:, spot > 0.7].mean() > 3 * honest[:, spot > 0.7].mean()
     assert planted[:, spot < 0.01].mean() < 1.2 * honest[:, spot < 0.01].mean()
     assert reconstruct(projector, sinogram, "tv-contours").reliance is None
+
+
+def test_edges_that_are_finer_than_the_pixels_are_no_smooth_error():
+    geometry = objects.scanner(256, 45)
+    counts = objects.counted(objects.chords(objects.ellipses(1), geometry)[None], 10_000)[0]
+    scan = Measurement(Projector(geometry), *line_integrals(counts, 10_000)).with_error()
+    assert scan.whiteness < 0.85
+    assert allowed_smooth_error(scan.smoothness, scan.whiteness) < 0.021
 
 
 def test_a_smooth_error_is_found_and_kept_out_of_the_image(scan):

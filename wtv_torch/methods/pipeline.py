@@ -74,7 +74,7 @@ class Pipeline:
             self.guess = _on_whole_grid(method.guess(measurement), measurement)
         self.smooth_error = None
         if method.knows_smooth_error:
-            self.smooth_error = allowed_smooth_error(measurement.smooth_error, measurement.whiteness)
+            self.smooth_error = allowed_smooth_error(measurement.smoothness, measurement.whiteness)
         self.sinogram = measurement.softened(self.guess) if method.softens_data else measurement.sinogram
         if method.vets_guess and not is_plain:
             self.guess = vetted(measurement, self.guess, self.sinogram, self.smooth_error)

@@ -20,7 +20,7 @@ from wtv_torch.operators.weights import power_edges
 from wtv_torch.parameters.choice import Choice
 from wtv_torch.parameters.error import carried_error, estimate_error, evened_weights, typical_weight
 from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, estimate_sharpness, sharpness_limit, softened
-from wtv_torch.parameters.smooth_error import estimate_smooth_error
+from wtv_torch.parameters.smooth_error import estimate_smoothness, shown_smooth_error
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.solver.run import early_stopped
 from wtv_torch.solver.scales import (
@@ -173,12 +173,16 @@ class Measurement:
         return self._early_stopped(1.0, PILOT_ITERATIONS, start)
 
     @cached_property
-    def smooth_error(self) -> Tensor:
+    def smoothness(self) -> Tensor:
         if self.survey:
-            return self.sinogram.new_tensor([self.survey.smooth_error])
+            return self.sinogram.new_tensor([self.survey.smoothness])
         residual = self.sinogram - self.projector(self.pilot)
         roots = 1 if self.ray_weights is None else self.ray_weights.sqrt()
-        return estimate_smooth_error(DetectorFilter.ramp(self.projector.geometry), roots * residual, self.scales)
+        return estimate_smoothness(DetectorFilter.ramp(self.projector.geometry), roots * residual, self.scales)
+
+    @property
+    def smooth_error(self) -> Tensor:
+        return shown_smooth_error(self.smoothness)
 
     def sharpness(self, guess: Tensor | None) -> Tensor:
         """How much sharper the data are than the guess's projection; with no guess, what is typical."""

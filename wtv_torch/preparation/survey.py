@@ -17,7 +17,7 @@ from wtv_torch.parameters.error import carried_error, error_of_fit, typical_weig
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
 from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, sharpness_limit
-from wtv_torch.parameters.smooth_error import estimate_smooth_error
+from wtv_torch.parameters.smooth_error import estimate_smoothness, shown_smooth_error
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.preparation.grid import holding_volume
 from wtv_torch.preparation.plan import stacked
@@ -60,16 +60,17 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
     assert small.error is not None
     found = (
         carried_error(small.error, white, slices.scales, 1 / factor) if factor > 1 else small.error,
-        small.smooth_error,
+        small.smoothness,
         small.sharpness(None),
         features(small.projector.geometry, small.scales, small.pilot)[:, -1],
     )
-    estimated, smooth_error, sharpness, texture = (rounded(values.quantile(0.5)) for values in found)
+    estimated, smoothness, sharpness, texture = (rounded(values.quantile(0.5)) for values in found)
     if isinstance(geometry, Panel):
         # A slice absorbs much of a smooth error, such as hardening's. A cone's rows contradict each other over it.
+        smooth_error = shown_smooth_error(sinogram.new_tensor(smoothness))
         estimated = max(estimated, rounded(smooth_error * scales.noise * scales.noise_unit))
     error = estimated if error is None else error
-    return replace(survey, row=chosen[0], error=error, smooth_error=smooth_error, sharpness=sharpness, texture=texture)
+    return replace(survey, row=chosen[0], error=error, smoothness=smoothness, sharpness=sharpness, texture=texture)
 
 
 def _of_orbit(projector: Projector, read: Rows, survey: Survey, error: float | None) -> Survey:
@@ -85,13 +86,11 @@ def _of_orbit(projector: Projector, read: Rows, survey: Survey, error: float | N
     geometry, weights, projected = level.geometry, small.ray_weights, level.projector(small.pilot)
     residual = (small.sinogram - projected) * (1 if weights is None else weights.sqrt())
     found = error_of_fit(geometry, small.sinogram, residual, small.scales)
-    smooth = estimate_smooth_error(
-        DetectorFilter.ramp(geometry), residual.flatten(0, 1), small.scales.with_error(found)
-    )
+    smooth = estimate_smoothness(DetectorFilter.ramp(geometry), residual.flatten(0, 1), small.scales.with_error(found))
     sharpness = sharpness_limit(projected, weights, geometry.cells_a_pixel, small.scales, found).amin()
     texture = features(geometry, small.scales, small.pilot.chunk(2)[-1][:1])[0, -1]
     found = carried_error(found, small.scales, own.scales, 1 / level.factor)
-    numbers = {"smooth_error": smooth, "sharpness": sharpness.clamp(max=TYPICAL_SHARPNESS), "texture": texture}
+    numbers = {"smoothness": smooth, "sharpness": sharpness.clamp(max=TYPICAL_SHARPNESS), "texture": texture}
     settled: dict[str, Any] = {name: rounded(value) for name, value in numbers.items()}
     return replace(survey, error=rounded(found) if error is None else error, **settled)
 
