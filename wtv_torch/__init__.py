@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from wtv_torch.core.distance import relative_error
 from wtv_torch.core.errors import BackendError, BackendWarning, InputError, ScanWarning
+from wtv_torch.core.memory import prefer_huge_pages
 from wtv_torch.evaluation.metrics import psnr, ssim
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, ParallelBeamGeometry, VectorGeometry
 from wtv_torch.geometry.astra import from_astra, to_astra
@@ -104,3 +105,4 @@ def __getattr__(name: str) -> Any:
 
 
 keep_released_paths()
+prefer_huge_pages()

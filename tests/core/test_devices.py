@@ -82,10 +82,10 @@ def test_no_operation_is_one_that_some_device_refuses():
 def test_the_networks_memory_is_counted(channels, monkeypatch):
     model, cpu = Model(ModelInfo(channels)).eval(), torch.device("cpu")
     with torch.no_grad(), torch.profiler.profile(profile_memory=True) as profile:
-        model.network(torch.ones(1, 1, 128, 128))
+        model.network(torch.ones(1, 1, 256, 256))
     events = sorted(profile.events(), key=lambda event: event.time_range.start)
     peak = torch.tensor([event.self_cpu_memory_usage for event in events]).cumsum(0).max()
-    assert 0.7 < model.working_bytes((128, 128), cpu) / peak < 2
+    assert 0.7 < model.working_bytes((256, 256), cpu) / peak < 2
     geometry = FanBeamGeometry.standard(1024)
     monkeypatch.setattr(devices, "free_memory", lambda _: 2**30)
     assert devices.fitting_batch_size(geometry, cpu) > devices.fitting_batch_size(geometry, cpu, 1, 2**29)

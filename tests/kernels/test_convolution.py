@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import distance
-from wtv_torch.kernels.native.convolution import rectified_convolution
+from wtv_torch.kernels.native.convolution import add_widened, rectified_convolution
 from wtv_torch.networks import ResidualUNet
 
 
@@ -23,6 +23,14 @@ def test_values_and_gradients_are_torchs(shape, threads):
         (found, *gradients), (expected, *torch.autograd.grad(expected, given, weights)), strict=True
     ):
         assert distance(own.detach(), theirs.detach()) < 1e-5
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 24, 5, 29)])
+def test_the_transposed_convolution_is_torchs(shape):
+    images, weight, bias = (torch.randn(each) for each in (shape, (shape[1], 32, 2, 2), (32,)))
+    widened = torch.conv_transpose2d(images, weight, bias, stride=2)
+    skip = torch.randn_like(widened)
+    assert distance(add_widened(skip.clone(), images, weight, bias), skip + widened) < 1e-5
 
 
 def test_the_network_has_the_same_second_derivatives_in_both_precisions():

@@ -1,4 +1,4 @@
-"""How much memory this process may still take."""
+"""How this process takes memory, and how much it may still take."""
 
 import contextlib
 import os
@@ -9,6 +9,14 @@ import psutil
 import torch
 
 ROOT = Path("/")
+
+
+def prefer_huge_pages() -> None:
+    """A large tensor is new memory, whose small pages can take Linux longer to hand over than the sum takes to fill.
+
+    torch reads this once, when it makes its first tensor.
+    """
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def free_memory(device: torch.device) -> int:

@@ -22,7 +22,7 @@ from wtv_torch.solver.scales import image_level
 
 ACTIVATION_BYTES = 2**30
 BAND_PIXELS = 2**20
-CACHED_PIXELS = 2**14
+CACHED_PIXELS = 2**16
 
 
 @dataclass(frozen=True)

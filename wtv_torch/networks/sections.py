@@ -13,6 +13,8 @@ AIR = 0.02
 """As a share of the object's level."""
 BLOCK, MARGIN = 4, 6
 """In pixels: over which air is told from noise, and how much of it the network is shown."""
+RUN = 12
+"""So many sections share a box about the object."""
 FEWEST_SLICES, MOST_STRETCH = 12, 1.6
 """Of a volume whose upright sections look like slices."""
 Infer = Callable[[Tensor], Tensor]
@@ -31,18 +33,18 @@ def last_axes(measurement: Measurement, passes: int) -> list[int]:
 def in_sections(infer: Infer, measurement: Measurement, told: int, axes: list[int], inputs: Tensor) -> Tensor:
     """The mean of the guesses across these axes. The air around the object stays as the first input has it.
 
-    The last `told` inputs are conditions, and are overwritten with those of the sections.
+    The last `told` inputs are conditions, and those of the sections take their place.
     """
-    guess = inputs[:, 0].clone()
-    if not (box := _filled_box(guess, measurement.scales.level)):
-        return guess
-    seen, pilot = inputs.transpose(0, 1)[(slice(None), *box)], measurement.pilot[box]
-    guess[box] = 0
+    start, level = inputs[:, 0], measurement.scales.level
+    guess = start.clone()
     for axis in axes:
-        sections = seen.transpose(1, axis + 1)
-        for channel, value in enumerate(conditions(measurement, told, pilot.transpose(0, axis)), len(seen) - told):
-            sections[channel] = value
-        guess[box].add_(infer(sections.transpose(0, 1)).transpose(0, axis), alpha=1 / len(axes))
+        volumes = inputs.transpose(0, 1), measurement.pilot, start, guess
+        runs = (each.transpose(-3, axis - 3).split(RUN, -3) for each in volumes)
+        for seen, pilot, before, after in zip(*runs, strict=True):
+            if box := _filled_box(before, level):
+                images = seen[(slice(len(seen) - told), *box)].unbind()
+                sections = torch.stack([*images, *conditions(measurement, told, pilot[box])], 1)
+                after[box].add_(infer(sections) - before[box], alpha=1 / len(axes))
     return guess
 
 

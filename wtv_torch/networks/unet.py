@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import whole_number
-from wtv_torch.kernels.native.convolution import rectified_convolution, serves
+from wtv_torch.kernels.native.convolution import add_widened, rectified_convolution, serves
 from wtv_torch.solver.scales import image_level
 
 
@@ -81,6 +81,8 @@ def _joined(skip: Tensor, features: Tensor, widen: Any) -> Tensor:
     """skip + widen(features), as a matrix product, which is twice as fast on a CPU."""
     if not features.is_cpu:
         return skip + widen(features)
+    if not torch.is_grad_enabled() and serves(features, widen.weight.transpose(0, 1)):
+        return add_widened(skip, features, widen.weight, widen.bias)
     matrix, (batch, _, rows, columns) = widen.weight.permute(2, 3, 1, 0).flatten(0, 2), features.shape
     quads = nn.functional.linear(features.permute(0, 2, 3, 1), matrix, widen.bias.repeat(4))
     total = skip.permute(0, 2, 3, 1).reshape(batch, rows, 2, columns, -1) + quads.unflatten(3, (2, -1)).transpose(2, 3)

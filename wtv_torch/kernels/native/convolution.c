@@ -142,6 +142,25 @@ void convolve(const Layer *plan, const real *images, const real *weights, const 
     }
 }
 
+/* Adds a transposed 2 x 2 convolution of stride 2 to `out`. `weights` are [row][input][column][output]. */
+void widen(const Layer *plan, const real *images, const real *weights, const real *bias, real *out) {
+    int64_t inputs = plan->inputs, columns = plan->columns, width = 2 * plan->outputs;
+    TOGETHER EACH_OWN(row, 2 * plan->batch * plan->rows) {
+        const real *right = weights + row % 2 * inputs * width;
+        for (int64_t x = 0, height; x < columns; x += height) {
+            const real *left = images + (row / 2 * columns + x) * inputs;
+            real *sums = out + (row * columns + x) * width;
+            height = x + TALL <= columns ? TALL : 1;
+            for (int64_t pixel = 0; pixel < 2 * height; pixel++)
+                for (int64_t o = 0; o < plan->outputs; o += STEP)
+                    *(part *)(sums + pixel * plan->outputs + o) += *(const part *)(bias + o);
+            for (int64_t o = 0; o < width; o += LANES)
+                if (height == TALL) multiply(TALL, 1, inputs, left, inputs, 1, right + o, sums + o, width);
+                else multiply(1, 1, inputs, left, inputs, 1, right + o, sums + o, width);
+        }
+    }
+}
+
 /* Adds the gradient in the weights to `sums`, which is [thread][point][input][output]. */
 void correlate(const Layer *plan, const real *images, const real *gradient, real *sums, real *scratch) {
     int64_t inputs = plan->inputs, outputs = plan->outputs, tiles = tile_count(plan);

@@ -48,6 +48,15 @@ def rectified_convolution(images: Tensor, weight: Tensor, bias: Tensor) -> Tenso
     return _Rectified.apply(images.contiguous(), weight, bias.contiguous()).permute(0, 3, 1, 2)
 
 
+def add_widened(total: Tensor, images: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """total += conv_transpose2d(images, weight, bias, stride=2), for a 2 x 2 weight and with no gradient."""
+    images, total = (each.permute(0, 2, 3, 1).contiguous() for each in (images, total))
+    layer = Layer(*images.shape, total.shape[-1], torch.get_num_threads())
+    arrays = images, weight.permute(2, 0, 3, 1).contiguous(), bias.contiguous(), total
+    _kernels().widen(ctypes.byref(layer), *map(pointer, arrays))
+    return total.permute(0, 3, 1, 2)
+
+
 class _Rectified(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, images: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
