@@ -127,7 +127,8 @@ def _drift(levels: np.ndarray, is_air: np.ndarray, scatter: float, contrast: flo
     spread = _deviation(drift)
     if seen.sum() < 8 or (is_air.any(1).all() and not is_paired):
         return 0.0
-    if spread <= max(2.5 * noise, LEAST_DRIFT * contrast):
+    # Student's, since few views tell either deviation poorly.
+    if spread <= max(stdtrit(len(drift) / 3, 0.99) * noise, LEAST_DRIFT * contrast):
         # The beam may be steady but for a view or two.
         drift = drift * both[seen] * (np.abs(drift) > max(10 * noise, 10 * LEAST_DRIFT * contrast))
     else:
