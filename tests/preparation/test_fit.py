@@ -11,9 +11,12 @@ from scipy import ndimage
 from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
-from wtv_torch import InputError, inspect_scan
+from wtv_torch import InputError, ParallelBeamGeometry, inspect_scan
 from wtv_torch.io import open_scan
+from wtv_torch.preparation.causes import complaints
+from wtv_torch.preparation.fit import Fit
 from wtv_torch.preparation.motion import Motion
+from wtv_torch.preparation.sketch import Scanner
 from wtv_torch.preparation.unknowns import visible
 
 SLICE = Draw(1, "parallel", "short scan", "round", 60, 20_000, 4.0)
@@ -80,6 +83,14 @@ def test_a_blemish_does_not_mislead_the_fit(blemish):
     result = job(draw, dry_run=True)
     assert result.geometry.detector_offset == pytest.approx(-5.4, abs=0.2)
     assert np.median(np.abs(visible(result.view_shifts - draw.shifts(), np.array(result.geometry.angles))[:, 0])) < 0.1
+
+
+@pytest.mark.parametrize(("cells", "count"), [(20, 0), (40, 1)])
+def test_shifts_over_most_of_the_detector_are_warned_of(cells, count):
+    given = Scanner(ParallelBeamGeometry((56, 56), (0.0, 1.0), 56))
+    found = replace(given, motion=Motion(shifts=np.array([[0.0, 0], [cells, 0]])))
+    fit = Fit(found, frozenset({"jitter"}), False, False, 0.0, {}, frozenset())
+    assert sum("may have failed" in line for line in complaints(fit, given, ())) == count
 
 
 def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():

@@ -84,6 +84,11 @@ def complaints(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[st
     if wrong & set(PATHS):
         cells = size_of(fit.scanner, given, "jitter")
         yield f"{MISFIT}the views are shifted by about {cells:.1f} cells; check view_shifts, or let them be fitted"
+    if fit.freed & set(PATHS) and (span := np.ptp(fit.scanner.motion.shifts[:, 0])) > now.detector_count / 2:
+        yield (
+            f"the views seem to be shifted over {span:.0f} cells, most of the detector, so the fit may have failed; "
+            "look for views that are dim or out of order, or give view_shifts"
+        )
     if fit.left_over > BAD_MISFIT:
         yield (
             f"no image fits the data ({fit.left_over:.0%} is left over), and none of the usual mistakes explains it; "
