@@ -32,6 +32,11 @@ class Sinogram:
         return np.where(self.used, unit / np.sqrt(np.where(self.used, self.weights, 1)), np.inf)
 
     @cached_property
+    def noise_around(self) -> np.ndarray:
+        """At least that of the rays beside each. A zinger's own weight says that it has no noise."""
+        return np.maximum(self.noise, running_median(self.noise, 5))
+
+    @cached_property
     def contrast(self) -> float:
         """From air to the thickest ray of a typical view, whatever a few bad rays read."""
         return float(np.median(np.ptp(running_median(self.values, 3), axis=1)))

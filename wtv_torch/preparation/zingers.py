@@ -21,7 +21,7 @@ def zingers(sinogram: Sinogram, projector: Projector, contrast: float, device: t
     """Ignore the spikes that the views before and after know nothing of. `contrast` is that of the whole volume."""
     if min(sinogram.values.shape) < 8:
         return sinogram, 0
-    values, least = sinogram.values, _limits(sinogram, contrast)[1]
+    values, least = sinogram.values, _least(sinogram, contrast)
     # Nothing is brighter than air.
     impossible = values < -least
     if impossible.any():
@@ -34,9 +34,9 @@ def zingers(sinogram: Sinogram, projector: Projector, contrast: float, device: t
 
 def lone_spikes(sinogram: Sinogram, contrast: float) -> np.ndarray:
     """Which rays stand far out from their neighbours, along the detector and from view to view."""
-    values, jumps, (noise, least) = sinogram.values, sinogram.spikes, _limits(sinogram, contrast)
+    values, jumps, noise = sinogram.values, sinogram.spikes, sinogram.noise_around
     size = np.where(jumps < 0, LEAST_DIP, LEAST_PEAK) * max(sinogram.contrast, contrast)
-    suspects = np.abs(jumps) > np.maximum(least, size)
+    suspects = np.abs(jumps) > np.maximum(_least(sinogram, contrast), size)
     # A gap in the object has walls, and a zinger has none.
     walls = windows(np.where(suspects, np.nan, values), 7)[suspects]
     height = np.fmax.reduce(walls, -1) - np.fmin.reduce(walls, -1)
@@ -48,11 +48,9 @@ def lone_spikes(sinogram: Sinogram, contrast: float) -> np.ndarray:
     return suspects & (np.abs(jumps) > 3 * np.sort(others, axis=-1)[..., 1].T)
 
 
-def _limits(sinogram: Sinogram, contrast: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each ray's noise, and by how much a zinger is off at least."""
-    # A zinger's own weight says that it has no noise, so its neighbours speak for it.
-    noise = np.maximum(sinogram.noise, running_median(sinogram.noise, 5))
-    return noise, np.maximum(CERTAINTY * noise, LEAST_BELOW_AIR * max(sinogram.contrast, contrast))
+def _least(sinogram: Sinogram, contrast: float) -> np.ndarray:
+    """By how much a zinger is off at least."""
+    return np.maximum(CERTAINTY * sinogram.noise_around, LEAST_BELOW_AIR * max(sinogram.contrast, contrast))
 
 
 def _foreseen(sinogram: Sinogram, suspects: np.ndarray, projector: Projector, device: torch.device) -> np.ndarray:
