@@ -62,7 +62,7 @@ def test_a_drift_in_a_fan_is_found_to_a_twentieth_of_a_cell(seed):
     assert missed(result, draw) < 0.05
 
 
-@pytest.mark.parametrize(("seed", "cells"), [(36, 0.2), (4146, 0.35)])
+@pytest.mark.parametrize(("seed", "cells"), [(36, 0.2), (4074, 0.35), (4146, 0.35)])
 def test_the_views_of_a_wide_object_are_shifted_back(seed, cells):
     draw = draws.faulty(seed)
     assert missed(job(draw, dry_run=True), draw) < cells < draw.shifts()[:, 0].std() / 2
@@ -102,7 +102,7 @@ def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():
 
 @pytest.mark.parametrize("views", [9, 60])
 def test_noise_does_not_make_air_of_a_wide_object(views):
-    wide = (replace(SLICE, seed=seed, kind="wide", views=views, photons=300) for seed in range(12 if views < 20 else 5))
+    wide = (replace(SLICE, seed=seed, kind="wide", views=views, photons=300) for seed in range(12))
     found = [line for draw in wide for line in job(draw).findings]
     assert not any("air read" in line for line in found)
     assert any("air or a wider object" in line for line in found)
