@@ -25,6 +25,8 @@ CANDIDATES = (
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
 DOUBT, SHARP_DOUBT = 2.0, 3.0
 """In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
+PLAIN_GAIN = 0.08
+"""What plain TV must gain besides. Its blur hides a little of the grid's error, which is alike in all views."""
 BLUR = 0.7
 """Of the residuals, in pixels. No image on the grid predicts what is finer, and the true one is not the nearest."""
 
@@ -91,7 +93,8 @@ def _misses(residuals: Tensor) -> Tensor:
 
 def _best(misses: Tensor) -> Tensor:
     """Of (candidates, slices, views)."""
-    changes = misses - misses[0]
+    handicaps = misses.new_tensor([PLAIN_GAIN * (step == NO_EDGES) for _, step in CANDIDATES])
+    changes = misses - misses[0] + handicaps[:, None, None]
     return (changes.mean(-1) + DOUBT * changes.std(-1) / math.sqrt(misses.shape[-1])).argmin(0)
 
 

@@ -1,0 +1,29 @@
+"""Left-out views take plain TV where the guess misleads, and not for a trifle."""
+
+import torch
+
+from benchmarks.scanners import draws
+from benchmarks.scanners.judging import quiet_job
+from wtv_torch.methods.choice import CANDIDATES, _best
+from wtv_torch.parameters.choice import NO_EDGES
+
+
+def chosen(gains):
+    """Each of nine views is predicted better by these logarithms."""
+    misses = torch.zeros(len(CANDIDATES), 1, 9)
+    for candidate, gain in gains.items():
+        misses[CANDIDATES.index(candidate)] = -gain
+    return CANDIDATES[int(_best(misses))]
+
+
+def test_plain_tv_must_gain_more_than_another_strength():
+    plain, stronger = (2.0, NO_EDGES), CANDIDATES[1]
+    assert chosen({plain: 0.05}) == CANDIDATES[0]
+    assert chosen({plain: 0.05, stronger: 0.01}) == stronger
+    assert chosen({plain: 0.15, stronger: 0.01}) == plain
+
+
+def test_the_grids_error_at_a_sharp_edge_does_not_choose_plain_tv():
+    draw = draws.faulty(28)
+    result = quiet_job(draw.counts(), geometry=draw.description(), flat=draw.photons, axes="slices,views,cells")
+    assert result.method == "net-robust"
