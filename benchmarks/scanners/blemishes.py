@@ -39,6 +39,16 @@ def _dim_views(counts: np.ndarray, photons: int, random: Generator) -> None:
     counts[:, random.choice(counts.shape[1], 2)] *= random.uniform(0.4, 0.8)
 
 
+def _swapped_views(counts: np.ndarray, photons: int, random: Generator) -> None:
+    views = random.choice(counts.shape[1], 2, replace=False)
+    counts[:, views] = counts[:, views[::-1]]
+
+
+def _torn_views(counts: np.ndarray, photons: int, random: Generator) -> None:
+    for view in random.choice(counts.shape[1], 2):
+        counts[:, view] = np.roll(counts[:, view], random.integers(counts.shape[2] // 4, counts.shape[2] // 2), -1)
+
+
 BLEMISHES = {
     "dead and hot cells": _bad_cells,
     "dead ends": _dead_ends,
@@ -48,4 +58,6 @@ BLEMISHES = {
     "views with no beam": _views_that_read(0),
     "flats among the views": _views_that_read(1),
     "dim views": _dim_views,
+    "swapped views": _swapped_views,
+    "torn views": _torn_views,
 }

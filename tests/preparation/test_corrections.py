@@ -147,13 +147,13 @@ def test_a_flat_among_the_views_is_found_whatever_air_reads():
 def test_a_view_whose_shadow_just_makes_up_for_bright_air_is_no_flat():
     sinogram = noisy(discs=[((0, 0), 12, 0.04)])
     sinogram[5] -= sinogram[5].mean()
-    assert not empty_views(Sinogram(sinogram.numpy(), torch.ones_like(sinogram).numpy()), GEOMETRY)[1]
+    assert not empty_views(Sinogram(sinogram.numpy(), torch.ones_like(sinogram).numpy()), GEOMETRY)
 
 
 def test_a_slab_that_darkens_as_it_tilts_loses_no_view():
     geometry = ParallelBeamGeometry((64, 64), torch.linspace(-75, 75, 16).deg2rad().tolist(), 64)
     slab = 1.5 / torch.tensor(geometry.angles).cos()[:, None] + 0.1 * depths(geometry, DISCS[1:])
-    assert not empty_views(Sinogram(slab.numpy(), torch.ones_like(slab).numpy()), geometry)[1]
+    assert not empty_views(Sinogram(slab.numpy(), torch.ones_like(slab).numpy()), geometry)
 
 
 def test_a_shadow_that_touches_both_margins_is_no_drift():

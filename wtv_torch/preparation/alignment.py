@@ -26,6 +26,7 @@ from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 from wtv_torch.preparation.sketch import Scanner
 from wtv_torch.preparation.statement import Statement
+from wtv_torch.preparation.strays import stray_views
 from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 FEWEST_ROWS = 12
@@ -36,7 +37,7 @@ def _rows_of(plan: Plan, read: Reader, device: torch.device) -> Rows:
     geometry, count, telling = plan.geometry, plan.count, plan.telling
     if isinstance(geometry, ConeBeamGeometry) and count < FEWEST_ROWS:
         geometry, telling = geometry.fan, telling[:1]
-    row = lru_cache(len(telling))(lambda index: on_host(read(slice(index, index + 1)))[0])
+    row = lru_cache(len(telling))(lambda index: on_host(read(slice(index, index + 1)))[0].without_views(plan.strays))
     return Rows(geometry, row, count, sorted(telling), device, plan.contrast, plan.air, plan.motion.aspect)
 
 
@@ -67,8 +68,14 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     if statement.roll_deg is None and ("offset" in free or rows.geometry.beam == "cone"):
         free.add("roll")
     names = unknowns_of(rows) if plan.corrections else forced
-    fit = fit_scanner(rows, plan.motion, {name: BARS[name] if name in free else STATED_BAR for name in names}, forced)
+    bars = {name: BARS[name] if name in free else STATED_BAR for name in names}
     given = Scanner(rows.geometry, plan.motion)
+    strays = stray_views(rows, given) if plan.corrections else []
+    fit = fit_scanner(rows := rows.without_views(strays), plan.motion, bars, forced)
+    # The scanner's error may have hidden some, and they have misled the fit.
+    if plan.corrections and fit.freed - {"hardening"} and (more := stray_views(rows, fit.scanner)):
+        strays, fit = strays + more, fit_scanner(rows.without_views(more), plan.motion, bars, forced)
+    plan = plan.without_views(strays)
     for line in complaints(fit, given, set(names) - free) if plan.corrections else ():
         warn_of(line, stacklevel=4)
 

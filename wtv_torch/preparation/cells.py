@@ -59,8 +59,8 @@ def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
     return sinogram.ignoring(sinogram.used & shaded), shaded.sum()
 
 
-def empty_views(sinogram: Sinogram, geometry: Geometry, *, may_graze: bool = False) -> tuple[Sinogram, float]:
-    """Ignore the views that show nothing: those that got no beam, and flats. It does not matter what air reads.
+def empty_views(sinogram: Sinogram, geometry: Geometry, *, may_graze: bool = False) -> list[int]:
+    """The views that show nothing: those that got no beam, and flats. It does not matter what air reads.
 
     What covers the axis is in every view, unless the row `may_graze` the object.
     """
@@ -75,9 +75,4 @@ def empty_views(sinogram: Sinogram, geometry: Geometry, *, may_graze: bool = Fal
     is_flat = heights < FLAT * np.median(heights)
     if len(at_axis := values[~(is_flat | is_empty), axis]) and not may_graze:
         is_empty |= is_flat & (lowest + heights < at_axis.min() - LEAST_AT_AXIS * sinogram.contrast)
-    if not is_empty.any():
-        return sinogram, 0
-    # For FBP, which has no weights, the nearest good view stands in.
-    good = np.flatnonzero(~is_empty)
-    nearest = good[np.interp(np.arange(len(values)), good, np.arange(len(good))).round().astype(int)]
-    return Sinogram(values[nearest], sinogram.weights * ~is_empty[:, None]), is_empty.sum()
+    return np.flatnonzero(is_empty).tolist()

@@ -30,7 +30,8 @@ class Context:
     scatter: float = 0.0
     """The share of the open beam that reaches the deepest shadows."""
     has_fringes: bool = False
-    rows_move: bool = False
+    may_graze: bool = False
+    """A panel's row that grazes the object does show nothing in some views."""
 
     def air_of(self, sinogram: Sinogram) -> Air:
         return self.trust.believed(self.air or find_air(sinogram, self.contrast))
@@ -60,9 +61,8 @@ def _drift(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 
 
 def _empty_views(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
-    # A panel's row that grazes the object does show nothing in some views.
-    may_graze = context.rows_move or (context.air is not None and sinogram.contrast < 0.25 * context.contrast)
-    return empty_views(sinogram, context.projector.geometry, may_graze=may_graze)
+    views = empty_views(sinogram, context.projector.geometry, may_graze=context.may_graze)
+    return sinogram.without_views(views), len(views)
 
 
 def _zingers(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:

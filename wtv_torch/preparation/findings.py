@@ -1,6 +1,7 @@
 """What a fit found, one line each."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,6 +22,14 @@ UNDECIDED = {
     "direction": "the data cannot tell which way the table turns; if the header is misread, the image is mirrored",
     "offset": "the data cannot tell where the axis is; give detector_offset if it is not in the detector's middle",
 }
+
+
+def strays_line(views: Sequence[int]) -> str:
+    numbers = ", ".join(map(str, views[:10])) + ", ..." * (len(views) > 10)
+    return (
+        "views that show nothing or contradict all others (flats, dim or torn frames, wrong angles?) are ignored: "
+        f"{len(views)} ({numbers}, counting the views in use from 0)"
+    )
 
 
 def findings_of(fit: Fit, free: set[str], geometry: Geometry, motion: Motion, count: int) -> list[str]:

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.limits import RAYS_AT_ONCE
-from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.orbit import VectorPanel
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.blur import Blur, sharpened
@@ -57,6 +56,8 @@ class Plan:
     """A panel's."""
     telling: tuple[int, ...] = ()
     """A few slices from through the object; of a cone, the row that is most like a slice."""
+    strays: tuple[int, ...] = ()
+    """The views that are ignored in all slices."""
 
     @cached_property
     def projector(self) -> Projector:
@@ -84,6 +85,9 @@ class Plan:
             if grid == self.geometry.image_shape
             else replace(self, grid=grid, findings=[*self.findings, line.format(*grid)])
         )
+
+    def without_views(self, views: list[int]) -> "Plan":
+        return replace(self, strays=tuple(sorted({*self.strays, *views})))
 
     def rows(self, read: Reader, rows: range) -> Corrected:
         """These slices, ready for `reconstruct`; and each correction's amount in each. It reads a few at a time."""
@@ -129,8 +133,9 @@ class Plan:
             projector, geometry = self.slice_projector, self.slice_projector.geometry
             if shift := (index - (self.count - 1) / 2) * self.motion.aspect * math.tan(self.motion.roll):
                 projector = projector.for_geometry(geometry.with_cells(geometry.detector_count, shift=shift))
-            rows_move = isinstance(self.geometry, VectorPanel) or bool(self.motion.shifts[:, 1].any())
-            known = self.air, self.trust, self.scatter, self.has_fringes, rows_move
+            may_graze = isinstance(self.geometry, Panel) or bool(self.motion.shifts[:, 1].any())
+            known = self.air, self.trust, self.scatter, self.has_fringes, may_graze
+            sinogram = sinogram.without_views(self.strays)
             sinogram, amounts = corrected(sinogram, Context(projector, self.contrast, device, *known))
         if self.hardening:
             sinogram = replace(sinogram, values=straightened(sinogram.values, self.hardening))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce, warn_of
 from wtv_torch.core.rounding import rounded
 from wtv_torch.core.validation import finite_number
-from wtv_torch.geometry import Geometry, Panel
+from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
@@ -18,12 +19,13 @@ from wtv_torch.preparation.air import panel_air
 from wtv_torch.preparation.alignment import aligned, rows_adjoin
 from wtv_torch.preparation.axis import MOST_SLICES
 from wtv_torch.preparation.cells import dead_cells, empty_views
-from wtv_torch.preparation.findings import HARDENING
+from wtv_torch.preparation.findings import HARDENING, strays_line
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.hardening import estimate_hardening
 from wtv_torch.preparation.phase import FRINGES, beside_fringes, estimate_length
 from wtv_torch.preparation.plan import Plan, Reader, error_units, on_host
 from wtv_torch.preparation.signal import holds_object, spread_evenly
+from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.preparation.statement import Statement
 
 LOOKED_AT = 32
@@ -59,10 +61,10 @@ def make_plan(
     chosen, contrast = _sample(read, count, cone)
     plan = Plan(geometry, count, corrections, backend, contrast)
     if cone and corrections:
-        looked_at = [on_host(read(slice(row, row + 1)))[0] for row in spread_evenly(torch.ones(count), AIR_ROWS)]
-        usable = [empty_views(dead_cells(row)[0], in_plane(cone), may_graze=True)[0] for row in looked_at]
-        plan = replace(plan, air=panel_air(usable, contrast))
+        plan = _with_panel(plan, read, chosen)
     plan = aligned(replace(plan, telling=tuple(chosen)), read, statement, device)
+    if plan.strays:
+        plan = replace(plan, findings=[strays_line(plan.strays), *plan.findings])
     places = spread_evenly(torch.ones(len(chosen)), 2 if count < 200 else 4) if chosen else []
     plan = replace(plan, telling=tuple(chosen[:1] if cone else (chosen[place] for place in places)))
 
@@ -92,6 +94,21 @@ def make_plan(
         errors = estimate_error(Projector(holding, backend), **sample) / error_units(plan.geometry, **sample)
         plan = replace(plan, error=rounded(float(errors.quantile(0.5))))
     return plan
+
+
+def _with_panel(plan: Plan, read: Reader, telling: list[int]) -> Plan:
+    """With the empty views and the air that all its rows share."""
+
+    def rows(numbers: list[int]) -> list[Sinogram]:
+        return [dead_cells(on_host(read(slice(row, row + 1)))[0])[0] for row in numbers]
+
+    looked_at = rows(spread_evenly(torch.ones(plan.count), AIR_ROWS))
+    # One row may graze the object, and show nothing in some views. The mean of many does so only as the object rises.
+    values = np.mean([row.values for row in looked_at + rows(telling)], axis=0)
+    may_graze = isinstance(plan.geometry, VectorGeometry)
+    views = empty_views(Sinogram(values, np.ones_like(values)), in_plane(plan.geometry), may_graze=may_graze)
+    air = panel_air([row.without_views(views) for row in looked_at], plan.contrast)
+    return replace(plan.without_views(views), air=air)
 
 
 def _with_phase(plan: Plan, read: Reader, phase: float | Literal["auto"] | None, device: torch.device) -> Plan:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -79,6 +79,9 @@ class Rows:
         noise = math.sqrt(variance.mean() * quieter)
         return Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
 
+    def without_views(self, views: Sequence[int]) -> "Rows":
+        return replace(self, read=lambda row: self.read(row).without_views(views))
+
     def doubts_air(self) -> bool:
         """Whether what seems to be air may be a wide object. No judge can tell, since less matter is easier to fit."""
         rows = [self.usable(row, spread_views(self.geometry.views, MOST_KEPT)) for row in self.telling]
@@ -89,8 +92,8 @@ class Rows:
         """These views of a row, without the rays that tell nothing."""
         whole = self.read(row)
         sinogram = Sinogram(whole.values[views], whole.weights[views])
-        may_graze = self.geometry.beam == "cone" and sinogram.contrast <= self.contrast / 2
-        sinogram = empty_views(dead_cells(sinogram)[0], self.geometry, may_graze=may_graze)[0]
+        sinogram = dead_cells(sinogram)[0]
+        sinogram = sinogram.without_views(empty_views(sinogram, self.geometry, may_graze=self.geometry.beam == "cone"))
         sinogram = starved_rays(shaded_ends(sinogram)[0])[0]
         return sinogram.ignoring(lone_spikes(sinogram, self.contrast) & (sinogram.spikes < 0))
 

@@ -1,5 +1,6 @@
 """One slice's data on their way through the corrections, and the statistics that these share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -56,6 +57,15 @@ class Sinogram:
         weights = self.weights * ~rays
         values = bridged(torch.from_numpy(self.values), torch.from_numpy(weights > 0)).numpy()
         return Sinogram(np.where(rays, values, self.values), weights, self.is_linear)
+
+    def without_views(self, views: Sequence[int]) -> "Sinogram":
+        """They get no weight. For FBP, the nearest other view stands in."""
+        if not views:
+            return self
+        numbers = np.arange(len(self.values))
+        good = np.setdiff1d(numbers, views)
+        nearest = good[np.interp(numbers, good, np.arange(len(good))).round().astype(int)]
+        return Sinogram(self.values[nearest], self.weights * (nearest == numbers)[:, None])
 
     def less(self, error: np.ndarray | float) -> "Sinogram":
         return replace(self, values=(self.values - error).astype(self.values.dtype)) if np.any(error) else self
