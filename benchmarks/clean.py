@@ -74,7 +74,7 @@ def main() -> None:
     found = results.get("scans", measure)
     counts = [sum(bool(each[key]) for each in found) for key in ("warnings", "findings")]
     row = [len(found), *counts, f"{max(each['change'] for each in found):.1%}"]
-    results.table("clean", ["clean scans", "with a warning", "with a correction", "largest change of an image"], [row])
+    results.table("clean", ["clean scans", "with a warning", "with a finding", "largest change of an image"], [row])
 
 
 if __name__ == "__main__":
