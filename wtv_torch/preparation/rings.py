@@ -63,6 +63,8 @@ def _gains(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
         # An arc of the object that happens to be round about the axis is seen from one side only.
         parts = np.stack([_stripes(part)[0] for part in np.array_split(steps[np.argsort(geometry.angles)], PARTS)])
         is_ring &= (parts * np.sign(stripes)).min(0) > 0.5 * size
+        # What is left of a correction must straighten too. At a round rim, only all of it would.
+        is_ring &= _straightens(sinogram.values.mean(0), stripes * is_ring)
     return stripes * is_ring
 
 
