@@ -1,9 +1,14 @@
 """Left-out views take plain TV where the guess misleads, and not for a trifle."""
 
+from dataclasses import replace
+
+import pytest
 import torch
 
 from benchmarks.scanners import draws
 from benchmarks.scanners.judging import quiet_job
+from tests.scanner import GEOMETRY, noisy
+from wtv_torch import Projector, reconstruct
 from wtv_torch.methods.choice import CANDIDATES, _best
 from wtv_torch.parameters.choice import NO_EDGES
 
@@ -27,3 +32,9 @@ def test_the_grids_error_at_a_sharp_edge_does_not_choose_plain_tv():
     draw = draws.faulty(28)
     result = quiet_job(draw.counts(), geometry=draw.description(), flat=draw.photons, axes="slices,views,cells")
     assert result.method == "net-robust"
+
+
+@pytest.mark.parametrize(("cells", "seed"), [(2, 3), (3, 10), (4, 1), (6, 2), (8, 10)])
+def test_cells_that_are_finer_than_the_pixels_do_not_choose_sharp_weights(cells, seed):
+    geometry = replace(GEOMETRY, detector_count=112 * cells, detector_spacing=1.1 / cells)
+    assert not reconstruct(Projector(geometry), noisy(geometry, seed=seed), check=False).sharp

@@ -25,8 +25,9 @@ CANDIDATES = (
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
 DOUBT, SHARP_DOUBT = 2.0, 3.0
 """In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
-PLAIN_GAIN = 0.08
-"""What plain TV must gain besides. Its blur hides a little of the grid's error, which is alike in all views."""
+PLAIN_GAIN, SHARP_GAIN = 0.08, 0.25
+"""What plain TV must gain besides, and sharp weights at most. The grid's error is alike in all views, so no standard
+error shows it; the first hides a little of it, and the second fits it."""
 BLUR = 0.7
 """Of the residuals, in pixels. No image on the grid predicts what is finer, and the true one is not the nearest."""
 
@@ -100,7 +101,8 @@ def _best(misses: Tensor) -> Tensor:
 
 def _is_sharp(changes: Tensor, whiteness: Tensor) -> Tensor:
     """Sharp weights take the data as exact. The more of the error is not noise, the more clearly they must win."""
-    return changes.mean(-1) + SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(changes.shape[-1]) < 0
+    doubt = SHARP_GAIN + SHARP_DOUBT * changes.std(-1) / math.sqrt(changes.shape[-1])
+    return changes.mean(-1) + (1 - whiteness) * doubt < 0
 
 
 def shared_choice(measurement: Measurement, method: Method) -> tuple[float, float] | None:
