@@ -25,7 +25,7 @@ CANDIDATES = (
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
 DOUBT, SHARP_DOUBT = 2.0, 3.0
 """In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
-PLAIN_GAIN, SHARP_GAIN = 0.08, 0.25
+PLAIN_GAIN, SHARP_GAIN = 0.08, 0.5
 """What plain TV must gain besides, and sharp weights at most. The grid's error is alike in all views, so no standard
 error shows it; the first hides a little of it, and the second fits it."""
 BLUR = 0.7
@@ -101,8 +101,9 @@ def _best(misses: Tensor) -> Tensor:
 
 def _is_sharp(changes: Tensor, whiteness: Tensor) -> Tensor:
     """Sharp weights take the data as exact. The more of the error is not noise, the more clearly they must win."""
-    doubt = SHARP_GAIN + SHARP_DOUBT * changes.std(-1) / math.sqrt(changes.shape[-1])
-    return changes.mean(-1) + (1 - whiteness) * doubt < 0
+    doubt = SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(changes.shape[-1])
+    # Under heavy noise even a true gain is small, so hardly any is asked until the other error prevails.
+    return changes.mean(-1) + doubt + SHARP_GAIN * (1 - whiteness) ** 3 < 0
 
 
 def shared_choice(measurement: Measurement, method: Method) -> tuple[float, float] | None:
