@@ -80,7 +80,7 @@ class Rows:
         return Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
 
     def without_views(self, views: Sequence[int]) -> "Rows":
-        return replace(self, read=lambda row: self.read(row).without_views(views))
+        return replace(self, read=lambda row: self.read(row).without_views(views)) if views else self
 
     def doubts_air(self) -> bool:
         """Whether what seems to be air may be a wide object. No judge can tell, since less matter is easier to fit."""
