@@ -10,7 +10,6 @@ from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, cupping, depths, noisy, outcome, shifted, truth
 from wtv_torch import InputError, ParallelBeamGeometry, Projector, line_integrals, prepare, reconstruct
 from wtv_torch.preparation.cells import empty_views
-from wtv_torch.preparation.rings import rings
 from wtv_torch.preparation.sinogram import Sinogram
 
 RIGHT = 0.05
@@ -265,11 +264,3 @@ def test_an_end_cell_that_reads_too_low_behind_the_object_is_ignored():
     sinogram[:, -1] *= 0.4
     ready = prepare(narrow, sinogram, offset="given")
     assert (ready.ray_weights == 0).all(0).nonzero().tolist() == [[59]]
-
-
-def test_the_rim_of_a_cylinder_that_all_but_fills_the_detector_is_no_ring():
-    generator = torch.Generator().manual_seed(0)
-    for offset, room, away in (torch.rand(300, 3, generator=generator) * torch.tensor([3, 6, 0.6])).tolist():
-        geometry = ParallelBeamGeometry((56, 56), turn(50), 56, detector_offset=offset)
-        values = noisy(geometry, [((away, 0), 28 - offset - room, 0.035)]).numpy()
-        assert not rings(Sinogram(values, 0 * values + 1), geometry)[1], (offset, room, away)

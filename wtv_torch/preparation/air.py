@@ -98,7 +98,9 @@ def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None
         return None
 
     sides = [float(np.median(levels[side, is_air[side]])) for side in range(2) if is_air[side].any()]
-    doubt = 5 * scatter / np.sqrt(is_air.sum())
+    # More views average the noise away, but not the cells' own errors, which neighbours partly share.
+    uneven = min(margins[side, is_air[side], :width].mean(0).std(ddof=1) for side in range(2) if is_air[side].any())
+    doubt = math.hypot(5 * scatter / np.sqrt(is_air.sum()), 4 * uneven / math.sqrt(width))
     # A margin that is higher than the other one, and not by a little, holds something flat.
     if abs(sides[-1] - sides[0]) > 0.05 * contrast + 2 * doubt:
         is_air[int(sides[1] > sides[0])], sides = False, [min(sides)]

@@ -93,6 +93,12 @@ def running_median(values: np.ndarray, width: int) -> np.ndarray:
     return np.maximum(np.minimum(lows, highs), np.minimum(np.maximum(lows, highs), own))
 
 
+def over_views(values: np.ndarray) -> np.ndarray:
+    """The median. Sorting rows that lie together in memory is several times as fast as NumPy's own."""
+    ordered = np.sort(values.T.copy(), axis=-1)
+    return (ordered[:, len(values) // 2] + ordered[:, (len(values) - 1) // 2]) / 2
+
+
 def runs(mask: np.ndarray) -> list[slice]:
     """The stretches in which a vector is true."""
     changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
