@@ -82,6 +82,10 @@ def heel(counts):
     counts *= torch.linspace(0.8, 0.86, 112)
 
 
+def bowed_beam(counts):
+    counts *= (1 + torch.linspace(-0.45, 0.45, 112) ** 2) ** -1.5
+
+
 def fading_beam(counts):
     counts *= torch.linspace(1.15, 0.85, 48)[:, None]
 
@@ -110,6 +114,7 @@ FAULTS = {
     half_dead_cell: "dead",
     wrong_flat: "air read 0.51",
     heel: "air read",
+    bowed_beam: "air read 0.2",
     fading_beam: "drifted",
     flicker: "drifted",
     collimator: "collimator",
@@ -135,6 +140,15 @@ def test_a_cell_that_is_not_finite_is_dead(value):
     assert error < RIGHT
     with pytest.raises(InputError, match="NaN or infinite"):
         prepare(GEOMETRY, sinogram, corrections=False)
+
+
+@pytest.mark.parametrize("power", [4, 10])
+def test_ends_that_darken_by_themselves_are_told_and_not_taken_off_the_object(power):
+    counts = counted(depths()) * torch.exp(-0.2 * torch.linspace(-1, 1, 112) ** power)
+    sinogram, weights = line_integrals(counts, PHOTONS)
+    ready = prepare(GEOMETRY, sinogram, weights)
+    assert any("the beam is uneven" in line for line in ready.findings)
+    assert torch.equal(ready.sinogram, sinogram)
 
 
 def test_a_flat_among_the_views_is_found_whatever_air_reads():

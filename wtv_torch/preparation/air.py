@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import stdtrit
 
+from wtv_torch.preparation.beam import bowed_beam
 from wtv_torch.preparation.sinogram import Sinogram, running_median
 
 FLATNESS = 0.015
@@ -29,6 +30,14 @@ class Air:
     """From the first cell to the last."""
     drift: np.ndarray | float = 0.0
     """(views, 1)"""
+    bow: float = 0.0
+    """By how much the middle reads less than the ends, which have that level: the beam is brighter there."""
+    is_uneven: bool = False
+    """Whether the margins brighten inwards, and do not tell how that goes on behind the object."""
+
+    def profile(self, cells: int) -> np.ndarray:
+        across = np.linspace(-0.5, 0.5, cells)
+        return self.level + self.slope * across + self.bow * (4 * across**2 - 1)
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,9 @@ class Trust:
     drifts: bool = True
 
     def believed(self, air: Air) -> Air:
-        return Air() if abs(air.level) > self.most_level else air if self.drifts else replace(air, drift=0.0)
+        if max(abs(air.level), air.bow) > self.most_level:
+            return Air(is_uneven=bool(air.bow))
+        return air if self.drifts else replace(air, drift=0.0)
 
 
 @lru_cache(maxsize=1)
@@ -53,8 +64,8 @@ def panel_air(rows: list[Sinogram], contrast: float) -> Air:
     if not (seen := [air for row in rows if (air := _seen_air(row, contrast))]):
         return Air()
     drifts = np.stack([np.broadcast_to(air.drift, (len(rows[0].values), 1)) for air in seen])
-    level, slope = np.median([(air.level, air.slope) for air in seen], axis=0).tolist()
-    return Air(level, slope, np.median(drifts, axis=0))
+    level, slope, bow, uneven = np.median([(air.level, air.slope, air.bow, air.is_uneven) for air in seen], 0).tolist()
+    return Air(level, slope, np.median(drifts, axis=0), bow, uneven > 0.5)
 
 
 def is_surely_flat(rows: list[Sinogram], level: float) -> bool:
@@ -74,10 +85,17 @@ def _seen_air(sinogram: Sinogram, contrast: float) -> Air | None:
     live = np.flatnonzero(sinogram.used.any(0))
     values = sinogram.values if len(live) == sinogram.values.shape[1] else sinogram.values[:, live]
     contrast = max(contrast, sinogram.contrast)
-    for width in dict.fromkeys(max(2, len(live) // parts) for parts in (32, 96)):
-        if len(live) >= 8 * width and (air := _from_margins(values, width, contrast)):
-            return air
-    return None
+    bow, is_sure = bowed_beam(values, contrast)
+    if is_sure:
+        values = values - Air(bow=bow).profile(len(live))
+    widths = dict.fromkeys(max(2, len(live) // parts) for parts in (32, 96))
+    air = next(
+        (air for width in widths if len(live) >= 8 * width and (air := _from_margins(values, width, contrast))), None
+    )
+    if not is_sure and bow > abs(air.level if air else 0) / 2:
+        # The ends' level is then not the middle's, and to take it off would do harm.
+        return Air(drift=air.drift if air else 0.0, is_uneven=True)
+    return air and replace(air, bow=bow * is_sure)
 
 
 def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None:

@@ -51,8 +51,7 @@ def _no_beam(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 
 def _air(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
     air = context.air_of(sinogram)
-    across = np.linspace(-0.5, 0.5, sinogram.values.shape[1])
-    return sinogram.less(air.level + air.slope * across), air.level or air.slope / 2
+    return sinogram.less(air.profile(sinogram.values.shape[1])), air.level or air.slope / 2 or -air.bow
 
 
 def _drift(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
@@ -85,6 +84,11 @@ CORRECTIONS: dict[str, Correction] = {
         lambda y, _: starved_rays(y),
         "starved rays, which next to no photon got through (metal?), are ignored: {:.0f}; what stopped them may streak "
         "and read too low, which a higher voltage or a longer exposure cures",
+    ),
+    "uneven_air": Correction(
+        lambda y, context: (y, context.air_of(y).is_uneven),
+        "the margins brighten towards the object; unless a wider tube holds it, the beam is uneven and the image reads "
+        "too low, which a measured flat field cures",
     ),
     "air": Correction(_air, "air read {:.3g} and is set to 0"),
     "drift": Correction(_drift, "the beam drifted by {:.2g} between views, which is taken off"),

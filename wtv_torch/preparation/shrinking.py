@@ -101,7 +101,7 @@ class Rows:
         sinogram = self.usable(row, views)
         air = self.air or find_air(sinogram, self.contrast)
         drift = air.drift[views] if self.air and isinstance(air.drift, np.ndarray) else air.drift
-        level = air.level + air.slope * np.linspace(-0.5, 0.5, len(across))
+        level = air.profile(len(across))
         variance = np.where(sinogram.used, sinogram.noise, 0) ** 2
         squares = (sinogram.values - level - drift).clip(min=0) ** 2 / max(self.contrast, sinogram.contrast, 1e-30)
         layers = sinogram.used, sinogram.values, level, drift, variance, squares
