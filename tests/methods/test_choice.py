@@ -5,10 +5,11 @@ from dataclasses import replace
 import pytest
 import torch
 
+from benchmarks.full_size import objects
 from benchmarks.scanners import draws
 from benchmarks.scanners.judging import quiet_job
 from tests.scanner import GEOMETRY, noisy
-from wtv_torch import Projector, reconstruct
+from wtv_torch import Projector, line_integrals, reconstruct
 from wtv_torch.methods.choice import CANDIDATES, _best
 from wtv_torch.parameters.choice import NO_EDGES
 
@@ -38,3 +39,12 @@ def test_the_grids_error_at_a_sharp_edge_does_not_choose_plain_tv():
 def test_cells_that_are_finer_than_the_pixels_do_not_choose_sharp_weights(cells, seed):
     geometry = replace(GEOMETRY, detector_count=112 * cells, detector_spacing=1.1 / cells)
     assert not reconstruct(Projector(geometry), noisy(geometry, seed=seed), check=False).sharp
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_nor_do_they_in_dense_scans_of_ellipses(seed):
+    cells, photons = 2 + seed % 3, 10000 * 2 ** (seed % 4)
+    geometry = replace(objects.scanner(48 * cells, 90), image_shape=(48, 48), pixel_size=cells)
+    counts, _ = objects.counted(objects.chords(objects.ellipses(seed)[:6], geometry), photons)
+    sinogram, weights = line_integrals(counts, photons)
+    assert not reconstruct(Projector(geometry), sinogram, ray_weights=weights, check=False).sharp

@@ -25,10 +25,9 @@ CANDIDATES = (
 BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
 DOUBT, SHARP_DOUBT = 2.0, 3.0
 """In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
-PLAIN_GAIN, SHARP_GAIN = 0.08, 0.5
-"""What plain TV must gain besides, and sharp weights at most. The grid's error is alike in all views, so no standard
-error shows it; the first hides a little of it, and the second fits it."""
-BLUR = 0.7
+PLAIN_GAIN = 0.08
+"""What plain TV must gain besides. It hides a little of the grid's error, which no standard error shows."""
+BLUR, SHARP_BLUR = 0.7, 0.45
 """Of the residuals, in pixels. No image on the grid predicts what is finer, and the true one is not the nearest."""
 
 
@@ -74,7 +73,7 @@ def with_choice(measurement: Measurement, method: Method, *, together: bool = Fa
     best = _best(_misses(blurred(weighed[: len(CANDIDATES)], BLUR * cells)))
     if method.on_sharp:
         rival = weighed.gather(0, best[None, :, None, None].expand_as(weighed[:1]))[0]
-        best = best.masked_fill(_is_sharp(_misses(weighed[-1]) - _misses(rival), whiteness), len(CANDIDATES))
+        best = best.masked_fill(_is_sharp(torch.stack([weighed[-1], rival]), whiteness, cells), len(CANDIDATES))
     best = best.expand(count)
     strength, step = options[best % len(CANDIDATES)].T
     choice = Choice(strength, step, best == len(CANDIDATES))
@@ -99,11 +98,22 @@ def _best(misses: Tensor) -> Tensor:
     return (changes.mean(-1) + DOUBT * changes.std(-1) / math.sqrt(misses.shape[-1])).argmin(0)
 
 
-def _is_sharp(changes: Tensor, whiteness: Tensor) -> Tensor:
-    """Sharp weights take the data as exact. The more of the error is not noise, the more clearly they must win."""
-    doubt = SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(changes.shape[-1])
-    # Under heavy noise even a true gain is small, so hardly any is asked until the other error prevails.
-    return changes.mean(-1) + doubt + SHARP_GAIN * (1 - whiteness) ** 3 < 0
+def _is_sharp(residuals: Tensor, whiteness: Tensor, cells_a_pixel: float) -> Tensor:
+    """Of (2, slices, views, cells): those of sharp weights, which take the data as exact, and of their rival.
+
+    They gain most in the finest detail. But there they also fit the grid's error, if cells that are finer than the
+    pixels, or an error beyond the noise, show it. And the less of the error is noise, the more clearly they must win.
+    """
+    shares = (1 - whiteness / max(cells_a_pixel, 1) ** 2).reshape(-1, 1, 1)
+    own, rival = _misses(_blurred_by(residuals, SHARP_BLUR * cells_a_pixel * shares))
+    changes = own - rival
+    return changes.mean(-1) + SHARP_DOUBT * (1 - whiteness) * changes.std(-1) / math.sqrt(changes.shape[-1]) < 0
+
+
+def _blurred_by(rows: Tensor, deviations: Tensor) -> Tensor:
+    length = 2 * rows.shape[-1]
+    waves = 2 * math.pi * torch.fft.rfftfreq(length, dtype=rows.dtype, device=rows.device)
+    return torch.fft.irfft(torch.fft.rfft(rows, length) * (-((waves * deviations) ** 2) / 2).exp())[..., : length // 2]
 
 
 def shared_choice(measurement: Measurement, method: Method) -> tuple[float, float] | None:
