@@ -27,6 +27,11 @@ def test_the_banded_estimate_is_that_of_dense_least_squares():
     assert _least_squares(bends, variance, spreads) == pytest.approx(wanted)
 
 
+def test_an_error_that_dwarfs_all_else_is_found():
+    errors = 1e10 * (np.arange(20) == 9)
+    assert _least_squares(np.diff(errors, 2), np.ones(18), errors**2) == pytest.approx(errors)
+
+
 @pytest.mark.parametrize(("kind", "most"), list(zip(ERRORS, (0.1, 0.3, 0.8), strict=True)))
 def test_the_errors_of_cells_are_taken_off(kind, most):
     geometry, left = objects.scanner(512, 90), []

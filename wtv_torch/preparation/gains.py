@@ -115,5 +115,7 @@ def _stands_out(errors: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 def _least_squares(bends: np.ndarray, variance: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """The likeliest errors, if `spreads` are their variances, and `variance` that of the rest of the bends."""
-    bands = np.convolve(spreads, BEND**2, "valid") + variance, -2 * (spreads[1:-1] + spreads[2:]), spreads[2:]
+    # Or an error that dwarfs the rest would round the matrix to a singular one.
+    diagonal = (1 + 1e-10) * np.convolve(spreads, BEND**2, "valid") + variance
+    bands = diagonal, -2 * (spreads[1:-1] + spreads[2:]), spreads[2:]
     return spreads * np.convolve(solveh_banded(np.stack(bands), bends, lower=True), BEND)
