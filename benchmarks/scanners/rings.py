@@ -12,7 +12,7 @@ from wtv_torch.geometry import even_angles
 from wtv_torch.preparation.rings import rings
 from wtv_torch.preparation.sinogram import Sinogram
 
-FIRST_SEED, DRAWS, ROUND_DRAWS = 13000, 30, 1000
+FIRST_SEED, DRAWS, ROUND_DRAWS = 13000, 30, 5000
 
 
 def _strong(cells: int, random: Generator) -> np.ndarray:
