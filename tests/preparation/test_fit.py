@@ -324,3 +324,11 @@ def test_the_default_slices_follow_a_raised_panel_and_a_missed_volume_is_refused
 @pytest.mark.parametrize("seed", [70, 112, 116])
 def test_a_mended_scan_of_real_edges_is_not_taken_for_a_drawn_phantom(seed):
     assert job(draws.faulty(seed), method=None).method != "tv-wl1"
+
+
+def test_shifts_of_a_wide_object_are_warned_of_and_can_be_stated_as_none():
+    draw = Draw(3, "parallel", "full turn", "wide", 60, 30000, 4, Flaws(jitter=1.5))
+    assert any("shifts poorly" in line for line in outcome(draw, method="fbp")["warnings"])
+    keys = draw.description() | {"view_shifts": np.zeros(60)}
+    result = quiet_job(draw.counts(), geometry=keys, flat=draw.photons, axes="slices,views,cells", method="fbp")
+    assert not any("view_shifts" in line for line in result.findings)

@@ -46,7 +46,7 @@ def test_the_errors_of_cells_are_taken_off(kind, most):
 
 
 def test_cylinders_tubes_and_rolls_are_no_rings():
-    assert [seed for seed in range(200) if rings(*round_scan(seed))[1]] == []
+    assert [seed for seed in (*range(200), 14651, 14926) if rings(*round_scan(seed))[1]] == []
 
 
 def test_a_wire_on_the_axis_and_a_tube_outlast_the_levelling_of_all_cells():

@@ -33,6 +33,8 @@ class Fit:
     """The size of each level that the rows seemed to show, whether it is among the scanner's `faults` or not."""
     undecided: frozenset[str]
     """Of the direction and the offset, those that were open, and stay as given only for want of evidence."""
+    is_cut_off: bool = False
+    """Whether the object goes beyond the detector."""
 
 
 def can_fit(geometry: Geometry) -> bool:
@@ -91,6 +93,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
         left_over,
         sizes,
         undecided - search.freed,
+        search.sketch.is_cut_off,
     )
 
 

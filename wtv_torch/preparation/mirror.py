@@ -12,7 +12,7 @@ def opposite_cells(geometry: Geometry) -> np.ndarray:
     return np.arange(geometry.detector_count) - 2 * cell_positions(geometry) / geometry.detector_spacing
 
 
-def mirrored(values: np.ndarray, geometry: Geometry, beyond: float = 0.0) -> np.ndarray:
+def mirrored(values: np.ndarray, geometry: Geometry, beyond: np.ndarray | float = 0.0) -> np.ndarray:
     """The value at each cell's mirror image, or `beyond` if there is none. Both ends may lack as many cells."""
     last, spare = values.shape[-1] - 1, (geometry.detector_count - values.shape[-1]) // 2
     opposite = np.rint(opposite_cells(geometry)).astype(int)[spare : spare + last + 1] - spare

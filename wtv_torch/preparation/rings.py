@@ -33,7 +33,9 @@ def _erratic_cells(sinogram: Sinogram, geometry: Geometry) -> np.ndarray:
     restlessness = np.minimum(*(np.abs(each - over_views(each)) for each in jumps)) / scale
     score, often = restlessness.mean(0), (restlessness > 4).mean(0) > max(0.15, 7 / geometry.views)
     is_erratic = often & (score > 6 * np.maximum(_beside(score), 0.3))
-    is_erratic &= mirrored(windows(score, 5).max(-1), geometry) < 0.3 * score
+    # The wall of a tube that just fills the detector may have its mirror image beyond the other end.
+    beyond = np.pad(np.zeros(len(score) - 10), 5, constant_values=np.inf)
+    is_erratic &= mirrored(windows(score, 5).max(-1), geometry, beyond) < 0.3 * score
     is_erratic &= ~near_axis(geometry, PIN_REACH) & sinogram.used.any(0)
     if not is_erratic.any():
         return is_erratic
