@@ -21,13 +21,22 @@ def quiet_job(scan: Any, **settings: Any) -> ScanResult:
         return reconstruct_scan(scan, progress=False, **settings)
 
 
+def field_of_view(draw: Draw) -> np.ndarray:
+    across, heights = (np.abs(np.arange(count) - (count - 1) / 2) for count in (draw.side, draw.rows))
+    return (np.hypot(across, across[:, None]) < 0.47 * draw.side) & (heights[:, None, None] <= 0.36 * draw.rows)
+
+
+def error_within(inside: np.ndarray | bool, image: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.linalg.norm((image - truth) * inside) / np.linalg.norm(truth * inside))
+
+
 def best_shift(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | bool = True) -> tuple[np.ndarray, float]:
     """The rigid shift of (slices, rows, columns) that leaves the least RE within a mask, and that RE."""
     spectrum, axes = fft.fftn(image), [axis for axis, side in enumerate(image.shape) if side > 1]
 
     def error(shift: np.ndarray) -> float:
         moved = fft.ifftn(ndimage.fourier_shift(spectrum, shift @ np.eye(3)[axes])).real
-        return float(np.linalg.norm((moved - truth) * inside) / np.linalg.norm(truth * inside))
+        return error_within(inside, moved, truth)
 
     # The image's own place is tried too, since a cut-off object correlates best where its frame does.
     peak = np.unravel_index(fft.ifftn(fft.fftn(truth) * spectrum.conj()).real.argmax(), image.shape)
@@ -47,12 +56,11 @@ def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
         draw.counts(), geometry=draw.description(), flat=draw.photons, axes="slices,views,cells", **settings
     )
     assert result.image is not None
-    across, heights = (np.abs(np.arange(count) - (count - 1) / 2) for count in (draw.side, draw.rows))
-    inside = (np.hypot(across, across[:, None]) < 0.47 * draw.side) & (heights[:, None, None] <= 0.36 * draw.rows)
+    inside = field_of_view(draw)
     # The truth is drawn anew in the image's place, since moving either would blur it.
     truth = draw.truth(-best_shift(image := result.image.numpy(), draw.truth(), inside)[0])
     return {
-        "error": float(np.linalg.norm((image - truth) * inside) / np.linalg.norm(truth * inside)),
+        "error": error_within(inside, image, truth),
         "changes": [line for line in result.findings if not any(words in line for words in REMARKS)],
         "warnings": [line for line in result.warnings if not any(words in line for words in EXPECTED)],
     }

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
-from benchmarks.scanners.judging import quiet_job
+from benchmarks.scanners.judging import error_within, field_of_view, quiet_job
 from wtv_torch import ParallelBeamGeometry
 from wtv_torch.geometry import even_angles
 from wtv_torch.preparation.rings import rings
@@ -39,11 +39,9 @@ def errors_with(seed: int, kind: str | None) -> list[float]:
     draw = draws.clean(seed)
     errors = ERRORS[kind](draw.cells, np.random.default_rng(seed)) if kind else 0
     counts, truth = (draw.counts() * np.exp(-errors)).astype(np.float32), draw.truth()
-    across = np.arange(draw.side) - (draw.side - 1) / 2
-    inside = np.hypot(across, across[:, None]) < 0.47 * draw.side
     scan = {"geometry": draw.description(), "flat": draw.photons, "axes": "slices,views,cells"}
     images = (np.asarray(quiet_job(counts, **scan, no_corrections=plain).image) for plain in (True, False))
-    return [float(np.linalg.norm((image - truth) * inside) / np.linalg.norm(truth * inside)) for image in images]
+    return [error_within(field_of_view(draw), image, truth) for image in images]
 
 
 def round_scan(seed: int) -> tuple[Sinogram, ParallelBeamGeometry]:
