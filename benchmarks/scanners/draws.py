@@ -105,7 +105,7 @@ class Draw:
             sizes = np.maximum(min(*room[:2], half) * random.uniform(0.06, 0.25, 3), 1.2)
             contrast = random.uniform(0.2, 1) * (1 if self.kind == "hollow" or random.random() < 0.6 else -0.5)
             rows.append([*place, *sizes, random.uniform(0, np.pi), contrast * level])
-        return np.array(rows)
+        return _never_negative(np.array(rows))
 
     def counts(self) -> np.ndarray:
         """(rows, views, cells), each the mean of two rays along a cell's diagonal."""
@@ -151,6 +151,16 @@ def _in_frame(vectors: np.ndarray, ellipsoid: np.ndarray) -> np.ndarray:
     """Where it is the unit ball."""
     cos, sin = np.cos(ellipsoid[6]), np.sin(ellipsoid[6])
     return vectors @ (np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) / ellipsoid[3:6])
+
+
+def _never_negative(ellipsoids: np.ndarray) -> np.ndarray:
+    """Hollows that overlap are made as much fainter as it takes, by points that are drawn around each."""
+    is_hollow, around = ellipsoids[:, 7] < 0, np.random.default_rng(0).uniform(-1, 1, (2000, 1, 3))
+    points = ellipsoids[is_hollow, :3] + around * ellipsoids[is_hollow, 3:6].max(1, keepdims=True)
+    parts = np.array([each[7] * ((_in_frame(points - each[:3], each) ** 2).sum(-1) < 1) for each in ellipsoids])
+    matter, taken = parts[~is_hollow].sum(0), -parts[is_hollow].sum(0)
+    ellipsoids[is_hollow, 7] /= np.max(taken[matter > 0] / matter[matter > 0], initial=1)
+    return ellipsoids
 
 
 def clean(seed: int) -> Draw:

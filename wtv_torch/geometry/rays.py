@@ -42,7 +42,7 @@ def axis_distances(geometry: Geometry) -> np.ndarray:
     return geometry.rays_at(cell_positions(geometry))[1]
 
 
-def _lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+def ray_lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """Each ray's heading h, so that it runs along (-sin h, cos h); and its miss of the axis along (cos h, sin h)."""
     if not isinstance(geometry, VectorGeometry):
         return np.array(geometry.angles)[:, None] - fan_angles(geometry), axis_distances(geometry)
@@ -53,13 +53,13 @@ def _lines(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 
 def grid_clearance(geometry: Geometry) -> np.ndarray:
     """(views, cells): by how much each ray misses the image; negative if it crosses it."""
-    (heading, miss), (rows, columns) = _lines(geometry), geometry.image_shape
+    (heading, miss), (rows, columns) = ray_lines(geometry), geometry.image_shape
     reach = (columns * np.abs(np.cos(heading)) + rows * np.abs(np.sin(heading))) * geometry.pixel_size / 2
     return np.abs(miss) - reach
 
 
 def ray_table(geometry: Geometry) -> RayTable:
-    (heading, miss), (rows, columns) = _lines(geometry), geometry.image_shape
+    (heading, miss), (rows, columns) = ray_lines(geometry), geometry.image_shape
     miss = miss / geometry.pixel_size
     down, right = -np.cos(heading), -np.sin(heading, out=heading)
 

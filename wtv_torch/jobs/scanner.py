@@ -43,9 +43,8 @@ def with_better_angles(whole: Scan, device: torch.device) -> Scan:
     sinograms, bars = on_host(whole.read_raw(slice(row, row + 1))), {key: BARS[key] for key in ("offset", "direction")}
     listed, own = (Rows.of(in_plane(each), sinograms, device) for each in (other, geometry))
     sketch = own.sketch(*SLICE_LEVELS[1])
-    is_better = (
-        sketch.error_ratio(*(sketch.trial(fit_scanner(each, Motion(), bars).scanner) for each in (listed, own)))[0] < 1
-    )
+    sketch, trial = sketch.tuned(sketch.trial(fit_scanner(own, Motion(), bars).scanner))
+    is_better = sketch.error_ratio(sketch.trial(fit_scanner(listed, Motion(), bars).scanner), trial)[0] < 1
     line = f"the angles in {name} differ from the header's, and " + (
         "fit better, so they are used" if is_better else "fit no better, so they are not used"
     )

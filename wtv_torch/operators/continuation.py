@@ -1,5 +1,6 @@
 """Shadows that the detector cuts off, continued as those of a round object would go on."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from wtv_torch.core.limits import MAX_CELLS
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import ends_that_matter
-from wtv_torch.geometry.rays import axis_distances
+from wtv_torch.geometry.rays import axis_distances, ray_lines
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
@@ -19,13 +20,18 @@ from wtv_torch.operators.projector import Projector
 FEWEST_CELLS = 3
 SIDE, MOST_VIEWS, RADII = 32, 90, 12
 """Of the images by which a radius is found, and how many are tried."""
-DOUBT = 0.004
+DOUBT = 0.008
 """Images whose roughness differs by less than this share are about equally even."""
 
 
 def seen_radius(geometry: Geometry) -> float:
+    return float(_reaches(geometry).max())
+
+
+def _reaches(geometry: Geometry) -> np.ndarray:
+    """How far from the axis the detector ends, on each side that matters."""
     plane = in_plane(geometry)
-    return float(np.abs(axis_distances(plane))[ends_that_matter(plane)].max())
+    return np.abs(axis_distances(plane))[ends_that_matter(plane)]
 
 
 def continued_fbp(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
@@ -43,7 +49,8 @@ def evenest_radii(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | No
     """
     seen, views = seen_radius(geometry), slice(None, None, -(-geometry.views // MOST_VIEWS))
     # The corners must stay clear of the source.
-    pixel, radii = min(2 * seen, 1.38 * geometry.source_radius) / SIDE, np.geomspace(1.05 * seen, largest, RADII)
+    pixel = min(2 * _reaches(geometry).min(), 1.38 * geometry.source_radius) / SIDE
+    radii = np.geomspace(1.05 * seen, largest, RADII)
     factor = max(round(pixel / geometry.pixel_size * geometry.cells_a_pixel), 1)
     small = replace(binned_geometry(geometry.select_views(views), factor), image_shape=(SIDE, SIDE), pixel_size=pixel)
     rays = binned(sinogram[:, views], None if ray_weights is None else ray_weights[:, views], factor)[0]
@@ -57,15 +64,22 @@ def evenest_radii(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | No
 
 
 def _continued(geometry: Geometry, sinogram: Tensor, radii: list[float]) -> tuple[Geometry, list[Tensor]]:
-    """A detector that is wide enough, and its data for an object of each radius."""
-    ends, seen = ends_that_matter(in_plane(geometry)), seen_radius(geometry)
+    """A detector that is wide enough, and its data for an object of each radius. Each end goes on from where it is."""
+    ends, reaches = ends_that_matter(in_plane(geometry)), _reaches(geometry)
     cell, count = geometry.pixel_size / geometry.cells_a_pixel, geometry.detector_count
-    more = min(int((max(radii) - seen) / cell), 2 * count, (MAX_CELLS - count) // 2)
-    if more < FEWEST_CELLS or geometry.arc_radius:
+    # A fan's outer rays lie closer together.
+    spread = math.sqrt(max(1 - (max(radii) / geometry.source_radius) ** 2, 0.1))
+    more = min(int((max(radii) / spread - reaches.min()) / cell), 2 * count, (MAX_CELLS - count) // 2)
+    if max(radii) < reaches.max() + FEWEST_CELLS * cell or geometry.arc_radius:
         return geometry, [sinogram] * len(radii)
-    distances, wider = seen + cell * np.arange(1, more + 1), []
-    for radius in radii:
-        fall = sinogram.new_tensor(np.sqrt((radius**2 - distances**2).clip(min=0) / (radius**2 - seen**2)))
-        before, after = [sinogram[..., :1] * fall.flip(0)] * (0 in ends), [sinogram[..., -1:] * fall] * (-1 in ends)
-        wider.append(torch.cat([*before, sinogram, *after], -1))
-    return geometry.with_cells(wider[0].shape[-1], shift=((-1 in ends) - (0 in ends)) * more / 2), wider
+    before, after = more * (0 in ends), more * (-1 in ends)
+    wider = geometry.with_cells(before + count + after, shift=(after - before) / 2)
+    nearest, misses = np.arange(-before, count + after).clip(0, count - 1), ray_lines(in_plane(wider))[1]
+
+    def shadows(radius: float) -> Tensor:
+        chords = np.sqrt((radius**2 - misses**2).clip(min=0))
+        fall = chords / chords[..., before + nearest].clip(min=cell)
+        fall[..., before : before + count] = 1
+        return sinogram[..., nearest] * sinogram.new_tensor(fall)
+
+    return wider, [shadows(radius) for radius in radii]

@@ -113,8 +113,9 @@ def repeated_end_view(geometry: Geometry, sinogram: Tensor) -> str | None:
     values = richest.cpu().numpy()
     rows = Rows.of(geometry, [Sinogram(values, np.ones_like(values))], sinogram.device)
     # Beside a wrong axis, any change may help by chance.
-    sketch, given = rows.sketch(96, 96), fit_scanner(rows, Motion(), {"offset": BARS["offset"]}).scanner
-    ratio = sketch.error_ratio(sketch.trial(stretched(given, 1 + step / span)), sketch.trial(given))[1]
+    sketch, scanner = rows.sketch(96, 96), fit_scanner(rows, Motion(), {"offset": BARS["offset"]}).scanner
+    sketch, given = sketch.tuned(sketch.trial(scanner))
+    ratio = sketch.error_ratio(sketch.trial(stretched(scanner, 1 + step / span)), given)[1]
     return MISFIT + _arc_message(geometry, 1 + step / span) if ratio < 1 else None
 
 

@@ -10,7 +10,7 @@ from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.search import BARS, LEAST_SIZE, USUAL_MISFIT, Search
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.sketch import Scanner
-from wtv_torch.preparation.unknowns import PATHS
+from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 SLICE_LEVELS = (48, 64), (144, 96), (432, 64)
 CONE_LEVELS = (32, 48), (64, 48), (128, 48)
@@ -79,14 +79,18 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
         if not is_worth_it or ("jitter" in search.freed and is_whole and side**2 * geometry.views > MOST_RAYS):
             break
         announce(f"fitting the scanner on {side} pixels")
-        sketch = rows.sketch(side, views, is_whole=is_whole)
+        sketch = replace(rows.sketch(side, views, is_whole=is_whole), strength=sketch.strength)
         search = Search(sketch, given, scanner, {} if level else bars, search.freed, least)
         if "jitter" not in search.freed:
             search.run(leaps=False)
         search = _with_all_views(rows, search, side)
+    found = search.now.scanner
+    if not (search.freed & set(PATHS) or "offset" in freed) and size_of(found, given, "offset") <= least:
+        # A finer sketch has taken back what a coarse one saw.
+        found, search.freed = restored(found, given, "offset"), search.freed - {"offset"}
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
     return Fit(
-        search.now.scanner,
+        found,
         frozenset(search.freed),
         is_hardened,
         is_on_its_side,
@@ -102,6 +106,7 @@ def _with_all_views(rows: Rows, search: Search, side: int) -> Search:
     if "jitter" in search.freed:
         is_whole = search.sketch.row_pitch is not None
         sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
+        sketch = replace(sketch, strength=search.sketch.strength)
         settled = descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"])
         search.now = polished(sketch, settled, ["offset"])
     return search

@@ -18,8 +18,8 @@ from wtv_torch.solver.scales import estimate_noise
 
 FAINTEST = 0.03
 """The share of the thickest ray from which a ray has met the object."""
-STEPS = 8
-"""A grid grows by eighths, so that the slices of a volume share a few grids."""
+STEPS = 16
+"""A grid grows by sixteenths, so that the slices of a volume share a few grids."""
 FURTHER = 1.3
 """An object may reach so many times as far as the thickness at the detector's ends suggests."""
 

@@ -1,5 +1,7 @@
 """Beam hardening: thick parts read too low, which cups the image. y + a y^2 undoes most of it."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.preparation.sketch import Scanner
 
-SIDE, VIEWS = 128, 64
+SIDE, VIEWS, STRENGTH = 128, 64, 0.05
 ROUNDS = 3
 STRONGEST = 4.0
 """The most that the correction may add to the thickest ray, as a multiple of it."""
@@ -37,7 +39,7 @@ def _flattening(geometry: Geometry, sinogram: Sinogram, device: torch.device) ->
         step = 0.3 / peak + 0.3 * coefficient
         pair = [Sinogram(straightened(sinogram.values, coefficient + more), sinogram.weights) for more in (0, step)]
         sketch = Rows.of(geometry, pair, device).sketch(SIDE, VIEWS, judges=False)
-        current, further = sketch.trial(Scanner(geometry), strength=0.05).image
+        current, further = replace(sketch, strength=STRENGTH / sketch.bend.shape[-1]).trial(Scanner(geometry)).image
         change = (further - current) / step
         material = _commonest_material(current)
         if material.sum() < 50:

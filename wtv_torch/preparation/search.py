@@ -44,8 +44,7 @@ class Search:
         self, sketch: Sketch, given: Scanner, start: Scanner, bars: Mapping[str, float], freed: set[str], least: float
     ) -> None:
         self.given, self.bars, self.freed, self.least = given, bars, freed, least
-        self.sketch = sketch.seen_as(start)
-        self.now = self.sketch.trial(start)
+        self._start(sketch, start)
 
     def judge_levels(self, contrast: float) -> bool:
         """Whether that changed anything. What a wide object leaves in every ray looks like air, and a larger grid
@@ -60,8 +59,7 @@ class Search:
                 bar = np.clip(contrast / taken, 0.4, 3 if name == "air" else 1)
                 faults = faults if sketch.error_ratio(*trials)[0] < bar else without
         if faults != scanner.faults:
-            self.sketch = sketch.seen_as(replace(scanner, faults=faults))
-            self.now = self.sketch.trial(replace(scanner, faults=faults))
+            self._start(sketch, replace(scanner, faults=faults))
         return faults != scanner.faults
 
     def run(self, *, leaps: bool) -> None:
@@ -100,6 +98,10 @@ class Search:
                     if self.sketch.error_ratio(self.now, self.sketch.trial(rival, self.now))[0] > self.bars[name]:
                         yield name
 
+    def _start(self, sketch: Sketch, scanner: Scanner) -> None:
+        sketch = sketch.seen_as(scanner)
+        self.sketch, self.now = sketch.tuned(sketch.trial(scanner))
+
     def _free_one(self, leaps: bool) -> bool:
         sketch, now = self.sketch, self.now
         changes = {name: self._effect(name) for name in self.bars if name not in self.freed}
@@ -125,7 +127,7 @@ class Search:
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
             trial = descend(sketch, start, free, {name: effects[name]} if start is now and name in MOVES else None)
             if self._is_better(trial, now, name):
-                self.now, self.freed = trial, free
+                (self.sketch, self.now), self.freed = sketch.tuned(trial), free
                 return True
         return False
 

@@ -23,12 +23,10 @@ from wtv_torch.solver.run import Run
 from wtv_torch.solver.scales import Scales, scales_for
 from wtv_torch.solver.steps import Steps
 
-ITERATIONS, STRENGTH = 20, 0.0003
-"""Of TV, whose lam is in its natural unit, and for each cell. A stronger one pulls the shifts on a limited arc."""
-NOISE_STRENGTH = 300
-"""Times the noise's variance over the deepest shadow's square, if that is more. An image of noise predicts nothing."""
-CUT_OFF_STRENGTH, CUT_OFF_EFFORT = 0.001, 2.5
-"""Only the penalty holds what lies beyond the detector, and it takes so many times the iterations to fill that in."""
+ITERATIONS, CUT_OFF_EFFORT = 20, 2.5
+"""Of TV. It takes so many times as long to fill in what lies beyond the detector."""
+STRENGTHS = [0.0003 * 3**step for step in range(6)]
+"""Its lam in the natural unit, for each cell. One that is too strong pulls the shifts, and one too weak draws noise."""
 CERTAINTY = 2.5
 """In standard errors over the views that judge."""
 HELD_EVERY = 4
@@ -88,26 +86,22 @@ class Sketch:
     """The scan's own. Cells sample a thin wire unevenly, which is much of its data and little of its contrast."""
     is_cut_off: bool = False
     """Whether the object goes beyond the detector."""
+    strength: float = STRENGTHS[0]
 
     @cached_property
     def held(self) -> list[int]:
         """The places of the views that judge. If none is left out, all do."""
         return sorted(set(range(len(self.views))) - set(self.kept)) or self.kept
 
-    @cached_property
-    def _strength(self) -> Tensor:
-        least = (CUT_OFF_STRENGTH if self.is_cut_off else STRENGTH) * min(self.rays[0].shape[-1], 150)
-        return (NOISE_STRENGTH * (self.noise / self.rays[0].abs().max().clamp(min=1e-30)) ** 2).clamp(min=least)
-
     @torch.no_grad()
-    def trial(self, scanner: Scanner, like: Trial | None = None, strength: float | None = None) -> Trial:
+    def trial(self, scanner: Scanner, like: Trial | None = None) -> Trial:
         """`like` is the trial of a scanner that differs little. It lends its grid, its lam and its steps."""
         data, weights = self.moved(scanner)
         grid = tuple(like.image.shape) if like else self._grid(scanner.geometry, data, weights)
         geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
         projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
         scales = like.scales if like else scales_for(projector, rays, trust)
-        share = strength or self._strength
+        share = self.strength * min(data.shape[-1], 150)
         lam = (share * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
         start = continued_fbp(projector, rays).clamp(min=0)
         run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
@@ -120,6 +114,18 @@ class Sketch:
         gain = (own * rays * trust).sum() / own.square().sum().clamp(min=1e-30)
         residual = self.weighed(data - gain * predicted, weights)
         return Trial(scanner, gain * image, data, weights, gain * predicted, scales, run.steps, residual)
+
+    def tuned(self, trial: Trial) -> tuple["Sketch", Trial]:
+        """With the TV that predicts the other views best, and its trial. Noise and a lost outline want a strong one."""
+        best, at = self, STRENGTHS.index(self.strength)
+        for strengths in STRENGTHS[at + 1 :], STRENGTHS[:at][::-1]:
+            for sketch in (replace(self, strength=each) for each in strengths):
+                if self.error_ratio(rival := sketch.trial(trial.scanner), trial)[0] >= 1:
+                    break
+                best, trial = sketch, rival
+            if best is not self:
+                break
+        return best, trial
 
     def moved(self, scanner: Scanner) -> Rays:
         faults = sum(fault for name, fault in self.faults.items() if name in scanner.faults)

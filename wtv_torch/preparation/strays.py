@@ -34,6 +34,8 @@ def stray_views(rows: Rows, scanner: Scanner) -> list[int]:
     sketch = replace(rows, geometry=geometry, read=despiked, known_width=rows.width).sketch(SIDE, geometry.views)
     scanner = replace(scanner, geometry=geometry, faults=frozenset(sketch.faults))
     sketch = sketch.seen_as(scanner)
+    some = _fold(sketch, [])
+    sketch = replace(sketch, strength=some.tuned(some.trial(scanner))[0].strength)
     suspects = np.flatnonzero(_misses(sketch, scanner, []) > STRAY / 3).tolist()
     if not suspects:
         return []
