@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from benchmarks.scanners.draws import Draw
-from wtv_torch import ScanResult, ScanWarning, reconstruct_scan
+from wtv_torch import Geometry, ScanResult, ScanWarning, reconstruct_scan
+from wtv_torch.preparation.unknowns import visible
 
 EXPECTED = "the views cover only", "does not fall to zero"
 """Warnings that are true of a limited arc and of a wide object, however good the scanner."""
@@ -19,6 +20,18 @@ def quiet_job(scan: Any, **settings: Any) -> ScanResult:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ScanWarning)
         return reconstruct_scan(scan, progress=False, **settings)
+
+
+def without_offset(geometry: Geometry) -> dict[str, Any]:
+    """A geometry file's keys that leave the offset open."""
+    keys = {key: each for key, each in geometry.as_dict().items() if key not in ("angles", "detector_offset")}
+    return keys | {"beam": geometry.beam, "angles_deg": np.rad2deg(geometry.angles)}
+
+
+def missed_by(result: ScanResult, shifts: np.ndarray) -> np.ndarray:
+    """What a job did not find of each view's shift along the cells, of that which could be found."""
+    missed = np.stack([shifts, 0 * shifts], 1) - (0 if result.view_shifts is None else result.view_shifts)
+    return visible(missed, np.array(result.geometry.angles))[:, 0]
 
 
 def field_of_view(draw: Draw) -> np.ndarray:

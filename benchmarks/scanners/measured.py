@@ -16,13 +16,12 @@ from benchmarks.full_size import objects
 from benchmarks.measured_scans import IMAT, SCANS, Measured
 from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
-from benchmarks.scanners.judging import quiet_job
+from benchmarks.scanners.judging import missed_by, quiet_job, without_offset
 from wtv_torch import Projector, estimate_detector_offset, line_integrals
 from wtv_torch.io import open_scan
 from wtv_torch.jobs.scanner import planned
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.operators.gaps import bridged
-from wtv_torch.preparation.unknowns import visible
 
 JITTER = 2.0
 """The planted shifts' standard deviation, in cells."""
@@ -35,7 +34,6 @@ def planted(measured: Measured) -> list[float]:
 
 
 def missed_shifts(measured: Measured, seed: int) -> np.ndarray:
-    """Of those that could be found."""
     with tempfile.TemporaryDirectory() as folder:
         path, arguments = measured.files(Path(folder))
         scan = open_scan(path, **arguments).every(measured.every // 2).select(measured.slices)
@@ -43,12 +41,8 @@ def missed_shifts(measured: Measured, seed: int) -> np.ndarray:
     values = bridged(values.nan_to_num(posinf=0), values.isfinite()).numpy()
     shifts = np.random.default_rng(seed).normal(0, JITTER, geometry.views)
     moved = [ndimage.shift(values[:, view], (0, shift), mode="nearest") for view, shift in enumerate(shifts)]
-    keys = {key: each for key, each in geometry.as_dict().items() if key not in ("angles", "detector_offset")}
-    keys |= {"beam": geometry.beam, "angles_deg": np.rad2deg(geometry.angles)}
     settings = {"axes": "slices,views,cells", "line_integrals": True, "method": "fbp", "dry_run": True}
-    found = quiet_job(np.stack(moved, 1), geometry=keys, **settings).view_shifts
-    missed = np.stack([shifts, 0 * shifts], 1) - (0 if found is None else found)
-    return visible(missed, np.array(geometry.angles))[:, 0]
+    return missed_by(quiet_job(np.stack(moved, 1), geometry=without_offset(geometry), **settings), shifts)
 
 
 def offsets(views: int) -> dict[str, list[float]]:

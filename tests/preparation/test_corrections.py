@@ -161,13 +161,13 @@ def test_a_flat_among_the_views_is_found_whatever_air_reads():
 def test_a_view_whose_shadow_just_makes_up_for_bright_air_is_no_flat():
     sinogram = noisy(discs=[((0, 0), 12, 0.04)])
     sinogram[5] -= sinogram[5].mean()
-    assert not empty_views(Sinogram(sinogram.numpy(), torch.ones_like(sinogram).numpy()), GEOMETRY)
+    assert not empty_views(Sinogram(sinogram.numpy(), torch.ones_like(sinogram).numpy()))
 
 
 def test_a_slab_that_darkens_as_it_tilts_loses_no_view():
     geometry = ParallelBeamGeometry((64, 64), torch.linspace(-75, 75, 16).deg2rad().tolist(), 64)
     slab = 1.5 / torch.tensor(geometry.angles).cos()[:, None] + 0.1 * depths(geometry, DISCS[1:])
-    assert not empty_views(Sinogram(slab.numpy(), torch.ones_like(slab).numpy()), geometry)
+    assert not empty_views(Sinogram(slab.numpy(), torch.ones_like(slab).numpy()))
 
 
 def test_a_shadow_that_touches_both_margins_is_no_drift():
@@ -215,6 +215,12 @@ def test_thin_structure_is_spared(thing, scanner):
 def test_an_object_wider_than_the_detector_is_not_taken_for_air():
     geometry = replace(GEOMETRY, detector_count=56)
     assert not any("air" in line for line in prepare(geometry, noisy(geometry)).findings)
+
+
+@pytest.mark.parametrize("pin", [((7.5, 9.9), 3.0, 2.3), ((-3.2, -9.5), 3.1, 2.8), ((-5.6, 0.9), 2.6, 2.8)])
+def test_metal_is_no_reason_to_shift_the_views(pin):
+    findings = prepare(GEOMETRY, *line_integrals(counted(depths(discs=[*DISCS, pin])), PHOTONS)).findings
+    assert not any("estimated" in line for line in findings)
 
 
 def test_starved_rays_are_ignored_and_told():

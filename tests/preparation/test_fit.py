@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy import ndimage
 
+from benchmarks.full_size import objects
 from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
@@ -16,7 +17,9 @@ from wtv_torch.io import open_scan
 from wtv_torch.preparation.causes import complaints
 from wtv_torch.preparation.fit import Fit
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.sketch import Scanner
+from wtv_torch.preparation.shrinking import Rows
+from wtv_torch.preparation.sinogram import Sinogram
+from wtv_torch.preparation.sketch import STRENGTHS, Scanner
 from wtv_torch.preparation.unknowns import visible
 
 SLICE = Draw(1, "parallel", "short scan", "round", 60, 20_000, 4.0)
@@ -66,6 +69,17 @@ def test_a_drift_in_a_fan_is_found_to_a_twentieth_of_a_cell(seed):
 def test_the_views_of_a_wide_object_are_shifted_back(seed, cells):
     draw = draws.faulty(seed)
     assert missed(job(draw, dry_run=True), draw) < cells < draw.shifts()[:, 0].std() / 2
+
+
+def test_a_sketch_is_smoothed_more_under_noise_that_neighbouring_cells_share():
+    clean = -np.log(SLICE.counts()[0] / SLICE.photons)
+    blotches = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.4, clean.shape), 2).astype(np.float32)
+    strengths = []
+    for values in clean, clean + blotches:
+        rows = Rows.of(objects.scanner(128, 60), [Sinogram(values, np.ones_like(values))], torch.device("cpu"))
+        sketch = replace(rows.sketch(48, 64), strength=STRENGTHS[2])
+        strengths.append(sketch.tuned(sketch.trial(Scanner(rows.geometry)))[0].strength)
+    assert strengths[0] < STRENGTHS[2] < strengths[1]
 
 
 @pytest.mark.parametrize("view", [8, 9], ids=["kept", "left out"])
@@ -326,9 +340,8 @@ def test_a_mended_scan_of_real_edges_is_not_taken_for_a_drawn_phantom(seed):
     assert job(draws.faulty(seed), method=None).method != "tv-wl1"
 
 
-def test_shifts_of_a_wide_object_are_warned_of_and_can_be_stated_as_none():
+def test_shifts_of_a_wide_object_can_be_stated_as_none():
     draw = Draw(3, "parallel", "full turn", "wide", 60, 30000, 4, Flaws(jitter=1.5))
-    assert any("shifts poorly" in line for line in outcome(draw, method="fbp")["warnings"])
     keys = draw.description() | {"view_shifts": np.zeros(60)}
     result = quiet_job(draw.counts(), geometry=keys, flat=draw.photons, axes="slices,views,cells", method="fbp")
     assert not any("view_shifts" in line for line in result.findings)

@@ -42,6 +42,15 @@ def test_an_interior_has_its_true_level_however_far_the_object_goes_on(radius):
     assert error(reconstruct(Projector(NARROW), sinogram, "tv", check=False).image) < 0.08
 
 
+@pytest.mark.parametrize(("arc", "offset"), [(180, -4.0), (180, 3.0), (360, 4.0)])
+def test_an_interior_keeps_its_level_on_a_shifted_detector(arc, offset):
+    geometry = ParallelBeamGeometry((56, 56), turn(48, arc), 56, detector_offset=offset)
+    discs = [((0, 0), 48, 0.01), *((centre, size, level / 4) for centre, size, level in DISCS[1:])]
+    image = reconstruct(Projector(geometry), noisy(geometry, discs), "tv", check=False).image
+    found, true = (float(each[14:42, 14:42].mean()) for each in (image, truth(geometry, discs)))
+    assert found == pytest.approx(true, rel=0.03)
+
+
 def test_cells_that_are_ignored_at_the_ends_do_not_hide_that_the_object_goes_on():
     (sinogram, error), weights = interior(1.8), torch.ones(48, 56)
     weights[:, [0, -1]] = 0

@@ -20,6 +20,7 @@ BLEMISHED = {
     "dim frames with no air to show it": replace(FAN, kind="wide", blemish="dim views"),
     "flats in a cone whose axis is in air": replace(FAN, beam="cone", views=30, blemish="flats among the views"),
     "flats in a cone": replace(FAN, beam="cone", kind="round", views=30, blemish="flats among the views"),
+    "flats in a half fan whose axis is unknown": draws.blemished(12016),
     "a wrong scanner hides them": replace(draws.faulty(8007), blemish="swapped views"),
 }
 

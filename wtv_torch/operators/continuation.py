@@ -49,8 +49,7 @@ def evenest_radii(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | No
     """
     seen, views = seen_radius(geometry), slice(None, None, -(-geometry.views // MOST_VIEWS))
     # The corners must stay clear of the source.
-    pixel = min(2 * _reaches(geometry).min(), 1.38 * geometry.source_radius) / SIDE
-    radii = np.geomspace(1.05 * seen, largest, RADII)
+    pixel, radii = min(2 * seen, 1.38 * geometry.source_radius) / SIDE, np.geomspace(1.05 * seen, largest, RADII)
     factor = max(round(pixel / geometry.pixel_size * geometry.cells_a_pixel), 1)
     small = replace(binned_geometry(geometry.select_views(views), factor), image_shape=(SIDE, SIDE), pixel_size=pixel)
     rays = binned(sinogram[:, views], None if ray_weights is None else ray_weights[:, views], factor)[0]

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.rays import cell_positions
 from wtv_torch.preparation.sinogram import Sinogram, running_median, runs
 
 ORDERS = slice(None), slice(None, None, -1)
@@ -59,13 +57,12 @@ def shaded_ends(sinogram: Sinogram) -> tuple[Sinogram, float]:
     return sinogram.ignoring(sinogram.used & shaded), shaded.sum()
 
 
-def empty_views(sinogram: Sinogram, geometry: Geometry, *, may_graze: bool = False) -> list[int]:
+def empty_views(sinogram: Sinogram, *, may_graze: bool = False) -> list[int]:
     """The views that show nothing: those that got no beam, and flats. It does not matter what air reads.
 
-    What covers the axis is in every view, unless the row `may_graze` the object.
+    What covers the axis is in every view, wherever that is, unless the row `may_graze` the object.
     """
-    values, axis = sinogram.values, int(np.abs(cell_positions(geometry)).argmin())
-    width = max(values.shape[1] // 16, 1)
+    values, width = sinogram.values, max(sinogram.values.shape[1] // 16, 1)
     stretches = values[:, : values.shape[1] // width * width].reshape(len(values), -1, width).mean(-1)
     lowest, heights = stretches.min(1), np.ptp(stretches, axis=1)
     # A slab that is tilted darkens the whole detector too, but by degrees.
@@ -73,6 +70,8 @@ def empty_views(sinogram: Sinogram, geometry: Geometry, *, may_graze: bool = Fal
     leaps = np.diff(darker) > np.maximum(darker[:-1], max(SHADED_DEPTH, sinogram.contrast))
     is_empty = lowest > darker[:-1][leaps].min(initial=np.inf)
     is_flat = heights < FLAT * np.median(heights)
-    if len(at_axis := values[~(is_flat | is_empty), axis]) and not may_graze:
-        is_empty |= is_flat & (lowest + heights < at_axis.min() - LEAST_AT_AXIS * sinogram.contrast)
+    if len(others := stretches[~(is_flat | is_empty)]) and not may_graze:
+        is_empty |= is_flat & (
+            lowest + heights < others.min(0)[1:-1].max(initial=-np.inf) - LEAST_AT_AXIS * sinogram.contrast
+        )
     return np.flatnonzero(is_empty).tolist()

@@ -60,7 +60,7 @@ def _drift(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 
 
 def _empty_views(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
-    views = empty_views(sinogram, context.projector.geometry, may_graze=context.may_graze)
+    views = empty_views(sinogram, may_graze=context.may_graze)
     return sinogram.without_views(views), len(views)
 
 

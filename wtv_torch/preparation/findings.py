@@ -64,11 +64,6 @@ def findings_of(fit: Fit, free: set[str], geometry: Geometry, motion: Motion, co
         lines.append(
             f"estimated view_shifts: {how}, over {sideways:.2g} cells" + f" and {upwards:.2g} rows" * bool(upwards)
         )
-        if fit.is_cut_off:
-            warn_of(
-                "an object that is wider than the detector shows the views' shifts poorly, and wrong ones distort it; "
-                "if the stage is steady, state view_shifts of 0"
-            )
         if upwards > count / 5 and geometry.beam == "cone":
             warn_of(
                 f"the object rises by {upwards:.0f} rows during the scan, as in a helix; the views are moved back, but "

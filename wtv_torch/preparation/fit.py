@@ -10,7 +10,7 @@ from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.search import BARS, LEAST_SIZE, USUAL_MISFIT, Search
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.sketch import Scanner
-from wtv_torch.preparation.unknowns import PATHS, restored, size_of
+from wtv_torch.preparation.unknowns import PATHS
 
 SLICE_LEVELS = (48, 64), (144, 96), (432, 64)
 CONE_LEVELS = (32, 48), (64, 48), (128, 48)
@@ -33,8 +33,6 @@ class Fit:
     """The size of each level that the rows seemed to show, whether it is among the scanner's `faults` or not."""
     undecided: frozenset[str]
     """Of the direction and the offset, those that were open, and stay as given only for want of evidence."""
-    is_cut_off: bool = False
-    """Whether the object goes beyond the detector."""
 
 
 def can_fit(geometry: Geometry) -> bool:
@@ -84,21 +82,9 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
         if "jitter" not in search.freed:
             search.run(leaps=False)
         search = _with_all_views(rows, search, side)
-    found = search.now.scanner
-    if not (search.freed & set(PATHS) or "offset" in freed) and size_of(found, given, "offset") <= least:
-        # A finer sketch has taken back what a coarse one saw.
-        found, search.freed = restored(found, given, "offset"), search.freed - {"offset"}
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
-    return Fit(
-        found,
-        frozenset(search.freed),
-        is_hardened,
-        is_on_its_side,
-        left_over,
-        sizes,
-        undecided - search.freed,
-        search.sketch.is_cut_off,
-    )
+    found = frozenset(search.freed)
+    return Fit(search.now.scanner, found, is_hardened, is_on_its_side, left_over, sizes, undecided - found)
 
 
 def _with_all_views(rows: Rows, search: Search, side: int) -> Search:

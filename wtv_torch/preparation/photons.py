@@ -31,8 +31,8 @@ def few_counts(sinogram: Sinogram) -> tuple[Sinogram, float]:
     return Sinogram(values.astype(sinogram.values.dtype), weights.astype(sinogram.weights.dtype), few), few.sum()
 
 
-def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
-    """Ignore the rays that counted a few photons at most, and count them with those that counted none."""
+def starved_rays(sinogram: Sinogram, margin: int = 0) -> tuple[Sinogram, float]:
+    """Ignore the rays that counted a few photons at most, and a `margin` of cells. Count the starved ones."""
     weights, brightest = sinogram.weights, np.median(sinogram.weights.max(1))
     if not (weights < 0.01 * brightest).any():
         return sinogram, 0
@@ -42,7 +42,8 @@ def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
         sinogram = sinogram.ignoring(sinogram.used & is_dark & (counts < FEWEST))
     lost = ~sinogram.used & sinogram.used.any(0) & sinogram.used.any(1, keepdims=True) & is_dark
     lost &= sinogram.values > 0.5 * sinogram.contrast
-    return sinogram, lost.sum() * (lost.any(1).sum() > 2)
+    beside = sinogram.used & windows(lost, 2 * margin + 1).any(-1)
+    return sinogram.ignoring(beside), lost.sum() * (lost.any(1).sum() > 2)
 
 
 def photons_of(sinogram: Sinogram) -> np.ndarray | None:

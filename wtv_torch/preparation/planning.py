@@ -106,7 +106,7 @@ def _with_panel(plan: Plan, read: Reader, telling: list[int]) -> Plan:
     # One row may graze the object, and show nothing in some views. The mean of many does so only as the object rises.
     values = np.mean([row.values for row in looked_at + rows(telling)], axis=0)
     may_graze = isinstance(plan.geometry, VectorGeometry)
-    views = empty_views(Sinogram(values, np.ones_like(values)), in_plane(plan.geometry), may_graze=may_graze)
+    views = empty_views(Sinogram(values, np.ones_like(values)), may_graze=may_graze)
     air = panel_air([row.without_views(views) for row in looked_at], plan.contrast)
     return replace(plan.without_views(views), air=air)
 

@@ -40,6 +40,9 @@ def _is_slab(sketch: Sketch, geometry: Geometry) -> bool:
 class Search:
     """On one sketch: free what helps, the most promising first, and give back what no longer does."""
 
+    sketch: Sketch
+    now: Trial
+
     def __init__(
         self, sketch: Sketch, given: Scanner, start: Scanner, bars: Mapping[str, float], freed: set[str], least: float
     ) -> None:

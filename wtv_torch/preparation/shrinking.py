@@ -93,8 +93,9 @@ class Rows:
         whole = self.read(row)
         sinogram = Sinogram(whole.values[views], whole.weights[views])
         sinogram = dead_cells(sinogram)[0]
-        sinogram = sinogram.without_views(empty_views(sinogram, self.geometry, may_graze=self.geometry.beam == "cone"))
-        sinogram = starved_rays(shaded_ends(sinogram)[0])[0]
+        sinogram = sinogram.without_views(empty_views(sinogram, may_graze=self.geometry.beam == "cone"))
+        # Rays that graze something opaque are too few to draw it, and shifts would take up their misfit.
+        sinogram = starved_rays(shaded_ends(sinogram)[0], margin=2)[0]
         return sinogram.ignoring(lone_spikes(sinogram, self.contrast) & (sinogram.spikes < 0))
 
     def _layers(self, row: int, views: list[int], across: np.ndarray) -> np.ndarray:
