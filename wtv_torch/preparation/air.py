@@ -16,6 +16,8 @@ LEAST_LEVEL, LEAST_DRIFT = 0.003, 0.001
 """Shares of the contrast under which nothing is worth correcting."""
 NOTABLE_AIR = 0.1
 """From this share on, a level may as well be a wide object's."""
+UNEVEN = 0.05
+"""A margin that is higher than other air by this share holds something flat."""
 LEAST_DOME = 0.2
 """The slope of a round object's shadow at the detector's end, in its level there over half the detector, if the
 object is 2.5 times as wide. A smaller object's is steeper."""
@@ -68,16 +70,30 @@ def panel_air(rows: list[Sinogram], contrast: float) -> Air:
     return Air(level, slope, np.median(drifts, axis=0), bow, uneven > 0.5)
 
 
-def is_surely_flat(rows: list[Sinogram], level: float) -> bool:
-    """Whether some stretch at an end of this level rises too little for a shadow. Noise proves nothing."""
+def is_surely_flat(rows: list[Sinogram], level: float, contrast: float) -> bool:
+    """Whether the margins are likelier flat than a shadow's flank, by odds of the square of what a mistake would cost.
+
+    Each view's margin goes on until just before something stands out from it.
+    """
     values = np.concatenate([row.values for row in rows])[:, np.any([row.used.any(0) for row in rows], axis=0)]
-    views, cells = values.shape
-    errors = stdtrit(views / 2, 0.999)  # Student's, since few views tell their own scatter poorly.
-    for end in values, values[:, ::-1]:
-        for width in np.geomspace(3, max(cells / 4, 3), 8).astype(int) if np.median(end[:, :3]) < 1.5 * level else ():
-            slopes = np.polyfit(np.arange(width) / (cells / 2), end[:, :width].T, 1)[0]
-            if np.median(slopes) + errors * _deviation(slopes) / math.sqrt(views) < LEAST_DOME * level:
-                return True
+    cells, least = values.shape[1], LEAST_DOME * level
+    ends = np.stack([values, values[:, ::-1]])[..., : max(cells // 3, 8)]
+    starts, noise = np.median(ends[..., :3], axis=-1, keepdims=True), _deviation(np.diff(ends[..., :4])) / math.sqrt(2)
+    # The other end of a half fan lies in the object's middle, which is flat too.
+    heights = np.median(starts, axis=(1, 2))
+    is_low = heights <= heights.min() + UNEVEN * contrast
+    ends, starts = np.concatenate(ends[is_low]), np.concatenate(starts[is_low])
+    is_shadow = running_median(ends, 5) > np.minimum(starts, level + least) + least + 4 * noise
+    lengths, places = (is_shadow.cumsum(1) == 0).sum(1) - 3, np.arange(ends.shape[1])
+    # A faint rim may lie within the longer stretches.
+    for longest in np.geomspace(max(cells / 32, 3), max(cells / 4, 3), 4) if (lengths >= 3).sum() >= 4 else ():
+        counts = np.minimum(lengths, int(longest))[lengths >= 3, None]
+        arms = (places < counts) * (places - (counts - 1) / 2) / (cells / 2)
+        firmness = (arms**2).sum(1)
+        slopes = (arms * ends[lengths >= 3]).sum(1) / firmness
+        as_air, as_shadow = (firmness @ (slopes - each) ** 2 + 1e-30 for each in (0, least))
+        if len(slopes) / 2 * math.log(as_shadow / as_air) > 2 * math.log(level / (NOTABLE_AIR * contrast)):
+            return True
     return False
 
 
@@ -106,7 +122,7 @@ def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None
     scatter = min(_deviation(side) for side in rise)
     allowed = FLATNESS * contrast * max(32 * width / cells, 0.5)
     lowest = running_median(values, 3)[:, : cells // width * width].reshape(views, -1, width).mean(-1).min(1)
-    is_air = (np.abs(rise) <= allowed + 3 * scatter) & (levels - lowest <= 0.06 * contrast + 3 * scatter)
+    is_air = (np.abs(rise) <= allowed + 3 * scatter) & (levels - lowest <= UNEVEN * contrast + 3 * scatter)
     # Noise hides a slope in one view, and not in all of them together.
     for side in range(2):
         count = is_air[side].sum()
@@ -119,8 +135,7 @@ def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None
     # More views average the noise away, but not the cells' own errors, which neighbours partly share.
     uneven = min(margins[side, is_air[side], :width].mean(0).std(ddof=1) for side in range(2) if is_air[side].any())
     doubt = math.hypot(5 * scatter / np.sqrt(is_air.sum()), 4 * uneven / math.sqrt(width))
-    # A margin that is higher than the other one, and not by a little, holds something flat.
-    if abs(sides[-1] - sides[0]) > 0.05 * contrast + 2 * doubt:
+    if abs(sides[-1] - sides[0]) > UNEVEN * contrast + 2 * doubt:
         is_air[int(sides[1] > sides[0])], sides = False, [min(sides)]
     level, slope = float(np.mean(sides)), sides[-1] - sides[0]
     if min(map(abs, sides)) <= max(doubt, LEAST_LEVEL * contrast):

@@ -86,7 +86,7 @@ class Rows:
         """Whether what seems to be air may be a wide object. No judge can tell, since less matter is easier to fit."""
         rows = [self.usable(row, spread_views(self.geometry.views, MOST_KEPT)) for row in self.telling]
         level = max((self.air or find_air(row, self.contrast)).level for row in rows)
-        return level > NOTABLE_AIR * self.contrast and not is_surely_flat(rows, level)
+        return level > NOTABLE_AIR * self.contrast and not is_surely_flat(rows, level, self.contrast)
 
     def usable(self, row: int, views: list[int]) -> Sinogram:
         """These views of a row, without the rays that tell nothing."""
