@@ -20,7 +20,7 @@ from wtv_torch.operators.projector import Projector
 FEWEST_CELLS = 3
 SIDE, MOST_VIEWS, RADII = 32, 90, 12
 """Of the images by which a radius is found, and how many are tried."""
-DOUBT = 0.008
+DOUBT = 0.004
 """Images whose roughness differs by less than this share are about equally even."""
 
 

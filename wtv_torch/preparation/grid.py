@@ -20,7 +20,7 @@ FAINTEST = 0.03
 """The share of the thickest ray from which a ray has met the object."""
 STEPS = 16
 """A grid grows by sixteenths, so that the slices of a volume share a few grids."""
-FURTHER = 1.3
+FURTHER = 1.6
 """An object may reach so many times as far as the thickness at the detector's ends suggests."""
 
 
@@ -44,9 +44,8 @@ def holding_volume(geometry: Geometry, rows: Tensor, ray_weights: Tensor | None 
     if geometry.detector_count < 8:
         return geometry
     radii, met = _radii(geometry, rows, ray_weights, of_volume=True)
-    # Too small a grid moves a slice's level further than too large a one.
     beyond = [radius for radius in radii if radius > seen_radius(geometry)]
-    radius = float(np.quantile(beyond, 0.75)) if beyond else max(radii)
+    radius = float(np.median(beyond)) if beyond else max(radii)
     return _grown(geometry, _carved(geometry, met.max(0), radius))
 
 
