@@ -28,7 +28,7 @@ from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import smoothed
-from wtv_torch.parameters.error import quick_error
+from wtv_torch.parameters.error import carried_error, quick_error
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.grid import holding_geometry
 from wtv_torch.preparation.plan import Plan, Reader, error_units, stacked
@@ -175,9 +175,11 @@ class Surveyor:
         rows, solves = self._rows_on(level, read, plan), self.recipe.method.solves
         survey = survey_volume(level.projector, rows, None if self.recipe.needs_error else 0.0, solves=solves)
         if plan.motion and solves:
-            # Resampling smooths the finest noise, by which all of it is measured.
+            # Resampling smooths the finest noise, by which all of it is measured, and the error has made up for that.
             still = self._rows_on(level, read, replace(plan, resamples=False))
-            survey = replace(survey, noise=survey_volume(level.projector, still, solves=False).noise)
+            whole = replace(survey, noise=survey_volume(level.projector, still, solves=False).noise)
+            error = torch.tensor(survey.error)
+            survey = replace(whole, error=rounded(carried_error(error, survey.scales(error), whole.scales(error), 1)))
         return Volume(level.projector, survey, **self._solving(level)).with_choice(rows)
 
     def _rows_on(self, level: Level, read: Reader, plan: Plan) -> Callable[[list[int]], dict[str, Tensor]]:
