@@ -122,7 +122,7 @@ def _from_margins(values: np.ndarray, width: int, contrast: float) -> Air | None
     scatter = min(_deviation(side) for side in rise)
     allowed = FLATNESS * contrast * max(32 * width / cells, 0.5)
     lowest = running_median(values, 3)[:, : cells // width * width].reshape(views, -1, width).mean(-1).min(1)
-    is_air = (np.abs(rise) <= allowed + 3 * scatter) & (levels - lowest <= UNEVEN * contrast + 3 * scatter)
+    is_air = (np.abs(rise) <= allowed + 3 * scatter) & (levels - lowest <= 0.06 * contrast + 3 * scatter)
     # Noise hides a slope in one view, and not in all of them together.
     for side in range(2):
         count = is_air[side].sum()

@@ -71,7 +71,6 @@ def empty_views(sinogram: Sinogram, *, may_graze: bool = False) -> list[int]:
     is_empty = lowest > darker[:-1][leaps].min(initial=np.inf)
     is_flat = heights < FLAT * np.median(heights)
     if len(others := stretches[~(is_flat | is_empty)]) and not may_graze:
-        is_empty |= is_flat & (
-            lowest + heights < others.min(0)[1:-1].max(initial=-np.inf) - LEAST_AT_AXIS * sinogram.contrast
-        )
+        in_all_others = others.min(0)[1:-1].max(initial=-np.inf)
+        is_empty |= is_flat & (stretches.max(1) < in_all_others - LEAST_AT_AXIS * sinogram.contrast)
     return np.flatnonzero(is_empty).tolist()

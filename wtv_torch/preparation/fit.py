@@ -9,7 +9,7 @@ from wtv_torch.preparation.descent import descend, polished
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.search import BARS, LEAST_SIZE, USUAL_MISFIT, Search
 from wtv_torch.preparation.shrinking import Rows
-from wtv_torch.preparation.sketch import Scanner
+from wtv_torch.preparation.sketch import Scanner, gridless
 from wtv_torch.preparation.unknowns import PATHS
 
 SLICE_LEVELS = (48, 64), (144, 96), (432, 64)
@@ -52,7 +52,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     is_cone, geometry = rows.geometry.beam == "cone", rows.geometry
     motion = replace(motion, is_panel=motion.is_panel or is_cone)
     lever = max(geometry.detector_count * motion.is_panel, rows.count * motion.aspect) / 2
-    given = Scanner(replace(geometry, image_shape=(1, 1), pixel_size=1e-6 * geometry.pixel_size), motion, lever=lever)
+    given = Scanner(gridless(geometry), motion, lever=lever)
     (side, views), *finer = CONE_LEVELS if is_cone else SLICE_LEVELS
     least = LEAST_SIZE * max(geometry.cells_a_pixel, 1)
     announce("fitting the scanner")

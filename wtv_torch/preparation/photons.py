@@ -31,19 +31,27 @@ def few_counts(sinogram: Sinogram) -> tuple[Sinogram, float]:
     return Sinogram(values.astype(sinogram.values.dtype), weights.astype(sinogram.weights.dtype), few), few.sum()
 
 
-def starved_rays(sinogram: Sinogram, margin: int = 0) -> tuple[Sinogram, float]:
-    """Ignore the rays that counted a few photons at most, and a `margin` of cells. Count the starved ones."""
-    weights, brightest = sinogram.weights, np.median(sinogram.weights.max(1))
-    if not (weights < 0.01 * brightest).any():
-        return sinogram, 0
-    # A ray that was lost for another reason has bright neighbours.
-    is_dark = (running_median(weights, 3) < 0.01 * brightest) & ~np.asarray(sinogram.is_linear)
-    if is_dark.any() and (counts := photons_of(sinogram)) is not None:
+def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
+    """Ignore the rays that counted a few photons at most, and count the starved ones."""
+    if (is_dark := _dark_rays(sinogram)).any() and (counts := photons_of(sinogram)) is not None:
         sinogram = sinogram.ignoring(sinogram.used & is_dark & (counts < FEWEST))
-    lost = ~sinogram.used & sinogram.used.any(0) & sinogram.used.any(1, keepdims=True) & is_dark
-    lost &= sinogram.values > 0.5 * sinogram.contrast
-    beside = sinogram.used & windows(lost, 2 * margin + 1).any(-1)
-    return sinogram.ignoring(beside), lost.sum() * (lost.any(1).sum() > 2)
+    return sinogram, starved_among(sinogram).sum()
+
+
+def starved_among(sinogram: Sinogram) -> np.ndarray:
+    """Which of the rays that are ignored were stopped by the object."""
+    lost = ~sinogram.used & sinogram.used.any(0) & sinogram.used.any(1, keepdims=True) & _dark_rays(sinogram)
+    if lost.any():
+        lost &= sinogram.values > 0.5 * sinogram.contrast
+    return lost & (lost.any(1).sum() > 2)
+
+
+def _dark_rays(sinogram: Sinogram) -> np.ndarray:
+    weights, dark = sinogram.weights, 0.01 * np.median(sinogram.weights.max(1))
+    if not (weights < dark).any():
+        return np.zeros(weights.shape, bool)
+    # A ray that was lost for another reason has bright neighbours.
+    return (running_median(weights, 3) < dark) & ~np.asarray(sinogram.is_linear)
 
 
 def photons_of(sinogram: Sinogram) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.descent import descend
 from wtv_torch.preparation.fit import SLICE_LEVELS
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.photons import FEWEST, photons_of
+from wtv_torch.preparation.photons import FEWEST, photons_of, starved_among
 from wtv_torch.preparation.search import BARS
 from wtv_torch.preparation.shrinking import Rows, spread_views
 from wtv_torch.preparation.sinogram import Sinogram, running_median, windows
@@ -27,7 +27,8 @@ def scatter_floor(sinogram: Sinogram) -> float:
     depth = float(np.median(depths[deepest]))
     if depth < DEEP_SHADOW or depth < 2 * np.median(depths[depths > depth / 20]) or photons_of(sinogram) is None:
         return 0.0
-    return float(np.exp(-depth)) * bool(np.median(sinogram.noise[deepest]) < (2 * FEWEST) ** -0.5)
+    noise = np.where(starved_among(sinogram).any(1), np.inf, sinogram.noise[deepest])
+    return float(np.exp(-depth)) * bool(np.median(noise) < (2 * FEWEST) ** -0.5)
 
 
 def without_scatter(sinogram: Sinogram, floor: float, trust: float = 0.01) -> tuple[Sinogram, float]:

@@ -25,6 +25,8 @@ LEAST_PROMISE, USUAL_MISFIT = 0.01, 0.03
 HANDICAPS = {"creep": 0.7, "jitter": 0.35, "arc": 0.35}
 LEAST_SIZE = 0.05
 """In pixels. No image would show a smaller change. Cells that sample a sharp edge mimic three times as much jitter."""
+OPAQUE_EDGE = 1 / 3
+"""In cells: about the deviation of an edge's place, if each cell only tells on which side of it it lies."""
 
 
 def _is_slab(sketch: Sketch, geometry: Geometry) -> bool:
@@ -172,7 +174,10 @@ class Search:
                 self.now, self.freed = simpler, self.freed - {name}
 
     def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
-        if size_of(trial.scanner, other.scanner, name) <= self.least * (3 if name == "jitter" else 1):
+        least = self.least * (3 if name == "jitter" else 1)
+        if name in PATHS and self.sketch.starved is not None:
+            least = max(least, OPAQUE_EDGE)
+        if size_of(trial.scanner, other.scanner, name) <= least:
             return False
         # Views that are packed closer see fewer lines twice, and so fit better even when that is wrong.
         packing = min(np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles), 1)

@@ -11,7 +11,7 @@ import torch
 from wtv_torch.geometry import Geometry
 from wtv_torch.preparation.air import NOTABLE_AIR, Air, find_air, is_surely_flat
 from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
-from wtv_torch.preparation.photons import starved_rays
+from wtv_torch.preparation.photons import starved_among, starved_rays
 from wtv_torch.preparation.sinogram import Sinogram, running_median
 from wtv_torch.preparation.sketch import Sketch, kept_views
 from wtv_torch.preparation.zingers import lone_spikes
@@ -69,7 +69,8 @@ class Rows:
             places = ((np.array(rows) - (self.count - 1) / 2) / row_pitch + (count - 1) / 2).round().clip(0, count - 1)
             rows = list(range(count)) if self.geometry.beam == "cone" else sorted(set(map(int, places)))
             quieter *= (down**2).sum(0).mean()
-        share, values, level, drift, variance, squares = torch.from_numpy(np.ascontiguousarray(layers)).to(self.device)
+        merged = torch.from_numpy(np.ascontiguousarray(layers)).to(self.device)
+        share, values, level, drift, variance, squares, starved = merged
         # The blur spreads what stands in for lost rays, which only a gap far narrower than the blur makes harmless.
         rays = values, (10 * share - 9).clamp(0, 1)
         faults = {name: fault for name, fault in (("air", level), ("drift", drift)) if fault.any()}
@@ -77,7 +78,10 @@ class Rows:
         depths = values - level - drift
         bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)
-        return Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
+        starved_share = starved if layers[-1].any() else None
+        return Sketch(
+            rays, faults, bend, starved_share, views, kept, pitch, rows, count, row_pitch, noise, self.contrast
+        )
 
     def without_views(self, views: Sequence[int]) -> "Rows":
         return replace(self, read=lambda row: self.read(row).without_views(views)) if views else self
@@ -94,8 +98,7 @@ class Rows:
         sinogram = Sinogram(whole.values[views], whole.weights[views])
         sinogram = dead_cells(sinogram)[0]
         sinogram = sinogram.without_views(empty_views(sinogram, may_graze=self.geometry.beam == "cone"))
-        # Rays that graze something opaque are too few to draw it, and shifts would take up their misfit.
-        sinogram = starved_rays(shaded_ends(sinogram)[0], margin=2)[0]
+        sinogram = starved_rays(shaded_ends(sinogram)[0])[0]
         return sinogram.ignoring(lone_spikes(sinogram, self.contrast) & (sinogram.spikes < 0))
 
     def _layers(self, row: int, views: list[int], across: np.ndarray) -> np.ndarray:
@@ -104,8 +107,10 @@ class Rows:
         drift = air.drift[views] if self.air and isinstance(air.drift, np.ndarray) else air.drift
         level = air.profile(len(across))
         variance = np.where(sinogram.used, sinogram.noise, 0) ** 2
-        squares = (sinogram.values - level - drift).clip(min=0) ** 2 / max(self.contrast, sinogram.contrast, 1e-30)
-        layers = sinogram.used, sinogram.values, level, drift, variance, squares
+        starved = starved_among(sinogram)
+        values = np.where(starved, sinogram.values.max(initial=0, where=sinogram.used), sinogram.values)
+        squares = (values - level - drift).clip(min=0) ** 2 / max(self.contrast, sinogram.contrast, 1e-30)
+        layers = sinogram.used | starved, values, level, drift, variance, squares, starved
         return np.stack([np.broadcast_to(each, variance.shape).astype(np.float32) @ across for each in layers])
 
 

@@ -27,6 +27,8 @@ ITERATIONS, CUT_OFF_EFFORT = 20, 2.5
 """Of TV. It takes so many times as long to fill in what lies beyond the detector."""
 STRENGTHS = [0.0003 * 3**step for step in range(6)]
 """Its lam in the natural unit, for each cell. One that is too strong pulls the shifts, and one too weak draws noise."""
+STARVED_ROUNDS = 6
+"""After each, starved rays take the image's depth where that is more. Their shadow's edges then still place a view."""
 CERTAINTY = 2.5
 """In standard errors over the views that judge."""
 HELD_EVERY = 4
@@ -69,6 +71,8 @@ class Sketch:
     """What may have been added to the line integrals."""
     bend: Tensor
     """Their squares over the contrast, less what is in proportion to them."""
+    starved: Tensor | None
+    """The share of each ray that is only known to be at least as deep as it reads; None if no ray is starved."""
     views: list[int]
     """The scan's own numbers of those that it holds."""
     kept: list[int]
@@ -103,15 +107,19 @@ class Sketch:
         scales = like.scales if like else scales_for(projector, rays, trust)
         share = self.strength * min(data.shape[-1], 150)
         lam = (share * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
-        start = continued_fbp(projector, rays).clamp(min=0)
-        run = Run(projector, rays, scales, lam, Penalty(), trust, start, like.steps if like else "nested")
+        image, steps = continued_fbp(projector, rays).clamp(min=0), like.steps if like else "nested"
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
-        effort = np.clip(np.pi / scanned_arc(geometry).length, 1, 3) ** 2
-        run.batch.advance(round(ITERATIONS * max(effort, CUT_OFF_EFFORT * self.is_cut_off)), measure=False)
-        predicted = Projector(geometry)(image := run.images())
+        effort = max(np.clip(np.pi / scanned_arc(geometry).length, 1, 3) ** 2, CUT_OFF_EFFORT * self.is_cut_off)
+        least, whole, rounds = data, Projector(geometry), 1 if self.starved is None else STARVED_ROUNDS
+        leeway = self.leeway(scanner)
+        for _ in range(rounds):
+            run = Run(projector, data[:, self.kept], scales, lam, Penalty(), trust, image, steps)
+            run.batch.advance(round(ITERATIONS * effort / math.sqrt(rounds)), measure=False)
+            predicted, steps = whole(image := run.images()), run.steps
+            data = least + leeway * (predicted - least).clamp(min=0)
         # The mean level is the last thing to settle.
-        own = (predicted * weights)[:, self.kept]
-        gain = (own * rays * trust).sum() / own.square().sum().clamp(min=1e-30)
+        own, wanted = ((each * weights)[:, self.kept] for each in (predicted, data))
+        gain = (own * wanted).sum() / own.square().sum().clamp(min=1e-30)
         residual = self.weighed(data - gain * predicted, weights)
         return Trial(scanner, gain * image, data, weights, gain * predicted, scales, run.steps, residual)
 
@@ -129,7 +137,15 @@ class Sketch:
 
     def moved(self, scanner: Scanner) -> Rays:
         faults = sum(fault for name, fault in self.faults.items() if name in scanner.faults)
-        rays, motion = (self.rays[0] - faults + scanner.hardening * self.bend, self.rays[1]), scanner.motion
+        return self._undone((self.rays[0] - faults + scanner.hardening * self.bend, self.rays[1]), scanner.motion)
+
+    def leeway(self, scanner: Scanner) -> Tensor | float:
+        """From 0 to 1: how free each of the `moved` rays is to be deeper. A starved third of it can hide any depth."""
+        if self.starved is None:
+            return 0.0
+        return (3 * self._undone((self.starved, self.rays[1]), scanner.motion)[0]).clamp(0, 1)
+
+    def _undone(self, rays: Rays, motion: Motion) -> Rays:
         pitches = np.array([self.pitch, self.row_pitch or 1])
         shifts = (motion.shifts[self.views] if len(motion.shifts) > 1 else motion.shifts) / pitches
         small = replace(motion, shifts=shifts, aspect=motion.aspect * pitches[1] / pitches[0])
@@ -153,9 +169,11 @@ class Sketch:
     def on_its_side(self) -> "Sketch":
         """A whole sketch with its rows as cells."""
         values, weights, bend = (each.transpose(0, 2).contiguous() for each in (*self.rays, self.bend))
+        starved = None if self.starved is None else self.starved.transpose(0, 2)
         faults = {name: fault.transpose(0, 2) for name, fault in self.faults.items()}
         rows: dict[str, Any] = {"rows": list(range(len(values))), "count": len(values), "row_pitch": self.pitch}
-        return replace(self, rays=(values, weights), faults=faults, bend=bend, pitch=self.row_pitch or 1, **rows)
+        turned = replace(self, rays=(values, weights), faults=faults, bend=bend, starved=starved)
+        return replace(turned, pitch=self.row_pitch or 1, **rows)
 
     def error_ratio(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> tuple[float, float]:
         """The first's squared error on the views that are left out, over the second's: its likeliest, and its highest.
@@ -227,6 +245,11 @@ class Sketch:
             return len(data), *coarse.image_shape
         crossed = coarse.crossed_slices(range(self.count))
         return 2 * max(-crossed[0], crossed[-1]) + 1, *coarse.image_shape
+
+
+def gridless(geometry: Geometry) -> Geometry:
+    """Each trial makes its own grid, and the one that was asked for must not stand in the source's way."""
+    return replace(geometry, image_shape=(1, 1), pixel_size=1e-6 * geometry.pixel_size)
 
 
 def kept_views(count: int, turn: int = 0) -> list[int]:

@@ -11,7 +11,7 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.fit import SLICE_LEVELS
 from wtv_torch.preparation.shrinking import Rows, spread_views
 from wtv_torch.preparation.sinogram import Sinogram, running_median
-from wtv_torch.preparation.sketch import HELD_EVERY, Scanner, Sketch, kept_views
+from wtv_torch.preparation.sketch import HELD_EVERY, Scanner, Sketch, gridless, kept_views
 from wtv_torch.preparation.zingers import lone_spikes
 
 STRAY = 7.0
@@ -30,7 +30,7 @@ def stray_views(rows: Rows, scanner: Scanner) -> list[int]:
         sinogram = rows.read(row)
         return sinogram.ignoring(lone_spikes(sinogram, rows.contrast))
 
-    geometry = replace(in_plane(scanner.geometry), image_shape=(1, 1), pixel_size=1e-6 * rows.geometry.pixel_size)
+    geometry = gridless(in_plane(scanner.geometry))
     sketch = replace(rows, geometry=geometry, read=despiked, known_width=rows.width).sketch(SIDE, geometry.views)
     scanner = replace(scanner, geometry=geometry, faults=frozenset(sketch.faults))
     sketch = sketch.seen_as(scanner)
@@ -60,7 +60,8 @@ def _fold(sketch: Sketch, ignored: list[int], turn: int = 0) -> Sketch:
 
 def _misses(sketch: Sketch, scanner: Scanner, ignored: list[int]) -> np.ndarray:
     """How badly the others predict each view, over what is usual around it."""
-    data, weights = (each.cpu() for each in sketch.moved(scanner))
+    data, weights = sketch.moved(scanner)
+    data, weights = data.cpu(), (weights * (1 - sketch.leeway(scanner))).cpu()
     predicted = torch.empty_like(data)
     for turn in range(HELD_EVERY):
         held = np.setdiff1d(sketch.views, kept_views(len(sketch.views), turn))
