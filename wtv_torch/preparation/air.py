@@ -71,30 +71,33 @@ def panel_air(rows: list[Sinogram], contrast: float) -> Air:
 
 
 def is_surely_flat(rows: list[Sinogram], level: float, contrast: float) -> bool:
-    """Whether the margins are likelier flat than a shadow's flank, by odds of the square of what a mistake would cost.
-
-    Each view's margin goes on until just before something stands out from it.
-    """
+    """Whether the margins are likelier flat than a shadow's flank, by odds that grow as the square of their level."""
     values = np.concatenate([row.values for row in rows])[:, np.any([row.used.any(0) for row in rows], axis=0)]
-    cells, least = values.shape[1], LEAST_DOME * level
-    ends = np.stack([values, values[:, ::-1]])[..., : max(cells // 3, 8)]
+    (ends, lengths), cells = _margins(values, level, contrast), values.shape[1]
+    log_odds, places = 2 * math.log(level / (NOTABLE_AIR * contrast + 1e-30)), np.arange(ends.shape[1])
+    # A faint rim may lie within the longer stretches.
+    for longest in np.geomspace(max(cells / 32, 3), max(cells / 4, 3), 4) if len(ends) >= 4 else ():
+        counts = np.minimum(lengths, int(longest))[:, None]
+        arms = (places < counts) * (places - (counts - 1) / 2) / (cells / 2)
+        firmness = (arms**2).sum(1)
+        slopes = (arms * ends).sum(1) / firmness
+        as_air, as_shadow = (firmness @ (slopes - each) ** 2 + 1e-30 for each in (0, LEAST_DOME * level))
+        if len(slopes) / 2 * math.log(as_shadow / as_air) > log_odds:
+            return True
+    return False
+
+
+def _margins(values: np.ndarray, level: float, contrast: float) -> tuple[np.ndarray, np.ndarray]:
+    """The views' ends at this level, read inwards; and how far each goes until just before something stands out."""
+    ends, rise = np.stack([values, values[:, ::-1]])[..., : max(values.shape[1] // 3, 8)], LEAST_DOME * level
     starts, noise = np.median(ends[..., :3], axis=-1, keepdims=True), _deviation(np.diff(ends[..., :4])) / math.sqrt(2)
     # The other end of a half fan lies in the object's middle, which is flat too.
     heights = np.median(starts, axis=(1, 2))
     is_low = heights <= heights.min() + UNEVEN * contrast
     ends, starts = np.concatenate(ends[is_low]), np.concatenate(starts[is_low])
-    is_shadow = running_median(ends, 5) > np.minimum(starts, level + least) + least + 4 * noise
-    lengths, places = (is_shadow.cumsum(1) == 0).sum(1) - 3, np.arange(ends.shape[1])
-    # A faint rim may lie within the longer stretches.
-    for longest in np.geomspace(max(cells / 32, 3), max(cells / 4, 3), 4) if (lengths >= 3).sum() >= 4 else ():
-        counts = np.minimum(lengths, int(longest))[lengths >= 3, None]
-        arms = (places < counts) * (places - (counts - 1) / 2) / (cells / 2)
-        firmness = (arms**2).sum(1)
-        slopes = (arms * ends[lengths >= 3]).sum(1) / firmness
-        as_air, as_shadow = (firmness @ (slopes - each) ** 2 + 1e-30 for each in (0, least))
-        if len(slopes) / 2 * math.log(as_shadow / as_air) > 2 * math.log(level / (NOTABLE_AIR * contrast)):
-            return True
-    return False
+    is_shadow = running_median(ends, 5) > np.minimum(starts, level + rise) + rise + 4 * noise
+    lengths = (is_shadow.cumsum(1) == 0).sum(1) - 3
+    return ends[lengths >= 3], lengths[lengths >= 3]
 
 
 def _seen_air(sinogram: Sinogram, contrast: float) -> Air | None:

@@ -78,10 +78,8 @@ class Rows:
         depths = values - level - drift
         bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)
-        starved_share = starved if layers[-1].any() else None
-        return Sketch(
-            rays, faults, bend, starved_share, views, kept, pitch, rows, count, row_pitch, noise, self.contrast
-        )
+        sketch = Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
+        return replace(sketch, starved=starved) if layers[-1].any() else sketch
 
     def without_views(self, views: Sequence[int]) -> "Rows":
         return replace(self, read=lambda row: self.read(row).without_views(views)) if views else self

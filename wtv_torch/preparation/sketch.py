@@ -71,8 +71,6 @@ class Sketch:
     """What may have been added to the line integrals."""
     bend: Tensor
     """Their squares over the contrast, less what is in proportion to them."""
-    starved: Tensor | None
-    """The share of each ray that is only known to be at least as deep as it reads; None if no ray is starved."""
     views: list[int]
     """The scan's own numbers of those that it holds."""
     kept: list[int]
@@ -91,6 +89,8 @@ class Sketch:
     is_cut_off: bool = False
     """Whether the object goes beyond the detector."""
     strength: float = STRENGTHS[0]
+    starved: Tensor | None = None
+    """The share of each ray that is only known to be at least as deep as it reads, if any is."""
 
     @cached_property
     def held(self) -> list[int]:
