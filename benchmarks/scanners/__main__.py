@@ -9,7 +9,7 @@ from benchmarks.scanners import draws
 from benchmarks.scanners.blemishes import BLEMISHES
 from benchmarks.scanners.judging import outcome
 
-FIRST_SEED = 20000
+FIRST_SEED = 30000
 """The draws that shaped the fit have lower ones."""
 
 
