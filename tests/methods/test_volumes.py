@@ -1,10 +1,11 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
-from tests.helpers import ELLIPSOIDS, distance, ellipsoid_volume, noisy_chords, small_cone
-from wtv_torch import METHODS, Projector, fbp, prepare, reconstruct
+from tests.helpers import ELLIPSOIDS, distance, ellipsoid_chords, ellipsoid_volume, noisy_chords, small_cone
+from wtv_torch import METHODS, Projector, VectorGeometry, fbp, prepare, reconstruct
 
 CONE = small_cone(32, 16)
 TALL = [((2, -1, 0), (17, 13, 1e6), 1.0), *ELLIPSOIDS[1:]]
@@ -24,6 +25,25 @@ def test_an_object_that_is_taller_than_the_cone_leaves_the_end_slices_right():
     errors = (image - truth).norm(dim=(1, 2)) / truth.norm(dim=(1, 2))
     assert errors.max() < 0.1
     assert max(errors[0], errors[-1]) < 1.5 * errors.median()
+
+
+@pytest.mark.parametrize("by_vectors", [False, True], ids=["circle", "vectors"])
+def test_a_flat_face_draws_no_stripes_where_the_rows_lie_between_the_slices(by_vectors):
+    cone, lens = small_cone(32, 30, row_offset=1.125), [((0, 1, 0.4), (20, 18, 10), 1.0)]
+    cells = cone.with_rows(96, 1 / 3)
+    projections = ellipsoid_chords(cells, lens).unflatten(0, (-1, 3)).mean(1)
+    geometry = VectorGeometry.of(cone) if by_vectors else cone
+    image = reconstruct(Projector(geometry), projections + 0.1 * torch.randn(projections.shape), check=False).image
+    on_axis = (image - ellipsoid_volume(cone, lens))[:, 14:18, 14:18].mean((1, 2))
+    assert on_axis[12:20].abs().max() < 0.03
+
+
+def test_the_rows_phases_are_where_their_rays_cross_the_axis():
+    cone = small_cone(24, 5, row_offset=2.3, row_spacing=2.6, slice_offset=0.7)
+    heights = ((np.arange(24) - 11.5) * 2.6 + 2.3) * 136 / (136 + 68)
+    expected = ((heights - 0.7) / 2 + 11.5)[:, None] % 1
+    assert cone.axis_phases == pytest.approx(expected)
+    assert VectorGeometry.of(cone).axis_phases == pytest.approx(expected.repeat(5, 1))
 
 
 def test_upright_sections_give_a_better_guess_than_slices_alone():

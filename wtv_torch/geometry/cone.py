@@ -97,6 +97,10 @@ class ConeBeamGeometry(FanBeamGeometry, Panel):
         heights = (np.arange(self.detector_rows) - self.plane_row) * self.row_spacing
         return heights / (self.source_distance + self.detector_distance)
 
+    @property
+    def axis_phases(self) -> np.ndarray:
+        return (self.plane_slice + (np.arange(self.detector_rows)[:, None] - self.plane_row) / self.rows_a_slice) % 1
+
     def with_rows(self, count: int, scale: float = 1.0, shift: float = 0.0) -> Self:
         spacing, offset = scale * self.row_spacing, self.row_offset + shift * self.row_spacing
         return replace(self, detector_rows=count, row_spacing=spacing, row_offset=offset)

@@ -36,6 +36,16 @@ class VectorPanel(VectorGeometry, Panel):
     def fan(self) -> Geometry:
         return self.nearest_circle
 
+    @property
+    def axis_phases(self) -> np.ndarray:
+        """0 for a view that looks down through the slices, since its rays do not stay between two."""
+        (row_slope, row_start), (depth_slope, depth_start) = self.poses.shadow_maps[:, 1:, 2:].transpose(1, 2, 0)
+        rows = np.arange(self.detector_rows)[:, None] - self.plane_row
+        with np.errstate(all="ignore"):
+            heights = (row_start - rows * depth_start) / (rows * depth_slope - row_slope)
+            phases = np.nan_to_num((self.plane_slice + heights / self.pixel_size) % 1)
+        return phases * (np.abs(self.poses.ahead[:, 2]) <= EDGEWISE)
+
     @cached_property
     def views_a_point(self) -> int:
         low, high = np.sort(self._axis_spans, axis=0).T

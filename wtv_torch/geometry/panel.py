@@ -46,6 +46,11 @@ class Panel(Geometry):
 
     @property
     @abstractmethod
+    def axis_phases(self) -> np.ndarray:
+        """(rows, views or 1), from 0 to 1: where between two slices each row's rays cross the axis."""
+
+    @property
+    @abstractmethod
     def fan(self) -> Geometry:
         """The scanner of that slice."""
 

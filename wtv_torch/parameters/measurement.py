@@ -19,7 +19,13 @@ from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
 from wtv_torch.parameters.choice import Choice
 from wtv_torch.parameters.error import carried_error, estimate_error, evened_weights, typical_weight
-from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, estimate_sharpness, sharpness_limit, softened
+from wtv_torch.parameters.sharpness import (
+    TYPICAL_SHARPNESS,
+    estimate_sharpness,
+    sharpness_limit,
+    softened,
+    without_ripple,
+)
 from wtv_torch.parameters.smooth_error import estimate_smoothness, shown_smooth_error
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.solver.run import early_stopped
@@ -199,7 +205,8 @@ class Measurement:
         geometry, sharpness = self.projector.geometry, self.sharpness(guess)
         sinogram = softened(self.sinogram, self.ray_weights, sharpness, geometry.cells_a_pixel, -1)
         if isinstance(geometry, Panel):
-            return softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
+            sinogram = softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
+            return without_ripple(sinogram, self.ray_weights, sharpness, geometry)
         return sinogram
 
     def corrected(self, guess: Tensor, effort: float = 1.0, *, nested: bool = False) -> Tensor:

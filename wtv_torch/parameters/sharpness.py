@@ -6,10 +6,12 @@ most of all across edges that cost little. Softening the data by as much leaves 
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from wtv_torch.geometry import Panel
 from wtv_torch.solver.scales import Scales
 
 TYPICAL_SHARPNESS, MOST_SHARPNESS = 0.07, 0.11
@@ -51,6 +53,21 @@ def softened(
     for _ in range(steps):
         sinogram = sinogram + step * _bends(sinogram, ray_weights, axis)
     return sinogram
+
+
+def without_ripple(sinogram: Tensor, ray_weights: Tensor | None, sharpness: Tensor, panel: Panel) -> Tensor:
+    """A panel's data, alternating from row to row no more than a volume can make them.
+
+    Rays that run halfway between slices are blind to slices that alternate. To fit such a ripple, as a flat face
+    leaves one, a solve would draw stripes of any size. Data that are hardly sharper than the projector's lose less.
+    """
+    # What interpolating between two slices loses of the finest wave that the rows hold.
+    turn = math.pi / 2 * min(panel.rows_a_slice, 2)
+    lost = 1 - np.hypot(math.cos(turn), math.sin(turn) * (1 - 2 * panel.axis_phases))
+    share = sinogram.new_tensor(lost)[..., None] * (sharpness / TYPICAL_SHARPNESS).clamp(max=1)
+    # Each bend is 4 times a ripple, and three in turn spare all that is coarser.
+    ripple = _bends(_bends(sinogram, ray_weights, 0), ray_weights, 0) * (share / 4**3)
+    return sinogram + _bends(ripple, ray_weights, 0)
 
 
 def _bends(values: Tensor, ray_weights: Tensor | None, axis: int) -> Tensor:
