@@ -24,6 +24,7 @@ from wtv_torch.io import write_scan
 from wtv_torch.methods import climb
 from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.operators import levels
+from wtv_torch.parameters.choice import Choice
 from wtv_torch.parameters.error import left_out_directions
 from wtv_torch.simulation.objects import random_object
 
@@ -61,6 +62,21 @@ def test_a_second_pass_on_the_finer_level_gains_on_a_sharp_object(monkeypatch):
     monkeypatch.setattr(climb, "PASSES", 1)
     once = reconstruct_scan(counts, no_corrections=True, **settings).image[0]
     assert distance(twice, truth) < 0.95 * distance(once, truth)
+
+
+@pytest.mark.parametrize(("noise", "error", "kept"), [(8, 0, 2), (0.01, 200, 1)], ids=["noise", "other errors"])
+def test_a_finer_level_keeps_a_strong_choice_only_against_noise(noise, error, kept, monkeypatch):
+    monkeypatch.setattr(climb, "small_side", lambda depth: 32)
+    monkeypatch.setattr(climb, "SMALL_SIDE", 32)
+    geometry, one = objects.scanner(64, 30), torch.ones(1)
+    sinogram = objects.chords(SHAPES, geometry)[None] + noise * torch.randn(1, 30, 64)
+
+    def lam(strength):
+        measurement = Measurement(Projector(geometry), sinogram, choice=Choice.shared(strength, 1 / 3, one))
+        return float(climb.climbed(measurement, resolve_method("auto", None), {"error": error * one}, None, {}).lam)
+
+    assert lam(4) / lam(1) == pytest.approx(kept, rel=0.02)
+    assert lam(0.5) / lam(1) == pytest.approx(0.5)
 
 
 def test_what_is_finer_than_the_grid_does_not_choose_plain_tv():

@@ -34,7 +34,7 @@ class Rung:
     result: Reconstruction
     pilot: Tensor
     strength: Tensor
-    """lam, in its natural unit."""
+    """The rule's lam, in its natural unit."""
     hull_share: float = 1.0
     """The share of the grid that was solved."""
 
@@ -62,7 +62,7 @@ def climbed(
     if can_choose_penalty(smallest, method):
         smallest = with_choice(smallest, replace(method, on_sharp=None))
     rung = first_rung(smallest, method)
-    choice = smallest.choice and smallest.choice.for_finer_levels()
+    choice = smallest.choice and smallest.choice.for_finer_levels(smallest.whiteness)
     while levels:
         measurement, level = replace(ladder.pop().informed(), choice=choice), levels.pop()
         rung = next_rung(rung, level.images, measurement, method, **{} if levels else solver_options)
@@ -79,10 +79,9 @@ def in_one_go(
 
 
 def first_rung(measurement: Measurement, method: Method) -> Rung:
-    result = Pipeline(measurement, method).run(tolerance=TOLERANCE)
-    assert result.lam is not None
-    scales = measurement.scales
-    return Rung(result, measurement.pilot, result.lam / (scales.stiffness * scales.level))
+    pipeline, scales = Pipeline(measurement, method), measurement.scales
+    strength = pipeline.by_rule()[0] / (scales.stiffness * scales.level)
+    return Rung(pipeline.run(tolerance=TOLERANCE), measurement.pilot, strength)
 
 
 def next_rung(
@@ -105,12 +104,12 @@ def next_rung(
     if pipeline.smooth_error is not None:
         # It is measured by the solver's ramp, which levels off later on a smaller grid.
         pipeline.smooth_error = pipeline.smooth_error * (max(hull) / max(shape))
-    (lam, eta), unit = pipeline.parameters(), scales.stiffness * scales.level
+    (lam, eta), unit = pipeline.by_rule(), scales.stiffness * scales.level
     if max(shape) > SMALL_SIDE:
         # Beyond the noise that it was fitted on, the rule lets lam fall, and a finer grid then draws that noise.
         lam = lam.maximum(4 * below.strength * unit)
     options: dict[str, Any] = {"tolerance": TOLERANCE, "start": pipeline.guess.clamp(min=0)} | solver_options
-    result = pipeline.run(lam, eta, **options)
+    result = pipeline.run(*pipeline.as_chosen(lam, eta), **options)
     if hull != shape:
         assert result.guess is not None
         assert result.weights is not None

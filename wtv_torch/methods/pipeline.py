@@ -103,8 +103,12 @@ class Pipeline:
 
     def parameters(self) -> tuple[Tensor, Tensor]:
         """lam and eta for each slice."""
+        return self.as_chosen(*self.by_rule())
+
+    def as_chosen(self, lam: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """The rule's values, as left-out views have changed them."""
         choice = self.measurement.choice
-        return choice.applied(*self.by_rule()) if choice else self.by_rule()
+        return (lam * choice.strength, eta * choice.step) if choice else (lam, eta)
 
     def by_rule(self) -> tuple[Tensor, Tensor]:
         lam, eta = self.method.rule(self.measurement.scales, self.features(texture=self.method.rule.needs_texture))

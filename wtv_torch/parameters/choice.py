@@ -27,13 +27,11 @@ class Choice(NamedTuple):
         """False for plain TV."""
         return self.step < NO_EDGES
 
-    def applied(self, lam: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """To the rule's values."""
-        return lam * self.strength, eta * self.step
-
-    def for_finer_levels(self) -> "Choice":
-        """A small grid cannot see the detail that a guided penalty of more than the usual strength would erase."""
-        return self._replace(strength=self.strength.clamp(max=USUAL_STRENGTH).where(self.is_guided, self.strength))
+    def for_finer_levels(self, whiteness: Tensor) -> "Choice":
+        """A small grid cannot see the detail that a strong guided penalty would erase. So more than the rule's lam is
+        kept only as far as its error is noise, which every level has, and only up to the usual strength."""
+        most = (self.strength**whiteness).clamp(max=USUAL_STRENGTH)
+        return self._replace(strength=self.strength.minimum(most).where(self.is_guided, self.strength))
 
     @classmethod
     def shared(cls, strength: float, step: float, like: Tensor) -> "Choice":
