@@ -122,9 +122,11 @@ class Draw:
         deep, wide = (2, 2) if self.beam == "cone" else (1, 6)
         line = (np.arange(wide * self.side) + 0.5) / wide - self.side / 2
         heights = (np.arange(deep * self.rows) + 0.5) / deep - self.rows / 2
-        z, y, x = np.meshgrid(heights, -line, line, indexing="ij")
-        points = np.stack([x - shift[2], y + shift[1], z - shift[0]], -1)
-        fine = sum(each[7] * ((_in_frame(points - each[:3], each) ** 2).sum(-1) < 1) for each in self.ellipsoids())
+        x, y, z = line - shift[2], shift[1] - line[:, None], heights[:, None, None] - shift[0]
+        plane, fine = np.stack(np.broadcast_arrays(x, y, 0.0), -1), np.zeros((len(z), len(y), len(x)))
+        for each in self.ellipsoids():
+            in_plane = (_in_frame(plane - [*each[:2], 0], each) ** 2).sum(-1)
+            np.add(fine, each[7], out=fine, where=in_plane < 1 - ((z - each[2]) / each[5]) ** 2)
         return np.reshape(fine, (self.rows, deep, self.side, wide, self.side, wide)).mean((1, 3, 5)).astype(np.float32)
 
     def _chords(self, within: float) -> np.ndarray:
