@@ -7,6 +7,8 @@ import torch
 from tests.helpers import dense, difference_matrices, distance, small_scan, turn
 from wtv_torch import FanBeamGeometry, InputError, Projector, edge_field, relative_error, solve, weight_map
 from wtv_torch.kernels.detector_filter import DetectorFilter
+from wtv_torch.operators.smoothing import smoothed
+from wtv_torch.operators.weights import traced_edges
 from wtv_torch.solver.norm import squared_norm
 from wtv_torch.solver.scales import Scales
 from wtv_torch.solver.steps import STEP_RULES
@@ -99,6 +101,18 @@ def test_default_stop_is_within_one_percent_in_80_iterations():
     assert result.converged.all()
     assert result.iterations.max() <= 80
     assert relative_error(result.image, minimiser).max() < 0.01
+
+
+def test_more_sweeps_spare_a_third_of_the_iterations_under_a_strong_edge_field(monkeypatch):
+    projector, truth, sinogram = small_scan(1, size=64, views=20)
+    sinogram = sinogram + 2 * torch.randn_like(sinogram)
+    weights, edges = traced_edges(guess := smoothed(truth, 1.0), torch.tensor(0.02), 0.3)
+    problem = {"lam": 30.0, "weights": weights, "edges": edges, "start": guess}
+    minimiser = solve(projector, sinogram, **problem, steps="preconditioned", tolerance=0, max_iterations=3000).image
+    swept = solve(projector, sinogram, **problem)
+    monkeypatch.setattr("wtv_torch.solver.steps.EDGED_SWEEPS", 2)
+    assert swept.iterations <= 2 / 3 * solve(projector, sinogram, **problem).iterations
+    assert distance(swept.image, minimiser) < 0.01
 
 
 @pytest.mark.parametrize("scale", [0.01, 100])
@@ -234,7 +248,7 @@ def test_edges_across_the_far_borders_are_ignored():
     projector, _, sinogram = small_scan()
     edges = torch.zeros(2, 32, 32)
     edges[0, :, -1] = edges[1, -1] = 5
-    assert distance(solve(projector, sinogram, 0.1, edges=edges).image, solve(projector, sinogram, 0.1).image) < 1e-5
+    assert distance(*(solve(projector, sinogram, 0.1, edges=each).image for each in (edges, 0 * edges))) < 1e-5
 
 
 def test_checkpointing_keeps_one_state_for_ten_iterations():

@@ -22,7 +22,7 @@ CANDIDATES = (
     *((strength, NO_EDGES) for strength in (1.0, 2.0, 4.0)),
 )
 """lam and eta over the rule's. A larger eta spares fewer faint edges, which on a faulty scanner are often streaks."""
-BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 20}
+BRIEF: dict[str, Any] = {"tolerance": 3e-3, "max_iterations": 10}
 DOUBT, SHARP_DOUBT = 2.0, 3.0
 """In standard errors over the views: what another candidate must gain on the first, and sharp weights at most."""
 PLAIN_GAIN = 0.08

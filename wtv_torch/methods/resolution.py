@@ -28,7 +28,7 @@ DOUBT = 0.2
 """Within this much of a half, neither level is clearly better, and a whole factor between them beats both."""
 MOST_VIEWS = 150
 """Of those from which the error is found. It is that of a ray, so more would tell the same."""
-BRIEF = {"max_iterations": 20}
+BRIEF = {"max_iterations": 10}
 """A level whose solve needs longer has mostly noise to work on."""
 
 Rays = tuple[Tensor, Tensor | None]

@@ -45,7 +45,7 @@ class Run:
         is_shared = ray_weights is not None and ray_weights.stride(0) == 0 and not projector.depth
         shared = roots[:1] if is_shared and roots is not None else roots
         steps = step_rule if isinstance(step_rule, Steps) else STEP_RULES[step_rule](backend, scales, radii, shared)
-        self.steps = steps
+        self.steps = steps = steps if penalty.edges is None else steps.for_edges()
         target = sinogram if roots is None else sinogram * roots
         gain = steps.data / (1 + steps.data * (1 if smooth_error is None else smooth_error.clamp(min=1)))
         primal, dual = (step.expand(len(start), 1, 1) for step in (steps.primal, steps.dual))

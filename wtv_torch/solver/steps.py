@@ -1,7 +1,7 @@
 """Step sizes, derived from the problem."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,9 @@ from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.solver.norm import squared_norm
 from wtv_torch.solver.scales import Scales
+
+EDGED_SWEEPS = 6
+"""A strong edge field slows the gradient's dual, and so many sweeps then about halve the iterations."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class Steps:
     sweeps: int = 0
     data_share: float = 1.0
     """How much the change in the data's dual counts in the squared residual."""
+
+    def for_edges(self) -> "Steps":
+        return replace(self, sweeps=self.sweeps and EDGED_SWEEPS)
 
 
 def preconditioned_steps(backend: Backend, scales: Scales, bounds: Tensor, ray_scales: Tensor | None) -> Steps:
