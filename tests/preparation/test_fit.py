@@ -10,7 +10,7 @@ import torch
 from scipy import ndimage
 
 from benchmarks.full_size import objects
-from benchmarks.scanners import draws, materials
+from benchmarks.scanners import arcs, draws, materials
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
 from wtv_torch import InputError, ParallelBeamGeometry, inspect_scan
@@ -251,6 +251,20 @@ def test_what_is_stated_is_obeyed_and_its_cure_is_told(flaws, keys, words):
     assert [words in line for line in result.warnings] == [True]
     assert replace(result.geometry, detector_offset=0) == job(FAN).geometry
     assert not np.any(result.view_shifts)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arc", "factor", "offset"),
+    [
+        ("hollow", "short scan", 1.25, 0),
+        ("off-centre", "short scan", 0.8, 0),
+        ("off-centre", "full turn", 2, 0),
+        ("round", "full turn", 1.67, -3),
+    ],
+)
+def test_a_wrong_arc_is_told_and_not_taken_for_shifts(kind, arc, factor, offset):
+    draw = replace(SLICE, kind=kind, arc=arc, flaws=Flaws(arc=factor, offset=offset))
+    assert arcs.told_arc(draw) == pytest.approx(factor * draw.arc_deg, rel=0.02)
 
 
 def test_projections_that_lie_on_their_side_are_told():

@@ -120,11 +120,9 @@ def polished(sketch: Sketch, trial: Trial, free: Collection[str]) -> Trial:
             for _ in range(3):
                 around = [sketch.trial(move(trial.scanner, amount), trial) for amount in (-span, span)]
                 here, before, after = (float(each.residual.double().square().sum()) for each in (trial, *around))
-                # A valley's flank has no bottom to aim at, and is followed if it clearly falls.
-                bend = max(before + after - 2 * here, 0)
-                if not bend and sketch.error_ratio(around[after < before], trial)[1] >= 1:
+                if (bend := before + after - 2 * here) <= 0:
                     break
-                steps = float(np.clip((before - after) / (2 * bend + 1e-300), -2, 2))
+                steps = float(np.clip((before - after) / (2 * bend), -2, 2))
                 trial = sketch.trial(move(trial.scanner, span * steps), trial)
                 if abs(steps) < 1:
                     break

@@ -60,8 +60,6 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     search = Search(first, given, replace(given, faults=frozenset(first.faults)), bars, set(freed), least)
     search.judge_levels(rows.contrast)
     search.run(leaps=True)
-    if search.freed - {"hardening"} and search.judge_levels(rows.contrast):
-        search.run(leaps=True)
     undecided, is_on_its_side = frozenset(search.undecided()), search.prefers_its_side()
     # A wire has no thick parts.
     is_hardened = "hardening" in search.freed and float(search.now.data.mean()) > rows.contrast / 10

@@ -1,31 +1,23 @@
-"""Where the fit starts from, if the axis is far from where it is said to be. Each guess fails on some scans."""
+"""Where the fit starts from, if the axis or the arc is far from what is said."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN, missing_directions, scanned_arc
-from wtv_torch.geometry.rays import cell_positions
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
+from wtv_torch.preparation.unknowns import stretched
+
+ARC_STEP = 1 / 8
+"""Of the given arc. Those from half of it to twice are tried, and the right one shows from about half a step away."""
 
 
-def offset_guesses(geometry: Geometry, values: np.ndarray) -> list[float]:
-    """From a small (views, cells) sinogram."""
-    centred = replace(geometry, detector_offset=0.0)
-    return [_from_opposite_rays(centred, values), _from_centroids(centred, values)]
-
-
-def _from_centroids(geometry: Geometry, values: np.ndarray) -> float:
-    """A whole shadow's centroid swings about the axis, as a sine if the beam is parallel."""
-    depths = values.astype(float).clip(min=0)
-    centroids = depths @ cell_positions(geometry) / (depths.sum(1) + 1e-300)
-    angles = np.array(geometry.angles)
-    basis = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    return -float(np.linalg.lstsq(basis, centroids, rcond=None)[0][0])
-
-
-def _from_opposite_rays(geometry: Geometry, values: np.ndarray) -> float:
-    """The offset under which the two rays along one line agree best. It needs no air at the detector's ends."""
+def offset_guess(geometry: Geometry, values: np.ndarray) -> float:
+    """That under which the two rays along each line of a small (views, cells) sinogram agree best."""
+    geometry = replace(geometry, detector_offset=0.0)
     cells, angles = geometry.detector_count, np.mod(geometry.angles, TURN)
     order = np.argsort(angles)
     values, angles = values[order], angles[order]
@@ -51,3 +43,27 @@ def _from_opposite_rays(geometry: Geometry, values: np.ndarray) -> float:
 
     reach = int((0.9 if scanned_arc(geometry).is_full_turn else 0.6) * cells)
     return min(sorted(range(-reach, reach + 1), key=abs), key=disagreement) * geometry.detector_spacing / 2
+
+
+def arc_guess(sketch: Sketch, scanner: Scanner, row: int) -> float:
+    """The factor on the angles that predicts the other views best. One row of a cone tells it as well as all."""
+    if np.ptp(scanner.geometry.angles) > 2 * TURN:
+        return np.pi / 180
+    if scanner.geometry.beam == "cone":
+        sketch, scanner = replace(sketch, rows=[row]), replace(scanner, geometry=in_plane(scanner.geometry))
+    given = sketch.trial(scanner)
+
+    @cache
+    def miss(factor: float) -> float:
+        return leap_ratio(sketch, sketch.trial(stretched(scanner, factor)) if factor != 1 else given, given)
+
+    best = min(np.arange(0.5, 2 + ARC_STEP, ARC_STEP).tolist(), key=miss)
+    for step in (ARC_STEP / 2, ARC_STEP / 4) if best != 1 else ():
+        best = min(best, best - step, best + step, key=miss)
+    return best
+
+
+def leap_ratio(sketch: Sketch, trial: Trial, other: Trial) -> float:
+    """The likeliest `error_ratio`, less what a shorter arc gains anyway: its views are closer, and hide any fault."""
+    packing = np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles)
+    return sketch.error_ratio(trial, other)[0] / min(float(packing), 1)

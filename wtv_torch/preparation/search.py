@@ -12,7 +12,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.descent import descend, effect, path_effect, polished, promise
-from wtv_torch.preparation.guesses import offset_guesses
+from wtv_torch.preparation.guesses import arc_guess, leap_ratio, offset_guess
 from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
 from wtv_torch.preparation.unknowns import MOVES, PATHS, hides_offset, restored, reversed_turn, size_of, stretched
 
@@ -20,9 +20,11 @@ BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offs
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
 """That for contradicting the user."""
-LEAST_PROMISE, USUAL_MISFIT = 0.01, 0.03
-"""An idea is followed if its first step would remove this share of the residual, or as much of a larger one."""
-HANDICAPS = {"creep": 0.7, "jitter": 0.35, "arc": 0.35}
+LEAST_PROMISE = 0.01
+"""An idea is followed if its first step would remove this share of the residual."""
+USUAL_MISFIT = 0.03
+HANDICAPS = {"creep": 0.7, "jitter": 0.35, "arc": 0.5}
+"""Shifts can mimic a part of any other fault, and a shorter arc hide it, so they go last among equals."""
 LEAST_SIZE = 0.05
 """In pixels. No image would show a smaller change. Cells that sample a sharp edge mimic three times as much jitter."""
 OPAQUE_EDGE = 1 / 3
@@ -51,9 +53,9 @@ class Search:
         self.given, self.bars, self.freed, self.least = given, bars, freed, least
         self._start(sketch, start)
 
-    def judge_levels(self, contrast: float) -> bool:
-        """Whether that changed anything. What a wide object leaves in every ray looks like air, and a larger grid
-        explains a little air as well as taking it off does. So the more is taken off, the more it must help."""
+    def judge_levels(self, contrast: float) -> None:
+        """What a wide object leaves in every ray looks like air, and a larger grid explains a little air as well as
+        taking it off does. So the more is taken off, the more it must help."""
         sketch, scanner = replace(self.sketch, is_cut_off=False), self.now.scanner
         faults = frozenset(() if _is_slab(sketch, scanner.geometry) else sketch.faults)
         for name in "drift", "air":
@@ -65,21 +67,16 @@ class Search:
                 faults = faults if sketch.error_ratio(*trials)[0] < bar else without
         if faults != scanner.faults:
             self._start(sketch, replace(scanner, faults=faults))
-        return faults != scanner.faults
 
     def run(self, *, leaps: bool) -> None:
-        refined = descend(self.sketch, self.now, self.freed)
-        self.now = refined if self.sketch.error_ratio(refined, self.now)[0] < 1.05 else self.now
-        known = set(self.freed)
+        self.now, known = descend(self.sketch, self.now, self.freed), set(self.freed)
         for _ in self.bars:
             if not self._free_one(leaps):
                 break
         if len(self.freed) > 1 and self.freed != known:
             for name in [name for name in list(self.bars)[::-1] if name in self.freed - known]:
                 self._give_back(name)
-        rough, self.now = self.now, polished(self.sketch, self.now, self.freed)
-        if leaps and size_of(self.now.scanner, rough.scanner, "offset") > self.sketch.pitch:
-            self.run(leaps=False)  # The other unknowns were tried beside a wrong axis.
+        self.now = polished(self.sketch, self.now, self.freed)
 
     def prefers_its_side(self) -> bool:
         upright = self.sketch.left_over(self.now)
@@ -121,12 +118,11 @@ class Search:
         for name, scanner in self._leaps() if leaps else ():
             with suppress(InputError):
                 trial = sketch.trial(scanner)
-                ideas.append((1 - sketch.error_ratio(trial, now)[0], name, trial))
-        least = LEAST_PROMISE / max(1, sketch.left_over(now) / USUAL_MISFIT) ** 2
-        # Shifts can mimic a part of any other fault, and a shorter arc hide it, so they go last among equals.
-        for hope, name, start in sorted(ideas, key=lambda idea: -idea[0] * HANDICAPS.get(idea[1], 1)):
+                ideas.append((1 - leap_ratio(sketch, trial, now), name, trial))
+        # By the logarithm of the error that would stay, so that no handicap holds back a complete cure.
+        for hope, name, start in sorted(ideas, key=lambda idea: np.log(1 - idea[0] + 1e-9) * HANDICAPS.get(idea[1], 1)):
             # Each view's own shift takes up its share of the noise.
-            if hope < least + (name == "jitter") * 2 / now.data[:, 0].numel():
+            if hope < LEAST_PROMISE + (name == "jitter") * 2 / now.data[:, 0].numel():
                 continue
             # The shifts' mean is the offset.
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
@@ -147,22 +143,21 @@ class Search:
     def _leaps(self) -> Iterator[tuple[str, Scanner]]:
         """Scanners that no small steps lead to."""
         sketch, scanner, data = self.sketch, self.now.scanner, self.now.data
-        geometry, left_over = scanner.geometry, sketch.left_over(self.now)
+        geometry, richest = scanner.geometry, int(data.std(-1).mean(-1).argmax())
         if "direction" in self.bars and "direction" not in self.freed and geometry.beam != "parallel":
             yield "direction", reversed_turn(scanner)
-        if "offset" in self.bars and left_over > USUAL_MISFIT / 3:
-            richest = data[data.std(-1).mean(-1).argmax()].cpu().numpy()
-            for guess in offset_guesses(in_plane(sketch.coarse(geometry)), richest):
-                if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
-                    yield "offset", MOVES["offset"](scanner, amount)
+        is_amiss = sketch.left_over(self.now) > USUAL_MISFIT / 10
+        if "offset" in self.bars and is_amiss:
+            guess = offset_guess(in_plane(sketch.coarse(geometry)), data[richest].cpu().numpy())
+            if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
+                yield "offset", MOVES["offset"](scanner, amount)
         if "offset" in self.bars and "offset" not in self.freed and hides_offset(sketch, geometry):
             # The image takes up nearly all of a small step, and only the bottom of the valley slopes.
             yield from (
                 ("offset", MOVES["offset"](scanner, cells * sketch.pitch)) for cells in (-2, -1, -0.5, 0.5, 1, 2)
             )
-        if "arc" in self.bars and "arc" not in self.freed:
-            for factor in (np.pi / 180,) if np.ptp(geometry.angles) > 4 * np.pi else (0.5, 0.7, 1.4, 2):
-                yield "arc", stretched(scanner, factor)
+        if "arc" in self.bars.keys() - self.freed and is_amiss and (factor := arc_guess(sketch, scanner, richest)) != 1:
+            yield "arc", stretched(scanner, factor)
 
     def _give_back(self, name: str) -> None:
         if name == "offset" and self.freed & set(PATHS):
@@ -179,9 +174,7 @@ class Search:
             least = max(least, OPAQUE_EDGE)
         if size_of(trial.scanner, other.scanner, name) <= least:
             return False
-        # Views that are packed closer see fewer lines twice, and so fit better even when that is wrong.
-        packing = min(np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles), 1)
-        bar = self.bars[name] * max(packing, 0.5) ** 2
+        bar = self.bars[name]
         if name == "offset" and hides_offset(self.sketch, other.scanner.geometry):
             bar = min(bar, BARS["arc"])  # Another shape can be easier to fit, as another arc's can.
         likeliest, highest = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")

@@ -184,14 +184,10 @@ class Sketch:
 
     def error_ratio_of_all(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> tuple[float, float]:
         """The same with every view left out in its turn, which halves the doubt."""
-        # An object that is cut off fills its grid, and one more pixel would pass for a better scanner.
-        shares_grid = self.is_cut_off and trial.image.shape == other.image.shape
         misses = [self._misses(trial, other, is_jittered=is_jittered)]
         for turn in range(1, HELD_EVERY):
             fold = replace(self, kept=kept_views(len(self.views), turn))
-            rival = fold.trial(other.scanner)
-            own = fold.trial(trial.scanner, rival if shares_grid else None)
-            misses.append(fold._misses(own, rival, is_jittered=is_jittered))
+            misses.append(fold._misses(fold.trial(trial.scanner), fold.trial(other.scanner), is_jittered=is_jittered))
         return _ratio(np.concatenate(misses, axis=1))
 
     def _misses(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> np.ndarray:
