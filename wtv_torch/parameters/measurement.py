@@ -51,7 +51,7 @@ def correction_iterations(geometry: Geometry, *, nested: bool) -> int:
     """Between two passes. The default's nested steps get as far in fewer, and go on where a wedge is to be filled."""
     if not nested:
         return CORRECTION_ITERATIONS
-    return 30 if has_wedge(geometry) else 6
+    return 40 if has_wedge(geometry) else 6
 
 
 @dataclass(frozen=True)
