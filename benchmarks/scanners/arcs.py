@@ -1,6 +1,7 @@
-"""Drawn scanners whose arc is stated wrongly: is the user warned, and told the right one?"""
+"""Drawn scanners whose angles are stated wrongly: is the user warned, and told the right arc?"""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,12 @@ from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import quiet_job
 
 SEEDS = [seed for seed in range(30000, 30090) if draws.clean(seed).beam != "cone"]
+MISTAKES: dict[str, Callable[[float], Flaws]] = {
+    **{f"the views are {name}": lambda size, name=name: Flaws(order=name) for name in draws.ORDERS},
+    "4 to 16% of the frames are lost in one run": lambda size: Flaws(lost=0.04 + 0.12 * size),
+    "the table speeds up, as time to the power 1.1 to 1.4": lambda size: Flaws(pace=1.1 + 0.3 * size),
+}
+BLAMES = "in the order", "turn evenly", "the views span"
 
 
 def misstated(seed: int) -> Draw:
@@ -20,11 +27,22 @@ def misstated(seed: int) -> Draw:
     return replace(draws.clean(seed), flaws=Flaws(arc=float(factor), offset=random.uniform(-4, 4) * (seed % 2)))
 
 
+def warnings_for(draw: Draw) -> str:
+    settings = {"geometry": draw.description(), "flat": draw.photons, "axes": "slices,views,cells"}
+    return " ".join(quiet_job(draw.counts(), **settings, method="fbp", dry_run=True).warnings)
+
+
 def told_arc(draw: Draw) -> float:
     """In degrees; 0 if no warning names one."""
-    result = quiet_job(draw.counts(), geometry=draw.description(), flat=draw.photons, method="fbp", dry_run=True)
-    told = re.search(r"set arc_deg: ([\d.]+)", " ".join(result.warnings))
+    told = re.search(r"set arc_deg: ([\d.]+)", warnings_for(draw))
     return float(told[1]) if told else 0.0
+
+
+def blames_angles(seed: int, mistake: str) -> bool:
+    random = np.random.default_rng([seed, 6])
+    flaws = replace(MISTAKES[mistake](random.uniform()), offset=random.uniform(-3, 3) * (seed % 2))
+    told = warnings_for(replace(draws.clean(seed), flaws=flaws))
+    return any(words in told for words in BLAMES)
 
 
 def main() -> None:
@@ -35,6 +53,14 @@ def main() -> None:
         is_right = np.isclose(told, [draw.arc_deg * draw.flaws.arc for draw in chosen], rtol=0.05)
         rows.append([arc, len(chosen), np.count_nonzero(told), is_right.sum()])
     results.table("arcs", ["said to be a", "draws", "warned of the arc", "told the right one, to 5%"], rows)
+
+    def count(mistake: str, *, turns: bool) -> str:
+        seeds = [seed for seed in range(30000, 30030) if (draws.clean(seed).arc_deg == 360) == turns]
+        blamed = sum(results.get(f"{mistake}/{seed}", blames_angles, seed, mistake) for seed in seeds)
+        return f"{blamed} of {len(seeds)}"
+
+    rows = [[mistake, count(mistake, turns=True), count(mistake, turns=False)] for mistake in MISTAKES]
+    results.table("angles", ["mistake", "angles blamed on 360 degrees", "on shorter arcs"], rows)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Scans of ellipsoids by exact chords, on scanners that are drawn at random and may not be what they are said to be."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,11 @@ from benchmarks.scanners.blemishes import BLEMISHES
 
 OBJECTS = "round", "flat", "hollow", "tall", "off-centre", "wide"
 ARCS = {"full turn": 360, "short scan": 180, "half fan": 360, "limited arc": 125}
+ORDERS: dict[str, Callable[[int], list[int]]] = {
+    "sorted as text": lambda count: sorted(range(count), key=str),
+    "shuffled": lambda count: np.random.default_rng(count).permutation(count).tolist(),
+    "interlaced": lambda count: [*range(0, count, 2), *range(1, count, 2)],
+}
 SLICE_CELLS, CONE_CELLS, CONE_ROWS = 128, 56, 40
 
 
@@ -26,6 +32,12 @@ class Flaws:
     distance: float = 1.0
     """The true one over the stated one; and likewise for `arc`."""
     arc: float = 1.0
+    lost: float = 0.0
+    """The share of the arc that the table skips, two fifths of the way round."""
+    pace: float = 1.0
+    """The power of time that the angle grows with."""
+    order: str | None = None
+    """One of `ORDERS`."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,13 @@ class Draw:
         if self.arc == "half fan" and not self.flaws.offset:
             keys["detector_offset"] = self.offset
         return keys | ({"row_offset": self.row, "slice_offset": self.row} if self.row else {})
+
+    def angles(self) -> np.ndarray:
+        """The true ones, in radians."""
+        flaws, time = self.flaws, np.arange(self.views) / self.views
+        shares = (1 - flaws.lost) * time**flaws.pace + flaws.lost * (time > 0.4)
+        angles = np.deg2rad(self.arc_deg * flaws.arc) * shares
+        return angles[ORDERS[flaws.order](self.views)] if flaws.order else angles
 
     def shifts(self) -> np.ndarray:
         """(views, 2): how far each picture is moved along the cells and along the rows."""
@@ -135,7 +154,7 @@ class Draw:
         row = np.arange(self.rows)[:, None, None] - (self.rows - 1) / 2 + within * (self.rows > 1) - shifts[:, 1:]
         along = cell * np.cos(roll) + row * np.sin(roll) + self.offset
         up = row * np.cos(roll) - cell * np.sin(roll)
-        angles = np.deg2rad(np.arange(self.views) * self.arc_deg * flaws.arc / self.views)[:, None]
+        angles = self.angles()[:, None]
         points = np.stack([along * np.cos(angles), along * np.sin(angles), up], -1)
         ahead = np.stack([-np.sin(angles), np.cos(angles), 0 * angles], -1)
         source = np.inf if self.beam == "parallel" else self.distance * flaws.distance * self.side
@@ -181,7 +200,7 @@ def faulty(seed: int) -> Draw:
     def either_way(least: float, most: float) -> float:
         return float(random.uniform(least, most) * random.choice([-1, 1]))
 
-    sizes = {
+    sizes: dict[str, Any] = {
         "offset": either_way(0.5, 0.05 * draw.side),
         "jitter": random.uniform(0.4, 0.02 * draw.side),
         "drift": random.uniform(0.5, 0.025 * draw.side),

@@ -18,7 +18,7 @@ from wtv_torch.geometry.volume import slab_for
 from wtv_torch.io.sinograms import described, scan_of
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.opening import check_beam
-from wtv_torch.jobs.scanner import planned, reduced, warn_of_repeated_end
+from wtv_torch.jobs.scanner import planned, reduced, warn_of_misplaced_views
 from wtv_torch.operators.projector import Projector, hardware
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.signal import spread_evenly
@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
     settings = settings_from(options, "slices", "p")
     scan = scan_of(options.scan, described(options.geometry), settings.reading)[0]
     check_output(options.output, scan.files)
-    warn_of_repeated_end(scan, range(len(scan)), settings)
+    warn_of_misplaced_views(scan, range(len(scan)), settings)
     fitting_batch_size((scan := reduced(scan, settings)).geometry, device)
     read, plan = planned(scan, settings, device, is_volume=isinstance(scan.geometry, Panel))
     wanted: range | None

@@ -112,7 +112,7 @@ def test_a_blemish_does_not_mislead_the_fit(blemish):
 def test_shifts_over_most_of_the_detector_are_warned_of(cells, count):
     given = Scanner(ParallelBeamGeometry((56, 56), (0.0, 1.0), 56))
     found = replace(given, motion=Motion(shifts=np.array([[0.0, 0], [cells, 0]])))
-    fit = Fit(found, frozenset({"jitter"}), False, False, 0.0, {}, frozenset())
+    fit = Fit(found, frozenset({"jitter"}), False, False, 0.0, 0.0, {}, frozenset())
     assert sum("may have failed" in line for line in complaints(fit, given, ())) == count
 
 

@@ -24,7 +24,7 @@ from wtv_torch.jobs.scanner import (
     planned,
     reduced,
     too_tall_for_a_fan,
-    warn_of_repeated_end,
+    warn_of_misplaced_views,
     with_better_angles,
 )
 from wtv_torch.jobs.settings import Settings, checked_path
@@ -96,7 +96,7 @@ def inspected(
         if folder:
             check_output(picture, look.scan.files)
         console.is_brief = True
-        warn_of_repeated_end(look.richest, range(1), settings)
+        warn_of_misplaced_views(look.richest, range(1), settings)
         look = replace(look, scan=with_better_angles(look.scan, device))
         scan = reduced(look.scan, settings)
         if look.guessed and "arc_deg" in look.guessed.values:

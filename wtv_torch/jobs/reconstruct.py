@@ -26,7 +26,7 @@ from wtv_torch.jobs.opening import check_beam, check_outputs, check_room, first_
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.jobs.scanner import chosen_rows, reduced, too_tall_for_a_fan, warn_of_repeated_end, with_better_angles
+from wtv_torch.jobs.scanner import chosen_rows, reduced, too_tall_for_a_fan, warn_of_misplaced_views, with_better_angles
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
@@ -116,7 +116,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     console.stage("Surveying")
     if line := too_tall_for_a_fan(whole, numbers):
         warn_of(line)
-    warn_of_repeated_end(whole, range(len(scan)) if is_volume else numbers, settings)
+    warn_of_misplaced_views(whole, range(len(scan)) if is_volume else numbers, settings)
     course = _course(surveyor)
     console.tell(course.plan.findings)
 

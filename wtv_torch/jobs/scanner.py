@@ -15,12 +15,10 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.methods.deblurring import shared_blur
-from wtv_torch.preparation.causes import repeated_end_view
-from wtv_torch.preparation.fit import SLICE_LEVELS, can_fit, fit_scanner
-from wtv_torch.preparation.motion import Motion
+from wtv_torch.preparation.angles import error_ratio_under, misplaced_views
+from wtv_torch.preparation.fit import can_fit
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.planning import make_plan
-from wtv_torch.preparation.search import BARS
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 
@@ -40,11 +38,8 @@ def with_better_angles(whole: Scan, device: torch.device) -> Scan:
         return whole
     name, other = whole.other_angles[0], replace(geometry, angles=tuple(np.deg2rad(whole.other_angles[1])))
     row = min(max(round(getattr(geometry, "plane_row", len(whole) / 2)), 0), len(whole) - 1)
-    sinograms, bars = on_host(whole.read_raw(slice(row, row + 1))), {key: BARS[key] for key in ("offset", "direction")}
-    listed, own = (Rows.of(in_plane(each), sinograms, device) for each in (other, geometry))
-    sketch = own.sketch(*SLICE_LEVELS[1])
-    sketch, trial = sketch.tuned(sketch.trial(fit_scanner(own, Motion(), bars).scanner))
-    is_better = sketch.error_ratio(sketch.trial(fit_scanner(listed, Motion(), bars).scanner), trial)[0] < 1
+    rows = Rows.of(in_plane(geometry), on_host(whole.read_raw(slice(row, row + 1))), device)
+    is_better = error_ratio_under(other.angles, rows)[0] < 1
     line = f"the angles in {name} differ from the header's, and " + (
         "fit better, so they are used" if is_better else "fit no better, so they are not used"
     )
@@ -99,12 +94,12 @@ def with_blur(plan: Plan, read: Reader, device: torch.device) -> Plan:
     return replace(plan, blur=(deviation, floor), findings=[*plan.findings, line]) if deviation else plan
 
 
-def warn_of_repeated_end(whole: Scan, chosen: range, settings: Settings) -> None:
-    """From all views, since `every` may drop the last."""
+def warn_of_misplaced_views(whole: Scan, chosen: range, settings: Settings) -> None:
+    """From all views, since `every` may drop the last, and changes their numbers."""
     whole = whole.binned(settings.bin)
     middle = chosen[len(chosen) // 2]
     sinogram = whole.read_raw(slice(middle, middle + 1))["sinogram"].nan_to_num(posinf=0, neginf=0)
-    if line := repeated_end_view(whole.geometry, sinogram):
+    if line := misplaced_views(whole.geometry, sinogram):
         warn_of(line)
 
 

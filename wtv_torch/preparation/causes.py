@@ -6,17 +6,14 @@ import numpy as np
 from torch import Tensor
 
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
-from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.counts import looks_like_counts, open_beam
-from wtv_torch.preparation.fit import SLICE_LEVELS, Fit, can_fit, fit_scanner
-from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.search import BARS, STATED_BAR
+from wtv_torch.preparation.fit import SLICE_LEVELS, Fit
+from wtv_torch.preparation.search import STATED_BAR
 from wtv_torch.preparation.shrinking import Rows
-from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.preparation.sketch import Scanner
-from wtv_torch.preparation.unknowns import PATHS, size_of, stretched
+from wtv_torch.preparation.unknowns import PATHS, size_of
 
 NO_OBJECT = "no slice shows an object above its noise; check the flat field, and that these are the right slices"
 MISFIT = "the data do not fit the geometry: "
@@ -67,7 +64,12 @@ def complaints(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[st
     if "direction" in wrong:
         yield MISFIT + "the table turns in the other direction; change the sign of arc_deg, or of every angle"
     if "arc" in wrong:
-        yield MISFIT + _arc_message(was, float(np.ptp(now.angles) / np.ptp(was.angles)))
+        yield MISFIT + arc_message(was, float(np.ptp(now.angles) / np.ptp(was.angles)))
+    if fit.unevenness:
+        yield (
+            f"{MISFIT}the table did not turn evenly, and some views lie about {np.rad2deg(fit.unevenness):.0f} degrees "
+            "from where they are said to be; look for lost or repeated frames, or list each one's under angles_deg"
+        )
     if "distance" in wrong and isinstance(now, FanBeamGeometry):
         fault = f"the fan is {'wider' if now.source_radius < was.source_radius else 'narrower'} than it is said to be;"
         fault = fault if was.beam != "parallel" else "the beam is not parallel; with `beam: fan` or `cone`,"
@@ -100,27 +102,8 @@ def distances(geometry: FanBeamGeometry) -> str:
     return f"source_distance: {geometry.source_distance:.4g} and detector_distance: {geometry.detector_distance:.4g}"
 
 
-def repeated_end_view(geometry: Geometry, sinogram: Tensor) -> str | None:
-    """A line if the last of (slices, views, cells) repeats the first, though the geometry puts it a step short."""
-    is_fitted, geometry, (step, span) = can_fit(geometry), in_plane(geometry), _step_and_span(geometry)
-    if not is_fitted or abs(span + step - TURN) > step / 4:
-        return None
-    richest = sinogram[holds_object(sinogram).argmax()]
-    ends, *neighbours = ((richest[one] - richest[other]).var() for one, other in ((0, -1), (0, 1), (-2, -1)))
-    if not ends < 0.5 * min(neighbours):
-        return None
-    # Two neighbouring views can be alike by chance, so the cure is tried too.
-    values = richest.cpu().numpy()
-    rows = Rows.of(geometry, [Sinogram(values, np.ones_like(values))], sinogram.device)
-    # Beside a wrong axis, any change may help by chance.
-    sketch, scanner = rows.sketch(96, 96), fit_scanner(rows, Motion(), {"offset": BARS["offset"]}).scanner
-    sketch, given = sketch.tuned(sketch.trial(scanner))
-    ratio = sketch.error_ratio(sketch.trial(stretched(scanner, 1 + step / span)), given)[1]
-    return MISFIT + _arc_message(geometry, 1 + step / span) if ratio < 1 else None
-
-
-def _arc_message(geometry: Geometry, factor: float) -> str:
-    step, span = _step_and_span(geometry)
+def arc_message(geometry: Geometry, factor: float) -> str:
+    step, span = step_and_span(geometry)
     arc = np.rad2deg(span + step) * np.sign(geometry.angles[-1] - geometry.angles[0])
     if abs(factor * span - span - step) < step / 2 and abs(np.sin(span + step)) < step / 4:
         return (
@@ -134,6 +117,6 @@ def _arc_message(geometry: Geometry, factor: float) -> str:
     return f"the views span {abs(found)} degrees and not {abs(arc):.0f}; set arc_deg: {found}"
 
 
-def _step_and_span(geometry: Geometry) -> tuple[float, float]:
+def step_and_span(geometry: Geometry) -> tuple[float, float]:
     span = float(np.ptp(geometry.angles))
     return span / max(geometry.views - 1, 1), span

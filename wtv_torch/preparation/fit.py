@@ -27,6 +27,8 @@ class Fit:
     is_hardened: bool
     is_on_its_side: bool
     """Whether the object seems to turn about the direction of the cells."""
+    unevenness: float
+    """In radians: how far the table's turn departs from that scanner's angles."""
     left_over: float
     """The misfit beyond the noise that stays under that scanner."""
     faults: Mapping[str, float]
@@ -64,7 +66,8 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     # A wire has no thick parts.
     is_hardened = "hardening" in search.freed and float(search.now.data.mean()) > rows.contrast / 10
     is_hardened = is_hardened and first.left_over(first.trial(replace(search.now.scanner, hardening=0))) > USUAL_MISFIT
-    left_over, search = first.left_over(search.now), _with_all_views(rows, search, side)
+    uneven, left_over = search.unevenness(), first.left_over(search.now)
+    search = _with_all_views(rows, search, side)
 
     bars = {name: bar for name, bar in bars.items() if name in FINER}
     for level, (side, views) in enumerate(finer):
@@ -82,7 +85,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
         search = _with_all_views(rows, search, side)
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
     found = frozenset(search.freed)
-    return Fit(search.now.scanner, found, is_hardened, is_on_its_side, left_over, sizes, undecided - found)
+    return Fit(search.now.scanner, found, is_hardened, is_on_its_side, uneven, left_over, sizes, undecided - found)
 
 
 def _with_all_views(rows: Rows, search: Search, side: int) -> Search:

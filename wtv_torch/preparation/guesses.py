@@ -1,18 +1,21 @@
-"""Where the fit starts from, if the axis or the arc is far from what is said."""
+"""Scanners far from what is said, to which no small steps lead: another axis, another arc, or an uneven turn."""
 
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import torch
 
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN, missing_directions, scanned_arc
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
+from wtv_torch.preparation.sketch import Sketch, Trial
 from wtv_torch.preparation.unknowns import stretched
 
 ARC_STEP = 1 / 8
 """Of the given arc. Those from half of it to twice are tried, and the right one shows from about half a step away."""
+PACES, PACE_NUDGE = 4, 0.1
+"""The degree of the curve that bends the angles, and its finite difference in radians: aliasing swamps a small one."""
 
 
 def offset_guess(geometry: Geometry, values: np.ndarray) -> float:
@@ -45,22 +48,52 @@ def offset_guess(geometry: Geometry, values: np.ndarray) -> float:
     return min(sorted(range(-reach, reach + 1), key=abs), key=disagreement) * geometry.detector_spacing / 2
 
 
-def arc_guess(sketch: Sketch, scanner: Scanner, row: int) -> float:
-    """The factor on the angles that predicts the other views best. One row of a cone tells it as well as all."""
-    if np.ptp(scanner.geometry.angles) > 2 * TURN:
+def arc_guess(sketch: Sketch, given: Trial) -> float:
+    """The factor on the angles that predicts the other views best."""
+    if np.ptp(given.scanner.geometry.angles) > 2 * TURN:
         return np.pi / 180
-    if scanner.geometry.beam == "cone":
-        sketch, scanner = replace(sketch, rows=[row]), replace(scanner, geometry=in_plane(scanner.geometry))
-    given = sketch.trial(scanner)
+    sketch, given = _in_one_plane(sketch, given)
 
     @cache
     def miss(factor: float) -> float:
-        return leap_ratio(sketch, sketch.trial(stretched(scanner, factor)) if factor != 1 else given, given)
+        return leap_ratio(sketch, sketch.trial(stretched(given.scanner, factor)) if factor != 1 else given, given)
 
     best = min(np.arange(0.5, 2 + ARC_STEP, ARC_STEP).tolist(), key=miss)
     for step in (ARC_STEP / 2, ARC_STEP / 4) if best != 1 else ():
         best = min(best, best - step, best + step, key=miss)
     return best
+
+
+def unevenness(sketch: Sketch, given: Trial, bar: float) -> float:
+    """The most that a smooth curve through the angles moves one, in radians; 0 unless it passes the bar."""
+    sketch, given = _in_one_plane(sketch, given)
+    scanner, now = given.scanner, given
+    stated = np.array(scanner.geometry.angles)
+    curves = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(stated)), PACES)[:, 1:]
+
+    def bent(trial: Trial, change: np.ndarray) -> Trial:
+        geometry = replace(scanner.geometry, angles=tuple(trial.scanner.geometry.angles + change))
+        return sketch.trial(replace(scanner, geometry=geometry), given)
+
+    for _ in range(PACES):
+        effects = torch.stack([bent(now, each).residual - bent(now, -each).residual for each in PACE_NUDGE * curves.T])
+        matrix, residual = (each.double().cpu().numpy() for each in (effects.flatten(1).T, now.residual.flatten()))
+        step = -2 * PACE_NUDGE * curves @ np.linalg.lstsq(matrix, residual, rcond=0.01)[0]
+        # What the differences alias makes the step too short.
+        best = min((bent(now, share * step) for share in (1, 2, 4, 8)), key=lambda each: float(each.residual.norm()))
+        if best.residual.norm() > 0.99 * now.residual.norm():
+            break
+        now = best
+    moves = now.scanner.geometry.angles - stated
+    return float(np.abs(moves - np.median(moves)).max()) if sketch.error_ratio(now, given)[1] < bar else 0.0
+
+
+def _in_one_plane(sketch: Sketch, trial: Trial) -> tuple[Sketch, Trial]:
+    """One row of a cone tells the angles as well as all."""
+    if trial.scanner.geometry.beam != "cone":
+        return sketch, trial
+    sketch = replace(sketch, rows=[trial.richest])
+    return sketch, sketch.trial(replace(trial.scanner, geometry=in_plane(trial.scanner.geometry)))
 
 
 def leap_ratio(sketch: Sketch, trial: Trial, other: Trial) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
 from wtv_torch.geometry import Geometry, Panel
-from wtv_torch.preparation.causes import repeated_end_view
+from wtv_torch.preparation.angles import misplaced_views
 from wtv_torch.preparation.corrections import describe
 from wtv_torch.preparation.planning import make_plan
 from wtv_torch.preparation.statement import Statement
@@ -77,7 +77,7 @@ def prepare(
             -1, *rays
         )
 
-    if line := repeated_end_view(geometry, torch.nan_to_num(batch["sinogram"], posinf=0, neginf=0)):
+    if line := misplaced_views(geometry, torch.nan_to_num(batch["sinogram"], posinf=0, neginf=0)):
         warnings.warn(line, ScanWarning, stacklevel=2)
 
     def read(slices: slice) -> dict[str, Tensor]:

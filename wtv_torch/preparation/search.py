@@ -12,7 +12,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.descent import descend, effect, path_effect, polished, promise
-from wtv_torch.preparation.guesses import arc_guess, leap_ratio, offset_guess
+from wtv_torch.preparation.guesses import arc_guess, leap_ratio, offset_guess, unevenness
 from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
 from wtv_torch.preparation.unknowns import MOVES, PATHS, hides_offset, restored, reversed_turn, size_of, stretched
 
@@ -89,6 +89,10 @@ class Search:
             return min(turned.left_over(turned.trial(each)) for each in scanners) < upright / 3
         return False
 
+    def unevenness(self) -> float:
+        """By how many radians the table's turn departs from the angles, as far as that is sure."""
+        return unevenness(self.sketch, self.now, STATED_BAR) if "arc" in self.bars and self._is_amiss() else 0.0
+
     def undecided(self) -> Iterator[str]:
         """What stays as it was, though a rival is not clearly worse."""
         scanner = self.now.scanner
@@ -99,6 +103,9 @@ class Search:
                 with suppress(InputError):
                     if self.sketch.error_ratio(self.now, self.sketch.trial(rival, self.now))[0] > self.bars[name]:
                         yield name
+
+    def _is_amiss(self) -> bool:
+        return self.sketch.left_over(self.now) > USUAL_MISFIT / 10
 
     def _start(self, sketch: Sketch, scanner: Scanner) -> None:
         sketch = sketch.seen_as(scanner)
@@ -142,13 +149,12 @@ class Search:
 
     def _leaps(self) -> Iterator[tuple[str, Scanner]]:
         """Scanners that no small steps lead to."""
-        sketch, scanner, data = self.sketch, self.now.scanner, self.now.data
-        geometry, richest = scanner.geometry, int(data.std(-1).mean(-1).argmax())
+        sketch, now, scanner, geometry = self.sketch, self.now, self.now.scanner, self.now.scanner.geometry
         if "direction" in self.bars and "direction" not in self.freed and geometry.beam != "parallel":
             yield "direction", reversed_turn(scanner)
-        is_amiss = sketch.left_over(self.now) > USUAL_MISFIT / 10
+        is_amiss = self._is_amiss()
         if "offset" in self.bars and is_amiss:
-            guess = offset_guess(in_plane(sketch.coarse(geometry)), data[richest].cpu().numpy())
+            guess = offset_guess(in_plane(sketch.coarse(geometry)), now.data[now.richest].cpu().numpy())
             if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
                 yield "offset", MOVES["offset"](scanner, amount)
         if "offset" in self.bars and "offset" not in self.freed and hides_offset(sketch, geometry):
@@ -156,7 +162,7 @@ class Search:
             yield from (
                 ("offset", MOVES["offset"](scanner, cells * sketch.pitch)) for cells in (-2, -1, -0.5, 0.5, 1, 2)
             )
-        if "arc" in self.bars.keys() - self.freed and is_amiss and (factor := arc_guess(sketch, scanner, richest)) != 1:
+        if "arc" in self.bars.keys() - self.freed and is_amiss and (factor := arc_guess(sketch, now)) != 1:
             yield "arc", stretched(scanner, factor)
 
     def _give_back(self, name: str) -> None:

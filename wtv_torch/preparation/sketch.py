@@ -62,6 +62,11 @@ class Trial:
     residual: Tensor
     """As `Sketch.weighed` gives it."""
 
+    @property
+    def richest(self) -> int:
+        """The place of the row that shows the most."""
+        return int(self.data.std(-1).mean(-1).argmax())
+
 
 @dataclass(frozen=True, eq=False)
 class Sketch:

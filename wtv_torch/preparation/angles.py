@@ -1,0 +1,74 @@
+"""Other angles than the stated ones, which the likeness of the views suggests and the judge confirms."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.cluster.hierarchy import leaves_list, linkage
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
+
+from wtv_torch.geometry import Geometry
+from wtv_torch.geometry.coverage import TURN
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.preparation.causes import MISFIT, arc_message, step_and_span
+from wtv_torch.preparation.fit import SLICE_LEVELS, can_fit, fit_scanner
+from wtv_torch.preparation.motion import Motion
+from wtv_torch.preparation.search import BARS, STATED_BAR
+from wtv_torch.preparation.shrinking import Rows, spread_views
+from wtv_torch.preparation.signal import holds_object
+from wtv_torch.preparation.sinogram import Sinogram
+
+MOST_SORTED = 128
+AS_TEXT = "the views are in the order that their numbers have as text (1, 10, 11, 2); sort the files by number"
+OUT_OF_ORDER = "the views are not in the order of their angles; sort them, or list each one's under angles_deg"
+
+
+def error_ratio_under(angles: ArrayLike, rows: Rows) -> tuple[float, float]:
+    """The `error_ratio` of these angles over the rows' own. Each fits its axis, or any change might help."""
+    bars, sketch = {name: BARS[name] for name in ("offset", "direction")}, rows.sketch(*SLICE_LEVELS[1])
+    other = replace(rows, geometry=replace(rows.geometry, angles=tuple(np.asarray(angles))))
+    own, rival = (fit_scanner(each, Motion(), bars).scanner for each in (rows, other))
+    sketch, trial = sketch.tuned(sketch.trial(own))
+    return sketch.error_ratio(sketch.trial(rival), trial)
+
+
+def misplaced_views(geometry: Geometry, sinogram: Tensor) -> str | None:
+    """A line if the (slices, views, cells) are out of order, or the last view repeats the first."""
+    if not can_fit(geometry):
+        return None
+    geometry, richest = in_plane(geometry), sinogram[holds_object(sinogram).argmax()]
+    line = _wrong_order(geometry, richest) or _repeated_end(geometry, richest)
+    return line and MISFIT + line
+
+
+def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
+    """In the right order each view is like the next. A symmetric object has other such orders, so a fit decides."""
+    count, stated = geometry.views, np.array(geometry.angles)
+    some = spread_views(count, MOST_SORTED)
+    views = adaptive_avg_pool1d(sinogram[some], SLICE_LEVELS[0][0]).double().cpu().numpy()
+
+    def leaps(angles: np.ndarray) -> float:
+        return float(np.square(np.diff(views[np.argsort(angles)], axis=0)).sum())
+
+    as_text = (stated[sorted(range(count), key=lambda view: str(view + first))][some] for first in (0, 1))
+    by_likeness = np.sort(stated[some])[np.argsort(leaves_list(linkage(views, "single", optimal_ordering=True)))]
+    rows = _one_row(geometry.select_views(some), sinogram[some])
+    for line, angles in (AS_TEXT, min(as_text, key=leaps)), (OUT_OF_ORDER, by_likeness):
+        if leaps(angles) < STATED_BAR * leaps(stated[some]) and error_ratio_under(angles, rows)[1] < BARS["arc"]:
+            return line
+    return None
+
+
+def _repeated_end(geometry: Geometry, sinogram: Tensor) -> str | None:
+    (step, span), angles = step_and_span(geometry), np.array(geometry.angles)
+    ends, *neighbours = ((sinogram[one] - sinogram[other]).var() for one, other in ((0, -1), (0, 1), (-2, -1)))
+    if abs(span + step - TURN) > step / 4 or not ends < 0.5 * min(neighbours):
+        return None
+    ratio = error_ratio_under(angles + step / span * (angles - angles[0]), _one_row(geometry, sinogram))[1]
+    return arc_message(geometry, 1 + step / span) if ratio < 1 else None
+
+
+def _one_row(geometry: Geometry, sinogram: Tensor) -> Rows:
+    values = sinogram.cpu().numpy()
+    return Rows.of(geometry, [Sinogram(values, np.ones_like(values))], sinogram.device)
