@@ -8,8 +8,10 @@ import pytest
 from benchmarks.scanners.arcs import warnings_for
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import quiet_job
-from tests.scanner import GEOMETRY, noisy
+from tests.helpers import turn
+from tests.scanner import GEOMETRY, noisy, shifted
 from wtv_torch import ScanWarning, prepare
+from wtv_torch.preparation.guesses import offset_guess
 
 SLICE = Draw(1, "fan", "full turn", "round", 60, 20_000, 2.5)
 
@@ -37,3 +39,11 @@ def test_an_uneven_turn_is_told_with_about_its_size(beam, flaws):
     errors = np.rad2deg(draw.angles() - draw.perfect.angles())
     told = warnings_for(draw).partition("did not turn evenly, and some views lie about ")[2]
     assert float(told.split()[0]) == pytest.approx(np.abs(errors - np.median(errors)).max(), rel=0.4)
+
+
+@pytest.mark.parametrize("repeats", [2, 3])
+def test_a_far_axis_is_guessed_from_frames_that_repeat(repeats):
+    angles = np.repeat(turn(21), repeats)
+    values = noisy(shifted(9.5, angles=angles)).numpy()
+    guess = offset_guess(replace(GEOMETRY, angles=angles), values)
+    assert guess / GEOMETRY.detector_spacing == pytest.approx(9.5, abs=0.6)

@@ -19,7 +19,7 @@ from wtv_torch.preparation.shrinking import Rows, spread_views
 from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.sinogram import Sinogram
 
-MOST_SORTED = 128
+MOST_SORTED, BAR = 128, BARS["arc"]
 AS_TEXT = "the views are in the order that their numbers have as text (1, 10, 11, 2); sort the files by number"
 OUT_OF_ORDER = "the views are not in the order of their angles; sort them, or list each one's under angles_deg"
 
@@ -54,15 +54,17 @@ def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
     as_text = (stated[sorted(range(count), key=lambda view: str(view + first))][some] for first in (0, 1))
     by_likeness = np.sort(stated[some])[np.argsort(leaves_list(linkage(views, "single", optimal_ordering=True)))]
     rows = _one_row(geometry.select_views(some), sinogram[some])
-    for line, angles in (AS_TEXT, min(as_text, key=leaps)), (OUT_OF_ORDER, by_likeness):
-        if leaps(angles) < STATED_BAR * leaps(stated[some]) and error_ratio_under(angles, rows)[1] < BARS["arc"]:
+    # Sorting by likeness shortens the leaps of noise too.
+    for line, angles, bar in (AS_TEXT, min(as_text, key=leaps), BAR), (OUT_OF_ORDER, by_likeness, STATED_BAR):
+        if leaps(angles) < bar * leaps(stated[some]) and error_ratio_under(angles, rows)[1] < BAR:
             return line
     return None
 
 
 def _repeated_end(geometry: Geometry, sinogram: Tensor) -> str | None:
     (step, span), angles = step_and_span(geometry), np.array(geometry.angles)
-    ends, *neighbours = ((sinogram[one] - sinogram[other]).var() for one, other in ((0, -1), (0, 1), (-2, -1)))
+    views = adaptive_avg_pool1d(sinogram[[0, 1, -2, -1]], SLICE_LEVELS[0][0])
+    ends, *neighbours = ((views[one] - views[other]).var() for one, other in ((0, -1), (0, 1), (-2, -1)))
     if abs(span + step - TURN) > step / 4 or not ends < 0.5 * min(neighbours):
         return None
     ratio = error_ratio_under(angles + step / span * (angles - angles[0]), _one_row(geometry, sinogram))[1]

@@ -25,7 +25,9 @@ def offset_guess(geometry: Geometry, values: np.ndarray) -> float:
     order = np.argsort(angles)
     values, angles = values[order], angles[order]
     loop = np.append(angles, angles[0] + TURN)
-    tolerance = 1.1 * np.median(np.diff(loop)) + missing_directions(geometry)
+    # The gap that is typical of the arc, and not of the views: repeated ones have none between them.
+    gaps = np.sort(np.diff(loop))[:-1]
+    tolerance = 1.1 * gaps[np.searchsorted(gaps.cumsum(), gaps.sum() / 2)] + missing_directions(geometry)
 
     def disagreement(shift: int) -> float:
         """With the axis `shift` half cells before the middle."""
