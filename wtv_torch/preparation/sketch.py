@@ -1,8 +1,9 @@
 """A small, blurred copy of a scan, and the one judge of how well a scanner explains it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,8 @@ class Sketch:
     strength: float = STRENGTHS[0]
     starved: Tensor | None = None
     """The share of each ray that is only known to be at least as deep as it reads, if any is."""
+    projector_for: Callable[[Geometry], Projector] = field(default_factory=lambda: lru_cache(4)(Projector))
+    """Trials that differ only in the data or in lam share the kernels' tables and the norm."""
 
     @cached_property
     def held(self) -> list[int]:
@@ -108,14 +111,14 @@ class Sketch:
         data, weights = self.moved(scanner)
         grid = tuple(like.image.shape) if like else self._grid(scanner.geometry, data, weights)
         geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
-        projector, trust = Projector(geometry.select_views(self.kept)), weights[:, self.kept]
+        projector, trust = self.projector_for(geometry.select_views(self.kept)), weights[:, self.kept]
         scales = like.scales if like else scales_for(projector, rays, trust)
         share = self.strength * min(data.shape[-1], 150)
         lam = (share * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
         image, steps = continued_fbp(projector, rays).clamp(min=0), like.steps if like else "nested"
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
         effort = max(np.clip(np.pi / scanned_arc(geometry).length, 1, 3) ** 2, CUT_OFF_EFFORT * self.is_cut_off)
-        least, whole, rounds = data, Projector(geometry), 1 if self.starved is None else STARVED_ROUNDS
+        least, whole, rounds = data, self.projector_for(geometry), 1 if self.starved is None else STARVED_ROUNDS
         leeway = self.leeway(scanner)
         for _ in range(rounds):
             run = Run(projector, data[:, self.kept], scales, lam, Penalty(), trust, image, steps)
