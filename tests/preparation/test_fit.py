@@ -74,6 +74,20 @@ def test_the_views_of_a_wide_object_are_shifted_back(seed, cells):
     assert missed(job(draw, dry_run=True), draw) < cells < draw.shifts()[:, 0].std() / 2
 
 
+def test_lone_dead_cells_leave_no_gap_in_a_sketch_and_a_run_of_them_does():
+    values = -np.log(SLICE.counts()[0] / SLICE.photons)
+    geometry = ParallelBeamGeometry((128, 128), SLICE.angles(), 128)
+
+    def rays(dead):
+        sinogram = Sinogram(values, np.ones_like(values)).ignoring(np.isin(np.arange(128), dead) & (values < 9))
+        return Rows.of(geometry, [sinogram], torch.device("cpu")).sketch(128, 64).rays
+
+    whole, (bridged, weights) = rays([])[0], rays([40, 64, 67])
+    assert weights.min() > 0.99
+    assert (bridged - whole).norm() < 0.003 * whole.norm()
+    assert rays([64, 65])[1].min() == 0
+
+
 def test_metal_places_the_views_and_moves_none_that_are_steady():
     found = materials.measure("metal", 1013)
     assert found["missed"] < 0.35 * materials.JITTER

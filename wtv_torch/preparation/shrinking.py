@@ -108,7 +108,10 @@ class Rows:
         starved = starved_among(sinogram)
         values = np.where(starved, sinogram.values.max(initial=0, where=sinogram.used), sinogram.values)
         squares = (values - level - drift).clip(min=0) ** 2 / max(self.contrast, sinogram.contrast, 1e-30)
-        layers = sinogram.used | starved, values, level, drift, variance, squares, starved
+        known = sinogram.used | starved
+        # Under the blur its neighbours tell a lone lost ray, whose gap would be several cells wide in the sketch.
+        known[:, 1:-1] |= known[:, :-2] & known[:, 2:]
+        layers = known, values, level, drift, variance, squares, starved
         return np.stack([np.broadcast_to(each, variance.shape).astype(np.float32) @ across for each in layers])
 
 
