@@ -21,7 +21,7 @@ from wtv_torch.preparation.fit import CONE_LEVELS, SLICE_LEVELS, Fit, can_fit, f
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.scatter import judged_floor, unscattered
-from wtv_torch.preparation.search import BARS, STATED_BAR
+from wtv_torch.preparation.search import BARS, STATED_BARS
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 from wtv_torch.preparation.sketch import Scanner
@@ -68,7 +68,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     if statement.roll_deg is None and ("offset" in free or rows.geometry.beam == "cone"):
         free.add("roll")
     names = unknowns_of(rows) if plan.corrections else forced
-    bars = {name: BARS[name] if name in free else STATED_BAR for name in names}
+    bars = {name: (BARS if name in free else STATED_BARS)[name] for name in names}
     given = Scanner(rows.geometry, plan.motion)
     strays = stray_views(rows, given) if plan.corrections else []
     fit = fit_scanner(rows := rows.without_views(strays), plan.motion, bars, forced)
@@ -103,7 +103,7 @@ def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None
     if sketch.left_over(sketch.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
         return None
     stated = unknowns_of(rows)
-    fit = fit_scanner(rows, plan.motion, dict.fromkeys(stated, STATED_BAR))
+    fit = fit_scanner(rows, plan.motion, {name: STATED_BARS[name] for name in stated})
     if "air" in fit.scanner.faults and abs(level := fit.faults["air"]) > NOTABLE_AIR * rows.contrast:
         return f"{MISFIT}air reads {level:.2g} and not 0; check the flat field, or let it be corrected"
     return next(complaints(fit, Scanner(rows.geometry, plan.motion), stated), None)

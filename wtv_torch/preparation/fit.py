@@ -34,7 +34,7 @@ class Fit:
     faults: Mapping[str, float]
     """The size of each level that the rows seemed to show, whether it is among the scanner's `faults` or not."""
     undecided: frozenset[str]
-    """Of the direction and the offset, those that were open, and stay as given only for want of evidence."""
+    """Of the direction and the offset, those that stay as given only for want of evidence."""
 
 
 def can_fit(geometry: Geometry) -> bool:

@@ -19,7 +19,8 @@ from wtv_torch.preparation.unknowns import MOVES, PATHS, hides_offset, restored,
 BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", *PATHS), 0.99)
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
-"""That for contradicting the user."""
+STATED_BARS = dict.fromkeys(BARS, STATED_BAR) | {"direction": BARS["direction"]}
+"""Those for contradicting the user. A reversal has no value to fit, with which it could mimic another fault."""
 LEAST_PROMISE = 0.01
 """An idea is followed if its first step would remove this share of the residual."""
 USUAL_MISFIT = 0.03
