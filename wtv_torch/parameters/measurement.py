@@ -10,7 +10,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.medians import nanmedian
 from wtv_torch.geometry import Geometry, Panel
-from wtv_torch.geometry.coverage import has_wedge
+from wtv_torch.geometry.coverage import has_wedge, leans
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.continuation import continued_fbp
 from wtv_torch.operators.fbp import filtered_backprojection
@@ -51,7 +51,7 @@ def correction_iterations(geometry: Geometry, *, nested: bool) -> int:
     """Between two passes. The default's nested steps get as far in fewer, and go on where a wedge is to be filled."""
     if not nested:
         return CORRECTION_ITERATIONS
-    return 40 if has_wedge(geometry) else 6
+    return 40 if has_wedge(geometry) or leans(geometry) else 6
 
 
 @dataclass(frozen=True)
