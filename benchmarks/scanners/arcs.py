@@ -1,4 +1,4 @@
-"""Drawn scanners whose angles are stated wrongly: is the user warned, and told the right arc?"""
+"""Drawn scanners whose angles or distance are stated wrongly: is the user warned, and told the right arc?"""
 
 import re
 from collections.abc import Callable
@@ -12,12 +12,17 @@ from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import quiet_job
 
 SEEDS = [seed for seed in range(30000, 30090) if draws.clean(seed).beam != "cone"]
+OF_FANS: dict[str, Callable[[float], Flaws]] = {
+    "the table turns the other way": lambda _: Flaws(arc=-1),
+    "the source is 0.5 to 0.7 times as far as stated": lambda size: Flaws(distance=0.5 + 0.2 * size),
+}
 MISTAKES: dict[str, Callable[[float], Flaws]] = {
     **{f"the views are {name}": lambda size, name=name: Flaws(order=name) for name in draws.ORDERS},
     "4 to 16% of the frames are lost in one run": lambda size: Flaws(lost=0.04 + 0.12 * size),
     "the table speeds up, as time to the power 1.1 to 1.4": lambda size: Flaws(pace=1.1 + 0.3 * size),
+    **OF_FANS,
 }
-BLAMES = "in the order", "turn evenly", "the views span"
+BLAMES = "in the order", "turn evenly", "the views span", "other direction", "the fan is wider"
 
 
 def misstated(seed: int) -> Draw:
@@ -38,7 +43,7 @@ def told_arc(draw: Draw) -> float:
     return float(told[1]) if told else 0.0
 
 
-def blames_angles(seed: int, mistake: str) -> bool:
+def is_blamed(seed: int, mistake: str) -> bool:
     random = np.random.default_rng([seed, 6])
     flaws = replace(MISTAKES[mistake](random.uniform()), offset=random.uniform(-3, 3) * (seed % 2))
     told = warnings_for(replace(draws.clean(seed), flaws=flaws))
@@ -56,11 +61,12 @@ def main() -> None:
 
     def count(mistake: str, *, turns: bool) -> str:
         seeds = [seed for seed in range(30000, 30030) if (draws.clean(seed).arc_deg == 360) == turns]
-        blamed = sum(results.get(f"{mistake}/{seed}", blames_angles, seed, mistake) for seed in seeds)
+        seeds = [seed for seed in seeds if mistake not in OF_FANS or draws.clean(seed).beam != "parallel"]
+        blamed = sum(results.get(f"{mistake}/{seed}", is_blamed, seed, mistake) for seed in seeds)
         return f"{blamed} of {len(seeds)}"
 
     rows = [[mistake, count(mistake, turns=True), count(mistake, turns=False)] for mistake in MISTAKES]
-    results.table("angles", ["mistake", "angles blamed on 360 degrees", "on shorter arcs"], rows)
+    results.table("angles", ["mistake", "warned of, on 360 degrees", "on shorter arcs"], rows)
 
 
 if __name__ == "__main__":

@@ -268,6 +268,15 @@ def test_what_is_stated_is_obeyed_and_its_cure_is_told(flaws, keys, words):
 
 
 @pytest.mark.parametrize(
+    ("seed", "flaws", "words"), [(813, Flaws(arc=-1), "other direction"), (820, Flaws(distance=0.5), "fan is wider")]
+)
+def test_a_mistake_that_a_short_scan_shows_faintly_is_told_and_not_taken_for_a_drift(seed, flaws, words):
+    result = job(replace(draws.clean(seed), flaws=flaws))
+    assert [words in line for line in result.warnings] == [True]
+    assert not np.any(result.view_shifts)
+
+
+@pytest.mark.parametrize(
     ("kind", "arc", "factor", "offset"),
     [
         ("hollow", "short scan", 1.25, 0),

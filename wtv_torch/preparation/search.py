@@ -127,6 +127,7 @@ class Search:
             with suppress(InputError):
                 trial = sketch.trial(scanner)
                 ideas.append((1 - leap_ratio(sketch, trial, now), name, trial))
+        refused: dict[str, Trial] = {}
         # By the logarithm of the error that would stay, so that no handicap holds back a complete cure.
         for hope, name, start in sorted(ideas, key=lambda idea: np.log(1 - idea[0] + 1e-9) * HANDICAPS.get(idea[1], 1)):
             # Each view's own shift takes up its share of the noise.
@@ -135,10 +136,23 @@ class Search:
             # The shifts' mean is the offset.
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
             trial = descend(sketch, start, free, {name: effects[name]} if start is now and name in MOVES else None)
-            if self._is_better(trial, now, name):
-                (self.sketch, self.now), self.freed = sketch.tuned(trial), free
-                return True
+            if not self._is_better(trial, now, name):
+                refused[name] = trial
+                continue
+            if name in PATHS and (cause := self._mimicked(trial, refused)):
+                self.bars = {**self.bars, cause: BARS[cause]}
+                trial, free = refused[cause], self.freed | {cause}
+            (self.sketch, self.now), self.freed = sketch.tuned(trial), free
+            return True
         return False
+
+    def _mimicked(self, shifted: Trial, refused: Mapping[str, Trial]) -> str | None:
+        """A value that was refused only for being stated, and alone explains more than these shifts."""
+        ratio = self.sketch.error_ratio
+        for name, trial in refused.items():
+            if self.bars[name] < BARS[name] and ratio(trial, shifted)[0] < 1 and ratio(trial, self.now)[1] < BARS[name]:
+                return name
+        return None
 
     def _effect(self, name: str) -> Tensor | None:
         with suppress(InputError):
