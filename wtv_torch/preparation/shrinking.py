@@ -108,9 +108,9 @@ class Rows:
         starved = starved_among(sinogram)
         values = np.where(starved, sinogram.values.max(initial=0, where=sinogram.used), sinogram.values)
         squares = (values - level - drift).clip(min=0) ** 2 / max(self.contrast, sinogram.contrast, 1e-30)
-        known = sinogram.used | starved
-        # Under the blur its neighbours tell a lone lost ray, whose gap would be several cells wide in the sketch.
-        known[:, 1:-1] |= known[:, :-2] & known[:, 2:]
+        used, known = sinogram.used, sinogram.used | starved
+        # Its neighbours tell a lone dead cell, whose gap the blur would widen. A lone ray may be a spike of metal.
+        known[:, 1:-1] |= ~used[:, 1:-1].any(0) & used[:, :-2] & used[:, 2:]
         layers = known, values, level, drift, variance, squares, starved
         return np.stack([np.broadcast_to(each, variance.shape).astype(np.float32) @ across for each in layers])
 
