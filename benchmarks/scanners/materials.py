@@ -1,6 +1,7 @@
 """The fit on textured objects whose data no image explains exactly: does it move a scanner that is right?"""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -51,13 +52,28 @@ def measure(effect: str, seed: int) -> dict[str, float]:
     return {"touched": touched, "missed": float(missed_by(shaken, shifts).std())}
 
 
+def is_taken_for_air(effect: str, seed: int) -> bool | None:
+    """Whether a level or a drift is taken off the middle fifth to half of the cells; None if their ends show air."""
+    (geometry, depths, metal), random = drawn(seed), np.random.default_rng([seed, 2])
+    cut, photons = int(random.uniform(0.25, 0.4) * CELLS), int(10 ** random.uniform(3, 4.5))
+    if np.quantile(depths[:, [cut, -cut - 1]], 0.05) < 0.1 * depths.max():
+        return None
+    counts = random.poisson(photons * EFFECTS[effect](depths, metal)[:, cut:-cut].clip(min=0)).astype(np.float32)
+    inner = replace(geometry, image_shape=(CELLS - 2 * cut,) * 2, detector_count=CELLS - 2 * cut)
+    findings = quiet_job(counts, geometry=inner, flat=photons, axes="views,cells", method="fbp").findings
+    return any(line.startswith(("air read", "the beam drifted")) for line in findings)
+
+
 def main() -> None:
     results, rows = Results.from_options("materials", parser_for(__doc__).parse_args()), []
     for effect in EFFECTS:
         found = [results.get(f"{effect}/{seed}", measure, effect, seed) for seed in SEEDS]
         touched, missed = (np.array([each[key] for each in found]) for key in ("touched", "missed"))
         rows.append([effect, f"{touched.sum()} of {len(SEEDS)}", f"{np.median(missed):.2f}; {missed.max():.2f}"])
-    results.table("materials", ["besides the noise", "steady scanners moved or blamed", "cells missed"], rows)
+        cut = [results.get(f"cut/{effect}/{seed}", is_taken_for_air, effect, seed) for seed in SEEDS]
+        rows[-1].append(f"{cut.count(True)} of {len(cut) - cut.count(None)}")
+    header = ["besides the noise", "steady scanners moved or blamed", "cells missed", "interiors taken for air"]
+    results.table("materials", header, rows)
 
 
 if __name__ == "__main__":

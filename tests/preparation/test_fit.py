@@ -137,10 +137,15 @@ def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():
     assert float(found.mean() / perfect.mean()) == pytest.approx(1, abs=0.02)
 
 
-def test_a_noisy_wide_object_is_told_and_not_taken_for_air():
-    found = [line for seed in range(3) for line in job(replace(SLICE, seed=seed, kind="wide", photons=300)).findings]
+def test_noisy_margins_that_may_be_a_wide_object_are_told_and_left():
+    found = job(replace(SLICE, kind="flat", photons=300, flaws=Flaws(air=1.5))).findings
     assert not any("air read" in line for line in found)
     assert any("air or a wider object" in line for line in found)
+
+
+@pytest.mark.parametrize("seed", [302, 304, 312])
+def test_the_body_around_an_implant_is_not_taken_for_air(seed):
+    assert materials.is_taken_for_air("metal", seed) is False
 
 
 def air_that_is_believed(draw):

@@ -43,12 +43,12 @@ def _rows_of(plan: Plan, read: Reader, device: torch.device) -> Rows:
 
 def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device) -> Plan:
     plan = replace(plan, motion=_stated_motion(plan, read, statement))
-    rows, wary = _rows_of(plan, read, device), Trust(rounded(NOTABLE_AIR * plan.contrast), drifts=False)
+    rows = _rows_of(plan, read, device)
     if isinstance(plan.geometry, VectorGeometry):
         if statement.insists:
             raise InputError("the offset is fitted on a circle only; leave out --estimate-offset, and state it")
         # With no judge, much air may be a wide object, and a drift its shape.
-        return replace(plan, trust=wary)
+        return replace(plan, trust=Trust(rounded(NOTABLE_AIR * plan.contrast), drifts=False))
     forced = ({"offset"} if statement.insists else set()) | (statement.open & {"distance"})
     if not (rows.telling and can_fit(rows.geometry)) and forced:
         raise InputError(NO_AXIS + " and the distances" * ("distance" in forced))
@@ -56,7 +56,8 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
         # An even level is a wrong flat field or a wide object, and a flat field is seldom off by more.
         return replace(plan, trust=Trust(NOTABLE_AIR))
     if doubts_air := plan.corrections and rows.doubts_air():
-        plan, rows = replace(plan, trust=wary, findings=[*plan.findings, AIR_OR_OBJECT]), replace(rows, air=Air())
+        plan = replace(plan, trust=Trust(0, drifts=False), findings=[*plan.findings, AIR_OR_OBJECT])
+        rows = replace(rows, air=Air())
     if not (can_fit(rows.geometry) and (plan.corrections or forced)):
         return plan
     if plan.corrections and (line := wrong_values(rows)):
@@ -84,8 +85,9 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     seen = abs(fit.faults.get("air", 0))
     most_level = max(plan.contrast, 2 * seen) if not seen or "air" in fit.scanner.faults else seen / 4
     trust = Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
+    plan = plan if doubts_air else replace(plan, trust=trust)
     lines = [*plan.findings, *findings_of(fit, free, geometry, found.motion, plan.count)]
-    return replace(plan, geometry=geometry, motion=found.motion, trust=wary if doubts_air else trust, findings=lines)
+    return replace(plan, geometry=geometry, motion=found.motion, findings=lines)
 
 
 def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from wtv_torch.geometry import Geometry
-from wtv_torch.preparation.air import NOTABLE_AIR, Air, find_air, is_surely_flat
+from wtv_torch.preparation.air import Air, find_air, may_be_object
 from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
 from wtv_torch.preparation.photons import starved_among, starved_rays
 from wtv_torch.preparation.sinogram import Sinogram, running_median
@@ -86,9 +86,8 @@ class Rows:
 
     def doubts_air(self) -> bool:
         """Whether what seems to be air may be a wide object. No judge can tell, since less matter is easier to fit."""
-        rows = [self.usable(row, spread_views(self.geometry.views, MOST_KEPT)) for row in self.telling]
-        level = max((self.air or find_air(row, self.contrast)).level for row in rows)
-        return level > NOTABLE_AIR * self.contrast and not is_surely_flat(rows, level, self.contrast)
+        rows = (self.usable(row, spread_views(self.geometry.views, MOST_KEPT)) for row in self.telling)
+        return may_be_object([self.air] if self.air else [find_air(row, self.contrast) for row in rows])
 
     def usable(self, row: int, views: list[int]) -> Sinogram:
         """These views of a row, without the rays that tell nothing."""

@@ -99,6 +99,11 @@ def over_views(values: np.ndarray) -> np.ndarray:
     return (ordered[:, len(values) // 2] + ordered[:, (len(values) - 1) // 2]) / 2
 
 
+def deviation(values: np.ndarray) -> float:
+    """The standard one, if they were normal but for some that are far off."""
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+
+
 def runs(mask: np.ndarray) -> list[slice]:
     """The stretches in which a vector is true."""
     changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
