@@ -79,7 +79,7 @@ def test_lone_dead_cells_leave_no_gap_in_a_sketch_and_a_run_of_them_does():
     geometry = ParallelBeamGeometry((128, 128), SLICE.angles(), 128)
 
     def rays(dead):
-        sinogram = Sinogram(values, np.ones_like(values)).ignoring(np.isin(np.arange(128), dead) & (values < 9))
+        sinogram = Sinogram(values, np.ones_like(values)).ignoring(np.isin(np.indices(values.shape)[1], dead))
         return Rows.of(geometry, [sinogram], torch.device("cpu")).sketch(128, 64).rays
 
     whole, (bridged, weights) = rays([])[0], rays([40, 64, 67])

@@ -97,8 +97,8 @@ def _seen_air(sinogram: Sinogram, contrast: float) -> Air | None:
         drift = _mean(values - profile, is_air, 1)[:, None]
         profile = _mean(steady := values - (drift - np.median(drift)), is_air, 0)
     noise = max(float((steady - profile)[is_air].std()), margins.noise)
-    air = _from_profile(profile, is_air.sum(0), merging @ np.linspace(-1, 1, len(live)), noise, contrast)
-    drift = np.interp(np.arange(len(seen)), np.flatnonzero(seen), _drift(values - profile, is_air, contrast))
+    air = _from_profile(profile, is_air.sum(0), merging @ np.linspace(-1, 1, live.size), noise, contrast)
+    drift = np.interp(np.arange(seen.size), np.flatnonzero(seen), _drift(values - profile, is_air, contrast))
     shadow = steady[~is_air] - np.median(profile[is_air.any(0)])
     depth = min(contrast, max(PEAK * float(np.median(shadow)), air.level))
     return replace(air, drift=drift[:, None] if drift.any() else 0.0, steepness=margins.steepness, depth=depth)
@@ -114,7 +114,7 @@ def _from_profile(profile: np.ndarray, counts: np.ndarray, across: np.ndarray, n
         matrix, wanted = across[:, None] ** np.array(powers) * roots[:, None], profile * roots
         found = (inverse := np.linalg.pinv(matrix)) @ wanted
         error = float(np.linalg.norm(wanted - matrix @ found)) / math.sqrt(
-            max(np.count_nonzero(roots) - len(powers), 1)
+            max(int(np.count_nonzero(roots)) - len(powers), 1)
         )
         return found, max(error, noise) * np.linalg.norm(inverse, axis=1)
 

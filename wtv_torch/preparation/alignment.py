@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from wtv_torch.preparation.fit import CONE_LEVELS, SLICE_LEVELS, Fit, can_fit, f
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.scatter import judged_floor, unscattered
-from wtv_torch.preparation.search import BARS, STATED_BARS
+from wtv_torch.preparation.search import BARS
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 from wtv_torch.preparation.sketch import Scanner
@@ -68,14 +68,14 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     free = {*statement.open, *forced, "hardening"} | (set(PATHS) if statement.shifts is None else set())
     if statement.roll_deg is None and ("offset" in free or rows.geometry.beam == "cone"):
         free.add("roll")
-    names = unknowns_of(rows) if plan.corrections else forced
-    bars = {name: (BARS if name in free else STATED_BARS)[name] for name in names}
+    names = unknowns_of(rows) if plan.corrections else sorted(forced)
+    fitted = partial(fit_scanner, motion=plan.motion, names=names, stated=set(names) - free, freed=forced)
     given = Scanner(rows.geometry, plan.motion)
     strays = stray_views(rows, given) if plan.corrections else []
-    fit = fit_scanner(rows := rows.without_views(strays), plan.motion, bars, forced)
+    fit = fitted(rows := rows.without_views(strays))
     # The scanner's error may have hidden some, and they have misled the fit.
     if plan.corrections and fit.freed - {"hardening"} and (more := stray_views(rows, fit.scanner)):
-        strays, fit = strays + more, fit_scanner(rows.without_views(more), plan.motion, bars, forced)
+        strays, fit = strays + more, fitted(rows.without_views(more))
     plan = plan.without_views(strays)
     for line in complaints(fit, given, set(names) - free) if plan.corrections else ():
         warn_of(line, stacklevel=4)
@@ -105,7 +105,7 @@ def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None
     if sketch.left_over(sketch.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
         return None
     stated = unknowns_of(rows)
-    fit = fit_scanner(rows, plan.motion, {name: STATED_BARS[name] for name in stated})
+    fit = fit_scanner(rows, plan.motion, stated, stated=stated)
     if "air" in fit.scanner.faults and abs(level := fit.faults["air"]) > NOTABLE_AIR * rows.contrast:
         return f"{MISFIT}air reads {level:.2g} and not 0; check the flat field, or let it be corrected"
     return next(complaints(fit, Scanner(rows.geometry, plan.motion), stated), None)

@@ -26,9 +26,9 @@ OUT_OF_ORDER = "the views are not in the order of their angles; sort them, or li
 
 def error_ratio_under(angles: ArrayLike, rows: Rows) -> tuple[float, float]:
     """The `error_ratio` of these angles over the rows' own. Each fits its axis, or any change might help."""
-    bars, sketch = {name: BARS[name] for name in ("offset", "direction")}, rows.sketch(*SLICE_LEVELS[1])
+    sketch = rows.sketch(*SLICE_LEVELS[1])
     other = replace(rows, geometry=replace(rows.geometry, angles=tuple(np.asarray(angles))))
-    own, rival = (fit_scanner(each, Motion(), bars).scanner for each in (rows, other))
+    own, rival = (fit_scanner(each, Motion(), ["offset", "direction"]).scanner for each in (rows, other))
     sketch, trial = sketch.tuned(sketch.trial(own))
     return sketch.error_ratio(sketch.trial(rival), trial)
 

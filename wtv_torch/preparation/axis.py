@@ -9,7 +9,6 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.preparation.fit import can_fit, fit_scanner
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.search import BARS
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import holds_object, spread_evenly
 from wtv_torch.preparation.sinogram import Sinogram
@@ -30,4 +29,4 @@ def estimate_detector_offset(geometry: Geometry, sinogram: Tensor) -> float:
     if not (len(chosen) and can_fit(geometry)):
         raise InputError(NO_AXIS)
     rows = Rows.of(in_plane(geometry), [Sinogram(each, 1 + 0 * each) for each in chosen], sinogram.device)
-    return fit_scanner(rows, Motion(), {"offset": BARS["offset"]}, {"offset"}).scanner.geometry.detector_offset
+    return fit_scanner(rows, Motion(), ["offset"], freed=["offset"]).scanner.geometry.detector_offset

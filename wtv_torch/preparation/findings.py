@@ -69,7 +69,7 @@ def findings_of(fit: Fit, free: set[str], geometry: Geometry, motion: Motion, co
                 f"the object rises by {upwards:.0f} rows during the scan, as in a helix; the views are moved back, but "
                 "only a circular orbit can be described, so the image is blurred and its ends are missing"
             )
-    lines += [line for name, line in UNDECIDED.items() if name in fit.undecided & free]
+    lines += [line for name, line in UNDECIDED.items() if name in fit.undecided]
     if fit.is_hardened:
         lines.append(HARDENING)
     if fit.left_over > NOTABLE_MISFIT and not fit.freed - free:

@@ -1,13 +1,13 @@
 """The scanner that explains a scan. It is searched for on a small sketch, and refined on finer ones."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from wtv_torch.core.listening import announce
 from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.preparation.descent import descend, polished
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.search import BARS, LEAST_SIZE, USUAL_MISFIT, Search
+from wtv_torch.preparation.search import BARS, USUAL_MISFIT, Search
 from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.sketch import Scanner, gridless
 from wtv_torch.preparation.unknowns import PATHS
@@ -49,17 +49,18 @@ def unknowns_of(rows: Rows) -> list[str]:
     return [name for name in BARS if name not in lacking]
 
 
-def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Collection[str] = ()) -> Fit:
-    """From the rows' geometry and this motion. `bars` names what may be freed, and `freed` what is from the start."""
+def fit_scanner(
+    rows: Rows, motion: Motion, names: Sequence[str], *, stated: Collection[str] = (), freed: Collection[str] = ()
+) -> Fit:
+    """From the rows' geometry and this motion. Of the unknowns with these `names`, some are `freed` from the start."""
     is_cone, geometry = rows.geometry.beam == "cone", rows.geometry
     motion = replace(motion, is_panel=motion.is_panel or is_cone)
     lever = max(geometry.detector_count * motion.is_panel, rows.count * motion.aspect) / 2
     given = Scanner(gridless(geometry), motion, lever=lever)
     (side, views), *finer = CONE_LEVELS if is_cone else SLICE_LEVELS
-    least = LEAST_SIZE * max(geometry.cells_a_pixel, 1)
     announce("fitting the scanner")
     first = rows.sketch(side, views, is_whole=motion.is_panel or bool(motion.shifts[:, 1].any()))
-    search = Search(first, given, replace(given, faults=frozenset(first.faults)), bars, set(freed), least)
+    search = Search(first, given, replace(given, faults=frozenset(first.faults)), names, set(stated), set(freed))
     search.judge_levels(rows.contrast)
     search.run(leaps=True)
     undecided, is_on_its_side = frozenset(search.undecided()), search.prefers_its_side()
@@ -69,7 +70,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
     uneven, left_over = search.unevenness(), first.left_over(search.now)
     search = _with_all_views(rows, search, side)
 
-    bars = {name: bar for name, bar in bars.items() if name in FINER}
+    names = [name for name in names if name in FINER]
     for level, (side, views) in enumerate(finer):
         scanner, sketch = search.now.scanner, search.sketch
         is_whole = is_cone or bool(scanner.motion.reach(rows.count, geometry.detector_count))
@@ -79,7 +80,7 @@ def fit_scanner(rows: Rows, motion: Motion, bars: Mapping[str, float], freed: Co
             break
         announce(f"fitting the scanner on {side} pixels")
         sketch = replace(rows.sketch(side, views, is_whole=is_whole), strength=sketch.strength)
-        search = Search(sketch, given, scanner, {} if level else bars, search.freed, least)
+        search = Search(sketch, given, scanner, [] if level else names, search.stated, search.freed)
         if "jitter" not in search.freed:
             search.run(leaps=False)
         search = _with_all_views(rows, search, side)

@@ -1,6 +1,6 @@
 """Which unknowns earn their place: one is freed only if other views are then predicted clearly better."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,8 +19,7 @@ from wtv_torch.preparation.unknowns import MOVES, PATHS, hides_offset, restored,
 BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", *PATHS), 0.99)
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
-STATED_BARS = dict.fromkeys(BARS, STATED_BAR) | {"direction": BARS["direction"]}
-"""Those for contradicting the user. A reversal has no value to fit, with which it could mimic another fault."""
+"""That for contradicting the user. The direction keeps its own: it has no value, with which to mimic another fault."""
 LEAST_PROMISE = 0.01
 """An idea is followed if its first step would remove this share of the residual."""
 USUAL_MISFIT = 0.03
@@ -49,9 +48,10 @@ class Search:
     now: Trial
 
     def __init__(
-        self, sketch: Sketch, given: Scanner, start: Scanner, bars: Mapping[str, float], freed: set[str], least: float
+        self, sketch: Sketch, given: Scanner, start: Scanner, names: Sequence[str], stated: set[str], freed: set[str]
     ) -> None:
-        self.given, self.bars, self.freed, self.least = given, bars, freed, least
+        """`names` are the unknowns that may be freed, of which the user has `stated` some."""
+        self.given, self.names, self.stated, self.freed = given, names, stated, freed
         self._start(sketch, start)
 
     def judge_levels(self, contrast: float) -> None:
@@ -71,11 +71,11 @@ class Search:
 
     def run(self, *, leaps: bool) -> None:
         self.now, known = descend(self.sketch, self.now, self.freed), set(self.freed)
-        for _ in self.bars:
+        for _ in self.names:
             if not self._free_one(leaps):
                 break
         if len(self.freed) > 1 and self.freed != known:
-            for name in [name for name in list(self.bars)[::-1] if name in self.freed - known]:
+            for name in [name for name in self.names[::-1] if name in self.freed - known]:
                 self._give_back(name)
         self.now = polished(self.sketch, self.now, self.freed)
 
@@ -92,7 +92,7 @@ class Search:
 
     def unevenness(self) -> float:
         """By how many radians the table's turn departs from the angles, as far as that is sure."""
-        return unevenness(self.sketch, self.now, STATED_BAR) if "arc" in self.bars and self._is_amiss() else 0.0
+        return unevenness(self.sketch, self.now, STATED_BAR) if "arc" in self.names and self._is_amiss() else 0.0
 
     def undecided(self) -> Iterator[str]:
         """What stays as it was, though a rival is not clearly worse."""
@@ -100,9 +100,9 @@ class Search:
         rivals = [("offset", MOVES["offset"](scanner, side * self.sketch.pitch)) for side in (-1, 1)]
         rivals += [] if scanner.geometry.beam == "parallel" else [("direction", reversed_turn(scanner))]
         for name, rival in rivals:
-            if name not in self.freed and self.bars.get(name, 0) > STATED_BAR:
+            if name in self.names and name not in self.freed | self.stated:
                 with suppress(InputError):
-                    if self.sketch.error_ratio(self.now, self.sketch.trial(rival, self.now))[0] > self.bars[name]:
+                    if self.sketch.error_ratio(self.now, self.sketch.trial(rival, self.now))[0] > BARS[name]:
                         yield name
 
     def _is_amiss(self) -> bool:
@@ -114,7 +114,7 @@ class Search:
 
     def _free_one(self, leaps: bool) -> bool:
         sketch, now = self.sketch, self.now
-        changes = {name: self._effect(name) for name in self.bars if name not in self.freed}
+        changes = {name: self._effect(name) for name in self.names if name not in self.freed}
         effects = {name: change for name, change in changes.items() if change is not None}
         if "hardening" in effects and (effects["hardening"] * now.residual)[:, sketch.kept].sum() > 0:
             del effects["hardening"]  # No beam softens.
@@ -140,7 +140,7 @@ class Search:
                 refused[name] = trial
                 continue
             if name in PATHS and (cause := self._mimicked(trial, refused)):
-                self.bars = {**self.bars, cause: BARS[cause]}
+                self.stated = self.stated - {cause}
                 trial, free = refused[cause], self.freed | {cause}
             (self.sketch, self.now), self.freed = sketch.tuned(trial), free
             return True
@@ -150,7 +150,7 @@ class Search:
         """A value that was refused only for being stated, and alone explains more than these shifts."""
         ratio = self.sketch.error_ratio
         for name, trial in refused.items():
-            if self.bars[name] < BARS[name] and ratio(trial, shifted)[0] < 1 and ratio(trial, self.now)[1] < BARS[name]:
+            if name in self.stated and ratio(trial, shifted)[0] < 1 and ratio(trial, self.now)[1] < BARS[name]:
                 return name
         return None
 
@@ -165,19 +165,19 @@ class Search:
     def _leaps(self) -> Iterator[tuple[str, Scanner]]:
         """Scanners that no small steps lead to."""
         sketch, now, scanner, geometry = self.sketch, self.now, self.now.scanner, self.now.scanner.geometry
-        if "direction" in self.bars and "direction" not in self.freed and geometry.beam != "parallel":
+        if "direction" in self.names and "direction" not in self.freed and geometry.beam != "parallel":
             yield "direction", reversed_turn(scanner)
         is_amiss = self._is_amiss()
-        if "offset" in self.bars and is_amiss:
+        if "offset" in self.names and is_amiss:
             guess = offset_guess(in_plane(sketch.coarse(geometry)), now.data[now.richest].cpu().numpy())
             if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
                 yield "offset", MOVES["offset"](scanner, amount)
-        if "offset" in self.bars and "offset" not in self.freed and hides_offset(sketch, geometry):
+        if "offset" in self.names and "offset" not in self.freed and hides_offset(sketch, geometry):
             # The image takes up nearly all of a small step, and only the bottom of the valley slopes.
             yield from (
                 ("offset", MOVES["offset"](scanner, cells * sketch.pitch)) for cells in (-2, -1, -0.5, 0.5, 1, 2)
             )
-        if "arc" in self.bars.keys() - self.freed and is_amiss and (factor := arc_guess(sketch, now)) != 1:
+        if "arc" in self.names and "arc" not in self.freed and is_amiss and (factor := arc_guess(sketch, now)) != 1:
             yield "arc", stretched(scanner, factor)
 
     def _give_back(self, name: str) -> None:
@@ -190,12 +190,12 @@ class Search:
                 self.now, self.freed = simpler, self.freed - {name}
 
     def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
-        least = self.least * (3 if name == "jitter" else 1)
+        least = LEAST_SIZE * max(self.sketch.cells_a_pixel, 1) * (3 if name == "jitter" else 1)
         if name in PATHS and self.sketch.starved is not None:
             least = max(least, OPAQUE_EDGE)
         if size_of(trial.scanner, other.scanner, name) <= least:
             return False
-        bar = self.bars[name]
+        bar = STATED_BAR if name in self.stated - {"direction"} else BARS[name]
         if name == "offset" and hides_offset(self.sketch, other.scanner.geometry):
             bar = min(bar, BARS["arc"])  # Another shape can be easier to fit, as another arc's can.
         likeliest, highest = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")

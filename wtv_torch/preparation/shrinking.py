@@ -78,7 +78,8 @@ class Rows:
         depths = values - level - drift
         bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)
-        sketch = Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, noise, self.contrast)
+        sizes = noise, self.contrast, self.geometry.cells_a_pixel
+        sketch = Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, *sizes)
         return replace(sketch, starved=starved) if layers[-1].any() else sketch
 
     def without_views(self, views: Sequence[int]) -> "Rows":

@@ -92,6 +92,8 @@ class Sketch:
     """What is left of it on a ray."""
     contrast: float = 0.0
     """The scan's own. Cells sample a thin wire unevenly, which is much of its data and little of its contrast."""
+    cells_a_pixel: float = 1.0
+    """Of the image that is wanted."""
     is_cut_off: bool = False
     """Whether the object goes beyond the detector."""
     strength: float = STRENGTHS[0]
