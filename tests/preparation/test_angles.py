@@ -41,6 +41,13 @@ def test_an_uneven_turn_is_told_with_about_its_size(beam, flaws):
     assert float(told.split()[0]) == pytest.approx(np.abs(errors - np.median(errors)).max(), rel=0.4)
 
 
+@pytest.mark.parametrize(("last_deg", "is_told"), [(180, True), (176, False)])
+def test_a_half_turn_that_ends_on_its_first_views_mirror_image_is_told(last_deg, is_told):
+    draw = replace(SLICE, beam="parallel", arc="short scan", kind="flat", views=45)
+    told = warnings_for(replace(draw, flaws=Flaws(offset=3.3, arc=last_deg / 176)))
+    assert ("the last lies at 180 degrees and not a step before; set arc_deg: 184.091" in told) == is_told
+
+
 @pytest.mark.parametrize("repeats", [2, 3])
 def test_a_far_axis_is_guessed_from_frames_that_repeat(repeats):
     angles = np.repeat(turn(21), repeats)

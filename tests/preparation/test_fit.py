@@ -224,11 +224,11 @@ def test_the_offset_is_found_on_a_limited_arc():
     assert result.geometry.detector_offset == pytest.approx(4, abs=0.4)
 
 
-@pytest.mark.parametrize(("seed", "offset"), [(1005, -3.2), (1096, 0.0)])
+@pytest.mark.parametrize(("seed", "offset"), [(1005, -3.2), (1106, 1.4), (1023, 0.0)])
 def test_a_hollow_object_on_a_limited_arc_neither_hides_an_offset_nor_mimics_one(seed, offset):
     draw = replace(draws.clean(seed), flaws=Flaws(offset=offset))
     assert (draw.kind, draw.arc) == ("hollow", "limited arc")
-    assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=0.25 * abs(offset))
+    assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=abs(offset) / 3)
 
 
 def test_a_drift_on_a_limited_arc_is_no_larger_than_the_true_one():

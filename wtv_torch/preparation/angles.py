@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import leaves_list, linkage
 from torch import Tensor
@@ -64,8 +65,11 @@ def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
 def _repeated_end(geometry: Geometry, sinogram: Tensor) -> str | None:
     (step, span), angles = step_and_span(geometry), np.array(geometry.angles)
     views = adaptive_avg_pool1d(sinogram[[0, 1, -2, -1]], SLICE_LEVELS[0][0])
+    # After half a turn a parallel beam's view is the mirror image, about an axis that may be unknown.
+    is_half = geometry.beam == "parallel" and span < np.pi
+    views = torch.fft.rfft(views).abs()[:, 1:] if is_half else views
     ends, *neighbours = ((views[one] - views[other]).var() for one, other in ((0, -1), (0, 1), (-2, -1)))
-    if abs(span + step - TURN) > step / 4 or not ends < 0.5 * min(neighbours):
+    if abs(span + step - TURN / (1 + is_half)) > step / 4 or not ends < 0.5 * min(neighbours):
         return None
     ratio = error_ratio_under(angles + step / span * (angles - angles[0]), _one_row(geometry, sinogram))[1]
     return arc_message(geometry, 1 + step / span) if ratio < 1 else None

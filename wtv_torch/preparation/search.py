@@ -29,6 +29,8 @@ LEAST_SIZE = 0.05
 """In pixels. No image would show a smaller change. Cells that sample a sharp edge mimic three times as much jitter."""
 OPAQUE_EDGE = 1 / 3
 """In cells: about the deviation of an edge's place, if each cell only tells on which side of it it lies."""
+HIDDEN_OFFSET = 0.5
+"""In cells: how far TV may move the axis of a limited arc, since another shape is easier to fit."""
 
 
 def _is_slab(sketch: Sketch, geometry: Geometry) -> bool:
@@ -190,15 +192,17 @@ class Search:
                 self.now, self.freed = simpler, self.freed - {name}
 
     def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
-        least = LEAST_SIZE * max(self.sketch.cells_a_pixel, 1) * (3 if name == "jitter" else 1)
-        if name in PATHS and self.sketch.starved is not None:
-            least = max(least, OPAQUE_EDGE)
-        if size_of(trial.scanner, other.scanner, name) <= least:
+        if size_of(trial.scanner, other.scanner, name) <= self._least(name):
             return False
         bar = STATED_BAR if name in self.stated - {"direction"} else BARS[name]
-        if name == "offset" and hides_offset(self.sketch, other.scanner.geometry):
-            bar = min(bar, BARS["arc"])  # Another shape can be easier to fit, as another arc's can.
         likeliest, highest = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")
         if likeliest < bar <= highest:
             highest = self.sketch.error_ratio_of_all(trial, other, is_jittered=name == "jitter")[1]
         return highest < bar
+
+    def _least(self, name: str) -> float:
+        """In cells: the size up to which this unknown is left as it is."""
+        is_opaque = name in PATHS and self.sketch.starved is not None
+        is_hidden = name == "offset" and hides_offset(self.sketch, self.now.scanner.geometry)
+        least = LEAST_SIZE * max(self.sketch.cells_a_pixel, 1) * (3 if name == "jitter" else 1)
+        return max(least, OPAQUE_EDGE * is_opaque, HIDDEN_OFFSET * is_hidden)
