@@ -9,7 +9,7 @@ from benchmarks.scanners import draws
 from benchmarks.scanners.judging import error_within, field_of_view, quiet_job
 from wtv_torch import ParallelBeamGeometry
 from wtv_torch.geometry import even_angles
-from wtv_torch.preparation.rings import rings
+from wtv_torch.preparation.corrections.rings import rings
 from wtv_torch.preparation.sinogram import Sinogram
 
 FIRST_SEED, DRAWS, ROUND_DRAWS = 13000, 30, 5000

@@ -20,7 +20,7 @@ from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.opening import check_beam
 from wtv_torch.jobs.scanner import planned, reduced, warn_of_misplaced_views
 from wtv_torch.operators.projector import Projector, hardware
-from wtv_torch.preparation.corrections import describe
+from wtv_torch.preparation.corrections.table import describe
 from wtv_torch.preparation.signal import spread_evenly
 
 SHOWN = 10

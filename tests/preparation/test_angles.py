@@ -11,7 +11,7 @@ from benchmarks.scanners.judging import quiet_job
 from tests.helpers import turn
 from tests.scanner import GEOMETRY, noisy, shifted
 from wtv_torch import ScanWarning, prepare
-from wtv_torch.preparation.guesses import offset_guess
+from wtv_torch.preparation.fitting.guesses import offset_guess
 
 SLICE = Draw(1, "fan", "full turn", "round", 60, 20_000, 2.5)
 

@@ -9,7 +9,7 @@ from benchmarks.full_size import objects
 from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, cupping, depths, noisy, outcome, shifted, truth
 from wtv_torch import InputError, ParallelBeamGeometry, Projector, line_integrals, prepare, reconstruct
-from wtv_torch.preparation.cells import empty_views
+from wtv_torch.preparation.corrections.cells import empty_views
 from wtv_torch.preparation.sinogram import Sinogram
 
 RIGHT = 0.05

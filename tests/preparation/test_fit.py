@@ -15,15 +15,16 @@ from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
 from wtv_torch import InputError, ParallelBeamGeometry, inspect_scan
 from wtv_torch.io import open_scan
-from wtv_torch.preparation.air import find_air
-from wtv_torch.preparation.causes import complaints
-from wtv_torch.preparation.fit import Fit
+from wtv_torch.preparation.corrections.air import find_air
+from wtv_torch.preparation.fitting.causes import complaints
+from wtv_torch.preparation.fitting.fit import Fit
+from wtv_torch.preparation.fitting.judge import tuned
+from wtv_torch.preparation.fitting.search import BARS
+from wtv_torch.preparation.fitting.shrinking import Rows
+from wtv_torch.preparation.fitting.sketch import STRENGTHS, Scanner
+from wtv_torch.preparation.fitting.unknowns import visible
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.search import BARS
-from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.sinogram import Sinogram
-from wtv_torch.preparation.sketch import STRENGTHS, Scanner
-from wtv_torch.preparation.unknowns import visible
 
 SLICE = Draw(1, "parallel", "short scan", "round", 60, 20_000, 4.0)
 FAN = replace(SLICE, beam="fan", arc="full turn", distance=2.5)
@@ -101,7 +102,7 @@ def test_a_sketch_is_smoothed_more_under_noise_that_neighbouring_cells_share():
     for values in clean, clean + blotches:
         rows = Rows.of(objects.scanner(128, 60), [Sinogram(values, np.ones_like(values))], torch.device("cpu"))
         sketch = replace(rows.sketch(48, 64), strength=STRENGTHS[2])
-        strengths.append(sketch.tuned(sketch.trial(Scanner(rows.geometry)))[0].strength)
+        strengths.append(tuned(sketch, sketch.trial(Scanner(rows.geometry)))[0].strength)
     assert strengths[0] < STRENGTHS[2] < strengths[1]
 
 

@@ -14,7 +14,7 @@ from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, depths, truth
 from wtv_torch import InputError, ParallelBeamGeometry, line_integrals, prepare
 from wtv_torch.parameters.sharpness import softened
-from wtv_torch.preparation.phase import retrieved
+from wtv_torch.preparation.corrections.phase import retrieved
 
 PARALLEL = ParallelBeamGeometry((96, 96), turn(60, 180), 96, 0.75, 0.75)
 

@@ -9,8 +9,8 @@ from benchmarks.scanners.rings import ERRORS, round_scan
 from tests.helpers import turn
 from tests.scanner import noisy
 from wtv_torch import ParallelBeamGeometry, line_integrals
-from wtv_torch.preparation.gains import _least_squares
-from wtv_torch.preparation.rings import rings
+from wtv_torch.preparation.corrections.gains import _least_squares
+from wtv_torch.preparation.corrections.rings import rings
 from wtv_torch.preparation.sinogram import Sinogram
 
 

@@ -11,7 +11,7 @@ from wtv_torch.jobs.job import Job
 from wtv_torch.methods.table import METHODS, Method
 from wtv_torch.operators.fbp import warn_if_approximate
 from wtv_torch.preparation.alignment import explain_misfit
-from wtv_torch.preparation.causes import BAD_MISFIT, NO_OBJECT, most_suspect
+from wtv_torch.preparation.fitting.causes import BAD_MISFIT, NO_OBJECT, most_suspect
 from wtv_torch.solver.scales import estimate_noise
 
 

@@ -16,7 +16,7 @@ from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.report import report_page
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.preparation.corrections import describe
+from wtv_torch.preparation.corrections.table import describe
 
 
 def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel, recipe: Recipe) -> ScanResult:

@@ -33,8 +33,8 @@ from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector, hardware
 from wtv_torch.preparation.alignment import explain_misfit
-from wtv_torch.preparation.causes import NO_OBJECT
-from wtv_torch.preparation.corrections import describe
+from wtv_torch.preparation.corrections.table import describe
+from wtv_torch.preparation.fitting.causes import NO_OBJECT
 
 MOST_PIXELS = 400
 

@@ -13,7 +13,7 @@ from wtv_torch.geometry.beams import settings_of
 from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.result import ScanResult
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.preparation.causes import most_suspect
+from wtv_torch.preparation.fitting.causes import most_suspect
 from wtv_torch.preparation.signal import spread_evenly
 
 SHOWN = 3

@@ -15,11 +15,11 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.methods.deblurring import shared_blur
-from wtv_torch.preparation.angles import error_ratio_under, misplaced_views
-from wtv_torch.preparation.fit import can_fit
+from wtv_torch.preparation.fitting.angles import error_ratio_under, misplaced_views
+from wtv_torch.preparation.fitting.fit import can_fit
+from wtv_torch.preparation.fitting.shrinking import Rows
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.planning import make_plan
-from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
 
 

@@ -27,7 +27,7 @@ from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.alignment import explain_misfit
-from wtv_torch.preparation.causes import most_suspect
+from wtv_torch.preparation.fitting.causes import most_suspect
 from wtv_torch.preparation.grid import middle
 from wtv_torch.preparation.plan import Plan
 from wtv_torch.preparation.signal import holds_object

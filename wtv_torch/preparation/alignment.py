@@ -13,21 +13,22 @@ from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.air import NOTABLE_AIR, Air, Trust
 from wtv_torch.preparation.axis import NO_AXIS
-from wtv_torch.preparation.causes import GOOD_MISFIT, LEAST_WRONG, MISFIT, complaints, wrong_values
-from wtv_torch.preparation.findings import AIR_OR_OBJECT, findings_of
-from wtv_torch.preparation.fit import CONE_LEVELS, SLICE_LEVELS, Fit, can_fit, fit_scanner, unknowns_of
+from wtv_torch.preparation.corrections.air import NOTABLE_AIR, Air, Trust
+from wtv_torch.preparation.fitting.causes import GOOD_MISFIT, LEAST_WRONG, MISFIT, complaints, wrong_values
+from wtv_torch.preparation.fitting.findings import AIR_OR_OBJECT, findings_of
+from wtv_torch.preparation.fitting.fit import CONE_LEVELS, SLICE_LEVELS, Fit, can_fit, fit_scanner, unknowns_of
+from wtv_torch.preparation.fitting.floor import judged_floor, unscattered
+from wtv_torch.preparation.fitting.judge import left_over
+from wtv_torch.preparation.fitting.search import BARS
+from wtv_torch.preparation.fitting.shrinking import Rows
+from wtv_torch.preparation.fitting.sketch import Scanner
+from wtv_torch.preparation.fitting.strays import stray_views
+from wtv_torch.preparation.fitting.unknowns import PATHS, restored, size_of
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.plan import Plan, Reader, on_host
-from wtv_torch.preparation.scatter import judged_floor, unscattered
-from wtv_torch.preparation.search import BARS
-from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import are_neighbours
-from wtv_torch.preparation.sketch import Scanner
 from wtv_torch.preparation.statement import Statement
-from wtv_torch.preparation.strays import stray_views
-from wtv_torch.preparation.unknowns import PATHS, restored, size_of
 
 FEWEST_ROWS = 12
 """With fewer, a cone is fitted as a fan, and a stack's rows are no panel."""
@@ -102,7 +103,7 @@ def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None
     sketch = (
         rows.sketch(*CONE_LEVELS[0], is_whole=True) if rows.geometry.beam == "cone" else rows.sketch(*SLICE_LEVELS[0])
     )
-    if sketch.left_over(sketch.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
+    if left_over(sketch, sketch.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
         return None
     stated = unknowns_of(rows)
     fit = fit_scanner(rows, plan.motion, stated, stated=stated)

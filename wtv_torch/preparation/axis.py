@@ -7,9 +7,9 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector, checked_sinogram
-from wtv_torch.preparation.fit import can_fit, fit_scanner
+from wtv_torch.preparation.fitting.fit import can_fit, fit_scanner
+from wtv_torch.preparation.fitting.shrinking import Rows
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.shrinking import Rows
 from wtv_torch.preparation.signal import holds_object, spread_evenly
 from wtv_torch.preparation.sinogram import Sinogram
 

@@ -14,11 +14,11 @@ from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.blur import Blur, sharpened
-from wtv_torch.preparation.air import Air, Trust
-from wtv_torch.preparation.corrections import Context, corrected
-from wtv_torch.preparation.hardening import straightened
+from wtv_torch.preparation.corrections.air import Air, Trust
+from wtv_torch.preparation.corrections.phase import REACH, retrieved
+from wtv_torch.preparation.corrections.table import Context, corrected
+from wtv_torch.preparation.fitting.hardening import straightened
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.phase import REACH, retrieved
 from wtv_torch.preparation.sinogram import Sinogram
 from wtv_torch.solver.scales import LEAST_NOISE, Scales
 

@@ -15,14 +15,14 @@ from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
-from wtv_torch.preparation.air import panel_air
 from wtv_torch.preparation.alignment import aligned, rows_adjoin
 from wtv_torch.preparation.axis import MOST_SLICES
-from wtv_torch.preparation.cells import dead_cells, empty_views
-from wtv_torch.preparation.findings import HARDENING, strays_line
+from wtv_torch.preparation.corrections.air import panel_air
+from wtv_torch.preparation.corrections.cells import dead_cells, empty_views
+from wtv_torch.preparation.corrections.phase import FRINGES, beside_fringes, estimate_length
+from wtv_torch.preparation.fitting.findings import HARDENING, strays_line
+from wtv_torch.preparation.fitting.hardening import estimate_hardening
 from wtv_torch.preparation.grid import holding_geometry
-from wtv_torch.preparation.hardening import estimate_hardening
-from wtv_torch.preparation.phase import FRINGES, beside_fringes, estimate_length
 from wtv_torch.preparation.plan import Plan, Reader, error_units, on_host
 from wtv_torch.preparation.signal import holds_object, spread_evenly
 from wtv_torch.preparation.sinogram import Sinogram

@@ -10,8 +10,8 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
 from wtv_torch.geometry import Geometry, Panel
-from wtv_torch.preparation.angles import misplaced_views
-from wtv_torch.preparation.corrections import describe
+from wtv_torch.preparation.corrections.table import describe
+from wtv_torch.preparation.fitting.angles import misplaced_views
 from wtv_torch.preparation.planning import make_plan
 from wtv_torch.preparation.statement import Statement
 

@@ -3,18 +3,26 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.descent import descend, effect, path_effect, polished, promise
-from wtv_torch.preparation.guesses import arc_guess, leap_ratio, offset_guess, unevenness
-from wtv_torch.preparation.sketch import Scanner, Sketch, Trial
-from wtv_torch.preparation.unknowns import MOVES, PATHS, hides_offset, restored, reversed_turn, size_of, stretched
+from wtv_torch.preparation.fitting.descent import descend, effect, path_effect, polished, promise
+from wtv_torch.preparation.fitting.guesses import arc_guess, leap_ratio, offset_guess, unevenness
+from wtv_torch.preparation.fitting.judge import error_ratio, error_ratio_of_all, left_over, tuned
+from wtv_torch.preparation.fitting.sketch import Scanner, Sketch, Trial
+from wtv_torch.preparation.fitting.unknowns import (
+    MOVES,
+    PATHS,
+    hides_offset,
+    restored,
+    reversed_turn,
+    size_of,
+    stretched,
+)
 
 BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", *PATHS), 0.99)
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
@@ -33,43 +41,16 @@ HIDDEN_OFFSET = 0.5
 """In cells: how far TV may move the axis of a limited arc, since another shape is easier to fit."""
 
 
-def _is_slab(sketch: Sketch, geometry: Geometry) -> bool:
-    """Whether air and drift together go with the secant of the tilt. No grid holds so wide an object, to judge it."""
-    if len(sketch.faults) < 2:
-        return False
-    depths = (sketch.faults["air"] + sketch.faults["drift"]).mean((0, 2)).double().cpu().numpy()
-    angles = np.array(geometry.angles)[sketch.views]
-    basis, inverse = np.stack([np.cos(angles), np.sin(angles)], 1), 1 / depths.clip(min=1e-9)
-    return bool((inverse - basis @ np.linalg.lstsq(basis, inverse, rcond=None)[0]).std() < 0.4 * inverse.std())
-
-
 class Search:
     """On one sketch: free what helps, the most promising first, and give back what no longer does."""
-
-    sketch: Sketch
-    now: Trial
 
     def __init__(
         self, sketch: Sketch, given: Scanner, start: Scanner, names: Sequence[str], stated: set[str], freed: set[str]
     ) -> None:
         """`names` are the unknowns that may be freed, of which the user has `stated` some."""
         self.given, self.names, self.stated, self.freed = given, names, stated, freed
-        self._start(sketch, start)
-
-    def judge_levels(self, contrast: float) -> None:
-        """What a wide object leaves in every ray looks like air, and a larger grid explains a little air as well as
-        taking it off does. So the more is taken off, the more it must help."""
-        sketch, scanner = replace(self.sketch, is_cut_off=False), self.now.scanner
-        faults = frozenset(() if _is_slab(sketch, scanner.geometry) else sketch.faults)
-        for name in "drift", "air":
-            if name in faults:
-                without = faults - {name, "drift"}
-                trials = (sketch.trial(replace(scanner, faults=each)) for each in (faults, without))
-                taken = float(torch.stack(list(sketch.faults.values())).sum(0).abs().max())
-                bar = np.clip(contrast / taken, 0.4, 3 if name == "air" else 1)
-                faults = faults if sketch.error_ratio(*trials)[0] < bar else without
-        if faults != scanner.faults:
-            self._start(sketch, replace(scanner, faults=faults))
+        sketch = sketch.seen_as(start)
+        self.sketch, self.now = tuned(sketch, sketch.trial(start))
 
     def run(self, *, leaps: bool) -> None:
         self.now, known = descend(self.sketch, self.now, self.freed), set(self.freed)
@@ -82,14 +63,14 @@ class Search:
         self.now = polished(self.sketch, self.now, self.freed)
 
     def prefers_its_side(self) -> bool:
-        upright = self.sketch.left_over(self.now)
+        upright = left_over(self.sketch, self.now)
         if self.sketch.row_pitch is None or self.sketch.count < 12 or upright < USUAL_MISFIT / 3:
             return False
         with suppress(InputError):
             turned = self.sketch.on_its_side()
             start = replace(self.given, faults=self.now.scanner.faults)
             scanners = [start, reversed_turn(start)]
-            return min(turned.left_over(turned.trial(each)) for each in scanners) < upright / 3
+            return min(left_over(turned, turned.trial(each)) for each in scanners) < upright / 3
         return False
 
     def unevenness(self) -> float:
@@ -104,15 +85,11 @@ class Search:
         for name, rival in rivals:
             if name in self.names and name not in self.freed | self.stated:
                 with suppress(InputError):
-                    if self.sketch.error_ratio(self.now, self.sketch.trial(rival, self.now))[0] > BARS[name]:
+                    if error_ratio(self.sketch, self.now, self.sketch.trial(rival, self.now))[0] > BARS[name]:
                         yield name
 
     def _is_amiss(self) -> bool:
-        return self.sketch.left_over(self.now) > USUAL_MISFIT / 10
-
-    def _start(self, sketch: Sketch, scanner: Scanner) -> None:
-        sketch = sketch.seen_as(scanner)
-        self.sketch, self.now = sketch.tuned(sketch.trial(scanner))
+        return left_over(self.sketch, self.now) > USUAL_MISFIT / 10
 
     def _free_one(self, leaps: bool) -> bool:
         sketch, now = self.sketch, self.now
@@ -144,13 +121,13 @@ class Search:
             if name in PATHS and (cause := self._mimicked(trial, refused)):
                 self.stated = self.stated - {cause}
                 trial, free = refused[cause], self.freed | {cause}
-            (self.sketch, self.now), self.freed = sketch.tuned(trial), free
+            (self.sketch, self.now), self.freed = tuned(sketch, trial), free
             return True
         return False
 
     def _mimicked(self, shifted: Trial, refused: Mapping[str, Trial]) -> str | None:
         """A value that was refused only for being stated, and alone explains more than these shifts."""
-        ratio = self.sketch.error_ratio
+        ratio = partial(error_ratio, self.sketch)
         for name, trial in refused.items():
             if name in self.stated and ratio(trial, shifted)[0] < 1 and ratio(trial, self.now)[1] < BARS[name]:
                 return name
@@ -195,9 +172,9 @@ class Search:
         if size_of(trial.scanner, other.scanner, name) <= self._least(name):
             return False
         bar = STATED_BAR if name in self.stated - {"direction"} else BARS[name]
-        likeliest, highest = self.sketch.error_ratio(trial, other, is_jittered=name == "jitter")
+        likeliest, highest = error_ratio(self.sketch, trial, other, is_jittered=name == "jitter")
         if likeliest < bar <= highest:
-            highest = self.sketch.error_ratio_of_all(trial, other, is_jittered=name == "jitter")[1]
+            highest = error_ratio_of_all(self.sketch, trial, other, is_jittered=name == "jitter")[1]
         return highest < bar
 
     def _least(self, name: str) -> float:

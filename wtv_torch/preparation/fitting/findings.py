@@ -7,10 +7,10 @@ import numpy as np
 
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
-from wtv_torch.preparation.causes import distances
-from wtv_torch.preparation.fit import Fit
+from wtv_torch.preparation.fitting.causes import distances
+from wtv_torch.preparation.fitting.fit import Fit
+from wtv_torch.preparation.fitting.unknowns import PATHS
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.unknowns import PATHS
 
 NOTABLE_MISFIT = 0.05
 HARDENING = "thick parts read too low, as from beam hardening, which cups the image; see --beam-hardening auto"

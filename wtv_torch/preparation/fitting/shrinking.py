@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from wtv_torch.geometry import Geometry
-from wtv_torch.preparation.air import Air, find_air, may_be_object
-from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
-from wtv_torch.preparation.photons import starved_among, starved_rays
+from wtv_torch.preparation.corrections.air import Air, find_air, may_be_object
+from wtv_torch.preparation.corrections.cells import dead_cells, empty_views, shaded_ends
+from wtv_torch.preparation.corrections.photons import starved_among, starved_rays
+from wtv_torch.preparation.corrections.zingers import lone_spikes
+from wtv_torch.preparation.fitting.sketch import Sketch, kept_views
 from wtv_torch.preparation.sinogram import Sinogram, running_median
-from wtv_torch.preparation.sketch import Sketch, kept_views
-from wtv_torch.preparation.zingers import lone_spikes
 
 BLUR = 0.65
 """In coarse cells. It leaves nothing that they would alias, so it favours no place between the fine ones."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import ends_that_matter, has_wedge
-from wtv_torch.preparation.sketch import Scanner, Sketch
+from wtv_torch.preparation.fitting.sketch import Scanner, Sketch
 
 FURTHEST = 1e4
 """In widths of the detector: where the source of a beam that is all but parallel is put."""

@@ -10,7 +10,7 @@ from scipy.linalg import solveh_banded
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.operators.binning import binned_geometry
-from wtv_torch.preparation.mirror import mirrored, near_axis, opposite_cells
+from wtv_torch.preparation.corrections.mirror import mirrored, near_axis, opposite_cells
 from wtv_torch.preparation.sinogram import Sinogram, over_views, running_median, windows
 
 CERTAINTY = 5

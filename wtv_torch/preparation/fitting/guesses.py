@@ -9,8 +9,9 @@ import torch
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN, missing_directions, scanned_arc
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.sketch import Sketch, Trial
-from wtv_torch.preparation.unknowns import stretched
+from wtv_torch.preparation.fitting.judge import error_ratio
+from wtv_torch.preparation.fitting.sketch import Sketch, Trial
+from wtv_torch.preparation.fitting.unknowns import stretched
 
 ARC_STEP = 1 / 8
 """Of the given arc. Those from half of it to twice are tried, and the right one shows from about half a step away."""
@@ -87,7 +88,7 @@ def unevenness(sketch: Sketch, given: Trial, bar: float) -> float:
             break
         now = best
     moves = now.scanner.geometry.angles - stated
-    return float(np.abs(moves - np.median(moves)).max()) if sketch.error_ratio(now, given)[1] < bar else 0.0
+    return float(np.abs(moves - np.median(moves)).max()) if error_ratio(sketch, now, given)[1] < bar else 0.0
 
 
 def _in_one_plane(sketch: Sketch, trial: Trial) -> tuple[Sketch, Trial]:
@@ -101,4 +102,4 @@ def _in_one_plane(sketch: Sketch, trial: Trial) -> tuple[Sketch, Trial]:
 def leap_ratio(sketch: Sketch, trial: Trial, other: Trial) -> float:
     """The likeliest `error_ratio`, less what a shorter arc gains anyway: its views are closer, and hide any fault."""
     packing = np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles)
-    return sketch.error_ratio(trial, other)[0] / min(float(packing), 1)
+    return error_ratio(sketch, trial, other)[0] / min(float(packing), 1)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from wtv_torch.geometry import Geometry
-from wtv_torch.preparation.gains import steady_errors
-from wtv_torch.preparation.mirror import mirrored, near_axis
+from wtv_torch.preparation.corrections.gains import steady_errors
+from wtv_torch.preparation.corrections.mirror import mirrored, near_axis
 from wtv_torch.preparation.sinogram import Sinogram, over_views, windows
 
 FEWEST_VIEWS, FEWEST_CELLS = 12, 32

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from wtv_torch.operators.projector import Projector
-from wtv_torch.preparation.air import Air, Trust, find_air
-from wtv_torch.preparation.cells import dead_cells, empty_views, shaded_ends
-from wtv_torch.preparation.photons import few_counts, starved_rays
-from wtv_torch.preparation.rings import rings
-from wtv_torch.preparation.scatter import without_scatter
+from wtv_torch.preparation.corrections.air import Air, Trust, find_air
+from wtv_torch.preparation.corrections.cells import dead_cells, empty_views, shaded_ends
+from wtv_torch.preparation.corrections.photons import few_counts, starved_rays
+from wtv_torch.preparation.corrections.rings import rings
+from wtv_torch.preparation.corrections.scatter import without_scatter
+from wtv_torch.preparation.corrections.zingers import zingers
 from wtv_torch.preparation.sinogram import Sinogram
-from wtv_torch.preparation.zingers import zingers
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A small, blurred copy of a scan, and the one judge of how well a scanner explains it."""
+"""A small, blurred copy of a scan, and its image under an idea of the scanner."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,6 @@ from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.continuation import continued_fbp
 from wtv_torch.operators.projector import Projector
-from wtv_torch.operators.smoothing import blurred
 from wtv_torch.preparation.grid import roomy_geometry
 from wtv_torch.preparation.motion import Motion, Rays
 from wtv_torch.solver.penalty import Penalty
@@ -30,8 +29,6 @@ STRENGTHS = [0.0003 * 3**step for step in range(6)]
 """Its lam in the natural unit, for each cell. One that is too strong pulls the shifts, and one too weak draws noise."""
 STARVED_ROUNDS = 6
 """After each, starved rays take the image's depth where that is more. Their shadow's edges then still place a view."""
-CERTAINTY = 2.5
-"""In standard errors over the views that judge."""
 HELD_EVERY = 4
 
 
@@ -133,18 +130,6 @@ class Sketch:
         residual = self.weighed(data - gain * predicted, weights)
         return Trial(scanner, gain * image, data, weights, gain * predicted, scales, run.steps, residual)
 
-    def tuned(self, trial: Trial) -> tuple["Sketch", Trial]:
-        """With the TV that predicts the other views best, and its trial. Noise and a lost outline want a strong one."""
-        best, at = self, STRENGTHS.index(self.strength)
-        for strengths in STRENGTHS[at + 1 :], STRENGTHS[:at][::-1]:
-            for sketch in (replace(self, strength=each) for each in strengths):
-                if self.error_ratio(rival := sketch.trial(trial.scanner), trial)[0] >= 1:
-                    break
-                best, trial = sketch, rival
-            if best is not self:
-                break
-        return best, trial
-
     def moved(self, scanner: Scanner) -> Rays:
         faults = sum(fault for name, fault in self.faults.items() if name in scanner.faults)
         return self._undone((self.rays[0] - faults + scanner.hardening * self.bend, self.rays[1]), scanner.motion)
@@ -184,41 +169,6 @@ class Sketch:
         rows: dict[str, Any] = {"rows": list(range(len(values))), "count": len(values), "row_pitch": self.pitch}
         turned = replace(self, rays=(values, weights), faults=faults, bend=bend, starved=starved)
         return replace(turned, pitch=self.row_pitch or 1, **rows)
-
-    def error_ratio(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> tuple[float, float]:
-        """The first's squared error on the views that are left out, over the second's: its likeliest, and its highest.
-
-        If the first `is_jittered`, those views chose their own shifts. So each half of one takes the other half's.
-        """
-        return _ratio(self._misses(trial, other, is_jittered=is_jittered))
-
-    def error_ratio_of_all(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> tuple[float, float]:
-        """The same with every view left out in its turn, which halves the doubt."""
-        misses = [self._misses(trial, other, is_jittered=is_jittered)]
-        for turn in range(1, HELD_EVERY):
-            fold = replace(self, kept=kept_views(len(self.views), turn))
-            misses.append(fold._misses(fold.trial(trial.scanner), fold.trial(other.scanner), is_jittered=is_jittered))
-        return _ratio(np.concatenate(misses, axis=1))
-
-    def _misses(self, trial: Trial, other: Trial, *, is_jittered: bool = False) -> np.ndarray:
-        """(3, views that are left out): the squares of both residuals, and of their difference."""
-        weights = torch.minimum(trial.weights, other.weights)
-        own, rival = (self.weighed(each.data - each.predicted, weights) for each in (trial, other))
-        if is_jittered:
-            slopes = self.slopes(trial, weights)
-            firmness = slopes.square().sum((0, 3)).cumsum(-1)
-            first = (firmness < firmness[:, -1:] / 2)[..., None]
-            halves = slopes * first, slopes * ~first
-            own = own + sum(along(half, best_shifts(rest, own)[0]) for half, rest in (halves, halves[::-1]))
-        return torch.stack([own, rival, own - rival])[:, :, self.held].double().square().sum((1, 3)).cpu().numpy()
-
-    def left_over(self, trial: Trial) -> float:
-        """The misfit beyond the noise. It is of broad features, since so coarse a grid misses the fine ones anyway."""
-        miss, data = (
-            float(blurred((each * trial.weights)[:, self.kept], 1).double().square().mean())
-            for each in (trial.data - trial.predicted, trial.data)
-        )
-        return math.sqrt(max(miss - self.noise**2, 0) / max(data, (0.5 * self.contrast) ** 2, 1e-300))
 
     def slopes(self, trial: Trial, weights: Tensor) -> Tensor:
         """(rows, views, cells, 2): how the residual changes with each of a view's shifts."""
@@ -260,17 +210,6 @@ def gridless(geometry: Geometry) -> Geometry:
 
 def kept_views(count: int, turn: int = 0) -> list[int]:
     return [place for place in range(count) if (place + turn) % HELD_EVERY != 1]
-
-
-def _ratio(misses: np.ndarray) -> tuple[float, float]:
-    own, rival, change = misses + 1e-300
-    logarithms = np.log(own) - np.log(rival)
-    # Some views are changed more than others. What they gain by that is no doubt.
-    hoped = change / (own + rival) + 1e-30
-    leverage = (hoped**2 / (hoped @ hoped)).clip(max=0.9)
-    chance = (logarithms - hoped * (hoped @ logarithms) / (hoped @ hoped)) / (1 - leverage)
-    doubt = CERTAINTY * np.linalg.norm(chance) / len(chance)
-    return math.exp(min(logarithms.mean(), 99)), math.exp(min(logarithms.mean() + doubt, 99))
 
 
 def along(slopes: Tensor, shifts: np.ndarray) -> Tensor:

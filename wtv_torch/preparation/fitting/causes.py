@@ -8,12 +8,12 @@ from torch import Tensor
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.counts import looks_like_counts, open_beam
-from wtv_torch.preparation.fit import SLICE_LEVELS, Fit
-from wtv_torch.preparation.search import STATED_BAR
-from wtv_torch.preparation.shrinking import Rows
+from wtv_torch.preparation.fitting.fit import SLICE_LEVELS, Fit
+from wtv_torch.preparation.fitting.search import STATED_BAR
+from wtv_torch.preparation.fitting.shrinking import Rows
+from wtv_torch.preparation.fitting.sketch import Scanner
+from wtv_torch.preparation.fitting.unknowns import PATHS, size_of
 from wtv_torch.preparation.sinogram import Sinogram
-from wtv_torch.preparation.sketch import Scanner
-from wtv_torch.preparation.unknowns import PATHS, size_of
 
 NO_OBJECT = "no slice shows an object above its noise; check the flat field, and that these are the right slices"
 MISFIT = "the data do not fit the geometry: "

@@ -8,11 +8,12 @@ from torch.nn.functional import interpolate, pad
 
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.fit import SLICE_LEVELS
-from wtv_torch.preparation.shrinking import Rows, spread_views
+from wtv_torch.preparation.corrections.zingers import lone_spikes
+from wtv_torch.preparation.fitting.fit import SLICE_LEVELS
+from wtv_torch.preparation.fitting.judge import error_ratio, tuned
+from wtv_torch.preparation.fitting.shrinking import Rows, spread_views
+from wtv_torch.preparation.fitting.sketch import HELD_EVERY, Scanner, Sketch, gridless, kept_views
 from wtv_torch.preparation.sinogram import Sinogram, running_median
-from wtv_torch.preparation.sketch import HELD_EVERY, Scanner, Sketch, gridless, kept_views
-from wtv_torch.preparation.zingers import lone_spikes
 
 STRAY = 7.0
 """How many times worse than its neighbours such a view is predicted. From a third of that it is a suspect."""
@@ -35,7 +36,7 @@ def stray_views(rows: Rows, scanner: Scanner) -> list[int]:
     scanner = replace(scanner, geometry=geometry, faults=frozenset(sketch.faults))
     sketch = sketch.seen_as(scanner)
     some = _fold(sketch, [])
-    sketch = replace(sketch, strength=some.tuned(some.trial(scanner))[0].strength)
+    sketch = replace(sketch, strength=tuned(some, some.trial(scanner))[0].strength)
     suspects = np.flatnonzero(_misses(sketch, scanner, []) > STRAY / 3).tolist()
     if not suspects:
         return []
@@ -45,7 +46,7 @@ def stray_views(rows: Rows, scanner: Scanner) -> list[int]:
     def harms(view: int) -> bool:
         """A view along a plate is as hard to predict, but it tells much."""
         with_it = replace(_fold(sketch, [each for each in suspects if each != view]), kept=sorted([*rest.kept, view]))
-        return rest.error_ratio(without, with_it.trial(scanner))[0] < BAR
+        return error_ratio(rest, without, with_it.trial(scanner))[0] < BAR
 
     return [view for view in suspects if misses[view] > STRAY and harms(view)]
 

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.preparation.sketch import Scanner, Sketch, Trial, along, best_shifts
-from wtv_torch.preparation.unknowns import MOVES, PATHS, curves, reshaping, shifted, visible
+from wtv_torch.preparation.fitting.sketch import Scanner, Sketch, Trial, along, best_shifts
+from wtv_torch.preparation.fitting.unknowns import MOVES, PATHS, curves, reshaping, shifted, visible
 
 NUDGE, STRIDE, SETTLED = 0.4, 1.5, 0.005
 """In the sketch's cells: the step of a finite difference, the longest step, and one that is no longer taken."""

@@ -11,9 +11,9 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.operators.gradient import gradient_magnitude
 from wtv_torch.operators.smoothing import smoothed
-from wtv_torch.preparation.shrinking import Rows
+from wtv_torch.preparation.fitting.shrinking import Rows
+from wtv_torch.preparation.fitting.sketch import Scanner
 from wtv_torch.preparation.sinogram import Sinogram
-from wtv_torch.preparation.sketch import Scanner
 
 SIDE, VIEWS, STRENGTH = 128, 64, 0.05
 ROUNDS = 3

@@ -12,11 +12,12 @@ from torch.nn.functional import adaptive_avg_pool1d
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.causes import MISFIT, arc_message, step_and_span
-from wtv_torch.preparation.fit import SLICE_LEVELS, can_fit, fit_scanner
+from wtv_torch.preparation.fitting.causes import MISFIT, arc_message, step_and_span
+from wtv_torch.preparation.fitting.fit import SLICE_LEVELS, can_fit, fit_scanner
+from wtv_torch.preparation.fitting.judge import error_ratio, tuned
+from wtv_torch.preparation.fitting.search import BARS, STATED_BAR
+from wtv_torch.preparation.fitting.shrinking import Rows, spread_views
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.search import BARS, STATED_BAR
-from wtv_torch.preparation.shrinking import Rows, spread_views
 from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.sinogram import Sinogram
 
@@ -30,8 +31,8 @@ def error_ratio_under(angles: ArrayLike, rows: Rows) -> tuple[float, float]:
     sketch = rows.sketch(*SLICE_LEVELS[1])
     other = replace(rows, geometry=replace(rows.geometry, angles=tuple(np.asarray(angles))))
     own, rival = (fit_scanner(each, Motion(), ["offset", "direction"]).scanner for each in (rows, other))
-    sketch, trial = sketch.tuned(sketch.trial(own))
-    return sketch.error_ratio(sketch.trial(rival), trial)
+    sketch, trial = tuned(sketch, sketch.trial(own))
+    return error_ratio(sketch, sketch.trial(rival), trial)
 
 
 def misplaced_views(geometry: Geometry, sinogram: Tensor) -> str | None:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import stdtrit
 
-from wtv_torch.preparation.margins import CERTAINTY, FAINT, STEEP, find_margins
+from wtv_torch.preparation.corrections.margins import CERTAINTY, FAINT, STEEP, find_margins
 from wtv_torch.preparation.sinogram import Sinogram, deviation
 
 FEWEST_CELLS, MOST_CELLS = 16, 128

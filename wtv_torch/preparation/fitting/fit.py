@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 from wtv_torch.core.listening import announce
 from wtv_torch.geometry import Geometry, VectorGeometry
-from wtv_torch.preparation.descent import descend, polished
+from wtv_torch.preparation.fitting.descent import descend, polished
+from wtv_torch.preparation.fitting.judge import left_over
+from wtv_torch.preparation.fitting.levels import judged_faults
+from wtv_torch.preparation.fitting.search import BARS, USUAL_MISFIT, Search
+from wtv_torch.preparation.fitting.shrinking import Rows
+from wtv_torch.preparation.fitting.sketch import Scanner, gridless
+from wtv_torch.preparation.fitting.unknowns import PATHS
 from wtv_torch.preparation.motion import Motion
-from wtv_torch.preparation.search import BARS, USUAL_MISFIT, Search
-from wtv_torch.preparation.shrinking import Rows
-from wtv_torch.preparation.sketch import Scanner, gridless
-from wtv_torch.preparation.unknowns import PATHS
 
 SLICE_LEVELS = (48, 64), (144, 96), (432, 64)
 CONE_LEVELS = (32, 48), (64, 48), (128, 48)
@@ -61,13 +63,14 @@ def fit_scanner(
     announce("fitting the scanner")
     first = rows.sketch(side, views, is_whole=motion.is_panel or bool(motion.shifts[:, 1].any()))
     search = Search(first, given, replace(given, faults=frozenset(first.faults)), names, set(stated), set(freed))
-    search.judge_levels(rows.contrast)
+    if (faults := judged_faults(search.sketch, search.now.scanner)) != search.now.scanner.faults:
+        search = Search(search.sketch, given, replace(given, faults=faults), names, set(stated), set(freed))
     search.run(leaps=True)
     undecided, is_on_its_side = frozenset(search.undecided()), search.prefers_its_side()
     # A wire has no thick parts.
     is_hardened = "hardening" in search.freed and float(search.now.data.mean()) > rows.contrast / 10
-    is_hardened = is_hardened and first.left_over(first.trial(replace(search.now.scanner, hardening=0))) > USUAL_MISFIT
-    uneven, left_over = search.unevenness(), first.left_over(search.now)
+    is_hardened = is_hardened and left_over(first, first.trial(replace(search.now.scanner, hardening=0))) > USUAL_MISFIT
+    uneven, misfit = search.unevenness(), left_over(first, search.now)
     search = _with_all_views(rows, search, side)
 
     names = [name for name in names if name in FINER]
@@ -86,7 +89,7 @@ def fit_scanner(
         search = _with_all_views(rows, search, side)
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
     found = frozenset(search.freed)
-    return Fit(search.now.scanner, found, is_hardened, is_on_its_side, uneven, left_over, sizes, undecided - found)
+    return Fit(search.now.scanner, found, is_hardened, is_on_its_side, uneven, misfit, sizes, undecided - found)
 
 
 def _with_all_views(rows: Rows, search: Search, side: int) -> Search:
