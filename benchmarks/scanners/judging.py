@@ -65,9 +65,8 @@ def best_shift(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | bool =
 
 def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
     """The error within the field of view, and what the job said."""
-    result = quiet_job(
-        draw.counts(), geometry=draw.description(), flat=draw.photons, axes="slices,views,cells", **settings
-    )
+    given = {"geometry": draw.description(), "flat": draw.photons, "axes": "slices,views,cells"}
+    result = quiet_job(draw.counts(), **given | settings)
     assert result.image is not None
     inside = field_of_view(draw)
     # The truth is drawn anew in the image's place, since moving either would blur it.
