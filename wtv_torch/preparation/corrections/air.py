@@ -13,6 +13,8 @@ from wtv_torch.preparation.sinogram import Sinogram, deviation
 
 FEWEST_CELLS, MOST_CELLS = 16, 128
 """More are merged."""
+FEWEST_VIEWS = 4
+"""Fewer cannot tell a drift from noise."""
 LEAST = 0.003
 """The share of the contrast under which nothing is worth correcting."""
 NOTABLE_AIR = 0.1
@@ -135,6 +137,8 @@ def _from_profile(profile: np.ndarray, counts: np.ndarray, across: np.ndarray, n
 
 def _drift(values: np.ndarray, is_air: np.ndarray, contrast: float) -> np.ndarray:
     """What the two halves of each view's air agree on. Something faint may pass through one of them."""
+    if len(values) < FEWEST_VIEWS:
+        return np.zeros(len(values))
     is_first = is_air.cumsum(1) <= is_air.sum(1, keepdims=True) / 2
     first, second = (_mean(values, is_air & half, 1) for half in (is_first, ~is_first))
     noise = deviation(first - second) / 2

@@ -47,8 +47,8 @@ def find_margins(values: np.ndarray, contrast: float) -> Margins:
     firmness = (arms**2).sum(-1, keepdims=True)
     slopes = (arms * _ends(values)).sum(-1, keepdims=True) / firmness
     steepnesses = []
-    for seen, own in zip(is_seen, (each[seen] for each, seen in zip(slopes, is_seen, strict=True)), strict=True):
-        if len(own) < max(LEAST_SHARE * len(values), 2):
+    for seen, side in zip(is_seen, slopes, strict=True):
+        if len(own := side[seen]) < max(LEAST_SHARE * len(values), 2):
             seen[:] = False
             continue
         # Noise hides a flank in one view, and not in all of them together.
