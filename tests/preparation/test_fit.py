@@ -205,8 +205,9 @@ def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
     assert result.warnings == []
 
 
-def test_the_offset_is_found_in_a_rolled_half_fan_of_a_wide_object():
-    draw = draws.faulty(7026)
+@pytest.mark.parametrize("seed", [7026, 40040], ids=["rolled", "drifting"])
+def test_the_offset_is_found_in_a_half_fan_of_a_wide_object(seed):
+    draw = draws.faulty(seed)
     assert (draw.beam, draw.arc, draw.kind) == ("cone", "half fan", "wide")
     with patch.dict(BARS, {"offset": BARS["offset"]}, clear=True):  # The other unknowns take minutes here.
         result = job(draw, dry_run=True)

@@ -148,7 +148,8 @@ class Search:
             yield "direction", reversed_turn(scanner)
         is_amiss = self._is_amiss()
         if "offset" in self.names and is_amiss:
-            guess = offset_guess(in_plane(sketch.coarse(geometry)), now.data[now.richest].cpu().numpy())
+            # A cone's outer rows see no line twice, but their errors cancel.
+            guess = offset_guess(in_plane(sketch.coarse(geometry)), now.data.mean(0).cpu().numpy())
             if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
                 yield "offset", MOVES["offset"](scanner, amount)
         if "offset" in self.names and "offset" not in self.freed and hides_offset(sketch, geometry):
