@@ -12,11 +12,12 @@ MOMENTUM = 0.9
 class Muon(torch.optim.Optimizer):
     """Momentum with each layer's update made orthogonal (Jordan et al., 2024); Adam's rule for thin parameters.
 
-    Both kinds of update are scaled to one size, so one learning rate serves.
+    Both kinds of update are scaled to one size, so one learning rate serves. Only the layers' weights decay.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
         super().__init__(parameters, {"lr": lr})
+        self.weight_decay = weight_decay
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -25,6 +26,8 @@ class Muon(torch.optim.Optimizer):
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
+                    if self.weight_decay and parameter.ndim > 1:
+                        parameter.mul_(1 - group["lr"] * self.weight_decay)
                     with torch.autocast(parameter.device.type, enabled=False):
                         parameter.sub_(self._update(parameter.grad, self.state[parameter]), alpha=group["lr"])
         return loss

@@ -26,6 +26,7 @@ from lightning_modules.data.mixed import MixedDataModule
 from lightning_modules.distributed import environment_of
 from lightning_modules.export import ExportModel
 from lightning_modules.training import TrainingModule
+from lightning_modules.unrolled import UnrolledTrainingModule
 from wtv_torch import FanBeamGeometry, InputError, Projector
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import reading
@@ -39,8 +40,8 @@ TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "devices": "launched",
 }
-DATA_MODULES: dict[str, type[ScanDataModule]] = {"scans": MeasuredDataModule, "sources": MixedDataModule}
-"""The key of the `data` section that selects each."""
+DATA_MODULES: dict[str, type[ScanDataModule]] = {"data.scans": MeasuredDataModule, "data.sources": MixedDataModule}
+"""The key that selects each."""
 
 
 class FitCLI(LightningCLI):
@@ -50,7 +51,7 @@ class FitCLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
         self._check_inputs()
-        if own := self.config["model"]["network"]:
+        if own := self.config["model"].get("network"):
             given = own.as_dict()
             network = {
                 "class_path": given["class_path"],
@@ -99,11 +100,12 @@ def run(arguments: list[str]) -> None:
         for given in arguments
     ]
     allow_local_imports()
-    arguments, data_module = _with_configs_read(arguments)
+    arguments, keys = _with_configs_read(arguments)
+    data_module = next((module for key, module in DATA_MODULES.items() if key in keys), ImageDataModule)
     try:
         with _own_arguments_hidden():
             cli = FitCLI(
-                TrainingModule,
+                UnrolledTrainingModule if "model.widths" in keys else TrainingModule,
                 data_module,
                 args=arguments,
                 run=False,
@@ -128,12 +130,12 @@ def run(arguments: list[str]) -> None:
         cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
 
 
-def _with_configs_read(arguments: list[str]) -> tuple[list[str], type[ScanDataModule]]:
-    """Put each config file's text in place of its name, so that any encoding works; and choose the data module."""
+def _with_configs_read(arguments: list[str]) -> tuple[list[str], set[str]]:
+    """Put each config file's text in place of its name, so that any encoding works; and list the keys that are set."""
     arguments = [
         part for given in arguments for part in (given.split("=", 1) if given.startswith("--config=") else [given])
     ]
-    keys = {flag[1] for given in arguments if (flag := re.match(r"--data\.(\w+)", given))}
+    keys = {flag[1] for given in arguments if (flag := re.match(r"--(\w+\.\w+)", given))}
     for index, name in enumerate(arguments[1:], start=1):
         if arguments[index - 1] in ("--config", "-c"):
             with reading(name, "YAML config"):
@@ -141,8 +143,8 @@ def _with_configs_read(arguments: list[str]) -> tuple[list[str], type[ScanDataMo
                 settings = yaml.safe_load(arguments[index])
                 if not isinstance(settings, dict):
                     raise InputError("expected the sections model, data and trainer")
-                keys |= set(settings.get("data") or {})
-    return arguments, next((module for key, module in DATA_MODULES.items() if key in keys), ImageDataModule)
+                keys |= {f"{part}.{key}" for part in ("model", "data") for key in settings.get(part) or {}}
+    return arguments, keys
 
 
 @contextlib.contextmanager

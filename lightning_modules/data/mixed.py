@@ -16,12 +16,12 @@ from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.operators.projector import full_precision
 from wtv_torch.parameters.error import quick_error
 from wtv_torch.simulation.draws import chance, uniform
-from wtv_torch.simulation.objects import random_object
-from wtv_torch.simulation.random_scans import random_geometry, random_scan
+from wtv_torch.simulation.objects import random_drawing, random_object
+from wtv_torch.simulation.random_scans import ideal_scan, random_geometry, random_scan
 from wtv_torch.simulation.scanner import FINENESS
 from wtv_torch.solver.scales import LEAST_NOISE, image_level
 
-GENERATED = "generated"
+GENERATED, DRAWN = "generated", "drawn"
 VALIDATION_FRACTION = 0.15
 PIXELS_A_SLICE = 200**2
 """A batch on a larger grid has fewer slices."""
@@ -34,13 +34,15 @@ class MixedDataModule(ScanDataModule):
 
     Args:
         sources: For each folder of images, and for "generated" objects, its share of the slices. Environment
-            variables are expanded.
+            variables are expanded. "drawn" is the paper's protocol: phantoms that the reconstructing projector scans.
         sizes: The sides of the grids to draw from.
         validation_images: How many scans to validate on, of held-out patients and of generated objects.
         batch_size: Images a step.
         steps_per_epoch: Steps between two validations and checkpoints.
         seed: Fixes the split and the validation scans.
         credit: The source of the images, for the model file.
+        pixels: The most in a batch of several images; left out, `batch_size` times 200 x 200.
+        blind: Leave out the estimate of each scan's error, which an unrolled network is not told.
     """
 
     def __init__(
@@ -52,13 +54,16 @@ class MixedDataModule(ScanDataModule):
         steps_per_epoch: int = 1000,
         seed: int = 0,
         credit: str = "",
+        pixels: int | None = None,
+        blind: bool = False,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         if not sources or min(finite_number("a source's share", share) for share in sources.values()) <= 0:
             raise InputError(f"sources needs at least one entry, and each a share above 0; got {sources}")
         if not sizes:
             raise InputError("sizes needs at least one value")
-        self.sources, self.credit = sources, credit
+        self.sources, self.credit, self.blind = sources, credit, blind
+        self.pixels = self.batch_size * PIXELS_A_SLICE if pixels is None else whole_number("pixels", pixels)
         self.sizes = [whole_number("sizes", size, 16) for size in sizes]
         self.training_indices = [0]
         self.validation_indices = list(range(whole_number("validation_images", validation_images)))
@@ -66,18 +71,23 @@ class MixedDataModule(ScanDataModule):
         self._augment = anatomy()
 
     def setup(self, stage: str | None = None) -> None:
-        for name in self.sources.keys() - self._folders.keys() - {GENERATED}:
+        for name in self.sources.keys() - self._folders.keys() - {GENERATED, DRAWN}:
             self._folders[name] = ImageFolder(expanded(name), None, VALIDATION_FRACTION, self.seed)
 
     def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
         size = choose(self.sizes, turn)
         count = len(indices)
-        while count > 1 and count * size**2 > self.batch_size * PIXELS_A_SLICE:
+        while count > 1 and count * size**2 > self.pixels:
             count //= 2
-        images = torch.stack([self._image(size, None if turn is None else index) for index in indices[:count]])
+        scanner, is_drawn = random_geometry(size), chance(self.sources.get(DRAWN, 0) / sum(self.sources.values()))
+        if is_drawn:
+            images = torch.stack([random_drawing(size) for _ in range(count)])
+        else:
+            images = torch.stack([self._image(size, None if turn is None else index) for index in indices[:count]])
         with full_precision(images := images.to(device)):
-            geometry, scan = random_scan(random_geometry(size), images)
-            return _with_error(Measurement(Projector(geometry), **scan, asked_shape=_seen(geometry)))  # type: ignore[arg-type]
+            geometry, scan = (ideal_scan if is_drawn else random_scan)(scanner, images)
+            measurement = Measurement(Projector(geometry), **scan, asked_shape=_seen(geometry))  # type: ignore[arg-type]
+            return measurement if self.blind else _with_error(measurement)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -89,7 +99,8 @@ class MixedDataModule(ScanDataModule):
 
     def _image(self, size: int, held_out: int | None) -> Tensor:
         """An object on the fine grid, with a level of 1."""
-        name = list(self.sources)[int(torch.tensor(list(self.sources.values()), dtype=torch.float).multinomial(1))]
+        shares = [share * (name != DRAWN) + 1e-12 for name, share in self.sources.items()]
+        name = list(self.sources)[int(torch.tensor(shares).multinomial(1))]
         side, folder = FINENESS * size, self._folders.get(name)
         if folder is None or size > 1.1 * RESOLUTIONS[1] * folder.images.shape[-1]:
             image = random_object(side)

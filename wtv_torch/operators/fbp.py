@@ -96,12 +96,12 @@ def _feldkamp(projector: Projector, geometry: ConeBeamGeometry, projections: Ten
 def _on_any_orbit(projector: Projector, geometry: VectorPanel, projections: Tensor, filter: str) -> Tensor:
     """Each voxel's mean of the filtered views that see it. The adjoint's own pattern cancels in that mean."""
     (balanced, padding), rows = _balanced(geometry), geometry.detector_rows
-    response = projections.new_tensor(_ramp(balanced, filter))
+    response = projections.new_tensor(ramp_response(balanced, filter))
     # A voxel enters and leaves a helix's beam gently.
     heights = np.sin(np.pi * (np.arange(rows) + 0.5) / rows) ** (2 * (geometry.views_a_point < geometry.views))
     fade, length = projections.new_tensor(heights)[:, None, None], 2 * (len(response) - 1)
     level = np.hypot(*geometry.poses.ahead[:, :2].T)[:, None]
-    weights = projections.new_tensor(_weights(geometry) * level)
+    weights = projections.new_tensor(view_weights(geometry) * level)
     filtered = [
         torch.fft.irfft(torch.fft.rfft(pad(part * weights, padding), length) * response, length)[
             ..., : balanced.detector_count
@@ -120,7 +120,7 @@ def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str) -> 
     balanced, padding = _balanced(geometry)
     backend = projector.for_geometry(balanced.on_flat_detector()).backend_for(slices)
     if (key := ("fbp", filter, geometry)) not in backend.constants:
-        tables = _weights(geometry), _ramp(balanced, filter), *_onto_flat(balanced)
+        tables = view_weights(geometry), ramp_response(balanced, filter), *_onto_flat(balanced)
         backend.constants[key] = [backend.table(table, torch.long if table.dtype == int else None) for table in tables]
     weights, response, *onto_flat = backend.constants[key]
     length = 2 * (len(response) - 1)
@@ -150,11 +150,11 @@ def _balanced(geometry: Geometry) -> tuple[Geometry, tuple[int, int]]:
     return longer, (added, 0) if shift > 0 else (0, added)
 
 
-def _weights(geometry: Geometry) -> np.ndarray:
+def view_weights(geometry: Geometry) -> np.ndarray:
     return scanned_arc(geometry).shares[:, None] * np.cos(fan_angles(geometry)) * redundancy_weights(geometry)
 
 
-def _ramp(geometry: Geometry, filter: str) -> np.ndarray:
+def ramp_response(geometry: Geometry, filter: str) -> np.ndarray:
     """The filter's frequency response."""
     # Sampling the ramp in space, not in frequency, gives it the constant term that keeps the background at zero.
     length = 2 ** int(np.ceil(np.log2(2 * geometry.detector_count)))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.simulation.draws import chance, log_uniform, one_of, uniform
+from wtv_torch.simulation.phantoms import random_phantom
 from wtv_torch.simulation.textures import field, places, random_material, step
 
 
@@ -33,6 +34,11 @@ def random_object(side: int) -> Tensor:
         tube = step(log_uniform(1, side / 30) - (distance - uniform(min(radius, 0.9), 0.93) * side / 2).abs())
         image = torch.lerp(image, torch.tensor(log_uniform(0.1, 1.3)), tube)
     return _as_scanned(image) if image.mean() > 0.01 else random_object(side)
+
+
+def random_drawing(side: int) -> Tensor:
+    """A phantom whose edges are one pixel wide, from torch's global generator."""
+    return random_phantom(side, int(torch.randint(2**31, (), device="cpu")), 0)
 
 
 def _outline(side: int, radius: float, centre: tuple[float, float] = (0, 0)) -> Tensor:
@@ -84,6 +90,9 @@ def _add_metal(image: Tensor, reach: float) -> None:
 def _as_scanned(image: Tensor) -> Tensor:
     """No scanner resolves a perfect edge, and few materials are perfectly even."""
     image = smoothed(image, one_of(0.0, uniform(0.4, 1.2), uniform(0.8, 2.2)))
+    if chance(0.15):
+        # Refraction draws a bright and a dark fringe along each edge.
+        image = (image + log_uniform(0.3, 2) * (image - smoothed(image, uniform(1, 3)))).clamp(min=0)
     if chance(0.4):
         grain = field(len(image), len(image) / uniform(1.5, 4))
         image = image + log_uniform(0.005, 0.08) * grain * (image + one_of(0.0, 0.3)).clamp(max=1).sqrt()

@@ -15,7 +15,7 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import blurred, smoothed
 from wtv_torch.simulation.draws import chance, log_uniform, one_of, uniform
-from wtv_torch.simulation.noise import slice_norm
+from wtv_torch.simulation.noise import add_noise, slice_norm
 from wtv_torch.simulation.scanner import hardened, simulate
 
 FEWEST_VIEWS, MOST_VIEWS = 15, 360
@@ -26,6 +26,9 @@ MOST_WORK = 160 * 512**2
 def random_geometry(size: int) -> Geometry:
     """Any beam, arc and cell width, for `size` x `size` unit pixels. Most have a view for every 3 to 12 columns."""
     views = round(size / log_uniform(3, 12) if chance(0.75) else log_uniform(FEWEST_VIEWS, min(MOST_VIEWS, 1.4 * size)))
+    if size > 300 and chance(0.5):
+        # A large grid stands for still larger ones, which have no more views.
+        views = round(size / log_uniform(10, 32))
     views = max(min(views, MOST_VIEWS, MOST_WORK // size**2), FEWEST_VIEWS)
     cells_a_pixel = one_of(1.0, 1.0, 1.0, uniform(1.1, 1.5), uniform(1.1, 1.5), 2.0, uniform(0.7, 3))
     span = size * one_of(1.0, 1.0, uniform(1, 1.4), 1.5, 1.5)
@@ -39,6 +42,12 @@ def random_geometry(size: int) -> Geometry:
     spacing = 1.3 / cells_a_pixel
     detector = one_of("flat", "flat", "curved")
     return FanBeamGeometry((size, size), angles, cells, spacing, source, 0.3 * source, 1.0, shift, detector)  # type: ignore[arg-type]
+
+
+def ideal_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str, Tensor]]:
+    """As in the paper: (slices, rows, columns) through the projector that reconstructs them, with white noise."""
+    images = images * (_field_of_view(geometry, images) > 0.5)
+    return geometry, {"sinogram": add_noise(Projector(geometry)(images), log_uniform(0.001, 0.06)), "reference": images}
 
 
 def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str, Tensor]]:
@@ -55,7 +64,7 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
     scan = simulate(geometry if is_ideal else _misaligned(geometry), images, fair=True)
     sinogram, reference = scan["sinogram"], scan["reference"]
     if not is_ideal and chance(0.6):
-        loss = uniform(0.02, 0.4)
+        loss = uniform(0.02, one_of(0.3, 0.6))
         sinogram, reference = hardened(sinogram, loss), _cupped(reference, sinogram, loss)
     transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
     blur = spread = uniform(0.3, one_of(1.2, 2.0)) * chance(0.35)
@@ -63,6 +72,11 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
         spread = 0.0 if blur else uniform(0.3, 1.0)
         reference = smoothed(reference, blur / geometry.cells_a_pixel)
     errors = _noise(sinogram, transmission, spread) + (0 if is_ideal else _patterns(sinogram))
+    if not is_ideal and chance(0.25):
+        # Scatter and the detector's glare lay a halo around each shadow, and so around the object.
+        share, reach = uniform(0.02, 0.2), log_uniform(2, 12)
+        sinogram = sinogram.lerp(blurred(sinogram, reach * geometry.cells_a_pixel), share)
+        reference = reference.lerp(smoothed(reference, reach), share)
     scan = {"sinogram": blurred(sinogram, blur) + errors, "reference": reference}
     return geometry, scan | ({"ray_weights": transmission} if transmission.min() < 1 and chance(0.4) else {})
 

@@ -45,7 +45,12 @@ def rectified_convolution(images: Tensor, weight: Tensor, bias: Tensor) -> Tenso
     images = images.permute(0, 2, 3, 1)
     if spare := -images.shape[-1] % LANES:
         images, weight = pad(images, (0, spare)), pad(weight, (0, 0, 0, 0, 0, spare))
-    return _Rectified.apply(images.contiguous(), weight, bias.contiguous()).permute(0, 3, 1, 2)
+    return _Convolution.apply(images.contiguous(), weight, bias.contiguous()).permute(0, 3, 1, 2)
+
+
+def plain_convolution(images: Tensor, weight: Tensor) -> Tensor:
+    """conv2d(images, weight, padding=1), for a multiple of `LANES` channels that are last in memory."""
+    return _Convolution.apply(images.permute(0, 2, 3, 1).contiguous(), weight, None).permute(0, 3, 1, 2)
 
 
 def add_widened(total: Tensor, images: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
@@ -57,17 +62,20 @@ def add_widened(total: Tensor, images: Tensor, weight: Tensor, bias: Tensor) -> 
     return total.permute(0, 3, 1, 2)
 
 
-class _Rectified(torch.autograd.Function):
+class _Convolution(torch.autograd.Function):
+    """With a bias it is rectified too."""
+
     @staticmethod
-    def forward(ctx: Any, images: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        ctx.save_for_backward(images, weight, out := _convolved(images, weight, bias))
+    def forward(ctx: Any, images: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        out = _convolved(images, weight, bias)
+        ctx.save_for_backward(images, weight, None if bias is None else out)
         return out
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor | None]:
         images, weight, out = ctx.saved_tensors
-        gradient = torch.ops.aten.threshold_backward(gradient, out, 0).contiguous()
-        in_bias = gradient.flatten(0, 2).sum(0)
+        gradient = (gradient if out is None else torch.ops.aten.threshold_backward(gradient, out, 0)).contiguous()
+        in_bias = None if out is None else gradient.flatten(0, 2).sum(0)
         if torch.is_grad_enabled():  # For a second derivative.
             shown, given = (each.permute(0, 3, 1, 2) for each in (images, gradient))
             in_images = conv2d_input(shown.shape, weight, given, padding=1).permute(0, 2, 3, 1)

@@ -1,0 +1,55 @@
+"""From a residual to the change of image that it asks for: a ramp filter, then the exact adjoint."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc
+from wtv_torch.operators.fbp import VALUES_AT_ONCE, ramp_response, view_weights
+from wtv_torch.operators.projector import Projector, full_precision
+
+LEAST_COVERAGE = 0.2
+"""A pixel that fewer of the views see is not amplified any further."""
+
+
+class RampAdjoint:
+    """Nearly FBP, but on any orbit, and with a derivative that costs one projection.
+
+    `coverage` is an image of how well each pixel is seen, from 0 to 1.
+    """
+
+    def __init__(self, projector: Projector, like: Tensor) -> None:
+        geometry, backend = projector.geometry, projector.backend_for(like)
+        arc = scanned_arc(geometry)
+        span = min(arc.length, math.pi)
+        ramp = ramp_response(geometry, "shepp-logan")
+        # Past this frequency, in cycles a cell, neighbouring views no longer overlap.
+        overlap = geometry.views_a_point / (span * max(geometry.image_shape) * geometry.cells_a_pixel)
+        levelled = ramp / np.hypot(1, np.linspace(0, 0.5, len(ramp)) / overlap)
+        self._projector, self._weights = projector, backend.table(view_weights(geometry))
+        self._ramp, self._levelled = backend.table(ramp), backend.table(levelled)
+        shares = backend.table(arc.shares[:, None] * redundancy_weights(geometry) / span)
+        # Dividing by the adjoint of even data cancels the adjoint's own pattern, and its unit.
+        seen = projector.adjoint(shares.expand(projector.shapes[1]))
+        most = seen.amax().clamp(min=1e-30)
+        self.coverage = seen / most
+        self._gains = 1 / seen.maximum(LEAST_COVERAGE * most)
+
+    def sharp(self, residual: Tensor) -> Tensor:
+        """Small things come out at their true contrast, among strong streaks."""
+        return self._back_projected(residual, self._ramp)
+
+    def consistent(self, residual: Tensor) -> Tensor:
+        """About the smallest change that would explain the residual. Small things come out faint."""
+        return self._back_projected(residual, self._levelled)
+
+    def _back_projected(self, residual: Tensor, response: Tensor) -> Tensor:
+        (views, cells), length = residual.shape[-2:], 2 * (len(response) - 1)
+        with full_precision(residual):
+            filtered = [
+                torch.fft.irfft(torch.fft.rfft(part * self._weights, length) * response, length)[..., :cells]
+                for part in residual.split(max(1, VALUES_AT_ONCE // (views * length)))
+            ]
+            return self._projector.adjoint(torch.cat(filtered)) * self._gains
