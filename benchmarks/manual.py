@@ -92,7 +92,7 @@ def main() -> None:
     for page in *SCANS, "python":
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             lay_out(page)
-            save_figure(image_grid([panels_of(page)]), ROOT / f"docs/figures/{page}.png")
+            save_figure(image_grid([panels_of(page)]), ROOT / f"docs/figures/{page}.png", overwrite=True)
             if page == "tutorial":
                 shutil.copyfile("views.png", ROOT / "docs/figures/views.png")
 

@@ -44,7 +44,7 @@ class Results:
 
     def figure(self, name: str, draw: Callable[..., Figure], *arguments: Any) -> None:
         def save() -> str:
-            save_figure(draw(*arguments), (self.folder or ROOT / "docs/figures") / f"{name}.png")
+            save_figure(draw(*arguments), (self.folder or ROOT / "docs/figures") / f"{name}.png", overwrite=True)
             return f"{name}.png"
 
         self.get(f"figure/{name}", save)

@@ -10,6 +10,7 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_modules.data.base import ScanDataModule
 from wtv_torch import Measurement
+from wtv_torch.core.outputs import check_output
 from wtv_torch.core.validation import whole_number
 from wtv_torch.methods.calibration import survey
 from wtv_torch.methods.reconstruct import resolve_method
@@ -25,6 +26,7 @@ class ExportModel(lightning.Callback):
             net-directional is if it is named, or if the model has several passes.
         tuning_batches: How many validation batches to tune on; with 0 each method keeps its general rule.
         mirrors: Have the model average over four mirror images: a little better, and four times the network's cost.
+        overwrite: Replace a model file that exists.
     """
 
     def __init__(
@@ -33,11 +35,20 @@ class ExportModel(lightning.Callback):
         method: Literal["net-wl1", "net-anchored", "net-directional", "net-robust"] = "net-wl1",
         tuning_batches: int = 2,
         mirrors: bool = False,
+        overwrite: bool = False,
     ) -> None:
         self.path = path
         self.method = method
         self.tuning_batches = whole_number("tuning_batches", tuning_batches, 0)
         self.mirrors = mirrors
+        self.overwrite = overwrite
+
+    def path_for(self, trainer: lightning.Trainer) -> Path:
+        return Path(self.path or Path(trainer.default_root_dir) / "model.safetensors")
+
+    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
+        if stage == "fit":
+            check_output(self.path_for(trainer), overwrite=self.overwrite)
 
     def on_fit_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         if not trainer.is_global_zero or getattr(trainer, "fast_dev_run", False):
@@ -45,11 +56,11 @@ class ExportModel(lightning.Callback):
         model, data = pl_module.model, getattr(trainer, "datamodule", None)
         assert isinstance(model, Model)
         assert isinstance(data, ScanDataModule)
-        path = Path(self.path or Path(trainer.default_root_dir) / "model.safetensors")
+        path = self.path_for(trainer)
         training = data.describe() | {"steps": trainer.global_step, "batch_size": data.batch_size}
         model.info = replace(model.info, training=training, mirrors=self.mirrors, method=self.method)
         # Saved before tuning too, so that an interruption loses no training.
-        save_model(model, path)
+        save_model(model, path, overwrite=self.overwrite)
         if self.tuning_batches:
             rank_zero_info("Tuning lam and eta on validation images")
             batches = [data.validation_batch(turn, trainer.strategy.root_device) for turn in range(self.tuning_batches)]
@@ -58,7 +69,7 @@ class ExportModel(lightning.Callback):
                 calibrate_model(model, batches, "net-directional")
             if self.method == "net-robust":
                 calibrate_model(model, batches, self.method)
-            save_model(model, path)
+            save_model(model, path, overwrite=True)
         rank_zero_info(f"Wrote {path}")
 
 

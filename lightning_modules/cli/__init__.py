@@ -1,6 +1,7 @@
 """The `wtv` command: parse, call, print. Each command's module is imported only when it runs."""
 
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ USER_MISTAKE, INTERRUPTED = 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may hold bytes that are no text.
     # LightningCLI parses the options of `fit` itself.
     options: Any = arguments[1:] if arguments[:1] == ["fit"] else build_parser().parse_args(arguments)
     try:

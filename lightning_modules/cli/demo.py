@@ -2,15 +2,18 @@
 
 import time
 from argparse import Namespace
+from pathlib import Path
 
+import h5py
 import torch
 from tqdm import tqdm
 
 from wtv_torch import FanBeamGeometry, Projector, add_noise, load_model, random_phantoms, reconstruct
 from wtv_torch.core.devices import choose_device
-from wtv_torch.core.files import check_output
+from wtv_torch.core.outputs import check_output
 from wtv_torch.evaluation.metrics import scores
 from wtv_torch.evaluation.plots import Crop, image_grid, save_figure
+from wtv_torch.io.readers.hdf5 import attributes
 from wtv_torch.io.scan import write_scan
 from wtv_torch.operators.projector import hardware
 
@@ -22,7 +25,10 @@ METHODS = {"FBP": "fbp", "TV": "tv", "Ψ-Wℓ1": "net-wl1"}
 
 def run(options: Namespace) -> None:
     picture, scan = options.output / "demo.png", options.output / "scan.h5"
-    check_output(picture)
+    # A second run keeps what the first one wrote.
+    kept = [picture] * (picture.exists() and not options.overwrite) + [scan] * _is_own_scan(scan)
+    for path in {picture, scan} - set(kept):
+        check_output(path, overwrite=options.overwrite)
     device = choose_device(options.device)
     truth = random_phantoms(SLICES, seed=SEED).to(device)
     projector, model = Projector(FanBeamGeometry.standard(views=VIEWS)), load_model("phantom")
@@ -46,9 +52,17 @@ def run(options: Namespace) -> None:
     assert result.weights is not None
     panels["Weights"] = result.weights[0]
 
-    save_figure(image_grid([panels], crops=[_busiest(result.weights[0])]), picture)
-    write_scan(scan, projector.geometry, [{"sinogram": sinogram, "reference": truth}], noise=NOISE, seed=SEED)
-    print(*table, f"Wrote {picture}, and {scan} to try `wtv reconstruct --model phantom` on", sep="\n")
+    if picture not in kept:
+        save_figure(image_grid([panels], crops=[_busiest(result.weights[0])]), picture, overwrite=options.overwrite)
+    if scan not in kept:
+        batches = [{"sinogram": sinogram, "reference": truth}]
+        write_scan(scan, projector.geometry, batches, overwrite=options.overwrite, noise=NOISE, seed=SEED)
+    first, second = (f"{'Kept' if path in kept else 'Wrote'} {path}" for path in (picture, scan))
+    print(*table, first, f"{second}, to try `wtv reconstruct --model phantom` on", sep="\n")
+
+
+def _is_own_scan(path: Path) -> bool:
+    return h5py.is_hdf5(path) and {"noise": NOISE, "seed": SEED}.items() <= attributes(path).items()
 
 
 def _busiest(weights: torch.Tensor, side: int = 56) -> Crop:

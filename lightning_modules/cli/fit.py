@@ -18,6 +18,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from lightning_modules.cli.parser import OVERWRITE_HELP
 from lightning_modules.cluster import Cluster
 from lightning_modules.data.base import ScanDataModule
 from lightning_modules.data.images import ImageDataModule
@@ -30,7 +31,8 @@ from lightning_modules.unrolled import UnrolledTrainingModule
 from wtv_torch import FanBeamGeometry, InputError, Projector
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import reading
-from wtv_torch.io.text import read_text
+from wtv_torch.core.outputs import check_output
+from wtv_torch.io.text import read_yaml_text
 from wtv_torch.networks.own import allow_local_imports
 from wtv_torch.operators.projector import hardware
 
@@ -48,6 +50,7 @@ class FitCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(ExportModel, "export")
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+        parser.add_argument("--overwrite", action="store_true", help=OVERWRITE_HELP)
 
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
         self._check_inputs()
@@ -66,7 +69,22 @@ class FitCLI(LightningCLI):
             callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
         if settings["logger"] in (None, True):
             settings["logger"] = CSVLogger(folder, "logs")
-        return super().instantiate_trainer(**kwargs)
+        trainer = super().instantiate_trainer(**kwargs)
+        self._check_outputs(trainer)
+        return trainer
+
+    def _check_outputs(self, trainer: lightning.Trainer) -> None:
+        """A run that resumes from its own folder goes on replacing what it wrote there."""
+        folder, resumed = Path(trainer.default_root_dir), self.config["ckpt_path"]
+        overwrite = self.config["overwrite"] or bool(resumed and folder.resolve() in Path(resumed).resolve().parents)
+        export = self.config_init["export"]
+        export.overwrite |= overwrite
+        check_output(export.path_for(trainer), overwrite=export.overwrite)
+        for callback in trainer.checkpoint_callbacks:
+            if isinstance(callback, ModelCheckpoint) and callback.dirpath and callback.filename:
+                check_output(Path(callback.dirpath, f"{callback.filename}.ckpt"), overwrite=overwrite)
+        if not trainer.loggers:
+            check_output(folder / "config.yaml", overwrite=overwrite)
 
     def _check_inputs(self) -> None:
         """Report a bad file before the trainer prints its banner and makes the run's folder."""
@@ -139,7 +157,7 @@ def _with_configs_read(arguments: list[str]) -> tuple[list[str], set[str]]:
     for index, name in enumerate(arguments[1:], start=1):
         if arguments[index - 1] in ("--config", "-c"):
             with reading(name, "YAML config"):
-                arguments[index] = read_text(name)
+                arguments[index] = read_yaml_text(name)
                 settings = yaml.safe_load(arguments[index])
                 if not isinstance(settings, dict):
                     raise InputError("expected the sections model, data and trainer")

@@ -20,12 +20,13 @@ def run(options: Namespace) -> None:
     _print("wrong", found.warnings or ["nothing that wtv can see"])
     _print("device", [found.hardware])
     picture, draft = files_for(look, options.output)
-    print(f"Wrote {picture}")
-    if draft in found.files:
-        print(f"Wrote {draft}" + ": check it, since the file does not tell its geometry" * found.is_guessed)
-    elif options.geometry is None:
-        print(f"Kept {draft}, which was there")
-    geometry = options.geometry or (draft if found.is_guessed else None)
+    guessed = draft if found.is_guessed else None
+    for path in picture, *[draft] * (options.geometry is None):
+        if path in found.files:
+            print(f"Wrote {path}" + ": check it, since the file does not tell its geometry" * (path == guessed))
+        else:
+            print(f"Kept {path}, which was there; --overwrite replaces it")
+    geometry = options.geometry or guessed
     print("Next:", _command(found, options.scan, geometry, len(look.scan)))
 
 

@@ -10,6 +10,7 @@ METHOD_HELP = (
     "auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-robust, net-anchored, "
     "irl1-a or irl1-b (default: the model's method; else auto, which runs general, or tv-wl1 with --lam, --eta or --p)"
 )
+OVERWRITE_HELP = "replace outputs that exist; a scan is never replaced"
 FAULTS = {
     "blur": "the detector's blur, in cells",
     "hardening": "the share by which the thickest ray reads too low",
@@ -56,6 +57,9 @@ def build_parser() -> Parser:
     _evaluate(command("evaluate", "score images against the truth", "wtv evaluate out.npy --reference scan.h5"))
     _tune(command("tune", "search lam and eta for a scan", "wtv tune scan.h5 --method tv-wl1"))
     _views(command("views", "find how many views a dense scan's object needs", "wtv views scan.nxs -o views.png"))
+    for name, each in commands.choices.items():
+        if name != "evaluate":
+            each.add_argument("--overwrite", action="store_true", help=OVERWRITE_HELP)
     return parser
 
 

@@ -13,8 +13,8 @@ from tqdm import tqdm
 from lightning_modules.cli.parser import FAULTS
 from wtv_torch import FanBeamGeometry, InputError
 from wtv_torch.core.devices import choose_device, fitting_batch_size
-from wtv_torch.core.files import check_output
 from wtv_torch.core.memory import free_memory
+from wtv_torch.core.outputs import check_output
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.io.geometry_file import read_geometry
 from wtv_torch.io.images import find_objects, resized_volume, stack_images
@@ -26,7 +26,7 @@ from wtv_torch.simulation.scanner import Faults, projector_for, simulate, source
 def run(options: Namespace) -> None:
     if options.output.suffix.lower() not in (".h5", ".hdf5"):
         raise InputError(f"{options.output}: a scan is an HDF5 file; end its name in .h5")
-    check_output(options.output, [options.images, options.geometry])
+    check_output(options.output, [options.images, options.geometry], overwrite=options.overwrite)
     geometry, device = _geometry(options), choose_device(options.device)
     fitting_batch_size(geometry, device)
     sources, (*_, rows, columns) = find_objects(options.images), source_shape(geometry, fair=options.fair)
@@ -57,7 +57,8 @@ def run(options: Namespace) -> None:
 
     notes = {"noise": noise, "photons": options.photons or 0.0, "seed": options.seed, "fair": options.fair}
     cone = geometry if isinstance(geometry, Panel) else None
-    write_scan(options.output, geometry, volume(cone) if cone else slices(), **notes | asdict(faults))
+    batches = volume(cone) if cone else slices()
+    write_scan(options.output, geometry, batches, overwrite=options.overwrite, **notes | asdict(faults))
     made = f"{cone.detector_rows} rows" if cone else f"{len(sources)} sinograms"
     print(f"Wrote {options.output}: {made} of {geometry.views} views x {geometry.detector_count} cells")
     print(f"On {hardware(projector_for(geometry), device)}")

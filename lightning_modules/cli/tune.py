@@ -11,7 +11,7 @@ from tqdm import tqdm
 from lightning_modules.cli.options import settings_from
 from wtv_torch import InputError, load_model, tune
 from wtv_torch.core.devices import choose_device, fitting_batch_size
-from wtv_torch.core.files import check_output
+from wtv_torch.core.outputs import check_output
 from wtv_torch.evaluation.plots import save_figure, tuning_plot
 from wtv_torch.geometry import Panel
 from wtv_torch.geometry.volume import slab_for
@@ -29,11 +29,10 @@ SHOWN = 10
 def run(options: Namespace) -> None:
     if options.output.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
-    check_output(options.output)
     device = choose_device(options.device)
     settings = settings_from(options, "slices", "p")
     scan = scan_of(options.scan, described(options.geometry), settings.reading)[0]
-    check_output(options.output, scan.files)
+    check_output(options.output, scan.files, overwrite=options.overwrite)
     warn_of_misplaced_views(scan, range(len(scan)), settings)
     fitting_batch_size((scan := reduced(scan, settings)).geometry, device)
     read, plan = planned(scan, settings, device, is_volume=isinstance(scan.geometry, Panel))
@@ -63,7 +62,7 @@ def run(options: Namespace) -> None:
             slices=wanted,
             callback=lambda _: bar.update(),
         )
-    save_figure(tuning_plot(tuning), options.output)
+    save_figure(tuning_plot(tuning), options.output, overwrite=options.overwrite)
     if options.json:
         trials = [asdict(trial) for trial in tuning.trials]
         found = {"against_reference": tuning.against_reference, "device": hardware(plan.projector, device)}

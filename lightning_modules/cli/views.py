@@ -6,7 +6,7 @@ from argparse import Namespace
 from dataclasses import asdict, fields
 
 from wtv_torch import InputError
-from wtv_torch.core.files import check_output
+from wtv_torch.core.outputs import check_output
 from wtv_torch.evaluation.plots import curves, save_figure
 from wtv_torch.io.sinograms import described, scan_of
 from wtv_torch.jobs.console import Console
@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
     given = {field.name: getattr(options, field.name) for field in fields(Settings) if field.name in options}
     scan = scan_of(options.scan, described(options.geometry), Settings.of(**given).reading)[0]
-    check_output(options.output, scan.files)
+    check_output(options.output, scan.files, overwrite=options.overwrite)
     curve = curve_of(options.scan, options.geometry, options.views, given, Console(sys.stderr))
     lines = {name: (curve.views, errors) for name, errors in curve.errors.items()}
     figure = curves(lines, "views", f"error against {curve.against}", log="xy")
@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
     axes.set_xticks([], minor=True)
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(lambda error, _: f"{error:g}" * (f"{error:e}"[0] in "2357"))
-    save_figure(figure, options.output)
+    save_figure(figure, options.output, overwrite=options.overwrite)
     matches = curve.views_to_match("TV")
     if options.json:
         print(json.dumps(asdict(curve) | {"views_for_tv": matches}))

@@ -10,11 +10,23 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import Image
 
-from tests.helpers import assert_refused
-from wtv_torch import InputError, ScanWarning, line_integrals
+from tests.helpers import assert_refused, turn
+from wtv_torch import (
+    InputError,
+    ParallelBeamGeometry,
+    Projector,
+    ScanWarning,
+    add_noise,
+    line_integrals,
+    random_phantoms,
+    reconstruct_scan,
+)
 from wtv_torch.io import open_scan
+from wtv_torch.io.readers.series import in_order, pattern_of
 
 VIEWS = 24
 ARC = {"beam": "parallel", "arc_deg": 180}
@@ -43,6 +55,8 @@ def order_read(folder, geometry=ARC):
         [f"p_{7.5 * number - 90:.1f}deg.tif" for number in range(VIEWS)],
         [f"tilt{3 * number - 30:+d}.tif" for number in range(VIEWS)],
         [f"p_{number - 40}.tif" for number in range(VIEWS)],
+        numbered("proj_-{:04d}.tif"),
+        [f"tomo_{300 - number / 10:.1f}mA_{number:04d}.tif" for number in range(VIEWS)],
         [f"part{number // 8}/p{number % 8}.tif" for number in range(VIEWS)],
     ],
     ids=lambda names: names[1],
@@ -61,9 +75,9 @@ def test_strays_are_named_and_not_read(tmp_path, strays):
     assert strays[0] in open_scan(tmp_path, ARC, **AS_THEY_ARE).remarks[0]
 
 
-def test_two_scans_in_one_folder_are_warned_of(tmp_path):
+def test_two_scans_of_one_size_in_a_folder_are_refused(tmp_path):
     write(tmp_path, numbered("a{}.tif")[:12] + numbered("b{}.tif")[:12])
-    with pytest.warns(ScanWarning, match=r"a0\.tif and b0\.tif"):
+    with pytest.raises(InputError, match=r"a0\.tif and b0\.tif"):
         order_read(tmp_path)
 
 
@@ -83,6 +97,91 @@ def test_fields_by_other_names(tmp_path, flat, dark):
     np.testing.assert_allclose(open_scan(tmp_path, ARC).sinogram[:][0], -np.log((FRAMES[:, 0] - 10) / 400), rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("sample", "flat", "dark", "stray"),
+    [
+        ("p_", "flat_", "bg_", None),
+        ("p_", "flat_", "dark_", "ref_position.tif"),
+        ("p_", "ref_", "dark_", "ref_position.tif"),
+        ("p_", "flat_", "dark_", "flat_0 - Copy.tif"),
+        ("dark_choc_", "dark_choc_flat_", "dark_choc_dark_", "notes.tif"),
+        ("dark_choc_", "flat_", "dark_", None),
+        ("white_oak/", "flats/", "darks/", None),
+    ],
+)
+def test_fields_are_told_by_what_differs_and_by_their_looks(tmp_path, sample, flat, dark, stray):
+    write(tmp_path, numbered(sample + "{}.tif"))
+    write(tmp_path, numbered(flat + "{}.tif")[:3], 0 * FRAMES + 410)
+    write(tmp_path, numbered(dark + "{}.tif")[:3], 0 * FRAMES + 10)
+    write(tmp_path, [stray] * bool(stray), FRAMES[9:])
+    scan = open_scan(tmp_path, ARC)
+    np.testing.assert_allclose(scan.sinogram[:][0], -np.log((FRAMES[:, 0] - 10) / 400), rtol=1e-5)
+    assert [stray in line for line in scan.remarks] == [True] * bool(stray)
+
+
+def test_a_dark_that_is_as_bright_as_the_views_is_not_used(tmp_path):
+    write(tmp_path, numbered())
+    write(tmp_path, ["flat.tif", "dark.tif"], 0 * FRAMES + 400)
+    with pytest.warns(ScanWarning, match=r"dark\.tif is named like the darks"):
+        np.testing.assert_allclose(open_scan(tmp_path, ARC).sinogram[:][0], -np.log(FRAMES[:, 0] / 400), rtol=1e-5)
+
+
+PARTS_OF_NAMES = {
+    "a date": lambda number: "2026-01-05",
+    "a falling current": lambda number: f"{300 - number * 0.13:.1f}mA",
+    "a wandering temperature": lambda number: f"T{21 + number * 7 % 5}",
+    "an angle": lambda number: f"{90 - 7.5 * number:+.1f}deg",
+    "a time": lambda number: f"12{58 + number // 7}{number % 7 * 9:02d}",
+    "a run": lambda number: "run12",
+}
+
+
+@settings(max_examples=300, deadline=None, derandomize=True)
+@given(
+    others=st.lists(st.sampled_from(list(PARTS_OF_NAMES)), unique=True),
+    place=st.integers(0, 6),
+    first=st.sampled_from([0, 1, 995]),
+    form=st.sampled_from(["{}", "{:04d}", "-{:04d}", "n{}"]),
+    joint=st.sampled_from("_ "),
+    listed=st.permutations(range(VIEWS)),
+)
+def test_any_name_with_a_count_comes_back_in_order(others, place, first, form, joint, listed):
+    def name(number):
+        parts = [PARTS_OF_NAMES[other](number) for other in others]
+        return joint.join(["scan", *parts[:place], form.format(first + number), *parts[place:]]) + ".tif"
+
+    assert len({pattern_of(name(number)) for number in listed}) == 1
+    files, gap = in_order({name(number): Path(name(number)) for number in listed})
+    assert ([file.name for file in files], gap) == (list(map(name, range(VIEWS))), None)
+
+
+def test_two_counts_that_disagree_are_refused(tmp_path):
+    write(tmp_path, [f"p_{number}_{VIEWS - 1 - number}.tif" for number in range(VIEWS)])
+    with pytest.raises(InputError, match="no one number counts the frames"):
+        order_read(tmp_path)
+
+
+@pytest.mark.parametrize("rows", [3, 16, VIEWS])
+@pytest.mark.parametrize("changes_with_height", [False, True])
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2)])
+def test_a_folder_of_sinograms_is_told_from_one_of_projections(tmp_path, rows, changes_with_height, order):
+    images = random_phantoms(rows if changes_with_height else 1, 32).expand(rows, -1, -1)
+    sinograms = add_noise(Projector(ParallelBeamGeometry((32, 32), turn(VIEWS, 180), 40))(images), 0.01).numpy()
+    write(tmp_path, numbered(), sinograms.transpose(order))
+    np.testing.assert_array_equal(open_scan(tmp_path, ARC).sinogram[:], sinograms)
+
+
+def test_a_flat_with_other_rows_than_the_scan_is_refused():
+    with pytest.raises(InputError, match="does not fit 3 slices"):
+        reconstruct_scan(FRAMES, geometry=ARC, axes="views,slices,cells", flat=np.full((8, 16), 400))
+
+
+def test_counts_under_a_domed_beam_are_not_taken_for_line_integrals():
+    beam = 28_000 - 60 * (np.arange(32) - 16.0) ** 2 // 2
+    with pytest.raises(InputError, match="raw counts"):
+        reconstruct_scan(np.tile(beam, (VIEWS, 1)).astype("u2"), geometry=ARC)
+
+
 def test_flats_before_and_after_follow_a_moving_beam(tmp_path):
     beam = 1000 + 480 * (np.arange(VIEWS)[:, None, None] + 0.5) / VIEWS + 0 * FRAMES
     write(tmp_path, numbered(), (beam / 2).astype("u2"))
@@ -99,11 +198,11 @@ def test_no_output_replaces_a_file_of_the_scan_and_none_becomes_one(wtv):
     command = "reconstruct", "scan", "--geometry", "g.yaml", "--method", "fbp", "--no-corrections", "-o"
     for name in "scan/p_0003.tif", "scan/flat.tif", "scan/notes.tif", "angles.npy":
         before = Path(name).read_bytes()
-        assert_refused(wtv(*command, name), "overwrite the input")
+        assert_refused(wtv(*command, name, "--overwrite"), "overwrite the input")
         assert Path(name).read_bytes() == before
     first = wtv(*command, "scan/volume.tif", "--preview", "scan/volume.png"), Path("scan/volume.tif").read_bytes()
     assert first[0][0] == 0
-    assert first == (wtv(*command, "scan/volume.tif"), Path("scan/volume.tif").read_bytes())
+    assert first == (wtv(*command, "scan/volume.tif", "--overwrite"), Path("scan/volume.tif").read_bytes())
 
 
 def nexus(path, data, **more):
@@ -131,13 +230,9 @@ def test_files_that_hdf5_links_to_are_kept_safe_and_must_be_there(wtv):
     assert_refused(wtv("reconstruct", "virtual.nxs", "--line-integrals", "-o", "out.npy"), "part1.h5, which is missing")
 
 
-@pytest.mark.parametrize(
-    ("more", "words"),
-    [({"sample__x_translation": np.arange(VIEWS) % 3}, "sample moves"), ({"detector__x_flipped": True}, "mirror")],
-)
-def test_what_nexus_records_and_wtv_does_not_undo_is_told(tmp_path, more, words):
-    nexus(tmp_path / "moved.nxs", FRAMES, **more)
-    with pytest.warns(ScanWarning, match=words):
+def test_a_sample_that_moves_is_told(tmp_path):
+    nexus(tmp_path / "moved.nxs", FRAMES, sample__x_translation=np.arange(VIEWS) % 3)
+    with pytest.warns(ScanWarning, match="sample moves"):
         order_read(tmp_path / "moved.nxs")
     nexus(tmp_path / "still.nxs", FRAMES, sample__x_translation=np.ones(VIEWS), detector__x_flipped=False)
     assert order_read(tmp_path / "still.nxs") == list(range(VIEWS))

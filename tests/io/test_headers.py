@@ -98,13 +98,13 @@ def test_a_tilt_series_takes_its_refined_angles_and_its_pixel(tmp_path):
     frames, degrees = np.random.default_rng(0).random((7, 3, 20), "f4"), np.array([0, 20, -20, 40, -40, 60, -60])
     with mrcfile.new(path := tmp_path / "series.ali", frames) as file:
         file.voxel_size = 5.0
-    with pytest.raises(InputError, match="no geometry"):
+    with pytest.raises(InputError, match=r"series\.tlt or series\.rawtlt"):
         open_scan(path)
     np.savetxt(tmp_path / "series.rawtlt", degrees)
     np.savetxt(tmp_path / "series.tlt", degrees + 0.25)
     scan = open_scan(path, line_integrals=True)
     np.testing.assert_array_equal(scan.sinogram[:], frames.swapaxes(0, 1))
-    np.testing.assert_allclose(np.rad2deg(scan.geometry.angles), degrees + 0.25)
+    np.testing.assert_allclose(np.rad2deg(scan.geometry.angles), -degrees - 0.25)
     assert (scan.geometry.pixel_size, scan.unit) == (pytest.approx(5e-7), "mm")
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(InputError, match="damaged"):

@@ -64,10 +64,12 @@ WRITERS = {
 def test_every_format_and_order_of_axes_gives_the_same_scan(tmp_path, name, order):
     WRITERS[name](tmp_path / name, VALUES.transpose(order))
     axes = ",".join(np.array(["slices", "views", "cells"])[list(order)])
-    if order != (0, 1, 2):
+    # A folder's files may be sinograms or projections.
+    is_told = order == (0, 1, 2) or (name, order) == ("folder", (1, 0, 2))
+    if not is_told:
         with pytest.raises(InputError, match=f"swapped: pass --axes {axes}"):
             open_scan(tmp_path / name, GEOMETRY)
-    scan = open_scan(tmp_path / name, GEOMETRY, axes=None if order == (0, 1, 2) else axes)
+    scan = open_scan(tmp_path / name, GEOMETRY, axes=None if is_told else axes)
     np.testing.assert_array_equal(scan.sinogram[:], VALUES)
     np.testing.assert_array_equal(scan.every(3).sinogram[1:3], VALUES[1:3, ::3])
 

@@ -15,7 +15,7 @@ SETTINGS = {"geometry": GEOMETRY, "method": "fbp", "no_corrections": True, "prog
 def test_the_pyramid_holds_means_and_says_where_they_lie(tmp_path):
     expected = reconstruct_scan(SCAN, **SETTINGS).image.numpy()
     reconstruct_scan(SCAN[:1], path := tmp_path / "out.ome.zarr", **SETTINGS)
-    np.testing.assert_array_equal(reconstruct_scan(SCAN, path, **SETTINGS).image, expected)
+    np.testing.assert_array_equal(reconstruct_scan(SCAN, path, overwrite=True, **SETTINGS).image, expected)
     assert list(tmp_path.iterdir()) == [path]
     group = zarr.open_group(path, mode="r")
     (pyramid,) = group.attrs["ome"]["multiscales"]

@@ -1,13 +1,14 @@
 """What all formats share: errors that name the file, whole writes, and the order of a folder."""
 
+import logging
 import os
 import re
 import shutil
-import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from wtv_torch.core.errors import InputError
 
@@ -50,21 +51,15 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
 def atomic_write(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` once the block has ended well.
 
-    It lies beside `path`, or in `scratch`, which must be on the same file system.
+    It lies beside `path`, or in `scratch`, which must be on the same file system. It may become a file or a folder.
     """
-    with _in_place_of(target := Path(path), scratch) as temporary:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
-
-
-@contextmanager
-def atomic_folder(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
-    """`atomic_write` for a folder. An earlier one steps aside first, since no folder can be renamed over another."""
     with _in_place_of(target := Path(path), scratch) as temporary, _in_place_of(target, scratch) as earlier:
         yield temporary
-        if target.exists():
+        if temporary.is_file():
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+        elif target.exists():
+            # No folder can be renamed over another.
             target.replace(earlier)
         temporary.replace(target)
 
@@ -83,25 +78,21 @@ def _in_place_of(target: Path, scratch: Path | None) -> Iterator[Path]:
             shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink()
 
 
-def check_output(output: Path, inputs: Iterable[PathLike | None] = (), *, is_own_folder: bool = False) -> None:
-    """Refuse, before any work, an output that would destroy an input or could not be written."""
-    if output.is_dir() and not is_own_folder:
-        raise InputError(f"{output}: that is a folder, and no earlier result; name a file")
-    held = (Path(given).resolve() for given in inputs if given and Path(given).exists()) if output.exists() else ()
-    if any(output.samefile(given) or output.resolve() in given.parents for given in held):
-        raise InputError(f"{output}: writing it would overwrite the input; choose another name")
-    if not (folder := nearest_folder(output)).is_dir():
-        raise InputError(f"{output}: {folder} is not a folder; choose another name")
+@contextmanager
+def opened_tiff(path: Path) -> Iterator[Any]:
+    """Cameras write broken tags that harm no pixel, and tifffile logs each of each file."""
+    import tifffile  # A caller with tensors need not wait for it.
+
+    def is_harmful(record: logging.LogRecord) -> bool:
+        return "tag" not in record.getMessage().lower()
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(is_harmful)
     try:
-        # Permissions alone do not tell: a file system may be read-only, or take no files at all.
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"{output}: cannot be written ({error.strerror}); choose another folder") from error
-
-
-def nearest_folder(path: Path) -> Path:
-    """The innermost of those above the path that exists."""
-    return next(folder for folder in path.absolute().parents if folder.exists())
+        with tifffile.TiffFile(path) as file:
+            yield file
+    finally:
+        logger.removeFilter(is_harmful)
 
 
 def check_version(found: int, newest: int) -> None:

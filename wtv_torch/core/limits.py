@@ -10,6 +10,17 @@ MAX_SLICES = 1_000_000
 MAX_LOADED_BYTES = 16 * 2**30
 """For files that can only be read whole; the formats that stream have no such limit."""
 MAX_TEXT_BYTES = 16 * 2**20
+MAX_DEPTH = 32
+"""Of lists in YAML, and of groups in HDF5."""
+MAX_ALIASED = 10_000
+"""The entries that the aliases in a YAML file may add to it."""
+MAX_NAMES = 20_000
+"""Of groups and arrays in an HDF5 file. One that is linked from two places has two."""
+LARGEST, LARGEST_PRODUCT = 1e12, 1e17
+"""Of a spacing, of line integrals and of their ratio; and of their product. The least is one over it.
+
+Beyond them, the solver's sums of squares would leave float32.
+"""
 RAYS_AT_ONCE = 2**22
 """Of a scan that is read in parts. Turning counts into line integrals takes a dozen times their memory."""
 
@@ -17,3 +28,8 @@ RAYS_AT_ONCE = 2**22
 def check_limit(what: str, value: int, limit: int) -> None:
     if value > limit:
         raise InputError(f"{what} is {value:,}, over the limit of {limit:,}")
+
+
+def check_magnitude(what: str, value: float, limit: float = LARGEST) -> None:
+    if value and not 1 / limit <= abs(value) <= limit:
+        raise InputError(f"{what} is {value:.3g}, outside the limits of {1 / limit:g} to {limit:g}; use another unit")

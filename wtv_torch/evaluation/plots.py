@@ -1,14 +1,14 @@
 """Figures, drawn with no display."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
-from wtv_torch.core.files import PathLike, atomic_write
+from wtv_torch.core.files import PathLike
+from wtv_torch.core.outputs import new_output
 from wtv_torch.methods.tuning import Tuning
 
 Crop = tuple[int, int, int]
@@ -78,6 +78,6 @@ def tuning_plot(tuning: Tuning) -> Figure:
     return figure
 
 
-def save_figure(figure: Figure, path: PathLike) -> None:
-    with atomic_write(Path(path)) as temporary:
+def save_figure(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
+    with new_output(path, overwrite=overwrite) as temporary:
         figure.savefig(temporary, dpi=110, metadata={"Software": "wtv"} if temporary.suffix.lower() == ".png" else None)

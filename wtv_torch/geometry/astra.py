@@ -26,7 +26,7 @@ def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
     import astra
 
     if geometry.arc_radius:
-        raise InputError("ASTRA has no curved detector")
+        raise InputError("wtv does not convert a curved detector; ASTRA has one only for cones, as cyl_cone_vec")
     (rows, columns), pixel = geometry.image_shape, geometry.pixel_size
     window = [side * pixel / 2 for side in (-columns, columns, -rows, rows)]
     kind = {"fan": "fanflat", "cone": "cone"}.get(
@@ -55,12 +55,17 @@ def from_astra(projection_geometry: dict[str, Any], volume_geometry: dict[str, A
         raise unknown_name("kind of ASTRA geometry", kind, [name + end for name in BEAMS for end in ("", "_vec")])
     beam = BEAMS[kind.removesuffix("_vec")]
     given = projection_geometry if kind.endswith("_vec") else astra.geom_2vec(projection_geometry)
-    vectors, options = np.array(given["Vectors"], float), volume_geometry["option"]
+    # ASTRA writes "option" when it makes a geometry, and "options" when it hands one back.
+    options = volume_geometry.get("option", {}) | volume_geometry.get("options", {})
+    vectors = np.array(given["Vectors"], float)
     axes = "XYZ"[: 2 + (vectors.shape[1] == 12)]
     if ("GridSliceCount" in volume_geometry) != (len(axes) == 3):
         raise InputError("one of ASTRA's two geometries is of slices, and the other of a volume")
     counts = [volume_geometry[f"Grid{name}Count"] for name in ("Col", "Row", "Slice")[: len(axes)]]
-    low, high = (np.array([options[f"Window{end}{axis}"] for axis in axes]) for end in ("Min", "Max"))
+    low, high = (
+        np.array([options.get(f"Window{end}{axis}", side * count) for axis, count in zip(axes, counts, strict=True)])
+        for end, side in (("Min", -0.5), ("Max", 0.5))
+    )
     if not np.allclose(sizes := (high - low) / counts, sizes[0], rtol=1e-6, atol=0):
         raise InputError("wtv needs square pixels, and cubic voxels")
     centre = (low + high) / 2

@@ -9,12 +9,22 @@ from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.io.stack import StoredArray
 
 AXES = ("slices", "views", "cells")
+PROJECTIONS = ("views", "slices", "cells")
+FEWEST = 8
+"""Of views."""
+STEADY = 0.15
+"""The most that the views' sums vary, as a share of what their values do."""
 CLEARLY = 3
 """How many times steadier the sums must be along another axis, for that one to be the views."""
 
 
-def axis_order(array: StoredArray, axes: str | None, views: set[int] | None, cells: int | None) -> list[int]:
-    """The stored axes in the order of `AXES`. `views` and `cells` are what the geometry allows, or None for any."""
+def axis_order(
+    array: StoredArray, axes: str | None, views: set[int] | None, cells: int | None, *, is_folder: bool = False
+) -> list[int]:
+    """The stored axes in the order of `AXES`. `views` and `cells` are what the geometry allows, or None for any.
+
+    A folder's files are sinograms or projections, whichever the geometry or else their sums tell.
+    """
     shape = array.shape
     if len(shape) not in (2, 3):
         raise InputError(f"it has shape {shape}, but sinograms are (views, cells) or (slices, views, cells)")
@@ -31,6 +41,11 @@ def axis_order(array: StoredArray, axes: str | None, views: set[int] | None, cel
 
     others = [other for other in itertools.permutations(wanted) if fits(other) and other != names]
     others.sort(key=lambda other: other[-1] != "cells")
+    if axes is None and is_folder and PROJECTIONS in others and len(shape) == 3 and shape[0] > 2:
+        if fits(names) and (told := _views_by_sums(array)) is None:
+            message = "its files may be sinograms or projections: pass --axes slices,views,cells or --axes "
+            raise UnsettledError(message + ",".join(PROJECTIONS), {"axes": ",".join(PROJECTIONS)})
+        return order(PROJECTIONS if not fits(names) or told == 0 else names)
     if not fits(names):
         stated = [f"{max(views)} views"] if views else []
         needs = " of ".join(stated + [f"{cells} cells"] * bool(cells))
@@ -52,14 +67,25 @@ def _by_mass(array: StoredArray, others: list[tuple[str, ...]]) -> str | None:
         return float(values.mean(1).std() / (values.std() + 1e-300))
 
     stack = array.stack()
-    if min(stack.shape[1:]) < 8 or (given := unsteadiness(middle := stack.one(len(stack) // 2))) < 0.15:
-        return None
-    if (turned := (*AXES[: len(array.shape) - 2], "cells", "views")) in others and CLEARLY * unsteadiness(
-        middle.T
-    ) < given:
+    middle, turned = stack.one(len(stack) // 2), (*AXES[: len(array.shape) - 2], "cells", "views")
+    given = unsteadiness(middle)
+    if turned in others and min(middle.shape) >= FEWEST and given > max(STEADY, CLEARLY * unsteadiness(middle.T)):
         return ",".join(turned)
-    if (projections := ("views", "slices", "cells")) in others and len(stack) >= 8:
-        across = array.stack([1, 0, 2])
-        if CLEARLY * unsteadiness(across.one(len(across) // 2)) < given:
-            return ",".join(projections)
+    if PROJECTIONS in others and min(array.shape) >= FEWEST and _views_by_sums(array) == 0:
+        return ",".join(PROJECTIONS)
     return None
+
+
+def _views_by_sums(array: StoredArray) -> int | None:
+    """Which of the first two axes holds the views, if that is clear: along it the shadow moves, and its sum stays."""
+    if min(array.shape[:2]) < FEWEST <= max(array.shape[:2]):
+        return int(array.shape[1] >= FEWEST)
+    stack, starts = array.stack(), np.unique(np.arange(16) * array.shape[2] // 16)
+    # Wide bins hold little noise.
+    some = (stack.one(index) for index in np.unique(np.linspace(0, len(stack) - 1, FEWEST).astype(int)))
+    bins = np.stack([np.add.reduceat(np.nan_to_num(each, posinf=0, neginf=0), starts, 1, float) for each in some])
+    floor = 1e-6 * np.abs(bins).mean() + 1e-300
+    changes = (bins - bins.mean(axis, keepdims=True) for axis in (0, 1))
+    shares = [(change.mean(2).std() + floor) / (change.std() + floor) for change in changes]
+    best = int(np.argmin(shares))
+    return best if shares[best] < STEADY and 2 * shares[best] < shares[1 - best] else None

@@ -44,6 +44,8 @@ class Contents:
     """Those that belong to the scan, and hold none of its arrays."""
     other_angles: tuple[str, np.ndarray] | None = None
     """The name of a file whose degrees differ from the header's, and those."""
+    angles_sought: str | None = None
+    """The files that would have held its angles."""
 
     def angles_deg(self, unit: str | None) -> np.ndarray | None:
         if self.angles is None:

@@ -65,7 +65,8 @@ def _field(array: StoredArray, data: Stack, order: list[int], shares: np.ndarray
         # The scan's order of axes tells how a matrix is turned; a vector may be a row or a column.
         if values.shape[1] == 1 or (len(values) > 1 and order[0] > order[-1]):
             values = values.T
-        if values.shape[1] in (1, cells):
+        # Only beside a single sinogram can its rows be frames, and not those of a detector.
+        if values.shape[1] in (1, cells) and (len(values) in (1, slices) or len(order) == 2):
             rows = values if len(values) == slices else values.mean(0, keepdims=True)
             spread = np.broadcast_to(rows, (slices, cells))[:, None]
             return Stack((slices, 1, cells), lambda first, end: spread[first:end])

@@ -10,7 +10,7 @@ import numpy as np
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.geometry import Geometry, VectorGeometry, even_angles
-from wtv_torch.geometry.base import checked_length
+from wtv_torch.geometry.base import checked_length, checked_shape
 from wtv_torch.geometry.beams import geometry_from
 from wtv_torch.geometry.cone import PANEL_FIELDS
 from wtv_torch.geometry.orbit import orbit_vectors
@@ -20,7 +20,8 @@ from wtv_torch.io.geometry_keys import DISTANCES, LENGTHS, LISTS, ORBITS, TABLES
 from wtv_torch.io.shifts import checked_shifts, read_shifts
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.tables import read_vectors
-from wtv_torch.io.text import read_text
+from wtv_torch.io.text import read_yaml_text
+from wtv_torch.io.voxel import MILLIMETRES
 from wtv_torch.preparation.statement import Statement
 
 IN_VECTORS = (
@@ -33,6 +34,8 @@ IN_VECTORS = (
     "row_offset",
     *ORBITS[1:],
 )
+NEAR = 2.5
+"""Pixels of 1 are plausible within this factor of the cells, or if the grid is then within it of the field of view."""
 FIRST_DISTANCE = 4
 """In widths of the field of view: where a source is put until it is fitted."""
 
@@ -44,7 +47,6 @@ class Facts:
     views: int | None = None
     cells: int | None = None
     angles_deg: Callable[[], np.ndarray | None] = lambda: None
-    cell_mm: float | None = None
     arrays: Mapping[str, StoredArray] = field(default_factory=dict)
     folder: Path | None = None
     rows: int | None = None
@@ -57,11 +59,13 @@ class Description:
     values: dict[str, Any]
     path: Path | Label
     """The file, or the scan if there is none."""
+    knows_cell: bool = False
+    """Whether the cell's width is the scan's own."""
 
     @classmethod
     def read(cls, path: PathLike) -> "Description":
         with reading(path, "geometry file"):
-            return cls.of(parsed(read_text(path)), Path(path))
+            return cls.of(parsed(read_yaml_text(path)), Path(path))
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], path: Path | Label) -> "Description":
@@ -74,24 +78,24 @@ class Description:
                 raise InputError(f"vectors and {given[0]} both say where the rays run in each view; remove {given[0]}")
             return cls(values, path)
 
-    def over(self, header: Mapping[str, Any]) -> "Description":
-        """These keys, and those of a scanner's own header that they do not replace."""
-        replaced = set(LISTS) if self.values.keys() & {*LISTS, "arc_deg"} else set()
-        replaced |= set(IN_VECTORS) if "vectors" in self.values else set()
-        replaced |= {"source_detector_distance"} if "detector_distance" in self.values else set()
-        replaced |= set(PANEL_FIELDS) if self.values.get("beam", "cone") != "cone" else set()
-        return replace(self, values={key: value for key, value in header.items() if key not in replaced} | self.values)
-
-    def with_lengths_of(self, facts: Facts) -> "Description":
-        """The scan's own cell size serves only a file that states no length, whose unit might be another."""
-        if facts.cell_mm is None or self.values.keys() & {*LENGTHS, "unit", "vectors"}:
-            return self
-        pixel = (
-            {"pixel_size": facts.cell_mm}
-            if "image_shape" in self.values and self.values.get("beam") == "parallel"
-            else {}
-        )
-        return replace(self, values=self.values | {"detector_spacing": facts.cell_mm, "unit": "mm"} | pixel)
+    def over(self, own: Mapping[str, Any]) -> "Description":
+        """These keys, and those of the scan's `own` that they do not replace, in the unit that these name."""
+        stated, replaced = self.values, set[str]()
+        if stated.keys() & {*LISTS, "arc_deg"}:
+            replaced |= {*LISTS, "vectors"}
+        if "vectors" in stated:
+            replaced |= {*IN_VECTORS, "beam", "detector"}
+        if "source_detector_distance" in stated:
+            replaced |= {"detector_distance"}
+        if "detector_distance" in stated:
+            replaced |= {"source_detector_distance"}
+        if stated.get("beam", "cone") != "cone" and "vectors" not in own.keys() - replaced:
+            replaced |= set(PANEL_FIELDS)
+        if stated.get("beam") == "parallel":
+            replaced |= {*DISTANCES, "detector"}
+        scale = MILLIMETRES[own["unit"]] / MILLIMETRES[stated["unit"]] if "unit" in own.keys() & stated.keys() else 1
+        kept = {key: scale * value if key in LENGTHS else value for key, value in own.items() if key not in replaced}
+        return replace(self, values=kept | stated, knows_cell="detector_spacing" in kept.keys() - stated.keys())
 
     def files(self, facts: Facts) -> list[Path]:
         """The geometry file, and those that it names."""
@@ -132,13 +136,35 @@ class Description:
                 arguments["slice_offset"] = (
                     arguments["row_offset"] * source / (source + arguments["detector_distance"] or 1)
                 )
-            if "image_shape" in values:
-                shape = values["image_shape"]
-                shape, pixel = shape if isinstance(shape, list) else (shape, shape), values.get("pixel_size", 1.0)
-                return geometry_from(**arguments, detector_count=cells, image_shape=shape, pixel_size=pixel)
             speck = 1e-9 * abs(arguments.get("source_distance") or 1)
             scanner = geometry_from(**arguments, detector_count=cells, image_shape=(1, 1), pixel_size=speck)
+            if self.knows_cell:
+                self._check_unit(scanner)
+            if "image_shape" in values:
+                natural = scanner if "pixel_size" in values else scanner.covering()
+                shape, pixel = self._grid(natural.image_shape, natural.pixel_size)
+                return replace(scanner, image_shape=shape, pixel_size=pixel)
             return scanner.covering(values.get("pixel_size"))
+
+    def _grid(self, field_of_view: tuple[int, int], cell: float) -> tuple[Any, float]:
+        """The stated shape, and its pixel. The field of view is in cells at the axis."""
+        shape = self.values["image_shape"]
+        shape = checked_shape(shape if isinstance(shape, list) else (shape, shape))
+        if "pixel_size" in self.values or self.knows_cell:
+            return shape, self.values.get("pixel_size", cell)
+        if all(not 1 / NEAR < ratio < NEAR for ratio in (cell, cell * field_of_view[0] / max(shape))):
+            raise InputError(f"image_shape alone has pixels of 1, but a cell at the axis is {cell:.4g}; add pixel_size")
+        return shape, 1.0
+
+    def _check_unit(self, scanner: Geometry) -> None:
+        """Beside the scan's own cell, lengths that were typed in cells would be far off."""
+        width, unit = scanner.detector_count * scanner.detector_spacing, self.values.get("unit", "the scan's unit")
+        for key, most in ("detector_offset", width / 2), ("pixel_size", width / 4):
+            if abs(self.values.get(key, 0)) > max(most, scanner.detector_spacing):
+                raise InputError(
+                    f"{key} is {self.values[key]:g}, but the scan's cells are {scanner.detector_spacing:.4g} wide, in "
+                    f"{unit}; give it in that unit, or write `detector_spacing: 1` to count in cells"
+                )
 
     def statement(self, facts: Facts, geometry: Geometry) -> Statement:
         """What it says beyond that geometry, and what it leaves to be fitted."""
@@ -171,15 +197,16 @@ class Description:
         stated = {key: values[key] for key in ("detector_rows", "slices", "slice_offset") if key in values}
         rows = {"detector_rows": facts.rows} if vectors.shape[1] == 12 else {}
         beam = "cone" if self._leaves_circle and values.get("beam") != "parallel" else values.get("beam")
-        if "image_shape" in values:
-            shape, pixel = values["image_shape"], values.get("pixel_size", 1.0)
-            shape = shape if isinstance(shape, list) else (shape, shape)
+        if values.keys() >= {"image_shape", "pixel_size"}:
+            shape, pixel = self._grid((1, 1), 1)
         else:
             speck = 1e-9 * np.abs(vectors).max()
             bare = VectorGeometry(
                 (1, 1), vectors, cells, beam, speck, **rows | stated | ({"slices": 1} if rows else {})
             )
             shape, pixel = bare.covering_grid(values.get("pixel_size"))
+            if "image_shape" in values:
+                shape, pixel = self._grid(shape, pixel)
         geometry = VectorGeometry(shape, vectors, cells, beam, pixel, **rows | stated)
         return geometry.circle or geometry
 
@@ -298,7 +325,7 @@ class Description:
             if spelling in facts.arrays:
                 return facts.arrays[spelling].whole()
         if path := self._file_named(name, facts):
-            return np.load(path, allow_pickle=False) if path.suffix == ".npy" else read(path)
+            return np.load(path, allow_pickle=False) if path.suffix.lower() == ".npy" else read(path)
         raise InputError(f"{key} holds '{name}', which is no list in [brackets], no file, and no array of the scan")
 
     def _file_named(self, name: str, facts: Facts) -> Path | None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import yaml
 
+from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry.base import checked_length
@@ -66,6 +67,8 @@ def checked_value(key: str, value: Any) -> Any:
         raise InputError(f"{key} holds a list; write one number")
     if key == "detector_roll_deg" and not abs(number) <= STEEPEST_ROLL_DEG:
         raise InputError(f"detector_roll_deg is {number:g}, and {STEEPEST_ROLL_DEG} either way is the most; see --axes")
+    if key in LENGTHS and (abs(number) > 1 or key.endswith(("spacing", "size"))):
+        limits.check_magnitude(key, number)
     if key == "slice_spacing":
         return checked_length(key, number)
     return whole_number(key, number) if key in COUNTS else number
@@ -73,11 +76,7 @@ def checked_value(key: str, value: Any) -> Any:
 
 def parsed(text: str) -> dict[str, Any]:
     # Plain strings, read as numbers below: YAML's own rules make text of 1e3, and 8 of 010.
-    try:
-        root = yaml.compose(text, yaml.BaseLoader)
-    except yaml.MarkedYAMLError as error:
-        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise InputError(f"{line}not valid YAML or JSON ({error.problem})") from error
+    root = yaml.compose(text, yaml.BaseLoader)
     if not isinstance(root, yaml.MappingNode):
         raise InputError("expected one `key: value` a line, such as `detector_count: 512`")
     settings: dict[str, Any] = {}

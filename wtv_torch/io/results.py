@@ -4,13 +4,12 @@ from pathlib import Path
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import PathLike, check_version, reading
+from wtv_torch.core.provenance import RESULT_FORMAT, is_result
 from wtv_torch.io.images import open_images
 from wtv_torch.io.readers import hdf5, nifti, zarr
 from wtv_torch.io.readers.table import choose_array, open_arrays
 from wtv_torch.io.stack import Stack
-from wtv_torch.io.writers.hdf5 import RESULT_FORMAT
-
-FORMAT_VERSION = 3
+from wtv_torch.io.writers.hdf5 import FORMAT_VERSION
 
 
 def open_slices(path: PathLike, shape: tuple[int, int] | None = None) -> Stack:
@@ -18,7 +17,7 @@ def open_slices(path: PathLike, shape: tuple[int, int] | None = None) -> Stack:
     path = Path(path)
     if path.name.lower().endswith(nifti.ENDINGS):
         return nifti.open_nifti(path).stack()
-    if zarr.is_result(path):
+    if path.is_dir() and is_result(path):
         return zarr.open_zarr(path).stack()
     if path.suffix.lower() not in (*hdf5.ENDINGS, ".mat", ".npz"):
         return open_images(path, shape)

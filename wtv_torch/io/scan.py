@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import Label, PathLike, atomic_write
-from wtv_torch.core.limits import RAYS_AT_ONCE
+from wtv_torch.core.files import Label, PathLike
+from wtv_torch.core.limits import LARGEST, RAYS_AT_ONCE
+from wtv_torch.core.outputs import new_output
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.io.stack import Stack
@@ -22,7 +23,6 @@ from wtv_torch.operators.binning import binned, coarser_geometry
 from wtv_torch.preparation.statement import Statement
 
 FORMAT = "wtv-scan"
-FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ class Scan:
     """The panel's roll and the views' shifts, and what else a geometry file leaves to be fitted."""
     other_angles: tuple[str, np.ndarray] | None = None
     """The name of a file that contradicts a header's angles, and its degrees. A job takes those that fit better."""
+    stored_as: str = "slices,views,cells"
+    """The order of its axes, and its fields, in words."""
 
     @property
     def slice_step(self) -> float:
@@ -86,6 +88,8 @@ class Scan:
             del stacks["reference"]
         arrays = {name: stack[slices] for name, stack in stacks.items() if stack is not None}
         for name, array in arrays.items():
+            # Programs write the largest float where they have no value.
+            array[np.abs(array) > 1e6 * LARGEST] = np.inf
             if name != tolerated and not (finite := np.isfinite(array)).all():
                 index, row, column = np.argwhere(~finite)[0]
                 raise InputError(
@@ -192,8 +196,13 @@ class Scan:
         return replace(self, geometry=geometry, reference=self.reference if fits else None)
 
 
-def write_scan(path: PathLike, geometry: Geometry, batches: Iterable[dict[str, Tensor]], **notes: Any) -> None:
-    """Write batches like those of `Scan.read` to a scan file, whole or not at all. `notes` become attributes."""
+def write_scan(
+    path: PathLike, geometry: Geometry, batches: Iterable[dict[str, Tensor]], *, overwrite: bool = False, **notes: Any
+) -> None:
+    """Write batches like those of `Scan.read` to a scan file, whole or not at all. `notes` become attributes.
+
+    `overwrite` lets it replace a file that holds no scan.
+    """
     arrays = ({name: tensor.detach().cpu().float().numpy() for name, tensor in batch.items()} for batch in batches)
-    with atomic_write(path) as temporary:
+    with new_output(path, overwrite=overwrite) as temporary:
         write_hdf5(temporary, notes | {"format": FORMAT}, geometry, arrays)

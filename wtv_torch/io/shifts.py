@@ -8,28 +8,38 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import reading
-from wtv_torch.io.angles import counts_up
-from wtv_torch.io.tables import table_in
+from wtv_torch.io.tables import INDEX_WORDS, Column, read_table, without_index
 from wtv_torch.io.text import read_text
 
 LENGTH_UNIT = re.compile(
     r"(?<![a-z])([mcnuµμ]m|microns?|(milli|micro|nano)?met(re|er)s?|deg\w*)(?![a-z])", re.IGNORECASE
 )
+DIRECTIONS = (
+    re.compile(r"(d|t|delta|shift)?[xu](shift)?|cells?|col(umn)?s?|horizontal"),
+    re.compile(r"(d|t|delta|shift)?[yvz](shift)?|rows?|vertical"),
+)
+"""What heads the shifts along the cells, and along the rows."""
 FORM = "one row a view, with its shift along the cells and, if there is one, along the rows"
 
 
 def read_shifts(path: Path) -> np.ndarray:
-    """Titles, comments and a column of indices are skipped."""
+    """The columns that are headed x and y, or the like; or else all but an index, in their order."""
     with reading(path, "file of shifts"):
-        if path.suffix == ".npy":
-            return np.load(path, allow_pickle=False)
-        text = read_text(path)
-        if unit := LENGTH_UNIT.search(re.sub(r"[#%].*(cell|pixel|px).*", "", text)):
+        columns = read_table(path, re.compile("|".join(each.pattern for each in (*DIRECTIONS, INDEX_WORDS))))
+        rows = [column for column in columns if column.is_named(DIRECTIONS[1])]
+        # "dy (cells)" names a unit, and no second direction.
+        cells = [each for each in columns if each.is_named(DIRECTIONS[0]) and not each.is_named(DIRECTIONS[1])]
+        if len(rows) > 1 or len(cells) > 1:
+            raise InputError("its header does not tell the two directions apart; head their columns `x` and `y`")
+        chosen = (cells or [Column("", 0 * rows[0].values)]) + rows if cells or rows else without_index(columns)
+        if bool(cells) != bool(rows) and len(without_index(columns)) > 1:
+            raise InputError("its header names one direction for several columns; head two of them `x` and `y`")
+        told = " ".join(column.title for column in chosen) if cells or rows else read_text(path)
+        if unit := LENGTH_UNIT.search(re.sub(r"[#%].*(cell|pixel|px).*", "", told)):
             raise InputError(
                 f"it names the unit '{unit[0]}', but shifts are counted in cells; divide them by the spacing"
             )
-        table = table_in(text, FORM)
-        return table[:, 1:] if table.shape[1] > 1 and len(table) > 2 and counts_up(table[:, 0]) else table
+        return np.stack([column.values for column in chosen], 1)
 
 
 def checked_shifts(values: Any, views: int, rows: int, cells: int) -> np.ndarray:

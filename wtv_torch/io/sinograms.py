@@ -12,13 +12,15 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import Label, PathLike, reading
+from wtv_torch.core.limits import LARGEST_PRODUCT, check_magnitude
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import Geometry, Panel, VectorGeometry
+from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.axes import AXES, axis_order
 from wtv_torch.io.contents import PROJECTIONS, Contents
 from wtv_torch.io.fields import Field, field_array, from_counts
 from wtv_torch.io.geometry_file import Description, Facts
-from wtv_torch.io.geometry_keys import ORBITS
+from wtv_torch.io.geometry_keys import DISTANCES, LISTS, ORBITS, plain
 from wtv_torch.io.readers.layouts import recognise
 from wtv_torch.io.readers.table import choose_array, open_file
 from wtv_torch.io.scan import Scan
@@ -57,8 +59,8 @@ def open_scan(
     Args:
         path: HDF5 (Data Exchange and NeXus too), .mat, .npy, .npz or TIFF; or Nikon's .xtekct or SkyScan's .log, with
             the projections beside it.
-        geometry: The geometry, its file or that file's keys. It takes the place of the scan's own. A beamline's file
-            with angles needs none, and is taken as a parallel beam. Keys given with a scanner's header add to that.
+        geometry: The geometry, its file or that file's keys. Keys change those of the scan's own that they name,
+            and no others. A beamline's file with angles needs none, and is taken as a parallel beam.
         dataset: The array to read, if the file holds several.
         axes: The order of the stored axes, if it is not "slices,views,cells".
         flat: For raw counts, the flat field: a file, an array in the scan's file, a number, or "auto" for the
@@ -139,11 +141,57 @@ def scan_of(source: Source, given: Geometry | Description | None, how: Reading) 
             "taken",
             {"flat": "auto"},
         )
+    with reading(path, "scan"):
+        _check_sizes(scan.geometry, None if data is not scan.sinogram else data)
+    values = "line integrals"
+    if data is not scan.sinogram:
+        fields = _field_in_words("flat", flat or contents.flat), _field_in_words("dark", dark or contents.dark)
+        values = f"counts, with {' and '.join(fields)}"
+    axes = ",".join(AXES[-len(order) :][order.index(axis)] for axis in range(len(order)))
+    scan = replace(scan, stored_as=f"{axes} of {values}")
     stored = [each for each in (*vars(contents).values(), flat, dark) if isinstance(each, StoredArray)]
     files = [*scan.files, *contents.files, *(file for array in (*stored, *arrays.values()) for file in array.files)]
     decoded = math.prod(contents.data.shape) * contents.data.dtype.itemsize * bool(contents.data.tile)
     scan = replace(scan, sinogram=data, reference=reference, ray_weights=weights, decoded_bytes=decoded)
     return replace(scan, files=tuple(dict.fromkeys(files))).with_geometry(scan.geometry), contents
+
+
+def _check_sizes(geometry: Geometry, line_integrals: Stack | None) -> None:
+    for name in "detector_spacing", "pixel_size":
+        check_magnitude(name, getattr(geometry, name))
+    if geometry.views > 1 and np.ptp(geometry.angles) < 1e-6 and not isinstance(geometry, VectorGeometry):
+        raise InputError(f"all its angles are {math.degrees(geometry.angles[0]):g}; give them in a geometry file")
+    if line_integrals:
+        values = np.abs(line_integrals.one(len(line_integrals) // 2))
+        # A few wild rays are no matter of the unit.
+        high = float(np.quantile(values, 0.9)) if (values := values[(values > 0) & (values < np.inf)]).size else 0
+        high = high if high > 1 or not values.size else min(float(values.max()), 1)
+        check_magnitude("the size of its values", high)
+        check_magnitude("the size of its values over that of a pixel", high / geometry.pixel_size)
+        check_magnitude("the size of its values times that of a pixel", high * geometry.pixel_size, LARGEST_PRODUCT)
+
+
+def _field_in_words(name: str, field: StoredArray | str | None) -> str:
+    if field is None or isinstance(field, str):
+        return f"no {name}" if field is None else "the open beam as the flat"
+    if math.prod(field.shape) == 1:
+        return f"a {name} of {field.whole().item():g}"
+    frames = field.shape[0] if len(field.shape) == 3 else 1
+    return f"{frames} {name}{'s' * (frames > 1)}"
+
+
+def _own_keys(contents: Contents, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """What the scan says of its scanner, under the keys of a geometry file."""
+    if contents.header:
+        return contents.header
+    if contents.geometry is not None:
+        keys = {"beam": contents.geometry.beam, "unit": contents.unit} | settings_of(contents.geometry)
+        keys |= {"angles": None} | ({} if contents.is_own_file else {"detector_offset": None})
+        return {key: plain(value) for key, value in keys.items() if value is not None}
+    keys = {"beam": "parallel"} if contents.is_parallel and not stated.keys() & {*DISTANCES, "vectors"} else {}
+    # A file that states the cell's width may count in any unit.
+    is_own_cell = contents.cell_mm and not stated.keys() & {"detector_spacing", "vectors"}
+    return keys | ({"detector_spacing": contents.cell_mm, "unit": "mm"} if is_own_cell else {})
 
 
 def _with_notes(scan: Scan, notes: Notes, given: Geometry | Description | None, *, are_views: bool) -> Scan:
@@ -179,7 +227,7 @@ def _described(
             axes = how.axes or contents.axes or (PROJECTIONS if is_panel and folder == path else None)
             # The views of a helix do not sum alike, so their sums cannot tell the axes.
             axes = axes or (",".join(AXES) if rises else None)
-            order = axis_order(contents.data, axes, views, cells)
+            order = axis_order(contents.data, axes, views, cells, is_folder=folder == path)
             return contents.data.stack(order).remembering(), order
 
     if isinstance(known := contents.geometry if given is None else given, Geometry):
@@ -191,15 +239,15 @@ def _described(
             known, data, path=path, states_offset=states_offset, is_own_file=contents.is_own_file, unit=unit
         ), order
     stated = known.values if known else {}
-    if contents.header:
-        known = (known or Description({}, path)).over(contents.header)
-    if known is None and not (contents.is_parallel and contents.angles):
+    if contents.angles_sought and not (contents.angles or stated.keys() & {*LISTS, "arc_deg", "vectors"}):
+        raise InputError(f"{path}: its angles are missing; put {contents.angles_sought} beside it, or use --geometry")
+    if known is None and not (contents.header or (contents.is_parallel and contents.angles)):
         raise InputError(
             f"{path}: it holds no geometry; describe the scanner in a file and pass it with --geometry (`wtv inspect` "
             "writes one to edit)"
         )
-    facts = Facts(None, None, own_angles, contents.cell_mm, arrays, folder)
-    description = (known or Description({"beam": "parallel"}, path)).with_lengths_of(facts)
+    facts = Facts(None, None, own_angles, arrays, folder)
+    description = (known or Description({}, path)).over(_own_keys(contents, stated))
     values = description.values
     data, order = stacked(
         description.is_panel(facts),

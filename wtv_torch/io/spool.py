@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import threading
 import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -46,7 +47,7 @@ class Spool:
         self._decode: Callable[[tuple[slice, ...]], np.ndarray] = array.fetch
         self._shape, self._dtype, self._tile, self._folder = array.shape, array.dtype, tile, folder
         self._line = array.shape[2] * array.dtype.itemsize
-        self._held = np.zeros([-(-side // step) for side, step in zip(array.shape, tile, strict=False)], bool)
+        self._held: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(-(-array.shape[1] // tile[1]), bool))
         self._file: IO[bytes] | None = None
         self._has_room, self._lock = True, threading.Lock()
 
@@ -59,7 +60,7 @@ class Spool:
                 return self._decode(region)
             wanted = np.arange(rows[0] // self._tile[1], rows[-1] // self._tile[1] + 1)
             for group in sorted({frame // self._tile[0] for frame in frames}):
-                if not self._keep(file, group, wanted[~self._held[group, wanted]]):
+                if not self._keep(file, group, wanted[~self._held[group][wanted]]):
                     return self._decode(region)
             values = np.empty((len(frames), rows[-1] + 1 - rows[0], self._shape[2]), self._dtype)
             for frame, target in zip(frames, values, strict=True):
@@ -97,5 +98,5 @@ class Spool:
                 except OSError:
                     self._has_room = False
                     return False
-                self._held[group, tiles] = True
+                self._held[group][tiles] = True
         return True

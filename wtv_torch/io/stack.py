@@ -134,6 +134,16 @@ class StoredArray:
             fetch=lambda region: self.fetch(exchanged(region)).swapaxes(first, second),
         )
 
+    def flipped(self, axis: int) -> "StoredArray":
+        """The array with the order along an axis reversed."""
+
+        def fetch(region: tuple[slice, ...]) -> np.ndarray:
+            places = range(self.shape[axis])[::-1][region[axis]][::-1]
+            mirrored = slice(places.start, places.stop, places.step)
+            return np.flip(self.fetch((*region[:axis], mirrored, *region[axis + 1 :])), axis)
+
+        return replace(self, fetch=fetch)
+
     def every(self, step: int, axis: int) -> "StoredArray":
         """Every so many places along an axis, which must then be read whole."""
 

@@ -1,14 +1,15 @@
 """From a job whose parts are done, or from a dry run, to its files and its result."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 
 import torch
 
-from wtv_torch.core.files import atomic_write
+from wtv_torch.core.outputs import new_output
 from wtv_torch.geometry.coverage import warn_of_missing_data
 from wtv_torch.io.voxel import Voxel
 from wtv_torch.io.writers.images import Images
-from wtv_torch.io.writers.table import write_result
+from wtv_torch.io.writers.table import writer_for
 from wtv_torch.jobs.conclusions import check, method_that_ran
 from wtv_torch.jobs.job import CORRECTIONS, PER_SLICE, Job
 from wtv_torch.jobs.parts import PartsInMemory
@@ -34,14 +35,18 @@ def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel, recipe:
     page = settings.report and report_page(job, result, notes, request.file_names, settings, request.device)
 
     console.stage("Writing")
+    overwrite, geometry = settings.overwrite, result.geometry
     notes |= {name: summary[name].tolist() for name in PER_SLICE if name in summary}
-    _save_geometry(request, result)
-    for output in outputs:
-        scratch = job.parts.folder if output.parent == outputs[0].parent else None
-        write_result(output, Images(job.batches(), count, result.geometry, voxel, notes, result.view_shifts), scratch)
-    if page and settings.report:
-        with atomic_write(settings.report) as temporary:
-            temporary.write_text(page, "utf-8", errors="replace")
+    # All appear together at the end, or a job that is killed here would be refused for those that it has written.
+    with ExitStack() as written:
+        for output in outputs:
+            scratch = job.parts.folder if output.parent == outputs[0].parent else None
+            place = new_output(output, overwrite=overwrite, image_shape=geometry.image_shape, scratch=scratch)
+            images = Images(job.batches(), count, geometry, voxel, notes, result.view_shifts)
+            writer_for(output).write(written.enter_context(place), images)
+        for path, text in (settings.report, page), (settings.save_geometry, result.geometry_file):
+            if path and text:
+                written.enter_context(new_output(path, overwrite=overwrite)).write_text(text, "utf-8", "replace")
     if isinstance(job.parts, PartsInMemory):
         return replace(result, held=torch.from_numpy(job.parts.take_images((count, *result.geometry.image_shape))))
     job.parts.remove()
@@ -60,11 +65,7 @@ def finish_dry_run(request: Request, job: Job, result: ScanResult) -> ScanResult
         else rows,
     )
     request.console.tell(lines)
-    _save_geometry(request, result)
-    return replace(result, findings=result.findings + lines)
-
-
-def _save_geometry(request: Request, result: ScanResult) -> None:
     if path := request.settings.save_geometry:
-        with atomic_write(path) as temporary:
+        with new_output(path, overwrite=request.settings.overwrite) as temporary:
             temporary.write_text(result.geometry_file, "utf-8")
+    return replace(result, findings=result.findings + lines)

@@ -1,6 +1,7 @@
 """Open a file that nobody has described, by taking the likeliest answer to each question and saying so."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +17,6 @@ from wtv_torch.core.files import Label
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.beams import settings_of
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.io.angles import ANGLE_WORDS
 from wtv_torch.io.contents import Contents
 from wtv_torch.io.geometry_file import Description
 from wtv_torch.io.readers.table import open_arrays
@@ -26,6 +26,7 @@ from wtv_torch.operators.smoothing import blurred
 from wtv_torch.preparation.signal import holds_object, spread_evenly
 
 LOOKED_AT = 5
+ANGLE_NAMES = re.compile("angle|theta|omega|phi|rot|deg|rad|winkel", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def _guesses(path: Path | Label) -> Iterator[Description]:
     if isinstance(path, Path):
         names += [name for name, array in open_arrays(path).items() if len(array.shape) == 1]
         names += [str(file.resolve()) for file in path.glob("*.txt")] if path.is_dir() else []
-    listed = [{key: name} for name in names if ANGLE_WORDS.search(Path(name).name) for key in ("angles_deg", "angles")]
+    listed = [{key: name} for name in names if ANGLE_NAMES.search(Path(name).name) for key in ("angles_deg", "angles")]
     listed.sort(key=lambda each: ("angles" in each) != ("rad" in Path(*each.values()).name.lower()))
     choices: list[dict[str, Any]] = [{}, *listed, {"arc_deg": 180}]
     for angles in choices:

@@ -8,8 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from wtv_torch.core.devices import choose_device
-from wtv_torch.core.files import PathLike, atomic_write, check_output
+from wtv_torch.core.files import PathLike
 from wtv_torch.core.listening import warn_of
+from wtv_torch.core.outputs import check_output, new_output
 from wtv_torch.evaluation.report import marked_sinogram
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.coverage import warn_of_missing_data
@@ -78,7 +79,8 @@ def inspect_scan(
 ) -> Inspection:
     """What `wtv inspect` says. The arguments are those of `reconstruct_scan`.
 
-    `output` is a folder for a picture and, if no geometry is given, a geometry file to edit.
+    `output` is a folder for a picture and, if no geometry is given, a geometry file to edit. Those that are there
+    are kept, unless `overwrite` is given.
     """
     with errors_for_callers():
         folder = None if output is None else checked_path("output", output)
@@ -93,8 +95,10 @@ def inspected(
     with console.running():
         look = look_at(source, geometry, settings.reading, settings.chosen)
         picture, draft = files_for(look, folder or Path())
-        if folder:
-            check_output(picture, look.scan.files)
+        wanted = [picture, *[draft] * (geometry is None)] if folder else []
+        wanted = [path for path in wanted if settings.overwrite or not path.exists()]
+        for path in wanted:
+            check_output(path, look.scan.files, overwrite=settings.overwrite)
         console.is_brief = True
         warn_of_misplaced_views(look.richest, range(1), settings)
         look = replace(look, scan=with_better_angles(look.scan, device))
@@ -129,17 +133,16 @@ def inspected(
         draft_geometry(look, found),
         hardware(plan.projector, device),
     )
-    if folder:
+    if picture in wanted:
         from wtv_torch.evaluation.plots import first_look, save_figure  # Matplotlib is slow to import.
 
         title = f"FBP of {row_name(look)} {look.index}" + ", under a guessed geometry" * look.is_guessed
-        save_figure(first_look(marked_sinogram(sinogram, weights), inspection.image, title), picture)
-        inspection.files.append(picture)
-        # The file may hold someone's edits.
-        if geometry is None and not draft.exists():
-            with atomic_write(draft) as temporary:
-                temporary.write_text(inspection.geometry_file, "utf-8")
-            inspection.files.append(draft)
+        figure = first_look(marked_sinogram(sinogram, weights), inspection.image, title)
+        save_figure(figure, picture, overwrite=settings.overwrite)
+    if draft in wanted:
+        with new_output(draft, overwrite=settings.overwrite) as temporary:
+            temporary.write_text(inspection.geometry_file, "utf-8")
+    inspection.files.extend(wanted)
     return inspection, look
 
 

@@ -57,7 +57,9 @@ class Job:
     def parts(self) -> Parts | PartsInMemory:
         course = self.course
         settled = course.plan.geometry.as_dict(), course.plan, course.level.factor, course.solver.findings
-        key = hashlib.sha256(repr((self.notes, self.images, settled)).encode()).hexdigest()[:24]
+        # Another scan's job may have all of that in common with this one.
+        row = course.read(slice(course.plan.count // 2, course.plan.count // 2 + 1))["sinogram"].cpu().numpy()
+        key = hashlib.sha256(repr((self.notes, self.images, settled)).encode() + row.tobytes()).hexdigest()[:24]
         return Parts(self.output, key) if self.output else PartsInMemory(key)
 
     @property

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import check_output, nearest_folder
 from wtv_torch.core.memory import free_memory
+from wtv_torch.core.outputs import check_output, nearest_folder
 from wtv_torch.geometry import Panel
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.writers.table import writer_for
@@ -23,8 +23,11 @@ EMPTIEST = 100
 """A volume that is so many times as tall as the beam is a slip of the pen."""
 
 
-def check_outputs(outputs: list[Path], settings: Settings, inputs: Iterable[object]) -> None:
-    folders = [output for output in outputs if (owns := writer_for(output).owns_folder) and owns(output)]
+def check_outputs(
+    outputs: list[Path], settings: Settings, inputs: Iterable[object], image_shape: tuple[int, int]
+) -> None:
+    for output in outputs:
+        writer_for(output)
     if settings.report and settings.report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{settings.report}: the report is a web page; end its name in .html")
     if settings.save_geometry and settings.save_geometry.suffix.lower() not in (".yaml", ".yml"):
@@ -33,7 +36,7 @@ def check_outputs(outputs: list[Path], settings: Settings, inputs: Iterable[obje
         raise InputError(f"{outputs[0]}: --preview names the output itself; choose another name")
     files = [each for each in inputs if isinstance(each, str | os.PathLike)]
     for output in (*outputs, *filter(None, [settings.report, settings.save_geometry])):
-        check_output(output, files, is_own_folder=output in folders)
+        check_output(output, files, overwrite=settings.overwrite, image_shape=image_shape)
 
 
 def check_beam(scan: Scan) -> None:
@@ -74,8 +77,12 @@ def is_brief(scan: Scan, slices: int) -> bool:
 
 
 def first_line(scan: Scan, slices: int) -> str:
+    """What was read, so that a misreading shows before the image does."""
     geometry, (rows, columns) = scan.geometry, scan.geometry.image_shape
+    first, last = np.rad2deg([geometry.angles[0], geometry.angles[-1]]) + 0.0
+    cell = f"{geometry.detector_spacing:.4g} {scan.unit or 'wide'}"
     return (
         f"{scan.path}: {geometry.beam} beam, {geometry.views} views of {len(scan)} x {geometry.detector_count} cells, "
-        f"to {slices} slice{'s' * (slices > 1)} of {rows} x {columns}"
+        f"to {slices} slice{'s' * (slices > 1)} of {rows} x {columns}\n"
+        f"Read as {scan.stored_as}; angles from {first:.5g} to {last:.5g} degrees; cells {cell}"
     )

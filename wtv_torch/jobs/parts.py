@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from wtv_torch.core.files import atomic_write, reading
+from wtv_torch.core.validation import whole_number
 
 DIGEST = "digest"
 """The name under which a batch holds that of its data."""
@@ -16,7 +17,7 @@ DIGEST = "digest"
 class Parts:
     """One file a batch, each written whole, so that any number of processes can fill the folder and resume it.
 
-    `key` stands for the settings and the survey: batches made under another key are never used.
+    `key` stands for the scan, the settings and the survey: batches made under another key are never used.
     """
 
     def __init__(self, output: Path, key: str) -> None:
@@ -26,10 +27,11 @@ class Parts:
     def batch_size(self, proposed: int) -> int:
         """The size that the run began with, so that resuming it solves the very same batches."""
         record = self.folder / "batch-size"
-        if not record.exists():
-            with atomic_write(record) as temporary:
-                temporary.write_text(str(proposed))
-        return int(record.read_text())
+        with contextlib.suppress(OSError, ValueError):
+            return whole_number("the parts' size", int(record.read_text()))
+        with atomic_write(record) as temporary:
+            temporary.write_text(str(proposed))
+        return proposed
 
     def has(self, first: int) -> bool:
         return self._path(first).exists()
@@ -63,13 +65,14 @@ class Parts:
             return {name: file[name][index % batch_size] for name in names if name in file}
 
     def remove(self) -> None:
-        shutil.rmtree(self.folder.parent, ignore_errors=True)
+        """Those of other jobs for this output stay, so that they can be resumed."""
+        shutil.rmtree(self.folder, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            self.folder.parent.rmdir()
 
     def remove_if_empty(self) -> None:
         if not any(self.folder.glob("*.npz")):
-            shutil.rmtree(self.folder, ignore_errors=True)
-            with contextlib.suppress(OSError):
-                self.folder.parent.rmdir()
+            self.remove()
 
     def _path(self, first: int) -> Path:
         return self.folder / f"{first:07d}.npz"

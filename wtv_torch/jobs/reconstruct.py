@@ -6,9 +6,10 @@ from typing import Any
 
 from wtv_torch.core.devices import fitting_batch_size
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import PathLike, nearest_folder
+from wtv_torch.core.files import PathLike
 from wtv_torch.core.listening import warn_of
 from wtv_torch.core.memory import free_memory, is_out_of_memory, resident_memory
+from wtv_torch.core.outputs import nearest_folder
 from wtv_torch.geometry import Panel
 from wtv_torch.geometry.volume import MARGIN
 from wtv_torch.io.scan import Scan
@@ -52,7 +53,7 @@ def reconstruct_scan(
         output: The file to stream to. A job that was interrupted resumes when it is called again. With None the image
             is kept in memory.
         geometry: A `Geometry`, a geometry file, or a dict of that file's keys. It is needed unless the scan holds one.
-        progress: Whether a job that takes more than a moment tells of itself on standard error.
+        progress: Whether the job tells on standard error what it read, and how far it is.
         settings: The command's flags, each as a keyword of its name; see `Settings`.
 
     >>> import torch
@@ -77,11 +78,11 @@ def caller_console(*, progress: bool) -> Console:
 def run(request: Request) -> ScanResult | None:
     """None for a process that has done its share, and leaves the finishing to another."""
     settings, named = request.settings, [request.source, request.geometry]
-    check_outputs(request.outputs, settings, [*named, settings.flat, settings.dark, settings.model])
     recipe = Recipe.of(settings)
     with request.console.running(), spooling_in(request.output and nearest_folder(request.output)):
         whole = scan_of(request.source, described(request.geometry), settings.reading)[0]
-        check_outputs(request.outputs, settings, whole.files)
+        inputs = *named, settings.flat, settings.dark, settings.model, *whole.files
+        check_outputs(request.outputs, settings, inputs, whole.binned(settings.bin).geometry.image_shape)
         whole = with_better_angles(whole, request.device)
         scan = reduced(whole, settings)
         numbers = scan.numbers(settings.chosen)
@@ -109,10 +110,10 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     fitting_batch_size(scan.geometry, device, arrays=6 if surveyor.may_be_coarse else 40)
     if not settings.dry_run:
         check_room(request.output, len(numbers) * math.prod(scan.geometry.image_shape))
-    console.is_brief = is_brief(scan, len(numbers) + 2 * MARGIN * is_volume) and not settings.dry_run
-    console.say(first_line(scan, len(numbers)))
-
     check_beam(scan)
+    console.say(first_line(scan, len(numbers)))
+    console.is_brief = is_brief(scan, len(numbers) + 2 * MARGIN * is_volume) and not settings.dry_run
+
     console.stage("Surveying")
     if line := too_tall_for_a_fan(whole, numbers):
         warn_of(line)

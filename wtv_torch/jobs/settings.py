@@ -55,6 +55,7 @@ class Settings:
         preview: A PNG file for up to 16 of the slices.
         report: An HTML file for images, misfits, findings and settings.
         save_geometry: A YAML file for the scanner as it was found, which `geometry` takes back.
+        overwrite: Replace outputs that exist. A file that may hold a scan is never replaced.
         dry_run: Stop after the survey and the estimate, and write nothing but that file.
         device: "auto", "cpu" or "cuda".
         devices: GPUs, or CPU processes, on each node. More than one needs `lightning_modules.reconstruct_scan`.
@@ -97,6 +98,7 @@ class Settings:
     batch_size: int | None = None
     backend: str = "auto"
     network: torch.nn.Module | str | None = None
+    overwrite: bool = False
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -172,7 +174,7 @@ def _slices(name: str, value: Any) -> slice:
 _FIELD = _of_kind(
     "an array, a file, a name or a number", str, os.PathLike, int, float, np.number, np.ndarray, torch.Tensor
 )
-_SWITCHES = "line_integrals", "equal_weights", "estimate_offset", "no_corrections", "couple_slices", "dry_run"
+_SWITCHES = [field.name for field in fields(Settings) if field.default is False]
 _COUNTS = "every", "bin", "size", "max_iterations", "devices", "num_nodes", "batch_size"
 _CHECKS: dict[str, Check] = {
     **dict.fromkeys(("dataset", "axes", "method"), _of_kind("text", str)),

@@ -11,7 +11,8 @@ import torch
 from torch import nn
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.files import atomic_write, check_version, reading
+from wtv_torch.core.files import check_version, reading
+from wtv_torch.core.outputs import new_output
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.networks.own import built
 from wtv_torch.parameters.rules import Rule
@@ -29,14 +30,14 @@ def earlier_releases(name: str) -> list[Path]:
     return [path for path in (SHIPPED / "earlier").glob("*.safetensors") if path.stem == name]
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model file, whole or not at all."""
+def save_model(model: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a model file, whole or not at all. One that exists is replaced only under `overwrite`."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.network.state_dict().items()}
     # The lowest version that holds it, so that earlier releases open what they can run.
     info = {name: value for name, value in asdict(model.info).items() if value is not None}
     version = 3 if model.info.network or model.info.inputs == "tv+error+blur" else 2
     metadata = {"format": "wtv-model", "version": str(version), "info": json.dumps(info)}
-    with atomic_write(path) as temporary:
+    with new_output(path, overwrite=overwrite) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 

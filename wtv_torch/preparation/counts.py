@@ -88,6 +88,9 @@ def looks_like_counts(values: np.ndarray) -> bool:
     ends = [np.median(profile[:rim]), np.median(profile[-rim:])]
     if min(ends) > 1.01 * profile.mean() and min(ends) > 0.8 * profile.max():
         return True
+    # A detector's whole numbers, under a beam that is brighter in the middle.
+    if min(ends) > max(0.6 * profile.max(), 255) and not (profile * 2 % 1).any():
+        return True
     # Behind a collimator the air starts further in: at a sharp step, up to a plateau that no ray much exceeds.
     top = np.sort(profile)[-3]
     bright = np.flatnonzero(profile > 0.93 * top)

@@ -1,12 +1,14 @@
 """HDF5 files of any layout."""
 
 import contextlib
+import itertools
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import reading
 from wtv_torch.io.spool import decoded_once
@@ -21,6 +23,7 @@ def open_hdf5(path: Path, *, reverse_axes: bool = False) -> dict[str, StoredArra
 
     step = -1 if reverse_axes else 1
     arrays: dict[str, StoredArray] = {}
+    names = itertools.count(1)
 
     def add(name: str, item: Any) -> None:
         def fetch(region: tuple[slice, ...]) -> np.ndarray:
@@ -39,7 +42,9 @@ def open_hdf5(path: Path, *, reverse_axes: bool = False) -> dict[str, StoredArra
 
     def visit(group: h5py.Group, prefix: str, ancestors: list[h5py.Group]) -> None:
         # By link, not by object: NeXus files and beamlines keep their data behind soft and external links.
+        limits.check_limit("the depth of its groups", len(ancestors), limits.MAX_DEPTH)
         for key in group:
+            limits.check_limit("the number of its groups and arrays", next(names), limits.MAX_NAMES)
             item = group.get(key)
             add(prefix + key, item)
             if isinstance(item, h5py.Group) and item not in ancestors:

@@ -10,7 +10,7 @@ import numpy as np
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import Label
 from wtv_torch.io.readers import tiff
-from wtv_torch.io.readers.folders import open_frames
+from wtv_torch.io.readers.frames import open_frames
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.text import read_text
 

@@ -7,15 +7,18 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import check_version
+from wtv_torch.core.provenance import RESULT_FORMAT
 from wtv_torch.geometry import FanBeamGeometry
 from wtv_torch.geometry.beams import geometry_from
 from wtv_torch.io import scan
 from wtv_torch.io.contents import PROJECTIONS, Contents, angle_unit_of, length_mm
+from wtv_torch.io.readers import cil
 from wtv_torch.io.readers.folders import flat_shares
 from wtv_torch.io.readers.hdf5 import attributes
 from wtv_torch.io.readers.nexus import nexus_scan
 from wtv_torch.io.readers.table import choose_array
 from wtv_torch.io.stack import StoredArray
+from wtv_torch.io.writers.hdf5 import FORMAT_VERSION
 
 HTC_IMAGE_SHAPE = (512, 512)
 
@@ -23,10 +26,10 @@ HTC_IMAGE_SHAPE = (512, 512)
 def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -> Contents:
     named = None if dataset is None else choose_array(arrays, dataset)
     header = attributes(path) if path.is_file() and h5py.is_hdf5(path) else {}
-    if header.get("format") == "wtv-result":
+    if header.get("format") == RESULT_FORMAT:
         raise InputError("it holds reconstructed images, not a scan")
     if header.get("format") == scan.FORMAT:
-        check_version(int(header["version"]), scan.FORMAT_VERSION)
+        check_version(int(header["version"]), FORMAT_VERSION)
         stored = {
             name.removeprefix("geometry/"): array.whole().tolist()
             for name, array in arrays.items()
@@ -49,6 +52,8 @@ def recognise(path: Path, arrays: dict[str, StoredArray], dataset: str | None) -
         data, kind = arrays["projections"], "a folder of projections"
         shares = flat_shares(path, flat, data.shape[0]) if flat else None
         return Contents(data, PROJECTIONS, flat=flat, dark=dark, kind=kind, flat_shares=shares)
+    if f"{cil.CONFIG}/angles" in arrays and named in (None, arrays.get(cil.DATA)):
+        return cil.cil_scan(path, arrays)
     if contents := nexus_scan(path, arrays, named):
         return contents
     structs = [name.removesuffix("sinogram") for name in arrays if name.endswith("/sinogram")]

@@ -50,12 +50,11 @@ def nexus_scan(path: Path, arrays: dict[str, StoredArray], named: StoredArray | 
             # An encoder's last digit flickers while the stage stands still.
             if moved > 0 and (moved * step > 0.3 * cell_mm if step and cell_mm else True):
                 doubts = [f"the sample moves between views ({name}), which wtv does not undo; edges will smear"]
-    for name, array in arrays.items():
-        if _entry(name) == entry and name.endswith(("x_flipped", "y_flipped")) and _is_true(array.whole()):
-            doubts.append(f"the detector is flipped ({name}), which wtv does not undo; the volume is a mirror image")
+    for axis in _flipped_axes(path, {name: array for name, array in arrays.items() if _entry(name) == entry}):
+        frames = frames.flipped(axis)
 
     return Contents(
-        replace(frames.frames(views), notes=Notes(warnings=tuple(doubts[:2]))),
+        replace(frames.frames(views), notes=Notes(warnings=tuple(doubts))),
         PROJECTIONS,
         angles=own[angles].frames(views) if angles else None,
         angle_unit=angle_unit_of(path, angles) if angles else None,
@@ -66,6 +65,18 @@ def nexus_scan(path: Path, arrays: dict[str, StoredArray], named: StoredArray | 
         cell_mm=cell_mm,
         is_parallel=(length("source/distance") or np.inf) > NEAR_SOURCE_MM,
     )
+
+
+def _flipped_axes(path: Path, arrays: dict[str, StoredArray]) -> list[int]:
+    """Those of the frames that the detector stores reversed: by the old flags, or by half turns about x, y or z."""
+    turns = {}
+    for name, array in arrays.items():
+        if name.endswith(("x_flipped", "y_flipped")) and _is_true(array.whole()):
+            turns["ry" if name.endswith("x_flipped") else "rx"] = True
+        elif re.search("detector/transformations/r[xyz]$", name):
+            half_turn = np.pi if angle_unit_of(path, name) == "rad" else 180
+            turns[name[-2:]] = bool(np.allclose(np.abs(array.whole()), half_turn, rtol=0.01))
+    return [axis for axis, name in ((1, "rx"), (2, "ry")) if turns.get(name, False) != turns.get("rz", False)]
 
 
 def _is_true(values: np.ndarray) -> bool:

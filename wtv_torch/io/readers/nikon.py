@@ -35,7 +35,8 @@ def open_nikon(path: Path) -> Contents:
         "source_detector_distance": header.number("SrcToDetector"),
         "detector_spacing": header.number("DetectorPixelSizeX"),
         "row_spacing": header.number("DetectorPixelSizeY"),
-        "row_offset": header.number("DetectorOffsetY", 0),
+        # It is counted upwards, and the rows run down.
+        "row_offset": -header.number("DetectorOffsetY", 0),
         "angles_deg": -degrees,
     }
     remarks = []

@@ -1,6 +1,5 @@
 """PNG and other picture files."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,13 +40,6 @@ def open_picture(path: Path) -> StoredArray:
         return (values if values.ndim == 2 else grey(values)).astype(np.float32)[region]
 
     return StoredArray(path, shape, np.dtype(np.float32), fetch, tile=(1, shape[0]))
-
-
-def is_result(path: Path) -> bool:
-    """Whether wtv drew it."""
-    with contextlib.suppress(OSError, ValueError), Image.open(path) as picture:
-        return picture.info.get("Software") == "wtv"
-    return False
 
 
 def unit_range(values: np.ndarray) -> np.ndarray:

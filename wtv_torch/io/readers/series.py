@@ -1,57 +1,49 @@
-"""Files that are numbered: which belong together, their order, and whether one is missing."""
+"""The files of one name pattern: their order, and whether one is missing."""
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from wtv_torch.core.errors import InputError
+
 NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?)")
-FEWEST = 3
-"""Files that make a series."""
 
 
-@dataclass(frozen=True)
-class Series:
-    files: list[Path]
-    strays: list[Path]
-    gap: str | None = None
-    """Where the numbering skips, in words."""
-    rival: Path | None = None
-    """A file of a second series, which was taken too since nothing tells which is meant."""
+def pattern_of(name: str) -> str:
+    """Files belong together if their names differ in numbers alone."""
+    return NUMBER.sub("#", name.lower())
 
 
-def series_of(folder: Path, files: list[Path]) -> Series:
-    """Files belong together if their names differ in numbers alone. `files` are in natural order."""
-    parts = {path: NUMBER.split(path.relative_to(folder).as_posix().lower()) for path in files}
-    groups: dict[tuple[str, ...], list[Path]] = defaultdict(list)
-    for path in files:
-        groups[tuple(parts[path][::2])].append(path)
-    if not (found := [group for group in groups.values() if len(group) >= FEWEST]):
-        return Series(files, [])
-    depths = [len(group[0].parts) for group in found]
-    found = [group for group, depth in zip(found, depths, strict=True) if depth == min(depths)]
-    kept = {path for group in found for path in group}
-    strays = [path for path in files if path not in kept]
-    if len(found) > 1:
-        return Series([path for path in files if path in kept], strays, rival=found[1][0])
-
-    texts, before = zip(*(parts[path][1::2] for path in found[0]), strict=True), parts[found[0][0]][::2]
-    columns = [column for column in map(_values, texts, before) if np.ptp(column)]
-    order = np.lexsort(columns[::-1]) if columns else np.arange(len(found[0]))
-    ordered = [found[0][place] for place in order]
-    # A number that starts again, as in each of several subfolders, is no count of all the files.
-    rising = (column[order] for column in columns if (np.diff(column[order]) > 0).all())
-    return Series(ordered, strays, next(filter(None, (_gap(column, ordered) for column in rising)), None))
+def in_order(files: dict[str, Path]) -> tuple[list[Path], str | None]:
+    """Files of one pattern, by name, in the order of the number that counts them; and where it skips, in words."""
+    names = list(files)
+    parts = [NUMBER.split(name) for name in names]
+    columns = map(_values, zip(*(each[1::2] for each in parts), strict=True), parts[0][::2])
+    varying = [column for column in columns if np.ptp(column)]
+    distinct = [column for column in varying if len(np.unique(column)) == len(names)]
+    counters = [column for column in distinct if not (column % 1).any() and np.median(np.diff(np.sort(column))) == 1]
+    keys = [column for column in counters if column.min() in (0, 1)] or counters or distinct
+    # With none of those, a count that starts again in each part, or a time of day, has its largest unit first.
+    orders = [np.argsort(key) for key in keys] or [np.lexsort([np.arange(len(names)), *varying[::-1]])]
+    is_clear = keys or not any((column % 1).any() for column in varying[:-1])
+    if not is_clear or any((order != orders[0]).any() for order in orders):
+        raise InputError(
+            f"no one number counts the frames in names like {names[0]} and {names[-1]}; rename them with a count"
+        )
+    ordered = [files[names[place]] for place in orders[0]]
+    return ordered, _gap(np.sort(keys[0]), ordered) if keys else None
 
 
 def _values(texts: tuple[str, ...], before: str) -> np.ndarray:
     """The numbers at one place in the names. A dash or a point that all of them have may only part two words."""
-    if before[-1:].isalnum() or not before.strip("/"):
-        texts = tuple(text[1:] for text in texts) if all(text[0] == "-" for text in texts) else texts
-    if len({text.partition(".")[0] for text in texts}) == 1:
-        texts = tuple(text.partition(".")[2] or "0" for text in texts)
+    if all(text[0] == "-" for text in texts):
+        sizes = [float(text[1:]) for text in texts]
+        is_padded = any(re.match(r"-0\d", text) for text in texts)
+        are_angles = before[-1:] in ("_", " ") and not is_padded and min(sizes) > 1 and max(sizes) <= 360
+        texts = texts if are_angles else tuple(text[1:] for text in texts)
+    if all("." in text for text in texts) and len({text.partition(".")[0] for text in texts}) == 1:
+        texts = tuple(text.partition(".")[2] for text in texts)
     return np.array(list(map(float, texts)))
 
 

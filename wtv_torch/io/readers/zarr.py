@@ -1,18 +1,10 @@
 """The finest level of an OME-Zarr that wtv wrote."""
 
-import contextlib
-import json
 from pathlib import Path
 
 from wtv_torch.core.errors import optional
 from wtv_torch.core.files import reading
 from wtv_torch.io.stack import StoredArray
-
-
-def is_result(path: Path) -> bool:
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        return "wtv" in json.loads((path / "zarr.json").read_text("utf-8"))["attributes"]
-    return False
 
 
 def open_zarr(path: Path) -> StoredArray:

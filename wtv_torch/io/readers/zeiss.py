@@ -11,6 +11,7 @@ from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import whole_number
 from wtv_torch.io.contents import PROJECTIONS, Contents
+from wtv_torch.io.spool import decoded_once
 from wtv_torch.io.stack import StoredArray
 
 TYPES = {5: "<u2", 10: "<f4"}
@@ -18,7 +19,10 @@ IMAGES_A_FOLDER = 100
 
 
 def open_zeiss(path: Path) -> Contents:
-    """The axis is left to the data. A microscope with optics records no real distances, and its beam is parallel."""
+    """The axis is left to the data. A microscope with optics records no real distances, and its beam is parallel.
+
+    The frames keep their stored order, bottom row first. With the angles negated, the volume has the hand of CIL's.
+    """
     with olefile.OleFileIO(str(path)) as file:
 
         def numbers(name: str, kind: str = "<f4", count: int = 1) -> np.ndarray:
@@ -87,4 +91,5 @@ def _frames(path: Path, names: list[str], shape: tuple[int, int], dtype: np.dtyp
             frames = (np.frombuffer(file.openstream(name).read(), dtype).reshape(shape) for name in names[region[0]])
             return np.stack([frame[region[1:]].copy() for frame in frames])
 
-    return StoredArray(path, (len(names), *shape), dtype, fetch, tile=(1, shape[0]))
+    # A stream can only be read whole.
+    return decoded_once(StoredArray(path, (len(names), *shape), dtype, fetch), (1, shape[0]))

@@ -9,11 +9,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from wtv_torch.core.provenance import RESULT_FORMAT
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.writers.images import Images
 
-RESULT_FORMAT = "wtv-result"
+FORMAT_VERSION = 3
+"""Of scans and of results."""
 
 
 def write_hdf5_result(path: Path, images: Images) -> None:
@@ -29,10 +31,10 @@ def write_hdf5(
     """The layout of wtv's own files: attributes, a geometry group, and datasets that grow batch by batch."""
     with _PatientFile(path, "w+") as handle:
         with h5py.File(handle, "w") as file:
-            # The lowest version that holds the geometry. Readers of 1 would take any other for a flat fan.
             settings = settings_of(geometry)
-            version = 3 if "vectors" in settings else 2 if settings.keys() & {"beam", "detector"} else 1
-            file.attrs.update(header | {"version": version})
+            # A file's name may hold bytes that are no text.
+            texts = {name: note.encode(errors="replace").decode() for name, note in header.items() if type(note) is str}
+            file.attrs.update(header | texts | {"version": FORMAT_VERSION})
             file.update({f"geometry/{name}": value for name, value in settings.items()})
             for batch in batches:
                 for name, values in batch.items():

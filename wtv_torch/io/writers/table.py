@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wtv_torch.core.errors import InputError, optional
-from wtv_torch.core.files import atomic_folder, atomic_write
-from wtv_torch.io.readers import zarr
 from wtv_torch.io.writers.hdf5 import write_hdf5_result
 from wtv_torch.io.writers.images import Images
 from wtv_torch.io.writers.nifti import write_nifti
@@ -24,8 +22,6 @@ class Writer:
     """Whether the format has room for the guess and the weights."""
     package: str | None = None
     """One that it needs, and that wtv does not install."""
-    owns_folder: Callable[[Path], bool] | None = None
-    """For a format that is a folder: whether this one is an earlier result, and so may be replaced."""
 
 
 WRITERS = (
@@ -34,7 +30,7 @@ WRITERS = (
     Writer((".tif", ".tiff"), write_tiff),
     Writer((".nii", ".nii.gz"), write_nifti),
     Writer((".h5", ".hdf5"), write_hdf5_result, keeps_everything=True),
-    Writer((".zarr",), write_zarr, package="zarr", owns_folder=zarr.is_result),
+    Writer((".zarr",), write_zarr, package="zarr"),
 )
 
 
@@ -46,10 +42,3 @@ def writer_for(path: Path) -> Writer:
             return writer
     endings = ", ".join(ending for writer in WRITERS for ending in writer.endings)
     raise InputError(f"{path}: the ending picks the format, and must be one of {endings}")
-
-
-def write_result(path: Path, images: Images, scratch: Path | None = None) -> None:
-    """Stream the slices to a file, whole or not at all."""
-    writer = writer_for(path)
-    with (atomic_folder if writer.owns_folder else atomic_write)(path, scratch) as temporary:
-        writer.write(temporary, images)

@@ -11,7 +11,7 @@ from wtv_torch.io.voxel import MILLIMETRES
 from wtv_torch.io.writers.images import Images
 
 CLASSIC_BYTES = 2**32 - 2**25
-"""Past this a file is a BigTIFF."""
+"""No directory of a TIFF can lie further in. ImageJ opens no BigTIFF, and gives such a file one for all its pages."""
 
 
 def write_tiff(path: Path, images: Images) -> None:
@@ -27,11 +27,10 @@ def write_tiff(path: Path, images: Images) -> None:
         dtype=np.float32,
         byteorder="<",
         photometric="minisblack",
-        bigtiff=4 * math.prod(shape) > CLASSIC_BYTES - 1024 * shape[0],
+        truncate=4 * math.prod(shape) > CLASSIC_BYTES - 1024 * shape[0],
         resolution=(1 / (scale * voxel.width),) * 2,
         resolutionunit="NONE",
         software="wtv",
-        description=tifffile.imagej_description(shape, "ZYX", spacing=scale * voxel.depth, unit=unit),
-        metadata=None,
-        extratags=tifffile.imagej_metadata_tag({"Info": info}, "<"),
+        imagej=True,
+        metadata={"axes": "ZYX", "spacing": scale * voxel.depth, "unit": unit, "Info": info},
     )
