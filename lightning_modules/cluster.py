@@ -1,7 +1,7 @@
 """How many processes a run has, and who starts them."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -31,10 +31,13 @@ class Cluster:
                     f"which does not fit --devices {cluster.devices} and --num-nodes {cluster.nodes}; start one "
                     "process for each device, and leave both flags out"
                 )
+        if world.launcher and device.type == "cuda" and torch.cuda.device_count() == 1:
+            # Each task has been given a GPU of its own, so to Lightning each is a node.
+            return cls(1, world.size, replace(world, local_rank=0))
         if device.type == "cuda" and cluster.devices > torch.cuda.device_count():
             raise InputError(
                 f"--devices is {cluster.devices}, but this process sees {torch.cuda.device_count()} GPUs; "
-                "each must see all those of its node"
+                "each must see all those of its node, or one alone"
             )
         if cluster.nodes > 1 and world.launcher != "srun" and not {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
             raise InputError(

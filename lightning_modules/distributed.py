@@ -1,12 +1,15 @@
 """A volume, shared out among devices and nodes through Lightning's DDP."""
 
 import logging
+import os
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 
 from lightning_modules.cluster import Cluster
 from wtv_torch import InputError
@@ -26,11 +29,14 @@ class LaunchedEnvironment(LightningEnvironment):
 
     @property
     def main_address(self) -> str:
-        return SLURMEnvironment().main_address
+        # Not by a SLURMEnvironment, which refuses to be made under `srun -n N` with no tasks for each node.
+        nodes = os.environ.get("SLURM_NODELIST", "127.0.0.1")
+        return os.environ.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
 
     @property
     def main_port(self) -> int:
-        return SLURMEnvironment().main_port
+        # Jobs that share a node need ports of their own.
+        return int(os.environ.get("MASTER_PORT") or 15000 + int(os.environ.get("SLURM_JOB_ID", "0")[-4:]))
 
     def world_size(self) -> int:
         return self.cluster.size
@@ -63,6 +69,8 @@ class VolumeShare(lightning.LightningModule):
         self.job = job
 
     def setup(self, stage: str) -> None:
+        # Once all have met, one may finish days before another.
+        self.group = torch.distributed.new_group(backend="gloo", timeout=timedelta(days=365))
         output, key = self.job.identity
         identities = self._from_all((output, key))
         peers = [rank for rank, (theirs, _) in enumerate(identities) if theirs == output]
@@ -81,7 +89,7 @@ class VolumeShare(lightning.LightningModule):
 
     def _from_all(self, value: Any) -> list[Any]:
         values = [None] * self.trainer.world_size
-        torch.distributed.all_gather_object(values, value)
+        torch.distributed.all_gather_object(values, value, self.group)
         return values
 
 
@@ -94,7 +102,8 @@ def run_distributed(job: Job, device: torch.device, cluster: Cluster) -> bool:
         accelerator=device.type,
         devices=cluster.devices,
         num_nodes=cluster.nodes,
-        strategy="ddp",
+        # Only a few small objects pass between them, and not every system has NCCL.
+        strategy=DDPStrategy(process_group_backend="gloo"),
         plugins=[environment_of(cluster)],
         logger=False,
         enable_checkpointing=False,
@@ -102,5 +111,5 @@ def run_distributed(job: Job, device: torch.device, cluster: Cluster) -> bool:
         use_distributed_sampler=False,
     )
     trainer.predict(share, share.batches(), return_predictions=False)
-    trainer.strategy.barrier()
+    torch.distributed.barrier(share.group)
     return share.place == 0

@@ -4,14 +4,29 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import astra
 import numpy as np
+import pytest
 import torch
 
 from wtv_torch import ConeBeamGeometry, FanBeamGeometry, ParallelBeamGeometry, Projector, add_noise, random_phantoms
 
 ROOT = Path(__file__).parent.parent
 WTV = [sys.executable, "-m", "lightning_modules.cli"]
+
+
+class Oracle:
+    """A library to check against. Where it is missing, only the tests that use it skip."""
+
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, attribute):
+        if attribute.startswith("_"):
+            raise AttributeError(attribute)
+        return getattr(pytest.importorskip(self._name), attribute)
+
+
+astra, cvxpy, hdf5plugin, SimpleITK, zarr = map(Oracle, ("astra", "cvxpy", "hdf5plugin", "SimpleITK", "zarr"))
 
 
 def distance(found, expected):

@@ -1,13 +1,18 @@
+import re
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.speed.host import Operations, host_work
+from lightning_modules.cluster import Cluster
+from lightning_modules.distributed import environment_of
 from tests.helpers import small_scan
-from wtv_torch import FanBeamGeometry, load_model, reconstruct
+from wtv_torch import BackendWarning, FanBeamGeometry, InputError, load_model, reconstruct
 from wtv_torch.core import devices
 from wtv_torch.core.launcher import World, launched_world
 from wtv_torch.core.medians import nanmedian
+from wtv_torch.kernels.self_check import Trial, check_against_portable
 from wtv_torch.networks import Model, ModelInfo
 
 SRUN = {"SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1", "SLURM_NNODES": "2"}
@@ -51,6 +56,50 @@ def test_each_rank_touches_its_own_gpu_alone(monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "2")
     devices.fitting_batch_size(FanBeamGeometry.standard(), devices.choose_device())
     assert set(touched) == {torch.device("cuda", 2)}
+
+
+@pytest.mark.parametrize(
+    ("cuda", "capability", "cure"),
+    [(None, None, "has no CUDA"), ("13.0", None, "update the driver"), ("13.0", (7, 0), "sm_70, and this build")],
+)
+def test_a_gpu_that_torch_cannot_use_is_told_of(monkeypatch, cuda, capability, cure):
+    monkeypatch.setattr(torch.version, "cuda", cuda)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: capability is not None)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_90", "sm_120", "compute_120"])
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
+    monkeypatch.setattr(devices, "_has_nvidia_gpu", lambda: True)
+    with pytest.warns(BackendWarning, match=cure):
+        assert devices.choose_device().type == "cpu"
+    with pytest.raises(InputError, match=cure):
+        devices.choose_device("cuda")
+
+
+def test_tasks_that_see_one_gpu_each_are_nodes_and_need_no_count_for_each_node(monkeypatch):
+    monkeypatch.setattr("os.environ", SRUN | {"SLURM_NODELIST": "gpu[03-04]", "SLURM_JOB_ID": "981234"})
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    cluster = Cluster.of(None, None, torch.device("cuda"))
+    own = environment_of(cluster)
+    assert (cluster.devices, cluster.nodes, own.global_rank(), own.local_rank(), own.node_rank()) == (1, 8, 5, 0, 5)
+    assert (own.main_address, own.main_port) == ("gpu03", 16234)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "cuFFT error: CUFFT_ALLOC_FAILED",
+        "CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED",
+        "[CUDA]: out of memory",
+    ],
+)
+def test_a_lack_of_memory_is_no_fault_of_a_backend(words):
+    def backend(*_):
+        raise RuntimeError(words)
+
+    trial = Trial(backend, torch.device("cpu"), torch.float32)
+    with pytest.raises(RuntimeError, match=re.escape(words)):
+        check_against_portable(trial)
+    words = "an illegal memory access"
+    assert words in check_against_portable(trial)
 
 
 def test_a_device_that_wtv_does_not_know_gets_a_batch():

@@ -52,7 +52,7 @@ def test_what_it_cannot_do_is_refused(changes, dtype, reason):
 
 
 def test_asking_for_it_on_the_cpu_gives_the_real_reason():
-    reason = "runs on CUDA" if importlib.util.find_spec("torch_radon") else "conda install"
+    reason = "runs on CUDA" if importlib.util.find_spec("torch_radon") else "against this torch"
     with pytest.raises(BackendError, match=reason):
         Projector(GEOMETRY, "torch-radon")(torch.ones(64, 64))
 

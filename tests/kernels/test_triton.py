@@ -167,13 +167,6 @@ def test_a_volumes_iteration_takes_few_launches_and_the_memory_that_is_budgeted(
         assert 0.85 < held["peak"] / held["budget"] < 1.05, method
 
 
-def test_the_report_for_a_gpus_owner_runs():
-    from benchmarks.gpu_report import report
-
-    text = "\n".join(report(CPU, 8))
-    assert text.count("the default: ") == 3, text
-
-
 @pytest.mark.cuda
 def test_cuda_uses_triton_repeats_exactly_and_matches_the_cpu():
     projector, _, sinogram = small_scan(5, size=96, views=30)

@@ -1,10 +1,9 @@
-import cvxpy
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
 
-from tests.helpers import dense, difference_matrices, distance, small_scan, turn
+from tests.helpers import cvxpy, dense, difference_matrices, distance, small_scan, turn
 from wtv_torch import FanBeamGeometry, InputError, Projector, edge_field, relative_error, solve, weight_map
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.smoothing import smoothed

@@ -1,10 +1,9 @@
-import cvxpy
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
 
-from tests.helpers import dense, difference_matrices, distance, small_cone
+from tests.helpers import cvxpy, dense, difference_matrices, distance, small_cone
 from wtv_torch import InputError, Projector, edge_field, gradient, gradient_adjoint, solve, weight_map
 
 CONE = small_cone(5, 4, detector_rows=4, slices=3)

@@ -1,11 +1,16 @@
 """Where to compute, and how many slices fit there."""
 
+import functools
 import math
+import os
+import re
+import subprocess
+import warnings
 from typing import Protocol
 
 import torch
 
-from wtv_torch.core.errors import InputError
+from wtv_torch.core.errors import BackendWarning, InputError
 from wtv_torch.core.launcher import launched_world
 from wtv_torch.core.memory import free_memory
 
@@ -25,14 +30,42 @@ def choose_device(name: str = "auto") -> torch.device:
 
     A process that a launcher started gets its own GPU, before anything has touched the first.
     """
-    if name == "cuda" and not torch.cuda.is_available():
-        reason = "torch finds no GPU" if torch.version.cuda else "this build of torch has no CUDA"
-        raise InputError(f"cannot use cuda: {reason}; leave out --device")
-    if name == "cpu" or not torch.cuda.is_available():
+    if name == "cpu":
         return torch.device("cpu")
     device = torch.device("cuda", launched_world().local_rank % max(torch.cuda.device_count(), 1))
-    torch.cuda.set_device(device)
-    return device
+    if (fault := _cuda_fault(device)) is None:
+        torch.cuda.set_device(device)
+        return device
+    if name == "cuda":
+        raise InputError(f"cannot use cuda: {fault}; or leave out --device")
+    if _has_nvidia_gpu():
+        warnings.warn(f"this machine has a GPU, but the CPU is used: {fault}", BackendWarning, stacklevel=2)
+    return torch.device("cpu")
+
+
+def _cuda_fault(device: torch.device) -> str | None:
+    """Why torch cannot compute there, and the cure."""
+    built_for, other = torch.version.cuda, "install a build of torch for an older CUDA from pytorch.org"
+    if not torch.cuda.is_available():
+        if not built_for:
+            return "this build of torch has no CUDA; install one that has from pytorch.org"
+        return f"torch finds no GPU whose driver runs CUDA {built_for}; update the driver, or {other}"
+    architectures = torch.cuda.get_arch_list() if built_for else []
+    supported = list(map(int, re.findall(r"\d+", " ".join(architectures))))
+    if supported and (own := "{}{}".format(*torch.cuda.get_device_capability(device))) and int(own) < min(supported):
+        return f"the GPU is sm_{own}, and this build of torch needs sm_{min(supported)}; {other}"
+    return None
+
+
+@functools.cache
+def _has_nvidia_gpu() -> bool:
+    """By the driver's own tool. One that has been hidden on purpose does not count."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return False
+    try:
+        return b"GPU 0" in subprocess.run(["nvidia-smi", "-L"], capture_output=True, timeout=10, check=False).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return False
 
 
 def device_name(device: torch.device) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import psutil
 import torch
 
 ROOT = Path("/")
+OUT_OF_MEMORY = re.compile(r"DefaultCPUAllocator|out of memory|CU(FFT|BLAS|DNN)_\w*ALLOC(ATION)?_FAILED")
 
 
 def prefer_huge_pages() -> None:
@@ -40,8 +42,8 @@ def resident_memory(device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch's CPU allocator has no exception of its own."""
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+    """Only torch's CUDA allocator has an exception of its own. Its CPU's, Triton and CUDA's libraries have words."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or bool(OUT_OF_MEMORY.search(str(error)))
 
 
 def _rooms_in_groups(own: int) -> Iterator[int]:

@@ -72,7 +72,8 @@ def _beam(arguments: dict[str, Any], image_shape: tuple[int, int], device: torch
         import torch_radon
         import torch_radon.volumes
     except ImportError as error:
-        raise BackendError(f"{error}; get it with `conda install -c conda-forge carterbox-torch-radon`") from error
+        cure = "build github.com/carterbox/torch-radon against this torch, under a Python that has Tk"
+        raise BackendError(f"{error}; {cure}") from error
     if device.type != "cuda":
         raise BackendError(f"it runs on CUDA, and the data are on {device.type}")
     volume = torch_radon.volumes.Volume2D()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
+from wtv_torch.core.memory import is_out_of_memory
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, VectorGeometry
 from wtv_torch.geometry.volume import Depth, own_depth
 from wtv_torch.kernels.base import Backend
@@ -94,5 +95,7 @@ def _first_fault(compared: Iterator[tuple[str, Tensor, Tensor]]) -> str | None:
             if not error < TOLERANCE:
                 return f"its {name} differs from the portable path's by {error:.1e}"
     except Exception as error:  # Compilers and drivers raise many kinds, and each means: use another backend.
+        if is_out_of_memory(error):  # That passes, and a fault is remembered.
+            raise
         return f"its kernels do not run here ({type(error).__name__}: {str(error)[:300]})"
     return None
