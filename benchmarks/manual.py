@@ -40,7 +40,7 @@ def lay_out(page: str) -> None:
         draw = Draw(5, "cone", "limited arc", "round", 42, 5000, 1e6)
         draw = replace(draw, flaws=Flaws(offset=1.5, roll_deg=2.0, jitter=1.2))
         mrcfile.write("series.mrc", draw.counts().transpose(1, 0, 2).copy(), voxel_size=20.0)
-        np.savetxt("series.rawtlt", (np.arange(draw.views) - draw.views // 2) * draw.arc_deg / draw.views)
+        np.savetxt("series.rawtlt", (draw.views // 2 - np.arange(draw.views)) * draw.arc_deg / draw.views)
     elif page == "orbits":
         np.save("volume.npy", random_phantoms(1, 64).repeat(48, 1, 1))
     elif page == "training":

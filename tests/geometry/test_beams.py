@@ -3,7 +3,6 @@
 import json
 from dataclasses import replace
 
-import astra
 import numpy as np
 import pytest
 import skimage.transform
@@ -11,7 +10,7 @@ import svmbir
 import torch
 
 from tests import scanner
-from tests.helpers import BEAMS, disc_image, disc_sinogram, distance, pixel_centres, turn, with_beam
+from tests.helpers import BEAMS, astra, disc_image, disc_sinogram, distance, pixel_centres, turn, with_beam
 from wtv_torch import FanBeamGeometry, InputError, ParallelBeamGeometry, Projector, fbp, from_astra, simulate, to_astra
 from wtv_torch.io import open_scan, write_scan
 
@@ -80,6 +79,8 @@ def test_astra_agrees_and_its_geometries_come_back(beam, offset):
     projector = astra.create_projector("line_fanflat" if beam == "flat" else "linear", scanner_there, grid)
     assert distance(Projector(geometry)(blobs(geometry)), astra.OpTomo(projector).FP(blobs(geometry).numpy())) < 0.01
     back = from_astra(scanner_there, grid)
+    handed_back = {"options" if key == "option" else key: value for key, value in grid.items()}
+    assert from_astra(scanner_there, handed_back) == back
     assert type(back) is type(geometry)
     for name, value in geometry.as_dict().items():
         assert getattr(back, name) == pytest.approx(value, abs=1e-5)

@@ -121,3 +121,12 @@ def test_any_table_with_a_header_comes_back_in_order(
 def test_a_header_tells_the_directions_of_shifts(tmp_path, text, expected):
     (tmp_path / "a.csv").write_text(text)
     assert read_shifts(tmp_path / "a.csv").tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("dy,dx\n1,(2)\n3,(4)", "'dx' holds"), ("dy,dx\nn/a,1\n2,3\n4,5", "line 2")]
+)
+def test_no_shift_is_left_out_in_silence(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_shifts(tmp_path / "a.csv")

@@ -5,7 +5,6 @@ import struct
 from pathlib import Path
 
 import h5py
-import hdf5plugin
 import numpy as np
 import pytest
 import tifffile
@@ -14,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from tests.helpers import assert_refused, turn
+from tests.helpers import assert_refused, hdf5plugin, turn
 from wtv_torch import (
     InputError,
     ParallelBeamGeometry,

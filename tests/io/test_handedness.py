@@ -4,9 +4,9 @@ import h5py
 import mrcfile
 import numpy as np
 import pytest
-import SimpleITK
 import tifffile
 
+from tests.helpers import SimpleITK
 from tests.io.test_zeiss import Container
 from wtv_torch import reconstruct_scan
 from wtv_torch.io import open_scan

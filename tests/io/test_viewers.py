@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import SimpleITK
 
+from tests.helpers import SimpleITK
 from wtv_torch import reconstruct_scan
+from wtv_torch.io.writers import tiff
 
 BEADS = np.array([[0.0, 0, 0], [5, 0, 0], [0, 3.5, 0], [0, 0, 4]]) - [1, 2, 1.5]
 """In mm. Seen from behind the detector, X is to the right, Y towards the source, and Z up."""
@@ -43,7 +44,9 @@ def test_itk_finds_the_object_upright_unmirrored_and_at_its_size(tmp_path):
 
 
 @pytest.mark.skipif(not (IMAGEJ.exists() and shutil.which("javac")), reason="needs Debian's libij-java, and a JDK")
-def test_imagej_reads_the_values_and_the_scale(tmp_path):
+@pytest.mark.parametrize("largest", [tiff.CLASSIC_BYTES, 0], ids=["small", "past 4 GiB"])
+def test_imagej_reads_the_values_and_the_scale(tmp_path, monkeypatch, largest):
+    monkeypatch.setattr(tiff, "CLASSIC_BYTES", largest)
     for name in "beads.tif", "beads.npy":
         write_beads(tmp_path / name)
     volume = np.load(tmp_path / "beads.npy")

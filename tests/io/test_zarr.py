@@ -2,9 +2,9 @@ import sys
 
 import numpy as np
 import pytest
-import zarr
 from skimage.measure import block_reduce
 
+from tests.helpers import zarr
 from wtv_torch import InputError, reconstruct_scan
 
 GEOMETRY = {"beam": "parallel", "arc_deg": 180, "detector_spacing": 0.5, "slice_spacing": 3, "unit": "um"}

@@ -104,6 +104,7 @@ def test_an_interrupted_job_resumes_unless_the_array_has_changed(tmp_path, monke
         scan[0, 5, 50] += change
         assert torch.equal(run().image, reconstruct_scan(scan, geometry=GEOMETRY, method="fbp", batch_size=1).image)
         assert saved == expected
+        (tmp_path / "out.npy").unlink()
 
 
 @pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA"), RuntimeError("DefaultCPUAllocator: can't allocate")])

@@ -16,11 +16,8 @@ MAX_ALIASED = 10_000
 """The entries that the aliases in a YAML file may add to it."""
 MAX_NAMES = 20_000
 """Of groups and arrays in an HDF5 file. One that is linked from two places has two."""
-LARGEST, LARGEST_PRODUCT = 1e12, 1e17
-"""Of a spacing, of line integrals and of their ratio; and of their product. The least is one over it.
-
-Beyond them, the solver's sums of squares would leave float32.
-"""
+LARGEST = 1e12
+"""Of a length, of line integrals, and of their ratio and product, so that squares fit float32. The least is 1e-12."""
 RAYS_AT_ONCE = 2**22
 """Of a scan that is read in parts. Turning counts into line integrals takes a dozen times their memory."""
 
@@ -30,6 +27,8 @@ def check_limit(what: str, value: int, limit: int) -> None:
         raise InputError(f"{what} is {value:,}, over the limit of {limit:,}")
 
 
-def check_magnitude(what: str, value: float, limit: float = LARGEST) -> None:
-    if value and not 1 / limit <= abs(value) <= limit:
-        raise InputError(f"{what} is {value:.3g}, outside the limits of {1 / limit:g} to {limit:g}; use another unit")
+def check_magnitude(what: str, value: float) -> None:
+    if value and not 1 / LARGEST <= abs(value) <= LARGEST:
+        raise InputError(
+            f"{what} is {value:.3g}, outside the limits of {1 / LARGEST:g} to {LARGEST:g}; change its unit"
+        )

@@ -18,7 +18,7 @@ ANGLE_UNITS = re.compile(r"deg(rees?)?|rad(ians?)?|grad")
 def read_angles(path: Path) -> np.ndarray:
     """A list; or of a table the column that is headed as angles, or else the only one that is no index."""
     with reading(path, "file of angles"):
-        columns = read_table(path, re.compile(f"{ANGLE_WORDS.pattern}|{ANGLE_UNITS.pattern}|{INDEX_WORDS.pattern}"))
+        columns = read_table(path, ANGLE_WORDS)
         if len(columns[0].values) == 1 and not columns[0].title:
             return np.concatenate([column.values for column in columns])
         varying = [column for column in columns if np.ptp(column.values)] or columns[-1:]

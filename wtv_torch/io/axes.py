@@ -71,7 +71,9 @@ def _by_mass(array: StoredArray, others: list[tuple[str, ...]]) -> str | None:
     given = unsteadiness(middle)
     if turned in others and min(middle.shape) >= FEWEST and given > max(STEADY, CLEARLY * unsteadiness(middle.T)):
         return ",".join(turned)
-    if PROJECTIONS in others and min(array.shape) >= FEWEST and _views_by_sums(array) == 0:
+    # No other slice need be read if this one is plainly a sinogram.
+    is_open = PROJECTIONS in others and min(array.shape) >= FEWEST and _share_of_sums(_binned(middle), 0) > STEADY
+    if is_open and _views_by_sums(array) == 0:
         return ",".join(PROJECTIONS)
     return None
 
@@ -80,12 +82,20 @@ def _views_by_sums(array: StoredArray) -> int | None:
     """Which of the first two axes holds the views, if that is clear: along it the shadow moves, and its sum stays."""
     if min(array.shape[:2]) < FEWEST <= max(array.shape[:2]):
         return int(array.shape[1] >= FEWEST)
-    stack, starts = array.stack(), np.unique(np.arange(16) * array.shape[2] // 16)
-    # Wide bins hold little noise.
-    some = (stack.one(index) for index in np.unique(np.linspace(0, len(stack) - 1, FEWEST).astype(int)))
-    bins = np.stack([np.add.reduceat(np.nan_to_num(each, posinf=0, neginf=0), starts, 1, float) for each in some])
-    floor = 1e-6 * np.abs(bins).mean() + 1e-300
-    changes = (bins - bins.mean(axis, keepdims=True) for axis in (0, 1))
-    shares = [(change.mean(2).std() + floor) / (change.std() + floor) for change in changes]
+    stack = array.stack()
+    bins = np.stack([_binned(stack.one(index)) for index in np.linspace(0, len(stack) - 1, FEWEST).astype(int)])
+    shares = [_share_of_sums(bins, axis) for axis in (0, 1)]
     best = int(np.argmin(shares))
     return best if shares[best] < STEADY and 2 * shares[best] < shares[1 - best] else None
+
+
+def _binned(rows: np.ndarray) -> np.ndarray:
+    """Sixteen wide cells, which hold little noise."""
+    starts = np.unique(np.arange(16) * rows.shape[1] // 16)
+    return np.add.reduceat(np.nan_to_num(rows, posinf=0, neginf=0), starts, 1, float)
+
+
+def _share_of_sums(values: np.ndarray, axis: int) -> float:
+    """How much of their change along an axis is one of the sum over the cells."""
+    change, floor = values - values.mean(axis, keepdims=True), 1e-6 * np.abs(values).mean() + 1e-300
+    return float((change.mean(-1).std() + floor) / (change.std() + floor))

@@ -8,7 +8,7 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import reading
-from wtv_torch.io.tables import INDEX_WORDS, Column, read_table, without_index
+from wtv_torch.io.tables import Column, read_table, without_index
 from wtv_torch.io.text import read_text
 
 LENGTH_UNIT = re.compile(
@@ -25,7 +25,7 @@ FORM = "one row a view, with its shift along the cells and, if there is one, alo
 def read_shifts(path: Path) -> np.ndarray:
     """The columns that are headed x and y, or the like; or else all but an index, in their order."""
     with reading(path, "file of shifts"):
-        columns = read_table(path, re.compile("|".join(each.pattern for each in (*DIRECTIONS, INDEX_WORDS))))
+        columns = read_table(path, re.compile("|".join(each.pattern for each in DIRECTIONS)))
         rows = [column for column in columns if column.is_named(DIRECTIONS[1])]
         # "dy (cells)" names a unit, and no second direction.
         cells = [each for each in columns if each.is_named(DIRECTIONS[0]) and not each.is_named(DIRECTIONS[1])]

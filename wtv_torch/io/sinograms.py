@@ -12,7 +12,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import Label, PathLike, reading
-from wtv_torch.core.limits import LARGEST_PRODUCT, check_magnitude
+from wtv_torch.core.limits import check_magnitude
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.beams import settings_of
@@ -168,7 +168,7 @@ def _check_sizes(geometry: Geometry, line_integrals: Stack | None) -> None:
         high = high if high > 1 or not values.size else min(float(values.max()), 1)
         check_magnitude("the size of its values", high)
         check_magnitude("the size of its values over that of a pixel", high / geometry.pixel_size)
-        check_magnitude("the size of its values times that of a pixel", high * geometry.pixel_size, LARGEST_PRODUCT)
+        check_magnitude("the size of its values times that of a pixel", high * geometry.pixel_size)
 
 
 def _field_in_words(name: str, field: StoredArray | str | None) -> str:

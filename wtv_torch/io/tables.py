@@ -17,24 +17,25 @@ DIGITS = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+]?\d+)?"
 NUMBER = re.compile(rf"([-+]?(?:{DIGITS}|nan|inf)) ?(?:[°º\ufffd:]|deg\w*|rad)?", re.I)
 DECIMAL_COMMA = re.compile(r"([-+]?\d+)(?:,(\d+)(e[-+]?\d+)?)?[°º\ufffd]?,?", re.I)
 INDEX_WORDS = re.compile(r"index|idx|id|i|nr?|no|frame|proj(ection)?|view|image")
+NOTHING = re.compile("")
 
 
 @dataclass(frozen=True)
 class Column:
     title: str
-    """What the header and a row of units say of it, in lower case; empty if there is no header."""
+    """What the header and a row of units say of it; empty if there is no header."""
     values: np.ndarray
 
     def is_named(self, words: re.Pattern[str]) -> bool:
-        return any(map(words.fullmatch, re.findall(r"[^\W\d_]+", self.title)))
+        return _names(self.title, words)
 
     @property
     def counts_rows(self) -> bool:
         return _counts_up(self.values)
 
 
-def read_table(path: Path, names: re.Pattern[str] = INDEX_WORDS) -> list[Column]:
-    """The columns of numbers. A line with one of these `names` is surely a header, and not a title."""
+def read_table(path: Path, wanted: re.Pattern[str] = NOTHING) -> list[Column]:
+    """The columns of numbers. One that is headed by a `wanted` word must be among them."""
     text = read_text(path)
     if re.fullmatch(r"\s*\[[^\[\]]*\]\s*", text):  # A printed list, wrapped at any width.
         text = " ".join(text.split())
@@ -42,19 +43,21 @@ def read_table(path: Path, names: re.Pattern[str] = INDEX_WORDS) -> list[Column]
     plain = [re.split("#|//|^%| %", line)[0].strip(" ") for line in lines]
     if not (numeric := [line for line in plain if re.search(r"\d", line)]):
         raise InputError("it holds no numbers")
-    separator = _separator(numeric, [line for line in plain if Column(line.lower(), np.empty(0)).is_named(names)])
+    separator = _separator(numeric, [line for line in plain if _names(line, wanted) or _names(line, INDEX_WORDS)])
     rows = {place: cells for place, line in enumerate(plain) if (cells := _cells(line, separator))}
-    data = _data_rows(rows, lines)
+    data, columns = _data_rows(rows, lines), []
     first = rows[data[0]]
     above = [_cells(line.lstrip("#% "), separator) for line in lines[: data[0]] if line][-2:]
     above = [cells for cells in above if len(cells) == len(first) or (separator != " " and cells[len(first) :])]
-    # The line before the header may be a title that happens to have as many words.
+    # Above a row of units is the header. Above the header may be a title that happens to have as many words.
     above = above if above and all(re.fullmatch(r"\W*\w{0,7}\W*", cell) for cell in above[-1]) else above[-1:]
-    return [
-        Column(" ".join(cells[place] for cells in above).lower(), np.array([_number(rows[row][place]) for row in data]))
-        for place, cell in enumerate(first)
-        if NUMBER.fullmatch(cell)
-    ]
+    for place, cell in enumerate(first):
+        title = " ".join(cells[place] for cells in above)
+        if NUMBER.fullmatch(cell):
+            columns.append(Column(title, np.array([_number(rows[row][place]) for row in data])))
+        elif separator != " " and _names(title, wanted):
+            raise InputError(f"its column '{title}' holds '{cell[:20]}'; write plain numbers")
+    return columns
 
 
 def without_index(columns: list[Column]) -> list[Column]:
@@ -67,6 +70,10 @@ def read_vectors(path: Path) -> np.ndarray:
         if len(columns := without_index(columns) if len(columns) in (7, 13) else columns) not in (6, 12):
             raise InputError(f"it has {len(columns)} columns of numbers; write {FORM}")
         return np.stack([column.values for column in columns], 1)
+
+
+def _names(text: str, words: re.Pattern[str]) -> bool:
+    return any(map(words.fullmatch, re.findall(r"[^\W\d_]+", text.lower())))
 
 
 def _separator(lines: list[str], headers: list[str]) -> str:
@@ -114,8 +121,10 @@ def _data_rows(rows: dict[int, list[str]], lines: list[str]) -> list[int]:
         raise InputError("it holds no numbers")
     usual = max(counted, key=lambda form: (counted[form], all(form)))
     data = [place for place, form in forms.items() if form == usual]
+    header = next((place for place, form in forms.items() if form == (False,) * len(usual)), data[0])
     for place, form in forms.items():
         is_alike = re.match(r"[-+.]?\d", rows[place][0]) and (len(form) == len(usual) or place > data[0] or all(form))
+        is_alike = is_alike or (header < place < data[0] and len(form) == len(usual) and any(form) and rows[place][0])
         if form != usual and (data[0] < place < data[-1] or is_alike):
             raise InputError(f"line {place + 1}: '{lines[place][:40]}' is not like the other lines; correct it")
     return data

@@ -60,8 +60,8 @@ class Console:
                 thread.join()
             self._close_bar()
 
-    def say(self, line: str) -> None:
-        if self._stream and not self.is_brief:
+    def say(self, line: str, *, always: bool = False) -> None:
+        if self._stream and (always or not self.is_brief):
             self._write(self.worded(line), self._stream)
 
     def tell(self, findings: list[str]) -> None:

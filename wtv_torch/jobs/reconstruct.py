@@ -111,8 +111,8 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     if not settings.dry_run:
         check_room(request.output, len(numbers) * math.prod(scan.geometry.image_shape))
     check_beam(scan)
-    console.say(first_line(scan, len(numbers)))
     console.is_brief = is_brief(scan, len(numbers) + 2 * MARGIN * is_volume) and not settings.dry_run
+    console.say(read := first_line(scan, len(numbers)))
 
     console.stage("Surveying")
     if line := too_tall_for_a_fan(whole, numbers):
@@ -151,6 +151,8 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
         view_shifts=found.view_shifts,
         geometry_file=found.geometry_file(),
     )
+    if console.is_brief:  # Only now, so that a small job that is refused prints its error alone.
+        console.say(read, always=True)
     _announce(console, result)
     return job, result
 

@@ -43,8 +43,8 @@ def test_simulate_follows_its_flags_and_its_seed(wtv, scan):
         [0.01] * 3, rel=1e-3
     )
     for seed, same in (0, True), (1, False):
-        wtv("simulate", "truth.npy", "-o", "again.h5", "--size", 32, "--views", 20, "--seed", seed)
-        assert torch.equal(open_scan("again.h5").read()["sinogram"], found["sinogram"]) == same
+        wtv("simulate", "truth.npy", "-o", f"{seed}.h5", "--size", 32, "--views", 20, "--seed", seed)
+        assert torch.equal(open_scan(f"{seed}.h5").read()["sinogram"], found["sinogram"]) == same
     wtv("simulate", "truth.npy", "-o", "photons.h5", "--size", 32, "--photons", 1e4)
     assert 0 < open_scan("photons.h5").read()["ray_weights"].min() < 0.9
 
@@ -52,7 +52,7 @@ def test_simulate_follows_its_flags_and_its_seed(wtv, scan):
 def test_every_output_format_holds_the_librarys_result(wtv, scan):
     expected = reconstruct(Projector(scan.geometry), scan.read()["sinogram"])
     for name in "out.npy", "out.TIF", "new/out.h5":
-        status, output, _ = wtv("reconstruct", "scan.h5", "-o", name, "--batch-size", 2, "--preview", "out.png")
+        status, output, _ = wtv("reconstruct", "scan.h5", "-o", name, "--batch-size", 2, "--preview", f"{name}.png")
         assert status == 0
         printed = {line.split()[0]: line.split()[1] for line in output.splitlines()}
         assert float(printed["lam"]) == pytest.approx(float(expected.lam.median()), rel=1e-3)
@@ -67,7 +67,7 @@ def test_every_output_format_holds_the_librarys_result(wtv, scan):
         assert file.attrs["method"] == "tv-wl1"
         for name in "image", "guess", "weights", "lam", "eta", "iterations", "converged":
             assert distance(file[name][:], getattr(expected, name)) < 1e-4
-    with Image.open("out.png") as preview:
+    with Image.open("out.npy.png") as preview:
         assert np.corrcoef(np.asarray(preview)[:32, 32:].ravel(), TRUTH[1].flatten())[0, 1] > 0.95
     assert not list(Path().rglob(".*"))
 
@@ -80,7 +80,7 @@ def test_flags_reach_the_solver(wtv, scan):
     )
     expected = reconstruct(Projector(geometry), scan.read()["sinogram"][:, ::2], "fbp-wl1", None, 0.3, 0.2, 0.6)
     assert distance(np.load("out.npy"), expected.image) < 1e-4
-    assert "did not converge" in wtv("reconstruct", "scan.h5", "-o", "out.npy", "--max-iterations", 2)[2]
+    assert "did not converge" in wtv("reconstruct", "scan.h5", "-o", "short.npy", "--max-iterations", 2)[2]
 
 
 def test_raw_counts_with_a_dead_cell_and_a_shifted_detector(wtv):

@@ -20,7 +20,7 @@ from wtv_torch.methods.volumes import Volume
 
 CONE = small_cone(40, 16)
 SCANNER = "detector_spacing: 1.8\nsource_distance: 136\nsource_detector_distance: 204\narc_deg: 360\n"
-TV = ["reconstruct", "scan.h5", "--method", "tv", "-o", "out.npy"]
+TV = ["reconstruct", "scan.h5", "--method", "tv", "--overwrite", "-o", "out.npy"]
 
 
 @pytest.fixture

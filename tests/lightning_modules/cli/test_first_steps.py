@@ -80,7 +80,8 @@ def test_results_carry_their_voxel_size(wtv, stack, monkeypatch, name):
     if name.endswith(".tif"):
         with tifffile.TiffFile(name) as file:
             assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (3, "micron")
-            assert (file.pages[0].resolution, file.is_bigtiff) == ((0.5, 0.5), name == "big.tif")
+            assert (file.pages[0].resolution, file.is_bigtiff) == ((0.5, 0.5), False)
+            assert len(file.pages) == (1 if name == "big.tif" else 3)
             assert json.loads(file.imagej_metadata["Info"])["slices"] == "0:9:3"
             assert sum(tag.name == "ImageDescription" for tag in file.pages.first.tags) == 1
     else:

@@ -19,7 +19,7 @@ def test_every_command_names_its_device_and_backend(wtv):
         "inspect scan.h5",
         "reconstruct scan.h5 -o out.npy",
         "tune scan.h5 --method tv",
-        "tune scan.h5 --method tv --json",
+        "tune scan.h5 --method tv --json --overwrite",
     ):
         assert hardware in wtv(*command.split())[1], command
     assert "cpu" in wtv("evaluate", "out.npy", "--reference", "scan.h5")[1]

@@ -15,7 +15,7 @@ from wtv_torch import load_model
 from wtv_torch.io import write_scan
 from wtv_torch.jobs.parts import Parts
 
-COMMAND = ["reconstruct", "scan.h5", "-o", "out.npy", "--device", "cpu", "--batch-size", "2"]
+COMMAND = ["reconstruct", "scan.h5", "-o", "out.npy", "--device", "cpu", "--batch-size", "2", "--overwrite"]
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def test_two_nodes_even_if_one_has_nothing_to_do(unbroken):
 
 
 def slurm(tasks, rank=0):
-    names = {"NTASKS": tasks, "NTASKS_PER_NODE": tasks, "PROCID": rank, "LOCALID": rank, "NODEID": 0, "NNODES": 1}
+    names = {"NTASKS": tasks, "PROCID": rank, "LOCALID": rank, "NODEID": 0, "NNODES": 1}
     return {f"SLURM_{name}": str(value) for name, value in names.items()}
 
 

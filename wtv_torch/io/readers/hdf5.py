@@ -19,8 +19,6 @@ ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx")
 
 def open_hdf5(path: Path, *, reverse_axes: bool = False) -> dict[str, StoredArray]:
     """Every dataset by its name, such as "exchange/data". MATLAB stores its arrays with the axes reversed."""
-    import hdf5plugin  # noqa: F401, it registers Blosc, LZ4, Zstd, bitshuffle and more with HDF5
-
     step = -1 if reverse_axes else 1
     arrays: dict[str, StoredArray] = {}
     names = itertools.count(1)
@@ -35,6 +33,8 @@ def open_hdf5(path: Path, *, reverse_axes: bool = False) -> dict[str, StoredArra
             return values.T if reverse_axes else values
 
         if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
+            if item.is_virtual or (item.compression not in ("gzip", "lzf") and _is_compressed(item)):
+                import hdf5plugin  # noqa: F401, it registers Blosc, LZ4, Zstd, bitshuffle and more with HDF5
             sources = tuple(_sources(item))
             array = StoredArray(path, item.shape[::step], item.dtype, fetch, sources)
             tile = _tile(item)
