@@ -32,7 +32,7 @@ from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.io.images import open_images
 from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.methods.reconstruct import resolve_method
-from wtv_torch.networks import Model
+from wtv_torch.networks.unrolled_model import AnyModel
 
 
 def data_folder() -> Path:
@@ -160,6 +160,6 @@ def fit(*arguments: str, folder: Path) -> Path:
     return model
 
 
-def with_guess(method: str, model: Model, guess: Tensor) -> Method:
+def with_guess(method: str, model: AnyModel, guess: Tensor) -> Method:
     """A model's method and rule, on a guess that is given: one already made, or one that is wrong on purpose."""
     return replace(resolve_method(method, model), guess=lambda _: guess)

@@ -2,7 +2,7 @@
 seed_everything: 0
 model:
   widths: [32, 64, 96, 128]
-  learning_rate: 0.0025
+  learning_rate: 0.0012
 data:
   sources:
     generated: 0.5
@@ -22,6 +22,6 @@ data:
 trainer:
   max_steps: 1000000
   max_epochs: -1
-  max_time: 00:02:00:00
+  max_time: 00:01:28:00
   gradient_clip_val: 1.0
   default_root_dir: runs/unrolled

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from lightning_modules.jobs import reconstruct_scan
     from lightning_modules.reconstruction import ReconstructionModule
     from lightning_modules.training import TrainingModule
+    from lightning_modules.unrolled import UnrolledTrainingModule
 
 __all__ = [
     "ExportModel",
@@ -19,6 +20,7 @@ __all__ = [
     "MixedDataModule",
     "ReconstructionModule",
     "TrainingModule",
+    "UnrolledTrainingModule",
     "reconstruct_scan",
 ]
 
@@ -29,6 +31,7 @@ _MODULES = {
     "MixedDataModule": "data.mixed",
     "ReconstructionModule": "reconstruction",
     "TrainingModule": "training",
+    "UnrolledTrainingModule": "unrolled",
     "reconstruct_scan": "jobs",
 }
 

@@ -15,6 +15,7 @@ from wtv_torch.core.validation import whole_number
 from wtv_torch.methods.calibration import survey
 from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.networks import Model, save_model
+from wtv_torch.networks.unrolled_model import AnyModel
 
 
 class ExportModel(lightning.Callback):
@@ -54,14 +55,16 @@ class ExportModel(lightning.Callback):
         if not trainer.is_global_zero or getattr(trainer, "fast_dev_run", False):
             return
         model, data = pl_module.model, getattr(trainer, "datamodule", None)
-        assert isinstance(model, Model)
+        assert isinstance(model, AnyModel)
         assert isinstance(data, ScanDataModule)
         path = self.path_for(trainer)
         training = data.describe() | {"steps": trainer.global_step, "batch_size": data.batch_size}
-        model.info = replace(model.info, training=training, mirrors=self.mirrors, method=self.method)
+        model.info = replace(model.info, training=training)
+        if isinstance(model, Model):
+            model.info = replace(model.info, mirrors=self.mirrors, method=self.method)
         # Saved before tuning too, so that an interruption loses no training.
         save_model(model, path, overwrite=self.overwrite)
-        if self.tuning_batches:
+        if self.tuning_batches and isinstance(model, Model):
             rank_zero_info("Tuning lam and eta on validation images")
             batches = [data.validation_batch(turn, trainer.strategy.root_device) for turn in range(self.tuning_batches)]
             calibrate_model(model, batches)

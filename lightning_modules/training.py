@@ -1,6 +1,5 @@
 """Training the network that makes the guess."""
 
-import itertools
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
@@ -19,7 +18,6 @@ from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.networks import Model, ModelInfo, ResidualUNet
 from wtv_torch.networks.losses import LOSSES
-from wtv_torch.networks.storage import earlier_releases
 
 
 class TrainingModule(lightning.LightningModule):
@@ -78,9 +76,7 @@ class TrainingModule(lightning.LightningModule):
             load_model(initial_model, network)
         self.model = Model(ModelInfo(tuple(channels), batch_norm, inputs, loss, passes=passes), network)
         if initial_model is not None and isinstance(self.model.network, ResidualUNet):
-            initial = _initial(initial_model, self.model.info)
-            assert isinstance(initial.network, ResidualUNet)
-            self.model.network.start_from(initial.network)
+            self.model.network.start_from(_initial(initial_model, self.model.info))
         self.metrics = SliceMetrics()
         self.pool_size = whole_number("pool_size", pool_size)
         self._pool = ReplayPool(self.pool_size * passes)
@@ -135,13 +131,13 @@ class TrainingModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def _initial(name: str, own: ModelInfo) -> Model:
-    """A config that was written for a narrower release of a shipped model starts from that one."""
-    newest = load_model(name)
-    for model in itertools.chain([newest], map(load_model, earlier_releases(name))):
-        info = model.info
-        fits = len(info.channels) == len(own.channels) and all(map(operator.le, info.channels, own.channels))
-        if fits and info.batch_norm == own.batch_norm and own.inputs.startswith(info.inputs):
-            return model
-    theirs = newest.info.channels, newest.info.batch_norm, newest.info.inputs
-    raise InputError(f"{name}: set channels, batch_norm and inputs to its own, {theirs}")
+def _initial(name: str, own: ModelInfo) -> ResidualUNet:
+    model = load_model(name)
+    if not isinstance(model.network, ResidualUNet):
+        raise InputError(f"{name}: it is an unrolled model, which configs/unrolled.yaml trains")
+    info = model.info
+    fits = len(info.channels) == len(own.channels) and all(map(operator.le, info.channels, own.channels))
+    if not (fits and info.batch_norm == own.batch_norm and own.inputs.startswith(info.inputs)):
+        theirs = info.channels, info.batch_norm, info.inputs
+        raise InputError(f"{name}: set channels, batch_norm and inputs to its own, {theirs}")
+    return model.network

@@ -1,7 +1,7 @@
-"""Training the unrolled network end to end, on whole images."""
+"""Training the unrolled network through the projector, and its trust network through the solver."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import lightning
 import torch
@@ -10,9 +10,13 @@ from torch import Tensor
 
 from lightning_modules.data.base import LazyBatch
 from lightning_modules.muon import Muon
-from wtv_torch import Measurement, relative_error
+from lightning_modules.planting import planted_loss
+from wtv_torch import InputError, Measurement, load_model, relative_error
+from wtv_torch.core.errors import unknown_name
+from wtv_torch.networks import ModelInfo
+from wtv_torch.networks.losses import log_error
 from wtv_torch.networks.unrolled import UnrolledNetwork
-from wtv_torch.operators.gradient import squared_gradient
+from wtv_torch.networks.unrolled_model import INPUTS, UnrolledModel
 from wtv_torch.preparation.grid import middle
 from wtv_torch.simulation.draws import one_of
 
@@ -22,13 +26,40 @@ EARLIER_PASSES = 0.15
 
 
 class UnrolledTrainingModule(lightning.LightningModule):
+    """Trains one of the two networks of an unrolled model, on whole images.
+
+    Args:
+        widths: The channels on each level of the guess's U-Net.
+        trust_widths: Likewise for the trust network.
+        learns: "guess", or "trust" with the guess held fixed.
+        learning_rate: The peak. It falls to 0 by the last step or by `max_time`, whichever comes first.
+        weight_decay: As a share of the rate.
+        initial_model: An unrolled model of these widths, whose weights to start from.
+    """
+
     def __init__(
-        self, widths: Sequence[int] = (32, 64, 96, 128), learning_rate: float = 2.5e-3, weight_decay: float = 0.1
+        self,
+        widths: Sequence[int] = (32, 64, 96, 128),
+        trust_widths: Sequence[int] = (16, 32, 48),
+        learns: Literal["guess", "trust"] = "guess",
+        learning_rate: float = 1.2e-3,
+        weight_decay: float = 0.05,
+        initial_model: str | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(logger=False)
-        self.hparams["widths"] = list(widths)
-        self.network = UnrolledNetwork(widths)
+        self.save_hyperparameters(ignore=["initial_model"], logger=False)
+        # Checkpoints load with weights_only, so these must be plain values.
+        self.hparams.update(widths=list(widths), trust_widths=list(trust_widths))
+        sizes: dict[str, Any] = {"channels": tuple(widths), "trust_channels": tuple(trust_widths)}
+        self.model = UnrolledModel(ModelInfo(inputs=INPUTS, loss="combined", method="net-learned", passes=3, **sizes))
+        if learns not in self.model.network:
+            raise unknown_name("network to learn", learns, self.model.network)
+        if initial_model is not None:
+            initial = load_model(initial_model)
+            if any(getattr(initial.info, name) != own for name, own in sizes.items()):
+                raise InputError(f"{initial_model}: it is no unrolled model of these widths and trust_widths")
+            self.model.load_state_dict(initial.state_dict())
+        self.model.requires_grad_(False).network[learns].requires_grad_(True)
 
     def on_train_start(self) -> None:
         # Or every process, and a run that is resumed, would draw the same scans.
@@ -36,38 +67,45 @@ class UnrolledTrainingModule(lightning.LightningModule):
             torch.manual_seed(hash((torch.initial_seed(), turn)))
 
     def on_train_batch_start(self, batch: LazyBatch, batch_index: int) -> None:
-        """The rate falls to 0 by the last step or by `max_time`, whichever comes first."""
         done = self.global_step / self.trainer.estimated_stepping_batches
         for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
                 done = max(done, timer.time_elapsed() / (timer.time_elapsed() + left))
-        share = min((self.global_step + 1) / WARM_UP_STEPS, max(1 - done, 0) / DECAY_SHARE, 1)
+        share = min((self.global_step + 1) / WARM_UP_STEPS, 1 - min(max(1 - (1 - done) / DECAY_SHARE, 0), 1) ** 0.5)
         for group in self.trainer.optimizers[0].param_groups:
+            # Each process has a clock of its own.
             group["lr"] = self.trainer.strategy.broadcast(share) * self.hparams["learning_rate"]
 
     def training_step(self, batch: LazyBatch, batch_index: int) -> Tensor:
-        scan = batch()
-        images = self.network.passes(scan.projector, scan.sinogram, scan.ray_weights, one_of(2, 3, 3))
-        *earlier, last = (_log_error(image, scan) for image in images)
-        self.log("train_loss", last, prog_bar=True, batch_size=len(scan.sinogram))
-        return last + EARLIER_PASSES * sum(earlier)
+        scan, network = batch(), self.model.network["guess"]
+        if self.hparams["learns"] == "trust":
+            loss, figures = planted_loss(self.model, scan)
+        else:
+            assert isinstance(network, UnrolledNetwork)
+            images = network.passes(scan.projector, scan.sinogram, scan.ray_weights, one_of(2, 3, 3))
+            *earlier, last = (_error(image, scan) for image in images)
+            loss, figures = last + EARLIER_PASSES * sum(earlier), {"loss": last}
+        self.log_dict({f"train_{name}": each for name, each in figures.items()}, prog_bar=True, batch_size=1)
+        return loss
 
     def validation_step(self, batch: LazyBatch, batch_index: int) -> None:
-        scan = batch()
-        *_, image = self.network.passes(scan.projector, scan.sinogram, scan.ray_weights)
-        pair = (middle(each, scan.asked_shape) for each in (image, scan.reference))
-        scores = {"val_loss": _log_error(image, scan), "val_re": relative_error(*pair).mean()}
-        self.log_dict(scores, prog_bar=True, batch_size=1, sync_dist=True)
+        image = self.model.guess(scan := batch())
+        assert scan.reference is not None
+        if self.hparams["learns"] == "trust":
+            figures = planted_loss(self.model, scan)[1]
+        else:
+            pair = (
+                middle(each, scan.asked_shape or scan.projector.geometry.image_shape)
+                for each in (image, scan.reference)
+            )
+            figures = {"loss": _error(image, scan), "re": relative_error(*pair).mean()}
+        self.log_dict({f"val_{name}": each for name, each in figures.items()}, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        return Muon(self.parameters(), self.hparams["learning_rate"], self.hparams["weight_decay"])
+        learning = self.model.network[self.hparams["learns"]].parameters()
+        return Muon(learning, self.hparams["learning_rate"], self.hparams["weight_decay"])
 
 
-def _log_error(image: Tensor, scan: Measurement) -> Tensor:
-    """Under the logarithm a tenth less error counts the same on an easy scan as on a hard one."""
+def _error(image: Tensor, scan: Measurement) -> Tensor:
     assert scan.reference is not None
-    error = image - scan.reference
-    squares = error.square() + squared_gradient(error) / 4
-    # Little can be learnt of what lies beyond an interior scan.
-    total = middle(squares, scan.asked_shape or image.shape[-2:]).sum((-2, -1)) + 0.02 * squares.sum((-2, -1))
-    return (total / scan.reference.square().sum((-2, -1)).clamp(min=1e-12) + 0.004**2).log().mean() / 2
+    return log_error(image, scan.reference, scan.asked_shape)

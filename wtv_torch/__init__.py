@@ -23,17 +23,18 @@ from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.axis import estimate_detector_offset
 from wtv_torch.preparation.counts import line_integrals
 from wtv_torch.preparation.prepare import Prepared, prepare
-from wtv_torch.released_paths import keep_released_paths
 from wtv_torch.simulation.noise import add_noise, add_photon_noise
 from wtv_torch.simulation.phantoms import random_phantoms, synthetic_image
 from wtv_torch.simulation.scanner import Faults, simulate
 from wtv_torch.solver.solve import Progress, Solution, solve
 
 if TYPE_CHECKING:
+    from wtv_torch.io import Scan, open_images, open_scan, open_slices, read_geometry, write_scan
     from wtv_torch.jobs.curve import ViewsCurve, views_curve
     from wtv_torch.jobs.inspect import Inspection, inspect_scan
     from wtv_torch.jobs.reconstruct import reconstruct_scan
     from wtv_torch.jobs.result import ScanResult
+    from wtv_torch.jobs.settings import Settings
 
 __all__ = [
     "METHODS",
@@ -52,8 +53,10 @@ __all__ = [
     "Progress",
     "Projector",
     "Reconstruction",
+    "Scan",
     "ScanResult",
     "ScanWarning",
+    "Settings",
     "Solution",
     "Tuning",
     "VectorGeometry",
@@ -70,9 +73,13 @@ __all__ = [
     "inspect_scan",
     "line_integrals",
     "load_model",
+    "open_images",
+    "open_scan",
+    "open_slices",
     "prepare",
     "psnr",
     "random_phantoms",
+    "read_geometry",
     "reconstruct",
     "reconstruct_scan",
     "relative_error",
@@ -85,24 +92,24 @@ __all__ = [
     "tune",
     "views_curve",
     "weight_map",
+    "write_scan",
 ]
 
-_JOBS = {
-    "ViewsCurve": "curve",
-    "views_curve": "curve",
-    "Inspection": "inspect",
-    "ScanResult": "result",
-    "inspect_scan": "inspect",
-    "reconstruct_scan": "reconstruct",
+_WITH_FILES = {
+    **dict.fromkeys(("Scan", "open_images", "open_scan", "open_slices", "read_geometry", "write_scan"), "io"),
+    **dict.fromkeys(("ViewsCurve", "views_curve"), "jobs.curve"),
+    **dict.fromkeys(("Inspection", "inspect_scan"), "jobs.inspect"),
+    "ScanResult": "jobs.result",
+    "Settings": "jobs.settings",
+    "reconstruct_scan": "jobs.reconstruct",
 }
 
 
 def __getattr__(name: str) -> Any:
-    # Jobs read and write files, whose libraries a caller with tensors need not wait for.
-    if name not in _JOBS:
+    # These read and write files, whose libraries a caller with tensors need not wait for.
+    if name not in _WITH_FILES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.jobs.{_JOBS[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_WITH_FILES[name]}"), name)
 
 
-keep_released_paths()
 prefer_huge_pages()

@@ -56,6 +56,7 @@ class Ablation:
     def through_solver(self) -> float:
         folder = str(datasets.data_folder() / "chest") if self.name == "chest" else None
         data = ImageDataModule(folder, noise=self.noise, augmentation="anatomy" if folder else "none")
+        assert isinstance(self.model, Model)
         model = candidates.trained_through_solver(self.model, data, self.guess.device)
         return self.tuned(datasets.with_guess("net-wl1", model, model.guess(self.scan)))
 

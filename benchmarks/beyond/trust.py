@@ -17,7 +17,7 @@ from benchmarks.results import Results, parser_for
 from wtv_torch import Faults, Measurement, Projector, Reconstruction, load_model, simulate
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
-from wtv_torch.networks import Model
+from wtv_torch.networks.unrolled_model import AnyModel
 from wtv_torch.parameters.choice import USUAL_STEP, USUAL_STRENGTH
 from wtv_torch.solver.scales import image_level
 
@@ -32,7 +32,7 @@ Share = list[float]
 """In percent: the mean over the slices, and its standard error."""
 
 
-def under(guess: Tensor, method: str, model: Model, run: Callable[..., Reconstruction]) -> Tensor:
+def under(guess: Tensor, method: str, model: AnyModel, run: Callable[..., Reconstruction]) -> Tensor:
     """Left-out views cannot judge a guess that is given, so `auto` takes its usual choice, which follows the guess."""
     given = replace(datasets.with_guess(method, model, guess), chooses=False, on_sharp=None)
     if method != "auto":
@@ -72,11 +72,11 @@ class Trial:
         return self.shares(datasets.run(self.marked, "tv", lam=lam, tolerance=3e-4).image - before)
 
     @cache  # noqa: B019, a trial lives as long as the run
-    def guesses(self, model: Model, is_default: bool) -> tuple[Tensor, Tensor]:
+    def guesses(self, model: AnyModel, is_default: bool) -> tuple[Tensor, Tensor]:
         guess = model.varied_guess if is_default else model.guess
         return guess(self.plain), guess(self.marked)
 
-    def images(self, model: Model, method: str) -> dict[str, Tensor]:
+    def images(self, model: AnyModel, method: str) -> dict[str, Tensor]:
         guess, own = self.guesses(model, method == "auto")
         cases = {
             "plain": (self.plain, guess),
@@ -86,7 +86,7 @@ class Trial:
         }
         return {case: under(given, method, model, partial(datasets.run, scan)) for case, (scan, given) in cases.items()}
 
-    def changes(self, model: Model, method: str) -> dict[str, dict[str, Share]]:
+    def changes(self, model: AnyModel, method: str) -> dict[str, dict[str, Share]]:
         images = self.images(model, method)
         return {case: self.shares(image - images["plain"]) for case, image in images.items() if case != "plain"}
 
@@ -106,7 +106,7 @@ def trial(name: str, validation: bool) -> Trial:
     return Trial(scan, partial(datasets.errors, scan))
 
 
-def picture(model: Model) -> Figure:
+def picture(model: AnyModel) -> Figure:
     scan, index = trial(next(iter(PROTOCOLS)), False), SLICES // 2
     assert scan.marked.reference is not None
     images, level = scan.images(model, "auto"), float(image_level(scan.marked.reference[index]))

@@ -14,8 +14,9 @@ USER_MISTAKE, INTERRUPTED = 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may hold bytes that are no text.
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A file's name may hold bytes that are no text.
     # LightningCLI parses the options of `fit` itself.
     options: Any = arguments[1:] if arguments[:1] == ["fit"] else build_parser().parse_args(arguments)
     try:

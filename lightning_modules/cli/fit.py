@@ -16,6 +16,7 @@ import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_modules.cli.parser import OVERWRITE_HELP
@@ -109,6 +110,10 @@ def _choose_hardware(settings: Any) -> None:
     cluster = Cluster.of(devices and int(devices), None if nodes == 1 else nodes, device)
     settings["devices"], settings["num_nodes"] = cluster.devices, cluster.nodes
     settings["plugins"] = settings["plugins"] or [environment_of(cluster)]
+    if (
+        cluster.size > 1 and settings.get("strategy") == "auto" and not torch.distributed.is_nccl_available()
+    ):  # Windows.
+        settings["strategy"] = DDPStrategy(process_group_backend="gloo")
 
 
 def run(arguments: list[str]) -> None:

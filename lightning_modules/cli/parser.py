@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 
 METHOD_HELP = (
     "auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-robust, net-anchored, "
-    "irl1-a or irl1-b (default: the model's method; else auto, which runs general, or tv-wl1 with --lam, --eta or --p)"
+    "net-learned, irl1-a or irl1-b (default: the model's method; else auto, which runs general, or tv-wl1 with --lam, "
+    "--eta or --p)"
 )
 OVERWRITE_HELP = "replace outputs that exist; a scan is never replaced"
 FAULTS = {
@@ -224,7 +225,11 @@ def _tune(parser: Parser) -> None:
 def _method(parser: Parser) -> Callable[..., Any]:
     add = parser.add_argument_group("method").add_argument
     add("--method", metavar="M", help=METHOD_HELP)
-    add("--model", metavar="NAME_OR_FILE", help="general (for any object), chest, phantom, or a file made by `wtv fit`")
+    add(
+        "--model",
+        metavar="NAME_OR_FILE",
+        help="general or unrolled (for any object), chest, phantom, or a file made by `wtv fit`",
+    )
     add("--network", metavar="CLASS", help="for a model of your own network, its class path; a file imports nothing")
     return add
 

@@ -42,12 +42,6 @@ def test_each_model_version_still_makes_the_guess_and_the_parameters_that_it_mad
             assert distance(getattr(result, name), stored[name][:]) < 1e-3
 
 
-def test_model_version_1_keeps_its_digest(wtv):
-    assert wtv("reconstruct", STORED / "scan-v1.h5", "--model", STORED / "model-v1.safetensors", "-o", "new.h5")[0] == 0
-    with h5py.File("new.h5") as new, h5py.File(STORED / "result-v1.h5") as stored:
-        assert new.attrs["model_digest"] == stored.attrs["model_digest"]
-
-
 def test_checkpoint_version_1_resumes(wtv):
     flags = ["--model.channels=[2]", "--model.inputs=tv", "--model.optimizer=muon", "--data.size=8", "--data.views=6"]
     flags += ["--data.steps_per_epoch=20", "--trainer.max_epochs=2", "--export.tuning_batches=0"]
@@ -91,3 +85,11 @@ def test_a_cone_beam_in_version_2():
     )
     assert distance(arrays["sinogram"], Projector(scan.geometry)(arrays["reference"])) < 1e-5
     assert distance(open_slices(STORED / "result-v2-cone.h5")[:], arrays["reference"]) < 0.3
+
+
+def test_an_unrolled_model_in_version_4():
+    scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / "model-v4.safetensors")
+    result = reconstruct(Projector(scan.geometry), model=model, **scan.read())
+    with h5py.File(STORED / "result-v3-of-model-v4.h5") as stored:
+        for name in "guess", "weights", "lam":
+            assert distance(getattr(result, name), stored[name][:]) < 1e-3

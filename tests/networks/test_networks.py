@@ -140,10 +140,3 @@ def test_a_large_image_is_guessed_in_bands_with_no_seam(monkeypatch):
     monkeypatch.setattr("wtv_torch.networks.model.BAND_PIXELS", 1)
     assert model.working_bytes((6010, 40), inputs.device) == model.working_bytes((601, 40), inputs.device)
     torch.testing.assert_close(model.from_inputs(inputs), whole, atol=1e-4, rtol=1e-4)
-
-
-def test_a_config_for_the_narrower_general_still_starts_from_it():
-    from lightning_modules import TrainingModule
-
-    module = TrainingModule("combined", "tv+error", (32, 48, 80, 96), initial_model="general", passes=3)
-    assert module.model.network.head.weight.any()

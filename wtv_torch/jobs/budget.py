@@ -12,7 +12,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.methods.slices import Slices
 from wtv_torch.methods.volumes import Volume
-from wtv_torch.networks import Model
+from wtv_torch.networks.unrolled_model import AnyModel
 from wtv_torch.operators.levels import Level
 
 SHARE = 0.93
@@ -28,7 +28,7 @@ class Budget:
     """The slices that are wanted."""
     kept_images: int
     """How many arrays of the output's size are kept of each."""
-    model: Model | None
+    model: AnyModel | None
     device: torch.device
     holds_result: bool
     """Whether the result stays in the host's memory."""

@@ -9,20 +9,21 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.methods.reconstruct import method_name, resolve_method
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, Method
-from wtv_torch.networks import Model, load_model
+from wtv_torch.networks import load_model
+from wtv_torch.networks.unrolled_model import AnyModel
 
 
 @dataclass(frozen=True)
 class Recipe:
     method: Method
-    model: Model | None
+    model: AnyModel | None
     notes: dict[str, Any]
     """What a result says of it."""
 
     @classmethod
     def of(cls, settings: Settings) -> "Recipe":
         given, stated = settings.model, settings.for_solver
-        model = given if given is None or isinstance(given, Model) else load_model(given, settings.network)
+        model = given if given is None or isinstance(given, AnyModel) else load_model(given, settings.network)
         if given is None and settings.network is not None:
             raise InputError("--network needs the --model that holds its weights")
         name = method_name(settings.method, model, stated=bool(stated.keys() & {"lam", "eta", "p"}))
@@ -44,9 +45,8 @@ class Recipe:
         return self.method.needs_error(has_lam="lam" in self.notes)
 
 
-def _digest(model: Model) -> str:
-    # A model of format version 1 has no passes, and keeps the digest that earlier results name.
-    digest = hashlib.sha256(repr(model.info).replace(", passes=1)", ")").encode())
+def _digest(model: AnyModel) -> str:
+    digest = hashlib.sha256(repr(model.info).encode())
     for tensor in model.state_dict().values():
         digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()[:16]

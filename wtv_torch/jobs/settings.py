@@ -16,7 +16,8 @@ from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.io.fields import Field
 from wtv_torch.io.sinograms import Reading
 from wtv_torch.kernels.selection import BACKENDS
-from wtv_torch.networks.model import Model
+from wtv_torch.networks import Model
+from wtv_torch.networks.unrolled_model import AnyModel, UnrolledModel
 
 SOLVER_SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
 
@@ -42,7 +43,7 @@ class Settings:
         beam_hardening: The a of y + a y^2, or "auto".
         phase: The length of Paganin's filter, in the scan's unit at the axis, or "auto".
         method: A name in `METHODS`.
-        model: "general", "chest", "phantom", a model file or a `Model`.
+        model: "general", "unrolled", "chest", "phantom", a model file or a `Model`.
         network: For a model file of your own network: its class path, or an instance.
         lam: The strength of the penalty.
         eta: The step in intensity that counts as an edge.
@@ -80,7 +81,7 @@ class Settings:
     beam_hardening: float | Literal["auto"] | None = None
     phase: float | Literal["auto"] | None = None
     method: str | None = None
-    model: PathLike | Model | None = None
+    model: PathLike | AnyModel | None = None
     lam: float | None = None
     eta: float | None = None
     p: float | None = None
@@ -187,7 +188,7 @@ _CHECKS: dict[str, Check] = {
     "slices": _slices,
     "beam_hardening": _number("'auto', or a number of at least 0", 0, words=("auto",)),
     "phase": _number("'auto', or a length of at least 0", 0, words=("auto",)),
-    "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model),
+    "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model, UnrolledModel),
     "network": _of_kind("a class path or a torch.nn.Module", str, torch.nn.Module),
     "eta": _number("a positive number", math.ulp(0)),
     "p": _number("a number in [0, 1]", 0, 1),

@@ -72,7 +72,11 @@ class Pipeline:
             self.guess = measurement.start if measurement.coarse else measurement.pilot
         else:
             self.guess = _on_whole_grid(method.guess(measurement), measurement)
-        self.smooth_error = None
+        self.smooth_error, self.trust = None, None
+        if callable(method.trust):
+            self.trust = method.trust(measurement, self.guess)
+            self.measurement = replace(measurement, ray_weights=self.trust.ray_weights)
+            self.smooth_error = self.trust.smooth_error
         if method.knows_smooth_error:
             self.smooth_error = allowed_smooth_error(measurement.smoothness, measurement.whiteness)
         self.sinogram = measurement.softened(self.guess) if method.softens_data else measurement.sinogram
@@ -111,6 +115,8 @@ class Pipeline:
         return (lam * choice.strength, eta * choice.step) if choice else (lam, eta)
 
     def by_rule(self) -> tuple[Tensor, Tensor]:
+        if self.trust:
+            return self.trust.lam, torch.ones_like(self.trust.lam)
         lam, eta = self.method.rule(self.measurement.scales, self.features(texture=self.method.rule.needs_texture))
         if self.method.knows_smooth_error:
             # The error beyond the noise is sized for plain TV, which has only lam to keep it out with.
@@ -118,6 +124,8 @@ class Pipeline:
         return lam * self.measurement.lam_share, eta
 
     def penalty(self, eta: Tensor, p: float | None, slices: Tensor | slice) -> Penalty:
+        if self.trust:
+            return Penalty(self.trust.weights[slices], anchor=self.guess[slices])
         make, coupling = self.method.penalty, self.measurement.coupling
         assert make is not None
         in_volume = {"coupling": coupling} if coupling and "coupling" in inspect.signature(make).parameters else {}
@@ -151,6 +159,8 @@ class Pipeline:
         )
         solution = minimise(measurement.projector, self.sinogram[slices], lam, penalty, **options)
         result = Reconstruction(solution.image, solution.iterations, solution.converged, lam=lam)
+        if self.trust:
+            return replace(result, guess=guess, weights=self.trust.weights[slices])
         if not method.uses_eta:
             return result
         shown = penalty.weights_at(solution.image) * penalty.across_edges()

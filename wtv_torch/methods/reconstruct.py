@@ -20,8 +20,8 @@ from wtv_torch.methods.pipeline import Reconstruction
 from wtv_torch.methods.slices import on_holding_grids
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
 from wtv_torch.methods.volumes import Volume
-from wtv_torch.networks.model import Model
 from wtv_torch.networks.storage import load_model, shipped_models
+from wtv_torch.networks.unrolled_model import AnyModel, UnrolledModel
 from wtv_torch.operators.fbp import warn_if_approximate
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
@@ -34,7 +34,7 @@ from wtv_torch.preparation.signal import holds_object
 from wtv_torch.preparation.survey import survey_volume
 from wtv_torch.solver.solve import Progress, as_volume
 
-ModelLike = str | os.PathLike[str] | Model | Callable[[Tensor], Tensor]
+ModelLike = str | os.PathLike[str] | AnyModel | Callable[[Tensor], Tensor]
 _shipped = functools.cache(load_model)
 """Kept, and with them their weights on the device."""
 
@@ -63,7 +63,7 @@ def reconstruct(
         sinogram: Line integrals.
         method: A name in `METHODS`, or a `Method`. The default is the one that the model names; with no model it is
             "auto", which runs the model "general", or "tv-wl1" if lam, eta or p is given.
-        model: "general", "chest", "phantom", a model file, a `Model`, or a function from sinograms to images.
+        model: The name of a shipped model, a model file, a loaded model, or a function from sinograms to images.
         lam: The strength of the penalty; from the data if left out.
         eta: The step in intensity from which a difference counts as an edge; from the data if left out.
         p: In [0, 1]; the smaller, the less an edge costs.
@@ -215,7 +215,7 @@ def method_name(method: str | None, model: object, *, stated: bool = False) -> s
         return method
     if model is None:
         return STATED_METHOD if stated else DEFAULT_METHOD
-    return model.info.method if isinstance(model, Model) else "net-wl1"
+    return model.info.method if isinstance(model, AnyModel) else "net-wl1"
 
 
 def resolve_method(method: str | Method | None, model: ModelLike | None, *, stated: bool = False) -> Method:
@@ -234,7 +234,11 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
         model = _shipped(row.default_model)
     if model is None:
         raise InputError(f"{name} needs a model: name 'general', 'chest', 'phantom' or a model file (--model)")
-    if isinstance(model, Model):
+    if row.trust == "model":
+        judge = model if isinstance(model, UnrolledModel) else _shipped("unrolled")
+        assert isinstance(judge, UnrolledModel)
+        row = replace(row, trust=judge.trust)
+    if isinstance(model, AnyModel):
         guess = model.varied_guess if row.varies_passes else model.guess
         return replace(row, guess=guess, rule=model.info.rules.get(name, row.rule))
     return replace(row, guess=lambda measurement: model(measurement.sinogram), chooses=False)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.distance import relative_error
+from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import holds
 from wtv_torch.methods.choice import can_choose_penalty, with_choice
 from wtv_torch.methods.pipeline import Pipeline, Reconstruction, joined
@@ -23,8 +24,10 @@ def finished(
     measurement: Measurement, method: Method, given: dict[str, Tensor], p: float | None, solver_options: dict[str, Any]
 ) -> Reconstruction:
     """`given` may hold "lam", "eta", "error" and "start". A given lam belongs to the ray weights as they are."""
+    if method.trust and ("eta" in given or p is not None):
+        raise InputError("net-learned has no eta and no p: its network makes the weights; leave them out")
     informed, has_lam = measurement, "lam" in given
-    if "error" in given or method.needs_error(has_lam=has_lam):
+    if ("error" in given and not method.trust) or method.needs_error(has_lam=has_lam):
         informed = measurement.with_error(given.get("error"), even_weights=not has_lam)
     if can_choose_penalty(informed, method) and not given.keys() & {"lam", "eta"} and p is None:
         informed = with_choice(informed, method)
@@ -68,7 +71,7 @@ def _solved(
 
 def assessed(measurement: Measurement, method: Method, result: Reconstruction) -> Reconstruction:
     """The result with its misfit, its error and its reliance."""
-    if method.is_guided:
+    if method.is_guided and not method.trust:
         result.reliance = reliance(measurement, result.image)
     with torch.no_grad():
         used = 1 if measurement.ray_weights is None else measurement.ray_weights > 0

@@ -7,6 +7,7 @@ from typing import Literal
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
+from wtv_torch.networks.trust import Trust
 from wtv_torch.operators.weights import (
     DEFAULT_P,
     contour_edges,
@@ -89,6 +90,8 @@ class Method:
     """
     varies_passes: bool = False
     """Whether the guess is the model's `varied_guess`."""
+    trust: Callable[[Measurement, Tensor], Trust] | Literal["model"] | None = None
+    """A network that makes the whole problem from the guess and the data, in place of a rule and of eta."""
 
     @property
     def starts_from_guess(self) -> bool:
@@ -107,7 +110,7 @@ class Method:
 
     @property
     def uses_eta(self) -> bool:
-        return self.penalty not in (None, unweighted)
+        return self.penalty not in (None, unweighted) and not self.trust
 
     @property
     def sharpens(self) -> bool:
@@ -116,6 +119,8 @@ class Method:
 
     def needs_error(self, *, has_lam: bool) -> bool:
         """Whether the scan's error reaches the result, through a parameter or through the guess."""
+        if self.trust:
+            return False
         return self.guess is not Measurement.fbp if self.penalty is None else self.uses_eta or not has_lam
 
 
@@ -177,6 +182,7 @@ METHODS: dict[str, Method] = {
         softens_data=True,
         settles_guess=True,
     ),
+    "net-learned": Method("model", anchored_weights, default_model="unrolled", trust="model"),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }

@@ -46,6 +46,8 @@ class ModelInfo:
     """How often the network runs. Between two passes the data correct its guess."""
     network: dict[str, Any] | None = field(default=None, repr=False)
     """The "class_path" and the "init_args" of a network that is not wtv's U-Net. Nothing is imported by them."""
+    trust_channels: tuple[int, ...] | None = field(default=None, repr=False)
+    """For an unrolled model, whose inputs are "sinogram": the widths of its trust network."""
 
 
 class Model(nn.Module):

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, relu
+from torch.nn.functional import conv2d, pad, silu
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import whole_number
-from wtv_torch.kernels.native.convolution import plain_convolution, rectified_convolution, serves
+from wtv_torch.kernels.native.convolution import plain_convolution, serves
 
 
 class PatchUNet(nn.Module):
@@ -32,8 +32,12 @@ class PatchUNet(nn.Module):
         self.told = nn.Sequential(nn.Linear(conditions, 64), nn.SiLU(), nn.Linear(64, sum(widths)))
         self.overall = nn.Linear(widths[-1], widths[-1])
         with torch.no_grad():
+            # The deep levels start with inputs as large as the top one's, and with nothing to unlearn.
+            for layers, gain in (self.merges, 3**0.5), (self.splits, 0.5):
+                for layer in layers:
+                    layer.get_parameter("weight").mul_(gain)
             for parameter in self.splits[0].parameters():
-                parameter.mul_(0.05)
+                parameter.mul_(0.1)
 
     def forward(self, images: Tensor, conditions: Tensor) -> Tensor:
         (rows, columns), stride = images.shape[-2:], 2 ** len(self.widths)
@@ -50,20 +54,24 @@ class PatchUNet(nn.Module):
 
 
 class _Block(nn.Module):
-    """x + conv(relu(conv(x))), on (batch, rows, columns, channels)."""
+    """x + conv(silu(conv(x))), on (batch, rows, columns, channels)."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(width, width, 3, padding=1)
         self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        with torch.no_grad():
+            self.first.weight.mul_(2), self.second.weight.mul_(0.1)
 
     def forward(self, features: Tensor) -> Tensor:
-        images, first = features.permute(0, 3, 1, 2), self.first
-        if first.bias is not None and serves(images, first.weight):
-            change = plain_convolution(rectified_convolution(images, first.weight, first.bias), self.second.weight)
-        else:
-            change = self.second(relu(first(images)))
-        return features + change.permute(0, 2, 3, 1)
+        hidden = silu(_convolved(features, self.first.weight) + self.first.bias)  # type: ignore[operator]
+        return features + _convolved(hidden, self.second.weight)
+
+
+def _convolved(features: Tensor, weight: Tensor) -> Tensor:
+    images = features.permute(0, 3, 1, 2)
+    made = plain_convolution(images, weight) if serves(images, weight) else conv2d(images, weight, padding=1)
+    return made.permute(0, 2, 3, 1)
 
 
 def _patches(features: Tensor) -> Tensor:

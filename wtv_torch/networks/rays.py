@@ -43,7 +43,7 @@ class RayCleaner(nn.Module):
 
 def root_mean_square(slices: Tensor) -> Tensor:
     """Of each slice, as (..., 1, 1). It is never 0, and carries no gradient."""
-    return slices.detach().square().mean((-2, -1), keepdim=True).sqrt().clamp(min=1e-12)
+    return slices.detach().square().mean((-2, -1), keepdim=True).sqrt().clamp(min=1e-18)
 
 
 def _roughness(rays: Tensor) -> Tensor:

@@ -15,9 +15,10 @@ from wtv_torch.core.files import check_version, reading
 from wtv_torch.core.outputs import new_output
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.networks.own import built
+from wtv_torch.networks.unrolled_model import INPUTS, AnyModel, UnrolledModel
 from wtv_torch.parameters.rules import Rule
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SHIPPED = Path(__file__).parent / "shipped"
 
 
@@ -25,23 +26,16 @@ def shipped_models() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
 
 
-def earlier_releases(name: str) -> list[Path]:
-    """The files of a shipped model from before its network grew."""
-    return [path for path in (SHIPPED / "earlier").glob("*.safetensors") if path.stem == name]
-
-
-def save_model(model: Model, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save_model(model: AnyModel, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a model file, whole or not at all. One that exists is replaced only under `overwrite`."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in model.network.state_dict().items()}
-    # The lowest version that holds it, so that earlier releases open what they can run.
     info = {name: value for name, value in asdict(model.info).items() if value is not None}
-    version = 3 if model.info.network or model.info.inputs == "tv+error+blur" else 2
-    metadata = {"format": "wtv-model", "version": str(version), "info": json.dumps(info)}
+    metadata = {"format": "wtv-model", "version": str(FORMAT_VERSION), "info": json.dumps(info)}
     with new_output(path, overwrite=overwrite) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | None = None) -> Model:
+def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | None = None) -> AnyModel:
     """A shipped model by its name, or a model file; on the CPU, in eval mode.
 
     A file holds no code and imports none. If it has the weights of your own network, give that as `network`: an
@@ -59,7 +53,8 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
         check_version(int(metadata["version"]), FORMAT_VERSION)
         info = json.loads(metadata["info"])
         rules = {name: Rule(tuple(rule["lam"]), tuple(rule["eta"])) for name, rule in info["rules"].items()}
-        model = _empty_model(ModelInfo(**info | {"channels": tuple(info["channels"]), "rules": rules}), network)
+        widths = {name: tuple(info[name]) for name in ("channels", "trust_channels") if name in info}
+        model = _empty_model(ModelInfo(**info | widths | {"rules": rules}), network)
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118, not a dict
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("its weights hold NaN or infinite values; train it again")
@@ -73,7 +68,7 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
     return model.eval()
 
 
-def _empty_model(info: ModelInfo, network: nn.Module | str | None) -> Model:
+def _empty_model(info: ModelInfo, network: nn.Module | str | None) -> AnyModel:
     if info.network and network is None:
         name = str(info.network["class_path"])[:200]
         raise InputError(
@@ -85,4 +80,4 @@ def _empty_model(info: ModelInfo, network: nn.Module | str | None) -> Model:
         raise InputError("it holds wtv's own U-Net; leave out --network")
     # On the meta device, a file cannot make us allocate more than it holds.
     with torch.device("meta"):
-        return Model(info)
+        return UnrolledModel(info) if info.inputs == INPUTS else Model(info)

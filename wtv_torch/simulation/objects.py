@@ -14,7 +14,7 @@ from wtv_torch.simulation.textures import field, places, random_material, step
 def random_object(side: int) -> Tensor:
     """A (side, side) image on the CPU whose material is about 1, from torch's global generator."""
     radius = uniform(0.5, 0.98) if chance(0.93) else 2.0
-    depth = _outline(side, radius, (uniform(-1, 1) * max(0.95 - radius, 0), 0))
+    depth = outline(side, radius, (uniform(-1, 1) * max(0.95 - radius, 0), 0))
     image = random_material(side) * step(depth)
     if chance(0.25):
         wall = step(depth) * step(log_uniform(2, side / 8) * (1 + uniform(0, 0.3) * field(side, 6)) - depth)
@@ -24,9 +24,9 @@ def random_object(side: int) -> Tensor:
     for _ in range(one_of(0, 1, 2, 4, 7) if image.any() else one_of(2, 4, 8)):
         _add_part(image, min(radius, 1), may_be_hole=bool(image.mean() > 0.1))
     if chance(0.3):
-        image = image * (1 - _lines(side, log_uniform(0.5, 4), branched=True))
+        image = image * (1 - lines(side, log_uniform(0.5, 4), branched=True))
     if chance(0.12):
-        image = image + log_uniform(0.3, 3) * _lines(side, log_uniform(0.6, 3), branched=False) * step(depth)
+        image = image + log_uniform(0.3, 3) * lines(side, log_uniform(0.6, 3), branched=False) * step(depth)
     if chance(0.15):
         _add_metal(image, min(radius, 1))
     if chance(0.2):
@@ -41,7 +41,7 @@ def random_drawing(side: int) -> Tensor:
     return random_phantom(side, int(torch.randint(2**31, (), device="cpu")), 0)
 
 
-def _outline(side: int, radius: float, centre: tuple[float, float] = (0, 0)) -> Tensor:
+def outline(side: int, radius: float, centre: tuple[float, float] = (0, 0)) -> Tensor:
     """How many pixels inside a disc, an ellipse, a polygon, a gear or a lump each pixel lies."""
     across, down = (place - middle for place, middle in zip(places(side), centre, strict=True))
     down = down / one_of(1.0, uniform(0.35, 1))
@@ -63,7 +63,7 @@ def _add_part(image: Tensor, reach: float, *, may_be_hole: bool) -> None:
     side = len(image)
     width = max(round(side * reach * log_uniform(0.03 if may_be_hole else 0.15, 0.6)), 4)
     top, left = (round((side - width) * (0.5 + 0.4 * reach * uniform(-1, 1))) for _ in range(2))
-    region, inside = image[top : top + width, left : left + width], step(_outline(width, 0.9))
+    region, inside = image[top : top + width, left : left + width], step(outline(width, 0.9))
     kind = one_of("hole", "hole", "faint", "piece") if may_be_hole else "piece"
     if kind == "piece":
         region.lerp_(log_uniform(0.3, 2) * random_material(width), inside)
@@ -71,7 +71,7 @@ def _add_part(image: Tensor, reach: float, *, may_be_hole: bool) -> None:
         region *= 1 + inside * (-1 if kind == "hole" else one_of(-1, 1) * log_uniform(0.02, 0.3))
 
 
-def _lines(side: int, width: float, *, branched: bool) -> Tensor:
+def lines(side: int, width: float, *, branched: bool) -> Tensor:
     """Stretches of a random field's contour, `width` pixels wide."""
     heights = field(side, uniform(2, 6), 5 if branched else 1, 0.45)
     slope = torch.hypot(*torch.gradient(heights)).clamp(min=1e-6)
@@ -84,7 +84,7 @@ def _add_metal(image: Tensor, reach: float) -> None:
     for _ in range(one_of(1, 2, 5, 15)):
         width = max(round(log_uniform(3, side / 20)), 3)
         top, left = (round((side - width) * (0.5 + 0.35 * reach * uniform(-1, 1))) for _ in range(2))
-        image[top : top + width, left : left + width].lerp_(torch.tensor(density), step(_outline(width, 0.7)))
+        image[top : top + width, left : left + width].lerp_(torch.tensor(density), step(outline(width, 0.7)))
 
 
 def _as_scanned(image: Tensor) -> Tensor:

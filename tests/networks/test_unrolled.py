@@ -1,0 +1,159 @@
+"""The unrolled network, its trust network, and the one convex problem that they make."""
+
+from dataclasses import replace
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import conv2d
+from torch.utils.data import DataLoader
+
+from lightning_modules import ReconstructionModule
+from tests.helpers import (
+    BEAMS,
+    cvxpy,
+    dense,
+    difference_matrices,
+    disc_image,
+    disc_sinogram,
+    distance,
+    ellipsoid_volume,
+    noisy_chords,
+    small_cone,
+    small_scan,
+    turn,
+    with_beam,
+)
+from wtv_torch import (
+    FanBeamGeometry,
+    InputError,
+    Measurement,
+    Projector,
+    load_model,
+    reconstruct,
+    reconstruct_scan,
+    simulate,
+)
+from wtv_torch.kernels.detector_filter import DetectorFilter
+from wtv_torch.kernels.native.convolution import plain_convolution
+from wtv_torch.operators.ramp_adjoint import RampAdjoint
+from wtv_torch.simulation.objects import random_object
+from wtv_torch.simulation.structures import random_structures
+
+MODEL = load_model("unrolled")
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.parametrize("arc_deg", [220, 360])
+def test_the_ramp_and_the_adjoint_give_a_disc_its_density(beam, arc_deg):
+    fan = FanBeamGeometry((48, 48), turn(120, arc_deg), 96, 0.02, 4.0, 1.0, pixel_size=0.03)
+    geometry, disc = with_beam(fan, beam), ((0.1, -0.2), 0.4)
+    sinogram = disc_sinogram(geometry, *disc)[None]
+    assert distance(RampAdjoint(Projector(geometry), sinogram).sharp(sinogram)[0], disc_image(geometry, *disc)) < 0.12
+
+
+def test_the_convolution_with_no_bias_is_torchs():
+    arguments = [torch.randn(shape, requires_grad=True) for shape in ((2, 16, 7, 10), (32, 16, 3, 3))]
+    found, expected = plain_convolution(*arguments), conv2d(*arguments, padding=1)
+    given = torch.randn_like(expected)
+    for pair in (
+        (found, expected),
+        *zip(*(torch.autograd.grad(each, arguments, given) for each in (found, expected)), strict=True),
+    ):
+        assert distance(*pair) < 1e-5
+
+
+def test_the_result_is_the_minimiser_of_the_problem_that_the_networks_state():
+    projector, _, sinogram = small_scan(1, size=12, views=8, noise=0.03, dtype=torch.float64)
+    result = reconstruct(projector, sinogram, model=MODEL, check=False, tolerance=1e-6)
+    trust = MODEL.trust(Measurement(projector, sinogram), result.guess)
+    cells, image = sinogram.shape[-1], cvxpy.Variable(144, nonneg=True)
+    ramp = DetectorFilter.ramp(projector.geometry)(torch.eye(cells, dtype=torch.float64)).numpy()
+    covariance = np.eye(cells) + float(trust.smooth_error) * (np.linalg.inv(ramp) - np.eye(cells))
+    whitening = np.kron(np.eye(8), np.linalg.inv(np.linalg.cholesky(covariance)))
+    misfit = whitening @ (dense(projector, (12, 12)).numpy() @ image - sinogram.flatten().numpy())
+    steps = cvxpy.vstack([each @ (image - result.guess.flatten().numpy()) for each in difference_matrices(12, 12)])
+    penalty = (result.lam * result.weights).flatten().numpy() @ cvxpy.norm(steps, axis=0)
+    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(misfit) / 2 + penalty)).solve()
+    assert distance(result.image.flatten(), image.value) < 1e-3 < distance(result.guess.flatten(), image.value)
+
+
+def test_units_the_order_of_the_views_and_other_slices_change_nothing():
+    projector, _, sinogram = small_scan(3, size=48)
+    expected, geometry = reconstruct(projector, sinogram, model=MODEL).image, projector.geometry
+    order = torch.randperm(geometry.views).tolist()
+    lengths = "detector_spacing", "pixel_size", "source_distance", "detector_distance"
+    other = replace(geometry.select_views(order), **{name: 1e-4 * getattr(geometry, name) for name in lengths})
+    found = reconstruct(Projector(other), 50 * sinogram[1:2, order], model=MODEL).image
+    assert distance(found * 1e-4 / 50, expected[1:2]) < 2e-3
+
+
+def test_rays_of_no_weight_are_not_read_and_a_blank_slice_stays_blank():
+    projector, _, sinogram = small_scan(2, size=48)
+    weights, sinogram[1] = torch.ones_like(sinogram), 0
+    weights[..., 40] = 0
+    images = [
+        reconstruct(projector, each, model=MODEL, ray_weights=weights, check=False).image
+        for each in (sinogram, sinogram + 99 * (1 - weights))
+    ]
+    assert distance(*images) < 1e-4
+    assert images[0][1].abs().max() < 1e-6
+
+
+def test_it_beats_tv_on_slices_and_on_a_cone():
+    geometry, cone = FanBeamGeometry.standard(96, 20), small_cone(32, 16)
+    scan = simulate(geometry, torch.stack([random_object(192) for _ in range(4)]), 0.01, fair=True)
+    cases = (geometry, scan["sinogram"], scan["reference"]), (cone, noisy_chords(cone), ellipsoid_volume(cone))
+    for scanner, sinogram, truth in cases:
+        own, tv = (reconstruct(Projector(scanner), sinogram, name, check=False).image for name in ("net-learned", "tv"))
+        assert distance(own, truth) < distance(tv, truth)
+
+
+def test_the_data_take_back_what_only_a_guess_has():
+    geometry = FanBeamGeometry.standard(96, 30)
+    truth, false = disc_image(geometry, (0, 0), 40), 0.3 * disc_image(geometry, (9, -12), 5)
+    sinogram = disc_sinogram(geometry, (0, 0), 40) + 0.3 * torch.randn(geometry.sinogram_shape)
+    plain, marked = (
+        reconstruct(Projector(geometry), sinogram, "net-learned", lambda _, guess=guess: guess).image
+        for guess in (truth, truth + false)
+    )
+    assert abs(((marked - plain) * false).sum()) < 0.1 * false.square().sum()
+
+
+def test_a_job_and_a_trainer_give_the_calls_result_and_eta_is_refused():
+    projector, _, sinogram = small_scan(2, size=48)
+    expected = reconstruct(projector, sinogram, model="unrolled").image
+    job = reconstruct_scan(sinogram, geometry=projector.geometry, model="unrolled", no_corrections=True)
+    trainer = lightning.Trainer(devices=1, logger=False, enable_progress_bar=False)
+    (predicted,) = trainer.predict(ReconstructionModule(projector.geometry, model="unrolled"), DataLoader(sinogram, 2))
+    assert job.method == "net-learned"
+    assert max(distance(job.image, expected), distance(predicted.image, expected)) < 1e-3
+    with pytest.raises(InputError, match="no eta"):
+        reconstruct(projector, sinogram, model="unrolled", eta=0.1)
+
+
+def test_structures_lie_in_the_material_and_leave_it_positive():
+    image = disc_image(FanBeamGeometry.standard(128), (20, 0), 30)
+    structures = random_structures(image, 20)
+    assert (image + structures).min() >= 0
+    assert (structures.abs() * image).sum() > 0.8 * structures.abs().sum() > 0
+
+
+def test_each_stage_trains_its_own_network_alone_and_resumes(wtv):
+    flags = ["--model.widths=[4,4]", "--model.trust_widths=[4]", '--data.sources={"generated":1,"drawn":1}']
+    flags += ["--data.sizes=[32]", "--data.blind=true", "--data.batch_size=2", "--data.validation_images=2"]
+    flags += ["--data.steps_per_epoch=2", "--trainer.max_epochs=1", "--trainer.enable_progress_bar=false"]
+    second = "--model.learns=trust", "--model.initial_model=a/model.safetensors", "--trainer.default_root_dir=b"
+    for more in (
+        ["--trainer.default_root_dir=a"],
+        second,
+        [*second, "--trainer.max_epochs=2", "--ckpt_path=b/last.ckpt"],
+    ):
+        assert wtv("fit", *flags, *more)[0] == 0
+    first, last = (load_model(f"{name}/model.safetensors") for name in "ab")
+    changed = {
+        name.split(".")[1] for name, each in first.state_dict().items() if not each.equal(last.state_dict()[name])
+    }
+    assert (changed, last.info.training["steps"]) == ({"trust"}, 4)
+    assert first.network["guess"].rays.out.weight.any()

@@ -1,0 +1,59 @@
+"""The unrolled network and its trust network, with all that is needed to use them."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wtv_torch.networks.evidence import CONDITIONS, PIXELS_AT_ONCE
+from wtv_torch.networks.model import Model, ModelInfo
+from wtv_torch.networks.placement import PlacedWeights
+from wtv_torch.networks.trust import Trust, TrustNetwork
+from wtv_torch.networks.unrolled import UnrolledNetwork
+from wtv_torch.parameters.measurement import Measurement
+
+INPUTS = "sinogram"
+"""What `ModelInfo.inputs` is for such a model."""
+
+
+class UnrolledModel(nn.Module):
+    """From a measurement to a guess, and from any guess to the problem that is solved. It needs no first solve."""
+
+    def __init__(self, info: ModelInfo) -> None:
+        super().__init__()
+        self.info = info
+        self.network = nn.ModuleDict(
+            {"guess": UnrolledNetwork(info.channels), "trust": TrustNetwork(info.trust_channels or ())}
+        )
+        self._placed = {name: PlacedWeights() for name in self.network}
+
+    def guess(self, measurement: Measurement) -> Tensor:
+        """On the measurement's device and in its dtype, wherever this is."""
+        return self._run("guess", measurement, self.info.passes).clamp_(min=0)
+
+    varied_guess = guess
+
+    def trust(self, measurement: Measurement, guess: Tensor) -> Trust:
+        return self._run("trust", measurement, guess)
+
+    @torch.no_grad()
+    def rehearse(self, images: Tensor) -> None:
+        """As much work as one pass over these images, to be timed."""
+        unet = self.network.get_submodule("guess.unet")
+        inputs = images[:, None].expand(-1, 6, -1, -1), images.new_zeros(len(images), CONDITIONS)
+        torch.func.functional_call(unet, PlacedWeights().like(unet, images), inputs)
+
+    def working_bytes(self, image_shape: tuple[int, int], device: torch.device) -> int:
+        """About the most memory that the activations take, however many slices there are."""
+        pixels = max(math.prod(image_shape), PIXELS_AT_ONCE[device.type == "cpu"])
+        return 4 * pixels * (24 + 3 * self.info.channels[0] // 2)
+
+    @torch.no_grad()
+    def _run(self, name: str, scan: Measurement, last: Any) -> Any:
+        weights = self._placed[name].like(self.network[name], scan.sinogram)
+        arguments = scan.projector, scan.sinogram, scan.ray_weights, last
+        return torch.func.functional_call(self.network[name], weights, arguments)
+
+
+AnyModel = Model | UnrolledModel
