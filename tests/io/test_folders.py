@@ -170,6 +170,22 @@ def test_a_folder_of_sinograms_is_told_from_one_of_projections(tmp_path, rows, c
     np.testing.assert_array_equal(open_scan(tmp_path, ARC).sinogram[:], sinograms)
 
 
+@pytest.mark.parametrize("fault", ["beam in a dark", "spots in darks", "sample in two flats"])
+def test_bad_frames_among_the_fields_do_not_count(tmp_path, fault):
+    random = np.random.default_rng(0)
+    flats, darks = random.poisson(40_000, (10, 3, 16)), random.poisson(10, (10, 3, 16))
+    if fault == "beam in a dark":
+        darks[0] = flats[0]
+    elif fault == "spots in darks":
+        darks[np.arange(10), np.arange(10) % 3, np.arange(10)] = 55_000
+    else:
+        flats[:2, :, 4:12] //= 3
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"exchange/data": 100 * FRAMES, "exchange/data_white": flats, "exchange/data_dark": darks})
+    expected = -np.log((100.0 * FRAMES - 10) / 39_990).swapaxes(0, 1)
+    np.testing.assert_allclose(open_scan(tmp_path / "a.h5", ARC).sinogram[:], expected, atol=0.007)
+
+
 def test_a_flat_with_other_rows_than_the_scan_is_refused():
     with pytest.raises(InputError, match="does not fit 3 slices"):
         reconstruct_scan(FRAMES, geometry=ARC, axes="views,slices,cells", flat=np.full((8, 16), 400))

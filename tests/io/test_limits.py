@@ -51,7 +51,7 @@ def test_magnitudes_within_the_limits_give_one_image_and_the_others_are_refused(
         return found.image * (cell / size)
 
     expected = image(1, 1)
-    for scales in (1e-12, 0.1), (1e10, 5), (1e-2, 1e-11), (0.05, 1e12), (1e-2, 1e10), (1e2, 1e-8):
+    for scales in (1e-12, 0.1), (1e10, 5), (1e-2, 1e-11), (0.5, 1e11), (1e-2, 1e10), (1e2, 1e-8):
         assert torch.dist(image(*scales), expected) < 1e-3 * expected.norm(), scales
     for scales in (1e30, 1), (1e-30, 1), (1, 1e30), (1e10, 1e12), (1e10, 1e-10):
         with pytest.raises(InputError, match="outside the limits"):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import disc_sinogram, distance, pixel_centres, turn
+from tests.helpers import dense, disc_sinogram, distance, pixel_centres, turn
 from wtv_torch import FanBeamGeometry, InputError, Projector, ScanWarning, fbp
-from wtv_torch.operators.fbp import FILTERS
+from wtv_torch.operators.fbp import FILTERS, filtered_backprojection
 
 GEOMETRY = FanBeamGeometry((64, 64), turn(240), 160, 1.0, 128.0, 64.0)
 DISCS = [((0, 0), 26, 1.0), ((11, 8), 8, 1.0), ((-12, -4), 7, -0.5)]
@@ -104,3 +104,14 @@ def test_half_fan(offset):
     geometry = replace(GEOMETRY, detector_count=80, detector_offset=offset)
     assert_in_place(asymmetric(geometry), 0.05)
     assert distance(asymmetric(geometry), asymmetric(GEOMETRY)) < 0.03
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_the_fused_gradient_is_the_transpose_and_has_a_derivative_itself(count):
+    projector = Projector(FanBeamGeometry((7, 70), turn(6), 40, 1.3, 90.0, 20.0, detector_offset=2.0), "native")
+    sinogram = torch.rand(count, 6, 40, dtype=torch.float64, requires_grad=True)
+    given = torch.rand(count, 7, 70, dtype=torch.float64, requires_grad=True)
+    matrix = dense(lambda rays: filtered_backprojection(projector, rays), (6, 40))
+    (found,) = torch.autograd.grad(filtered_backprojection(projector, sinogram), sinogram, given, create_graph=True)
+    assert distance(found.flatten(1), given.flatten(1) @ matrix) < 1e-12
+    assert distance(torch.autograd.grad(found, given, sinogram)[0].flatten(1), sinogram.flatten(1) @ matrix.T) < 1e-12

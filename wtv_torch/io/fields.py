@@ -58,8 +58,8 @@ def _field(array: StoredArray, data: Stack, order: list[int], shares: np.ndarray
         frames = array.stack(order if len(order) == 3 else [1, 0, 2])
         if (len(frames), frames.shape[2]) == (slices, cells):
             if shares is not None:
-                return frames.map(lambda values: shares @ values, data.shape[1:])
-            return frames.map(lambda values: values.mean(1, keepdims=True), (1, cells))
+                return frames.map(lambda values: shares @ _steadied_by_group(values, shares), data.shape[1:])
+            return frames.map(lambda values: counts.steadied(values).mean(1, keepdims=True), (1, cells))
     elif len(array.shape) < 3:
         values = np.atleast_2d(array.whole().astype(np.float32))
         # The scan's order of axes tells how a matrix is turned; a vector may be a row or a column.
@@ -67,10 +67,18 @@ def _field(array: StoredArray, data: Stack, order: list[int], shares: np.ndarray
             values = values.T
         # Only beside a single sinogram can its rows be frames, and not those of a detector.
         if values.shape[1] in (1, cells) and (len(values) in (1, slices) or len(order) == 2):
-            rows = values if len(values) == slices else values.mean(0, keepdims=True)
+            rows = values if len(values) == slices else counts.steadied(values).mean(0, keepdims=True)
             spread = np.broadcast_to(rows, (slices, cells))[:, None]
             return Stack((slices, 1, cells), lambda first, end: spread[first:end])
     raise InputError(f"{array.path}: a field of shape {array.shape} does not fit {slices} slices of {cells} cells")
+
+
+def _steadied_by_group(frames: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Flats from before and after a scan differ for a reason, so each is compared with those taken with it."""
+    groups = np.unique(shares, axis=1, return_inverse=True)[1].ravel()
+    for group in np.unique(groups):
+        frames[:, groups == group] = counts.steadied(frames[:, groups == group])
+    return frames
 
 
 def _open_beam(data: Stack, dark: Stack, *, is_panel: bool) -> Stack:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +21,7 @@ from wtv_torch.geometry.rays import arc_cells, fan_angles
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import unpack
 from wtv_torch.kernels.volume import VolumeBackend
-from wtv_torch.operators.projector import Projector, checked_sinogram, full_precision
+from wtv_torch.operators.projector import Projector, apply_packed, checked_sinogram, full_precision
 from wtv_torch.operators.smoothing import blurred
 
 VALUES_AT_ONCE = 2**23
@@ -133,9 +135,23 @@ def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str) -> 
     with full_precision(slices):
         parts = [filtered(part) for part in slices.split(max(1, VALUES_AT_ONCE // (geometry.views * length)))]
         packed = backend.pack(torch.cat(parts) if len(parts) > 1 else parts[0])
-        portable = VolumeBackend.smear if backend.depth else Backend.smear
-        image = portable(backend, packed) if packed.requires_grad else backend.smear(packed)  # type: ignore[arg-type]
+        if not packed.requires_grad:
+            image = backend.smear(packed)
+        elif hasattr(backend, "smear_adjoint"):
+            image = apply_packed(packed, _Smear(backend), adjoint=False)  # type: ignore[arg-type]
+        else:
+            image = (VolumeBackend.smear if backend.depth else Backend.smear)(backend, packed)  # type: ignore[arg-type]
     return unpack(image, backend.depth.slices if backend.depth else len(slices))
+
+
+@dataclass(frozen=True)
+class _Smear:
+    """FBP's back projection as a linear map, for a backend that has a kernel for its transpose."""
+
+    backend: Any
+
+    def apply(self, packed: Tensor, *, adjoint: bool) -> Tensor:
+        return self.backend.smear_adjoint(packed) if adjoint else self.backend.smear(packed)
 
 
 def _balanced(geometry: Geometry) -> tuple[Geometry, tuple[int, int]]:

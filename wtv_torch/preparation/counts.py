@@ -13,6 +13,8 @@ from wtv_torch.operators.gaps import bridged
 
 DEAD_FRACTION = 0.05
 """A cell whose flat field is under this share of the median cell's is dead."""
+OUTLYING = 9
+"""In median distances from the median, which is six standard deviations of noise."""
 DARK_ROW_FRACTION = 0.01
 """A row whose median cell is under this share of the brightest row's got no beam."""
 
@@ -59,6 +61,21 @@ def beam_integrals(
 def typical_beam(beam: Tensor) -> Tensor:
     """The median cell of each row of flat - dark."""
     return nanmedian(beam.masked_fill(~beam.isfinite(), math.nan))[..., None].nan_to_num(0)
+
+
+def steadied(frames: np.ndarray) -> np.ndarray:
+    """A field's (..., frames, cells), with the median in place of values that are far from the other frames'.
+
+    Those are cosmic rays, a dark taken with the beam on, or a flat with the sample still in it.
+    """
+    if frames.shape[-2] < 3:
+        return frames
+    median = np.median(frames, -2, keepdims=True)
+    distances = np.abs(frames - median)
+    spread = np.median(distances, -2, keepdims=True)
+    # A few frames tell a cell's own spread poorly.
+    spread = np.maximum(spread, np.nan_to_num(spread, posinf=0).mean(-1, keepdims=True))
+    return np.where(distances > OUTLYING * spread, median, frames)
 
 
 def open_beam(counts: np.ndarray) -> np.ndarray:

@@ -76,6 +76,11 @@ class NativeBackend(Backend):
         self._each_tile("smear", lanes_last(torch.nn.functional.pad(sinogram, (1, 2))), image)
         return image
 
+    def smear_adjoint(self, image: Tensor) -> Tensor:
+        padded = empty_packed(image, (self.geometry.views, self.geometry.detector_count + 3))
+        self._each_tile("smear_adjoint", image, padded)
+        return lanes_last(padded[..., 1:-2])
+
     def fuse(self, problem: Problem, state: State) -> Fused:
         lanes = state.image.shape[1]
         return fused(self, self._kernels(lanes), *self._workspace(lanes), problem, state, lanes)

@@ -61,36 +61,65 @@ void backproject(const Plan *plan, const vec *sinogram, vec *image, vec *scratch
     }
 }
 
+/* For `count` pixels of a row: the cell on the left of each one's shadow, the way to the next, and the weight. */
+typedef struct {
+    int32_t left[BATCH];
+    real fraction[BATCH], weight[BATCH];
+} Shadows;
+
+INLINE void cast(const Plan *plan, int64_t view, int64_t row, int first, int count, Shadows *restrict shadows) {
+    const real *map = plan->shadow_maps + 6 * view;
+    real last = plan->cells + 1;
+#pragma omp simd
+    for (int k = 0; k < count; k++) {
+        real nearness = 1 / (map[3] * row + map[4] * (first + k) + map[5]);
+        real position = (map[0] * row + map[1] * (first + k) + map[2]) * nearness + 1;
+        position = MAX(position, 0);
+        position = MIN(position, last);
+        shadows->left[k] = (int32_t)position;
+        shadows->fraction[k] = position - shadows->left[k];
+        shadows->weight[k] = nearness * nearness;
+    }
+}
+
 /* Each view of `padded` has one zero before its cells and two after. */
 void smear(const Plan *plan, const vec *restrict padded, vec *restrict image) {
-    real last = plan->cells + 1;
     TOGETHER EACH_OWN(row, plan->rows) {
         vec *pixels = image + row * plan->columns;
         memset(pixels, 0, plan->columns * sizeof(vec));
         for (int64_t view = 0; view < plan->views; view++) {
-            const real *map = plan->shadow_maps + 6 * view;
             const vec *cells = padded + view * (plan->cells + 3);
             for (int first = 0; first < plan->columns; first += BATCH) {
                 int count = MIN(BATCH, plan->columns - first);
-                int32_t left[BATCH];
-                real fraction[BATCH], weight[BATCH];
-#pragma omp simd
-                for (int k = 0; k < count; k++) {
-                    real nearness = 1 / (map[3] * row + map[4] * (first + k) + map[5]);
-                    real position = (map[0] * row + map[1] * (first + k) + map[2]) * nearness + 1;
-                    position = MAX(position, 0);
-                    position = MIN(position, last);
-                    left[k] = (int32_t)position;
-                    fraction[k] = position - left[k];
-                    weight[k] = nearness * nearness;
-                }
+                Shadows at;
+                cast(plan, view, row, first, count, &at);
                 for (int k = 0; k < count; k++) {
                     part *pixel = (part *)(pixels + first + k);
-                    const part *tap = (const part *)(cells + left[k]);
-                    EACH_PART pixel[p] += weight[k] * (tap[p] + fraction[k] * (tap[PARTS + p] - tap[p]));
+                    const part *tap = (const part *)(cells + at.left[k]);
+                    EACH_PART pixel[p] += at.weight[k] * (tap[p] + at.fraction[k] * (tap[PARTS + p] - tap[p]));
                 }
             }
         }
+    }
+}
+
+/* Its transpose, for FBP's gradient. Threads own views. */
+void smear_adjoint(const Plan *plan, const vec *restrict image, vec *restrict padded) {
+    TOGETHER EACH_OWN(view, plan->views) {
+        vec *cells = padded + view * (plan->cells + 3);
+        memset(cells, 0, (plan->cells + 3) * sizeof(vec));
+        for (int64_t row = 0; row < plan->rows; row++)
+            for (int first = 0; first < plan->columns; first += BATCH) {
+                int count = MIN(BATCH, plan->columns - first);
+                Shadows at;
+                cast(plan, view, row, first, count, &at);
+                for (int k = 0; k < count; k++) {
+                    const part *pixel = (const part *)(image + row * plan->columns + first + k);
+                    part *tap = (part *)(cells + at.left[k]);
+                    real right = at.weight[k] * at.fraction[k], left = at.weight[k] - right;
+                    EACH_PART tap[p] += left * pixel[p], tap[PARTS + p] += right * pixel[p];
+                }
+            }
     }
 }
 
