@@ -34,7 +34,7 @@ def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[
     weights = None if scan.ray_weights is None else scan.ray_weights.repeat(2, 1, 1)
     trust = model.network["trust"](projector, sinograms, weights, guesses := guesses.clamp(min=0))
     # With one count of iterations, the network would learn to rely on stopping there.
-    brief: dict[str, Any] = {"max_iterations": one_of(14, 19, 20, 30), "tolerance": 0}
+    brief: dict[str, Any] = {"max_iterations": one_of(15, 20, 30, 40), "tolerance": 0}
     plain, marked = solve(projector, sinograms, **trust._asdict(), anchor=guesses, start=guesses, **brief).image.chunk(
         2
     )

@@ -16,6 +16,8 @@ from wtv_torch.solver.scales import volume_stiffness
 
 WIDEST = 4.0
 """The most that the network changes the logarithm of a weight."""
+LEAST_WEIGHT = 0.04
+"""Under less the solver is slow, and ends in speckle that a brief solve in training does not show."""
 
 
 class Trust(NamedTuple):
@@ -65,4 +67,4 @@ class TrustNetwork(nn.Module):
         images, conditions, unit = evidence.shown(projector.geometry)
         edges = (squared_gradient(evidence.image) / unit**2).log1p() / 2
         outputs = WIDEST * (self.unet(torch.cat([*images, edges], 1), conditions) / WIDEST).tanh()
-        return (outputs[:, :1] - edges).exp()[:, 0], outputs[:, 1].mean((-2, -1), keepdim=True)
+        return LEAST_WEIGHT + (outputs[:, :1] - edges).exp()[:, 0], outputs[:, 1].mean((-2, -1), keepdim=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,13 @@ from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
 
 COARSEST_SIDE = 48
+Turn = Callable[[Tensor], Tensor]
+"""Of (slices, rows, columns). Each is its own inverse."""
+TURNS: list[Turn] = [lambda x: x, lambda x: x.flip(-2, -1), lambda x: x.mT, lambda x: x.flip(-1)]
+"""Passes that look from different sides mend what the last one tends to miss."""
+UPRIGHT: list[Turn] = [lambda x: x.transpose(0, 1), lambda x: x.transpose(0, 2)]
+FEWEST_SLICES, MOST_STRETCH = 12, 1.6
+"""Of a volume whose upright sections look like slices."""
 
 
 class UnrolledNetwork(nn.Module):
@@ -53,17 +60,21 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before = image
-        for factor in [*coarse_factors(geometry), *[1] * full_passes]:
+        for factor, turns in _schedule(projector, full_passes):
             announce("guessing on {} x {} pixels".format(*(-(-side // factor) for side in geometry.image_shape)))
             for_sharp, for_consistent = self.rays(sinogram - projector(image), sinogram, ray_weights)
             seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent), back.coverage]
-            parts = [self._improved(geometry, factor, *part) for part in in_chunks(seen, factor)]
-            before, image = image, torch.cat(parts)
-            del seen, parts
+            made = sum(self._pass(geometry, factor, turn, seen) for turn in turns)
+            before, image = image, torch.as_tensor(made) / len(turns)
+            del seen, made
             yield image * level
 
+    def _pass(self, geometry: Geometry, factor: int, turn: Turn, seen: list[Tensor]) -> Tensor:
+        chunks = in_chunks([turn(each.expand_as(seen[0])) for each in seen], factor)
+        return turn(torch.cat([self._improved(geometry, factor, *chunk) for chunk in chunks])).contiguous()
+
     def _improved(self, geometry: Geometry, factor: int, *seen: Tensor) -> Tensor:
-        """One pass, on pixels that are `factor` times as wide as the images'."""
+        """A few slices, on pixels that are `factor` times as wide as the images'."""
         before, *others = (_coarser(each, factor) for each in seen)
         evidence = Evidence(*others)
         (image, detail, sharp, *rest), conditions, unit = evidence.shown(geometry, factor)
@@ -77,9 +88,15 @@ class UnrolledNetwork(nn.Module):
         return image[:, 0]
 
 
-def coarse_factors(geometry: Geometry) -> list[int]:
-    """The widths of the pixels in the passes that come before those on the full grid."""
-    return [2**power for power in range(int(math.log2(max(geometry.image_shape) / COARSEST_SIDE)), 0, -1)]
+def _schedule(projector: Projector, full_passes: int) -> list[tuple[int, list[Turn]]]:
+    """For each pass, the width of its pixels and the ways in which it looks at the images."""
+    halvings, depth = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE)), projector.depth
+    passes = [(2**power, TURNS[:1]) for power in range(halvings, 0, -1)]
+    passes += [(1, [TURNS[index % len(TURNS)]]) for index in range(full_passes)]
+    if depth and depth.slices >= FEWEST_SLICES and 1 / MOST_STRETCH <= depth.coupling <= MOST_STRETCH:
+        # Only in upright sections does it see the neighbouring slices.
+        passes[-1] = 1, UPRIGHT
+    return passes
 
 
 def _coarser(images: Tensor, factor: int) -> Tensor:

@@ -137,6 +137,8 @@ def _patterns(sinogram: Tensor) -> Tensor:
         0.012: torch.randn_like(sinogram[..., :1]),
         0.015: sinogram * torch.randn_like(sinogram[..., :1]),
         0.02: smooth(one_of(views, 6), one_of(3, 6, 12)),
+        # The air beside a small object weighs heavily in these.
+        0.08: chance(0.4) * smooth(one_of(1, 3, 8), one_of(1, 4, 12, 30)),
     }
     drawn = [_scaled(error, sinogram, log_uniform(most / 15, most) * chance(0.55)) for most, error in patterns.items()]
     return torch.stack(drawn).sum(0)
