@@ -129,3 +129,13 @@ def test_bad_vectors_are_refused_by_their_view(columns, values, words):
     vectors[3, columns] = values
     with pytest.raises(InputError, match=words):
         VectorGeometry.of(CONE, vectors)
+
+
+def test_a_projector_follows_vectors_that_an_optimiser_changes():
+    fan, image = FanBeamGeometry.standard(16, 9), torch.rand(16, 16)
+    vectors = torch.tensor(fan.to_vectors(), requires_grad=True)
+    projector = Projector(VectorGeometry.of(fan, vectors))
+    before = projector(image).detach()
+    with torch.no_grad():
+        vectors[:, 2:4] += 3 * vectors[:, 4:]
+    assert distance(projector(image)[:, :-3], before[:, 3:]) < 1e-5

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from wtv_torch.core.files import opened_tiff
 
 RESULT_FORMAT = "wtv-result"
 TIFF_ENDINGS = (".tif", ".tiff")
+SCAN_ENDINGS = (".mat", ".npz", ".mrc", ".mrcs", ".st", ".ali", ".txrm", ".xtekct", ".pca")
+"""Of formats that wtv reads, and never writes."""
 
 
 def is_result(path: Path) -> bool:
@@ -38,6 +41,8 @@ def may_hold_scan(path: Path, image_shape: tuple[int, int] | None = None) -> boo
     import h5py
     from PIL import Image
 
+    if path.suffix.lower() in SCAN_ENDINGS or not os.access(path, os.R_OK):
+        return True
     with contextlib.suppress(OSError, ValueError, EOFError), path.open("rb") as file:
         start = file.read(6)
         if start == np.lib.format.MAGIC_PREFIX:

@@ -16,12 +16,11 @@ from wtv_torch.geometry.cone import PANEL_FIELDS
 from wtv_torch.geometry.orbit import orbit_vectors
 from wtv_torch.geometry.poses import checked_vectors
 from wtv_torch.io.angles import looks_like_degrees, looks_like_radians, read_angles, without_repeated_ends
-from wtv_torch.io.geometry_keys import DISTANCES, LENGTHS, LISTS, ORBITS, TABLES, checked_value, parsed, plain
+from wtv_torch.io.geometry_keys import DISTANCES, LISTS, ORBITS, TABLES, checked_value, parsed, plain
 from wtv_torch.io.shifts import checked_shifts, read_shifts
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.tables import read_vectors
 from wtv_torch.io.text import read_yaml_text
-from wtv_torch.io.voxel import MILLIMETRES
 from wtv_torch.preparation.statement import Statement
 
 IN_VECTORS = (
@@ -77,25 +76,6 @@ class Description:
             if "vectors" in values and (given := [key for key in IN_VECTORS if key in values]):
                 raise InputError(f"vectors and {given[0]} both say where the rays run in each view; remove {given[0]}")
             return cls(values, path)
-
-    def over(self, own: Mapping[str, Any]) -> "Description":
-        """These keys, and those of the scan's `own` that they do not replace, in the unit that these name."""
-        stated, replaced = self.values, set[str]()
-        if stated.keys() & {*LISTS, "arc_deg"}:
-            replaced |= {*LISTS, "vectors"}
-        if "vectors" in stated:
-            replaced |= {*IN_VECTORS, "beam", "detector"}
-        if "source_detector_distance" in stated:
-            replaced |= {"detector_distance"}
-        if "detector_distance" in stated:
-            replaced |= {"source_detector_distance"}
-        if stated.get("beam", "cone") != "cone" and "vectors" not in own.keys() - replaced:
-            replaced |= set(PANEL_FIELDS)
-        if stated.get("beam") == "parallel":
-            replaced |= {*DISTANCES, "detector"}
-        scale = MILLIMETRES[own["unit"]] / MILLIMETRES[stated["unit"]] if "unit" in own.keys() & stated.keys() else 1
-        kept = {key: scale * value if key in LENGTHS else value for key, value in own.items() if key not in replaced}
-        return replace(self, values=kept | stated, knows_cell="detector_spacing" in kept.keys() - stated.keys())
 
     def files(self, facts: Facts) -> list[Path]:
         """The geometry file, and those that it names."""

@@ -15,12 +15,12 @@ from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.core.limits import check_magnitude
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import Geometry, Panel, VectorGeometry
-from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.axes import AXES, axis_order
 from wtv_torch.io.contents import PROJECTIONS, Contents
 from wtv_torch.io.fields import Field, field_array, from_counts
 from wtv_torch.io.geometry_file import Description, Facts
-from wtv_torch.io.geometry_keys import DISTANCES, LISTS, ORBITS, plain
+from wtv_torch.io.geometry_keys import LISTS, ORBITS
+from wtv_torch.io.own_keys import over_own_keys
 from wtv_torch.io.readers.layouts import recognise
 from wtv_torch.io.readers.table import choose_array, open_file
 from wtv_torch.io.scan import Scan
@@ -180,20 +180,6 @@ def _field_in_words(name: str, field: StoredArray | str | None) -> str:
     return f"{frames} {name}{'s' * (frames > 1)}"
 
 
-def _own_keys(contents: Contents, stated: Mapping[str, Any]) -> dict[str, Any]:
-    """What the scan says of its scanner, under the keys of a geometry file."""
-    if contents.header:
-        return contents.header
-    if contents.geometry is not None:
-        keys = {"beam": contents.geometry.beam, "unit": contents.unit} | settings_of(contents.geometry)
-        keys |= {"angles": None} | ({} if contents.is_own_file else {"detector_offset": None})
-        return {key: plain(value) for key, value in keys.items() if value is not None}
-    keys = {"beam": "parallel"} if contents.is_parallel and not stated.keys() & {*DISTANCES, "vectors"} else {}
-    # A file that states the cell's width may count in any unit.
-    is_own_cell = contents.cell_mm and not stated.keys() & {"detector_spacing", "vectors"}
-    return keys | ({"detector_spacing": contents.cell_mm, "unit": "mm"} if is_own_cell else {})
-
-
 def _with_notes(scan: Scan, notes: Notes, given: Geometry | Description | None, *, are_views: bool) -> Scan:
     """A missing projection does no harm where each of the others has its angle."""
     remarks = (*scan.remarks, *notes.remarks)
@@ -247,7 +233,7 @@ def _described(
             "writes one to edit)"
         )
     facts = Facts(None, None, own_angles, arrays, folder)
-    description = (known or Description({}, path)).over(_own_keys(contents, stated))
+    description = over_own_keys(known or Description({}, path), contents)
     values = description.values
     data, order = stacked(
         description.is_panel(facts),

@@ -124,8 +124,8 @@ def _data_rows(rows: dict[int, list[str]], lines: list[str]) -> list[int]:
     header = next((place for place, form in forms.items() if form == (False,) * len(usual)), data[0])
     for place, form in forms.items():
         is_alike = re.match(r"[-+.]?\d", rows[place][0]) and (len(form) == len(usual) or place > data[0] or all(form))
-        is_alike = is_alike or (header < place < data[0] and len(form) == len(usual) and any(form) and rows[place][0])
-        if form != usual and (data[0] < place < data[-1] or is_alike):
+        is_first_row = header < place < data[0] and len(form) == len(usual) and any(form) and rows[place][0]
+        if form != usual and (data[0] < place < data[-1] or is_alike or is_first_row):
             raise InputError(f"line {place + 1}: '{lines[place][:40]}' is not like the other lines; correct it")
     return data
 

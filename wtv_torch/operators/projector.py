@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
@@ -91,7 +92,16 @@ class Projector(nn.Module):
         # Backends hold pointers and sparse tensors, which cannot be copied. A copy builds its own.
         return self.__dict__ | {"_backends": {}, "_relatives": {}}
 
+    def _follow_vectors(self) -> None:
+        """An optimiser changes learned vectors in place, and the backends hold tables of the old ones."""
+        geometry = self.geometry
+        if not isinstance(geometry, VectorGeometry) or geometry.learned is None:
+            return
+        if not np.array_equal(geometry.learned.detach().cpu().double().numpy(), geometry.vectors):
+            self.geometry, self._backends, self._relatives = VectorGeometry.of(geometry, geometry.learned), {}, {}
+
     def _linear_map(self, name: str, tensor: Tensor, *, adjoint: bool) -> Tensor:
+        self._follow_vectors()
         source_shape, target_shape = self.shapes[::-1] if adjoint else self.shapes
         tensor = promote_half(tensor)
         check_slices(name, tensor, source_shape)
@@ -171,6 +181,7 @@ def checked_sinogram(projector: Projector, sinogram: Tensor) -> Tensor:
     """The sinogram, once it is known to be finite and to fit the projector."""
     if not isinstance(projector, Projector):
         raise InputError(f"the first argument must be a Projector, got {type(projector).__name__}")
+    projector._follow_vectors()
     sinogram = promote_half(sinogram)
     check_slices("sinogram", sinogram, projector.shapes[1])
     check_finite("sinogram", sinogram)
