@@ -103,14 +103,14 @@ class MixedDataModule(ScanDataModule):
         name = list(self.sources)[int(torch.tensor(shares).multinomial(1))]
         side, folder = FINENESS * size, self._folders.get(name)
         if folder is None or size > 1.1 * RESOLUTIONS[1] * folder.images.shape[-1]:
-            image = random_object(side)
+            image = random_object(side, varied=True)
         else:
             drawn = folder.training_indices[int(torch.tensor(folder.sampling_weights()).multinomial(1))]
             image = _fitted(folder.images[drawn if held_out is None else folder.validation_index(held_out)], size)
             image = self._augment(image[None])[0]
             # Air is seldom exactly 0 in a scan that has been rescaled, and a sample may sit in a holder.
             image = image + chance(0.25) * uniform(0, 0.5) * image_level(image)
-        return image / image_level(image).clamp(min=1e-12) if image.any() else random_object(side)
+        return image / image_level(image).clamp(min=1e-12) if image.any() else random_object(side, varied=True)
 
 
 def _fitted(image: Tensor, size: int) -> Tensor:

@@ -11,19 +11,25 @@ from wtv_torch.simulation.phantoms import random_phantom
 from wtv_torch.simulation.textures import field, places, random_material, step
 
 
-def random_object(side: int) -> Tensor:
-    """A (side, side) image on the CPU whose material is about 1, from torch's global generator."""
-    radius = one_of(*[uniform(0.5, 0.98)] * 7, uniform(0.15, 0.5)) if chance(0.93) else 2.0
+def random_object(side: int, *, varied: bool = False) -> Tensor:
+    """A (side, side) image on the CPU whose material is about 1, from torch's global generator.
+
+    `varied` adds small objects, faint holders and fringes, for training. The benchmarks' seeds are for draws without.
+    """
+    radius = uniform(0.5, 0.98) if chance(0.93) else 2.0
+    if varied and radius < 1 and chance(0.125):
+        radius = uniform(0.15, 0.5)
     depth = outline(side, radius, (uniform(-1, 1) * max(0.95 - radius, 0), 0))
     image = random_material(side) * step(depth)
     if chance(0.25):
         wall = step(depth) * step(log_uniform(2, side / 8) * (1 + uniform(0, 0.3) * field(side, 6)) - depth)
         image = torch.lerp(image * one_of(0.0, 1.0, uniform(0.1, 0.6)), torch.tensor(uniform(0.5, 1.5)), wall)
-    if chance(0.25):
-        # Parts that stand in air, or in a holder that is faint beside them.
-        image = one_of(0.0, log_uniform(0.03, 0.35)) * one_of(image, step(depth), step(depth))
+    if chance(0.12):
+        image = image * 0.0
+    elif varied and chance(0.15):
+        image = log_uniform(0.03, 0.35) * one_of(image, step(depth), step(depth))
     for _ in range(one_of(0, 1, 2, 4, 7) if image.any() else one_of(2, 4, 8)):
-        _add_part(image, min(radius, 1), may_be_hole=bool(image.max() > 0.4 and image.mean() > 0.1))
+        _add_part(image, min(radius, 1), may_be_hole=bool(image.mean() > 0.1 and (not varied or image.max() > 0.4)))
     if chance(0.3):
         image = image * (1 - lines(side, log_uniform(0.5, 4), branched=True))
     if chance(0.12):
@@ -34,7 +40,8 @@ def random_object(side: int) -> Tensor:
         distance = torch.hypot(*places(side)) * side / 2
         tube = step(log_uniform(1, side / 30) - (distance - uniform(min(radius, 0.9), 0.93) * side / 2).abs())
         image = torch.lerp(image, torch.tensor(log_uniform(0.1, 1.3)), tube)
-    return _as_scanned(image) if image.mean() > 0.004 else random_object(side)
+    is_filled = image.mean() > (0.004 if varied else 0.01)
+    return _as_scanned(image, may_refract=varied) if is_filled else random_object(side, varied=varied)
 
 
 def random_drawing(side: int) -> Tensor:
@@ -88,10 +95,10 @@ def _add_metal(image: Tensor, reach: float) -> None:
         image[top : top + width, left : left + width].lerp_(torch.tensor(density), step(outline(width, 0.7)))
 
 
-def _as_scanned(image: Tensor) -> Tensor:
+def _as_scanned(image: Tensor, *, may_refract: bool) -> Tensor:
     """No scanner resolves a perfect edge, and few materials are perfectly even."""
     image = smoothed(image, one_of(0.0, uniform(0.4, 1.2), uniform(0.8, 2.2)))
-    if chance(0.15):
+    if may_refract and chance(0.15):
         # Refraction draws a bright and a dark fringe along each edge.
         image = (image + log_uniform(0.3, 2) * (image - smoothed(image, uniform(1, 3)))).clamp(min=0)
     if chance(0.4):
