@@ -29,7 +29,11 @@ from wtv_torch.simulation.scanner import Faults, simulate
 from wtv_torch.solver.solve import Progress, Solution, solve
 
 if TYPE_CHECKING:
-    from wtv_torch.io import Scan, open_images, open_scan, open_slices, read_geometry, write_scan
+    from wtv_torch.io.geometry_file import read_geometry
+    from wtv_torch.io.images import open_images
+    from wtv_torch.io.results import open_slices
+    from wtv_torch.io.scan import Scan, write_scan
+    from wtv_torch.io.sinograms import open_scan
     from wtv_torch.jobs.curve import ViewsCurve, views_curve
     from wtv_torch.jobs.inspect import Inspection, inspect_scan
     from wtv_torch.jobs.reconstruct import reconstruct_scan
