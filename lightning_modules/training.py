@@ -13,6 +13,7 @@ from lightning_modules.metrics import SliceMetrics
 from lightning_modules.muon import Muon
 from lightning_modules.pairs import training_pairs
 from lightning_modules.replay import ReplayPool, random_crop
+from lightning_modules.seeding import reseed
 from wtv_torch import InputError, Measurement, gradient_magnitude, load_model, relative_error
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import finite_number, whole_number
@@ -86,9 +87,7 @@ class TrainingModule(lightning.LightningModule):
         return self.model(measurement)
 
     def on_train_start(self) -> None:
-        # Or every process, and a run that is resumed, would draw the same scans.
-        if turn := self.global_step * self.trainer.world_size + self.global_rank:
-            torch.manual_seed(hash((torch.initial_seed(), turn)))
+        reseed(self.trainer)
 
     def _pairs(self, batch: LazyBatch) -> Iterator[tuple[Tensor, Tensor]]:
         return training_pairs(self.model, batch(), climbs=self.climbs)

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import lightning
-import torch
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 
 from lightning_modules.data.base import LazyBatch
 from lightning_modules.muon import Muon
 from lightning_modules.planting import planted_loss
+from lightning_modules.seeding import reseed
 from wtv_torch import InputError, Measurement, load_model, relative_error
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.networks import ModelInfo
@@ -62,9 +62,7 @@ class UnrolledTrainingModule(lightning.LightningModule):
         self.model.requires_grad_(False).network[learns].requires_grad_(True)
 
     def on_train_start(self) -> None:
-        # Or every process, and a run that is resumed, would draw the same scans.
-        if turn := self.global_step * self.trainer.world_size + self.global_rank:
-            torch.manual_seed(hash((torch.initial_seed(), turn)))
+        reseed(self.trainer)
 
     def on_train_batch_start(self, batch: LazyBatch, batch_index: int) -> None:
         done = self.global_step / self.trainer.estimated_stepping_batches
@@ -89,11 +87,12 @@ class UnrolledTrainingModule(lightning.LightningModule):
         return loss
 
     def validation_step(self, batch: LazyBatch, batch_index: int) -> None:
-        image = self.model.guess(scan := batch())
+        scan = batch()
         assert scan.reference is not None
         if self.hparams["learns"] == "trust":
             figures = planted_loss(self.model, scan)[1]
         else:
+            image = self.model.guess(scan)
             pair = (
                 middle(each, scan.asked_shape or scan.projector.geometry.image_shape)
                 for each in (image, scan.reference)
