@@ -43,9 +43,14 @@ class Muon(torch.optim.Optimizer):
 
 
 def _orthogonalise(matrix: Tensor) -> Tensor:
-    """Push every singular value towards 1, by five Newton-Schulz steps."""
+    """Push every singular value towards 1, by five Newton-Schulz steps. They run on the small Gram matrix."""
+    if len(matrix) > matrix.shape[1]:
+        return _orthogonalise(matrix.T).T.contiguous()
     matrix = matrix / (matrix.norm() + 1e-20)
-    for _ in range(5):
-        gram = matrix @ matrix.T
-        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
-    return matrix
+    gram, whole = matrix @ matrix.T, None
+    for index in range(5):
+        step = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        step.diagonal().add_(3.4445)
+        whole = step if whole is None else step @ whole
+        gram = step @ gram @ step if index < 4 else gram
+    return whole @ matrix

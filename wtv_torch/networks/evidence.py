@@ -10,10 +10,11 @@ from torch.nn.functional import pad, softsign
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.networks.rays import root_mean_square
+from wtv_torch.networks.spectra import FEATURES
 from wtv_torch.operators.projector import Projector
 from wtv_torch.solver.scales import image_level
 
-CONDITIONS = 6
+CONDITIONS = 6 + FEATURES
 PIXELS_AT_ONCE = {True: 2**17, False: 2**22}
 """On a CPU, whose cache should hold them, and elsewhere."""
 
@@ -27,6 +28,8 @@ class Evidence:
     consistent: Tensor
     """The two back projections of the residual, as `RampAdjoint` names them."""
     coverage: Tensor
+    spectra: Tensor
+    """(slices, FEATURES), from `Spectra`."""
 
     def shown(self, geometry: Geometry, factor: int = 1) -> tuple[list[Tensor], Tensor, Tensor]:
         """Five images of about one size, the (slices, CONDITIONS), and the unit of what is left to mend.
@@ -40,7 +43,7 @@ class Evidence:
         conditions = [size.clamp(1e-4, 10).log().flatten() / 2 + 1.5 for size in sizes]
         conditions += [torch.full_like(conditions[0], value) for value in _scanner(geometry, factor)]
         images = [self.image, detail, self.sharp / sizes[0], self.consistent / sizes[1], self.coverage]
-        return images, torch.stack(conditions, 1), unit
+        return images, torch.cat([torch.stack(conditions, 1), self.spectra], 1), unit
 
 
 def level_of(projector: Projector, images: Tensor) -> Tensor:
@@ -48,10 +51,11 @@ def level_of(projector: Projector, images: Tensor) -> Tensor:
     return image_level(images.detach().flatten(0, 1)[None] if projector.depth else images.detach()).clamp(min=1e-30)
 
 
-def in_chunks(stacks: list[Tensor], factor: int = 1) -> "zip[tuple[Tensor, ...]]":
-    """A few slices of each at a time, as (slices, 1, rows, columns)."""
+def in_chunks(stacks: list[Tensor], spectra: Tensor, factor: int = 1) -> "zip[tuple[Tensor, ...]]":
+    """A few slices of each at a time, as (slices, 1, rows, columns), and then their spectra."""
     step = max(1, PIXELS_AT_ONCE[stacks[0].is_cpu] * factor**2 // stacks[0][0].numel())
-    return zip(*(each.expand_as(stacks[0])[:, None].split(step) for each in stacks), strict=True)
+    whole = *(each.expand_as(stacks[0])[:, None] for each in stacks), spectra.expand(len(stacks[0]), -1)
+    return zip(*(each.split(step) for each in whole), strict=True)
 
 
 def _scanner(geometry: Geometry, factor: int) -> list[float]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_of
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import root_mean_square
+from wtv_torch.networks.spectra import Spectra
 from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
@@ -57,7 +58,8 @@ class TrustNetwork(nn.Module):
             residual = residual * ray_weights.sqrt()
         back, level = RampAdjoint(projector, sinogram), level_of(projector, guess)
         seen = [guess / level, back.sharp(residual / level), back.consistent(residual / level), back.coverage]
-        parts = [self._judged(projector, Evidence(*part)) for part in in_chunks(seen)]
+        spectra = Spectra(projector, sinogram / level).beside(residual / level)
+        parts = [self._judged(projector, Evidence(*part)) for part in in_chunks(seen, spectra)]
         weights, smoothness = (torch.cat(each) for each in zip(*parts, strict=True))
         # With this lam, a weight of 1 holds back about as much as the residual's noise pushes.
         lam = root_mean_square(of_each_solve(residual)).flatten() * volume_stiffness(projector.geometry) ** 0.5

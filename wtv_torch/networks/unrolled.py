@@ -13,6 +13,7 @@ from wtv_torch.geometry import Geometry
 from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_of
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import RayCleaner, root_mean_square
+from wtv_torch.networks.spectra import BANDS, FEATURES, Spectra
 from wtv_torch.operators.gaps import bridged
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
@@ -40,6 +41,10 @@ class UnrolledNetwork(nn.Module):
         super().__init__()
         self.rays = RayCleaner(outputs=2)
         self.unet = PatchUNet(inputs=6, outputs=3, conditions=CONDITIONS, widths=widths)
+        # As in a Wiener filter, each band of the residual counts by how much of it is no noise.
+        self.filter = nn.Sequential(nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, len(BANDS)))
+        for parameter in self.filter[-1].parameters():
+            nn.init.zeros_(parameter)
 
     def forward(self, projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, full_passes: int) -> Tensor:
         """The last of `passes`."""
@@ -59,24 +64,28 @@ class UnrolledNetwork(nn.Module):
             image = back.consistent(sinogram).clamp(min=0)
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
-        before = image
+        before, spectra = image, Spectra(projector, sinogram)
         for factor, turns in _schedule(projector, full_passes):
             announce("guessing on {} x {} pixels".format(*(-(-side // factor) for side in geometry.image_shape)))
-            for_sharp, for_consistent = self.rays(sinogram - projector(image), sinogram, ray_weights)
-            seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent), back.coverage]
-            made = sum(self._pass(geometry, factor, turn, seen) for turn in turns)
+            residual = sinogram - projector(image)
+            told = spectra.beside(residual if ray_weights is None else residual * (ray_weights > 0))
+            gains = spectra.response((1.5 * self.filter(told).to(told.dtype).tanh()).exp(), back.frequencies)
+            for_sharp, for_consistent = self.rays(residual, sinogram, ray_weights)
+            seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent, gains), back.coverage]
+            del residual, for_sharp, for_consistent
+            made = sum(self._pass(geometry, factor, turn, seen, told) for turn in turns)
             before, image = image, torch.as_tensor(made) / len(turns)
             del seen, made
             yield image * level
 
-    def _pass(self, geometry: Geometry, factor: int, turn: Turn, seen: list[Tensor]) -> Tensor:
-        chunks = in_chunks([turn(each.expand_as(seen[0])) for each in seen], factor)
+    def _pass(self, geometry: Geometry, factor: int, turn: Turn, seen: list[Tensor], spectra: Tensor) -> Tensor:
+        chunks = in_chunks([turn(each.expand_as(seen[0])) for each in seen], spectra, factor)
         return turn(torch.cat([self._improved(geometry, factor, *chunk) for chunk in chunks])).contiguous()
 
     def _improved(self, geometry: Geometry, factor: int, *seen: Tensor) -> Tensor:
         """A few slices, on pixels that are `factor` times as wide as the images'."""
-        before, *others = (_coarser(each, factor) for each in seen)
-        evidence = Evidence(*others)
+        before, *others = (_coarser(each, factor) for each in seen[:-1])
+        evidence = Evidence(*others, seen[-1])
         (image, detail, sharp, *rest), conditions, unit = evidence.shown(geometry, factor)
         inputs = torch.cat([image, detail, 2 * softsign((image - before) / unit), sharp, *rest], 1)
         free, of_sharp, of_consistent = self.unet(inputs, conditions).split(1, 1)

@@ -30,6 +30,7 @@ class RampAdjoint:
         levelled = ramp / np.hypot(1, np.linspace(0, 0.5, len(ramp)) / overlap)
         self._projector, self._weights = projector, backend.table(view_weights(geometry))
         self._ramp, self._levelled = backend.table(ramp), backend.table(levelled)
+        self.frequencies = len(ramp)
         shares = backend.table(arc.shares[:, None] * redundancy_weights(geometry) / span)
         # Dividing by the adjoint of even data cancels the adjoint's own pattern, and its unit.
         seen = projector.adjoint(shares.expand(projector.shapes[1]))
@@ -41,15 +42,20 @@ class RampAdjoint:
         """Small things come out at their true contrast, among strong streaks."""
         return self._back_projected(residual, self._ramp)
 
-    def consistent(self, residual: Tensor) -> Tensor:
-        """About the smallest change that would explain the residual. Small things come out faint."""
-        return self._back_projected(residual, self._levelled)
+    def consistent(self, residual: Tensor, gains: Tensor | float = 1.0) -> Tensor:
+        """About the smallest change that would explain the residual. Small things come out faint.
+
+        `gains` has (slices, 1, `frequencies`), or one row for all slices.
+        """
+        return self._back_projected(residual, self._levelled * gains)
 
     def _back_projected(self, residual: Tensor, response: Tensor) -> Tensor:
-        (views, cells), length = residual.shape[-2:], 2 * (len(response) - 1)
+        (views, cells), length = residual.shape[-2:], 2 * (self.frequencies - 1)
+        step = max(1, VALUES_AT_ONCE // (views * length))
+        parts = zip(residual.split(step), response.expand(len(residual), 1, -1).split(step), strict=True)
         with full_precision(residual):
             filtered = [
-                torch.fft.irfft(torch.fft.rfft(part * self._weights, length) * response, length)[..., :cells]
-                for part in residual.split(max(1, VALUES_AT_ONCE // (views * length)))
+                torch.fft.irfft(torch.fft.rfft(part * self._weights, length) * own, length)[..., :cells]
+                for part, own in parts
             ]
             return self._projector.adjoint(torch.cat(filtered)) * self._gains

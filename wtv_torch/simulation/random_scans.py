@@ -53,9 +53,10 @@ def ideal_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str, 
 def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str, Tensor]]:
     """A fair scan of (slices, 2 * rows, 2 * columns) images with random faults, and the geometry that its user knows.
 
-    The reference is what a dense scan would show, so it keeps the cupping of a hardened beam, and a blur that the
-    noise does not share. One that it shares costs the data nothing, and is to be undone.
+    The reference is what a dense scan would show, so it keeps the cupping of a hardened beam, and the scanner's blur.
+    Data hardly tell a blur from a soft object, and a network that is asked to undo one sharpens both.
     """
+    images = smoothed(images, chance(0.2) * uniform(0.6, one_of(1.5, 3.0)))
     images = images * _field_of_view(geometry, images)
     if chance(0.13):
         span = min(geometry.detector_count, geometry.image_shape[1] * geometry.cells_a_pixel)
@@ -67,17 +68,14 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
         loss = uniform(0.02, one_of(0.3, 0.6))
         sinogram, reference = hardened(sinogram, loss), _cupped(reference, sinogram, loss)
     transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
-    blur = spread = uniform(0.3, one_of(1.2, 2.0)) * chance(0.35)
-    if chance(0.25):
-        spread = 0.0 if blur else uniform(0.3, 1.0)
-        reference = smoothed(reference, blur / geometry.cells_a_pixel)
+    spread = uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.35)
     errors = _noise(sinogram, transmission, spread) + (0 if is_ideal else _patterns(sinogram))
     if not is_ideal and chance(0.25):
         # Scatter and the detector's glare lay a halo around each shadow, and so around the object.
         share, reach = uniform(0.02, 0.2), log_uniform(2, 12)
         sinogram = sinogram.lerp(blurred(sinogram, reach * geometry.cells_a_pixel), share)
         reference = reference.lerp(smoothed(reference, reach), share)
-    scan = {"sinogram": blurred(sinogram, blur) + errors, "reference": reference}
+    scan = {"sinogram": sinogram + errors, "reference": reference}
     return geometry, scan | ({"ray_weights": transmission} if transmission.min() < 1 and chance(0.4) else {})
 
 
@@ -120,7 +118,7 @@ def _noise(sinogram: Tensor, transmission: Tensor, spread: float) -> Tensor:
     """From none to that of 20 counts; larger where fewer photons pass; and with the electronics' own after the blur."""
     noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), spread)
     noise = noise + one_of(0.0, log_uniform(0.02, 0.3)) * noise.std() * torch.randn_like(noise)
-    level = log_uniform(0.05, 0.35) if chance(0.17) else log_uniform(0.002, 0.06) * chance(0.9)
+    level = log_uniform(0.05, 0.35) if chance(0.14) else log_uniform(0.002, 0.06) * chance(0.9)
     return _scaled(noise, sinogram, level)
 
 
