@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw, Flaws
-from benchmarks.scanners.judging import quiet_job
+from wtv_torch import inspect_scan
 
 SEEDS = [seed for seed in range(30000, 30090) if draws.clean(seed).beam != "cone"]
 OF_FANS: dict[str, Callable[[float], Flaws]] = {
@@ -34,7 +34,8 @@ def misstated(seed: int) -> Draw:
 
 def warnings_for(draw: Draw) -> str:
     settings = {"geometry": draw.description(), "flat": draw.photons, "axes": "slices,views,cells"}
-    return " ".join(quiet_job(draw.counts(), **settings, method="fbp", dry_run=True).warnings)
+    found = inspect_scan(draw.counts(), **settings)
+    return " ".join(found.warnings + found.findings)
 
 
 def told_arc(draw: Draw) -> float:

@@ -12,7 +12,7 @@ from benchmarks.scanners.judging import best_shift, quiet_job
 NAMES = (
     *("clean_slice", "jitter", "tilt_series", "interior", "lamella", "phase_fringes", "metal_and_scatter"),
     *("clean_cone", "rolled_panel", "drifting_sample", "dithered_stage", "half_fan_cone", "unstated_row_offset"),
-    *("raised_panel", "wrong_distance", "interior_cone"),
+    *("raised_panel", "interior_cone"),
 )
 FLAGS = {"phase_fringes": {"phase": "auto"}}
 

@@ -8,6 +8,7 @@ from scipy import fft, ndimage, optimize
 
 from benchmarks.scanners.draws import Draw
 from wtv_torch import Geometry, ScanResult, ScanWarning, reconstruct_scan
+from wtv_torch.jobs.scanner import ContradictionError
 from wtv_torch.preparation.fitting.unknowns import visible
 
 EXPECTED = "the views cover only", "does not fall to zero"
@@ -64,9 +65,12 @@ def best_shift(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | bool =
 
 
 def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
-    """The error within the field of view, and what the job said."""
+    """The error within the field of view, and what the job said. One that is refused has an error of 1."""
     given = {"geometry": draw.description(), "flat": draw.photons, "axes": "slices,views,cells"}
-    result = quiet_job(draw.counts(), **given | settings)
+    try:
+        result = quiet_job(draw.counts(), **given | settings)
+    except ContradictionError as error:
+        return {"error": 1.0, "changes": [], "warnings": [str(error)]}
     assert result.image is not None
     inside = field_of_view(draw)
     # The truth is drawn anew in the image's place, since moving either would blur it.

@@ -139,6 +139,12 @@ def _reconstruct(parser: Parser) -> None:
         help="solve on pixels N times as wide as the output's; full is 1 (default: auto, the finest that the data "
         "support, and full for a named method)",
     )
+    add(
+        "--lower-bound",
+        type=_number(float, "a number", -math.inf),
+        metavar="X",
+        help="the least value of a pixel (default: 0, unless the data clearly show negative attenuation)",
+    )
     add("--couple-slices", action="store_true", help="solve a fan or parallel stack as one volume, as a cone beam is")
     add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000, and 150 for irl1-a and irl1-b)")
     add("--tolerance", type=NOT_NEGATIVE, metavar="X", help="the residual at which a slice stops (default: 0.0005)")
@@ -294,7 +300,7 @@ def _number(kind: type, meaning: str, lowest: float, highest: float = math.inf) 
             value = kind(text)
         except ValueError:
             value = math.nan
-        if not lowest <= value <= highest or value == math.inf:
+        if not lowest <= value <= highest or math.isinf(value):
             raise argparse.ArgumentTypeError(f"must be {meaning}, got '{text}'")
         return value
 

@@ -33,7 +33,7 @@ def run(options: Namespace) -> None:
     settings = settings_from(options, "slices", "p")
     scan = scan_of(options.scan, described(options.geometry), settings.reading)[0]
     check_output(options.output, scan.files, overwrite=options.overwrite)
-    warn_of_misplaced_views(scan, range(len(scan)), settings)
+    warn_of_misplaced_views(scan, settings)
     fitting_batch_size((scan := reduced(scan, settings)).geometry, device)
     read, plan = planned(scan, settings, device, is_volume=isinstance(scan.geometry, Panel))
     wanted: range | None

@@ -101,6 +101,18 @@ def test_a_noisy_scan_stops_sooner_gains_by_it_and_says_so(wtv):
     assert distance(image, truth) < distance(reconstruct_scan(counts, resolution="full", **settings).image[0], truth)
 
 
+def test_fine_detail_in_one_slice_of_a_smooth_stack_is_kept():
+    geometry = objects.scanner(192, 60)
+    places = torch.linspace(-1, 1, 192)
+    stack = (-8 * (places**2 + places[:, None] ** 2)).exp().repeat(12, 1, 1)
+    bars = torch.zeros(192, 192)
+    bars[80:112, 80:112] = torch.tensor([1.0, 1, -1, -1]).repeat(8)
+    stack[0] += 0.4 * bars
+    sinogram = Projector(geometry)(stack) + 0.3 * torch.randn(12, 60, 192)
+    image = reconstruct_scan(sinogram, geometry=geometry, slices=0, progress=False).image[0]
+    assert float((image * bars).sum() / bars.square().sum()) > 0.8 * 0.4
+
+
 def test_a_named_method_or_a_given_lam_keeps_its_problem_on_the_full_grid():
     geometry = objects.scanner(368, 20)
     sinogram = objects.chords(SHAPES, geometry) + 5 * torch.randn(20, 368)

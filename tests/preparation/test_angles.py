@@ -41,11 +41,22 @@ def test_an_uneven_turn_is_told_with_about_its_size(beam, flaws):
     assert float(told.split()[0]) == pytest.approx(np.abs(errors - np.median(errors)).max(), rel=0.4)
 
 
-@pytest.mark.parametrize(("last_deg", "is_told"), [(180, True), (176, False)])
-def test_a_half_turn_that_ends_on_its_first_views_mirror_image_is_told(last_deg, is_told):
-    draw = replace(SLICE, beam="parallel", arc="short scan", kind="flat", views=45)
-    told = warnings_for(replace(draw, flaws=Flaws(offset=3.3, arc=last_deg / 176)))
-    assert ("the last lies at 180 degrees and not a step before; set arc_deg: 184.091" in told) == is_told
+@pytest.mark.parametrize(
+    ("beam", "arc", "views", "lost", "every"),
+    [
+        ("parallel", "short scan", 181, -1, 1),
+        ("parallel", "short scan", 98, 2, 1),
+        ("parallel", "short scan", 45, 0, 1),
+        ("fan", "full turn", 40, -1, 1),
+        ("fan", "full turn", 178, 2, 4),
+    ],
+)
+def test_a_repeated_or_lost_last_view_is_allowed_for(beam, arc, views, lost, every):
+    draw = replace(SLICE, beam=beam, arc=arc, kind="flat", views=views, flaws=Flaws(3.3, arc=views / (views + lost)))
+    result = quiet_job(draw.counts(), geometry=draw.description(), flat=draw.photons, every=every, dry_run=True)
+    assert result.geometry.angles == pytest.approx(draw.angles()[::every])
+    assert result.geometry.detector_offset == pytest.approx(3.3, abs=0.1)
+    assert (len(result.findings), result.warnings) == (1 + bool(lost), [])
 
 
 @pytest.mark.parametrize("repeats", [2, 3])

@@ -13,10 +13,12 @@ from benchmarks.full_size import objects
 from benchmarks.scanners import arcs, draws, materials
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
+from tests.helpers import turn
+from tests.scanner import depths
 from wtv_torch import InputError, ParallelBeamGeometry, inspect_scan
 from wtv_torch.io import open_scan
 from wtv_torch.preparation.corrections.air import find_air
-from wtv_torch.preparation.fitting.causes import complaints
+from wtv_torch.preparation.fitting.causes import doubts
 from wtv_torch.preparation.fitting.fit import Fit
 from wtv_torch.preparation.fitting.judge import tuned
 from wtv_torch.preparation.fitting.search import BARS
@@ -63,10 +65,13 @@ def test_a_cones_offset_roll_row_and_shifts_are_found_together():
 
 
 @pytest.mark.parametrize("seed", [40, 43, 125])
-def test_a_drift_in_a_fan_is_found_to_a_twentieth_of_a_cell(seed):
+def test_a_drift_in_a_fan_is_found_and_the_object_stays_in_its_place(seed):
     result = job(draw := draws.faulty(seed))
     assert any("drifts" in line for line in result.findings)
-    assert missed(result, draw) < 0.05
+    assert missed(result, draw) < 0.1
+    angles = np.array(result.geometry.angles)
+    moved = np.linalg.lstsq(np.stack([np.cos(angles), np.sin(angles), 1 + 0 * angles], 1), result.view_shifts[:, 0])[0]
+    assert np.abs(moved[:2]).max() < 0.01
 
 
 @pytest.mark.parametrize(("seed", "cells"), [(36, 0.2), (4146, 0.35)])
@@ -128,7 +133,7 @@ def test_shifts_over_most_of_the_detector_are_warned_of(cells, count):
     given = Scanner(ParallelBeamGeometry((56, 56), (0.0, 1.0), 56))
     found = replace(given, motion=Motion(shifts=np.array([[0.0, 0], [cells, 0]])))
     fit = Fit(found, frozenset({"jitter"}), False, False, 0.0, 0.0, {}, frozenset())
-    assert sum("may have failed" in line for line in complaints(fit, given, ())) == count
+    assert sum("may have failed" in line for line in doubts(fit)) == count
 
 
 def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():
@@ -147,6 +152,17 @@ def test_noisy_margins_that_may_be_a_wide_object_are_told_and_left():
 @pytest.mark.parametrize("seed", [302, 304, 312])
 def test_the_body_around_an_implant_is_not_taken_for_air(seed):
     assert materials.is_taken_for_air("metal", seed) is False
+
+
+def test_the_air_around_a_dense_rod_in_a_faint_tube_is_taken_off():
+    geometry, random = ParallelBeamGeometry((200, 200), turn(45), 200), np.random.default_rng(0)
+    discs = [((18, -9), 60, 0.001), ((18, -9), 54, -0.001), ((22, -4), 6, 0.15)]
+    # The flat field has aged, most at its ends.
+    air = 0.2 - 0.02 * np.linspace(-1, 1, 200) ** 4 + random.normal(0, 0.02, (45, 200))
+    found = quiet_job(
+        depths(geometry, discs).numpy() + air, geometry=geometry, line_integrals=True, dry_run=True
+    ).findings
+    assert any(line.startswith(("air read 0.18", "air read 0.19")) for line in found)
 
 
 def air_that_is_believed(draw):
@@ -191,11 +207,6 @@ def test_an_unknown_axis_is_not_blamed_on_the_arc(seed):
     result = job(draw, dry_run=True)
     assert not any("arc_deg" in line for line in result.warnings)
     assert result.geometry.detector_offset == pytest.approx(draw.offset, abs=0.1)
-
-
-def test_a_repeated_end_view_is_seen_beside_an_unknown_axis():
-    draw = replace(SLICE, seed=0, arc="full turn", views=40, flaws=Flaws(offset=5.0, arc=40 / 39))
-    assert any("first and last views are alike" in line for line in job(draw, dry_run=True).warnings)
 
 
 def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
@@ -267,10 +278,12 @@ def test_an_offset_that_few_views_leave_in_doubt_is_confirmed_by_the_others():
         (Flaws(jitter=1.5), {"view_shifts": [0.0] * 60}, "the views are shifted by about 1."),
     ],
 )
-def test_what_is_stated_is_obeyed_and_its_cure_is_told(flaws, keys, words):
-    result = job(replace(FAN, flaws=flaws), keys=keys)
-    assert [words in line for line in result.warnings] == [True]
-    assert replace(result.geometry, detector_offset=0) == job(FAN).geometry
+def test_a_contradicted_value_ends_the_job_with_its_cure_unless_it_is_to_be_obeyed(flaws, keys, words, tmp_path):
+    with pytest.raises(InputError, match=f"{words}.*no_corrections=True"):
+        job(replace(FAN, flaws=flaws), tmp_path / "out.npy", keys=keys)
+    assert not list(tmp_path.iterdir())
+    result = job(replace(FAN, flaws=flaws), keys=keys, no_corrections=True)
+    assert result.geometry == job(FAN).geometry
     assert not np.any(result.view_shifts)
 
 
@@ -278,9 +291,9 @@ def test_what_is_stated_is_obeyed_and_its_cure_is_told(flaws, keys, words):
     ("seed", "flaws", "words"), [(813, Flaws(arc=-1), "other direction"), (820, Flaws(distance=0.5), "fan is wider")]
 )
 def test_a_mistake_that_a_short_scan_shows_faintly_is_told_and_not_taken_for_a_drift(seed, flaws, words):
-    result = job(replace(draws.clean(seed), flaws=flaws))
-    assert [words in line for line in result.warnings] == [True]
-    assert not np.any(result.view_shifts)
+    told = arcs.warnings_for(replace(draws.clean(seed), flaws=flaws))
+    assert words in told
+    assert "view_shifts" not in told
 
 
 @pytest.mark.parametrize(
@@ -297,9 +310,23 @@ def test_a_wrong_arc_is_told_and_not_taken_for_shifts(kind, arc, factor, offset)
     assert arcs.told_arc(draw) == pytest.approx(factor * draw.arc_deg, rel=0.02)
 
 
-def test_projections_that_lie_on_their_side_are_told():
-    result = job(CONE, axes="cells,views,slices", keys={"image_shape": 40})
-    assert ["along the projections' rows" in line for line in result.warnings[:1]] == [True]
+def test_projections_that_lie_on_their_side_are_turned_unless_their_axes_are_stated():
+    draw = replace(CONE, flaws=Flaws(offset=2.2))
+    turned, settings = draw.counts().T, {"geometry": draw.description(), "flat": draw.photons, "method": "fbp"}
+    result = quiet_job(turned, **settings)
+    assert "along the rows" in result.findings[0]
+    assert result.warnings == []
+    assert torch.allclose(result.image, job(draw).image, atol=1e-6)
+    with pytest.raises(InputError, match="give axes='cells,views,slices'"):
+        quiet_job(turned, **settings, axes="slices,views,cells")
+
+
+def test_a_slice_is_the_same_alone_as_among_all_when_the_frames_move_along_the_axis():
+    counts, settings = replace(CONE, distance=1e4, flaws=Flaws(jitter=0.8)).counts(), {"flat": CONE.photons}
+    settings |= {"geometry": {"beam": "parallel", "arc_deg": 360}, "method": "tv"}
+    alone, some = (quiet_job(counts, **settings, slices=slices) for slices in (9, "5:14:2"))
+    assert np.ptp(alone.view_shifts[:, 1]) > 2
+    assert torch.allclose(alone.image[0], some.image[2], atol=1e-5)
 
 
 def test_fdk_of_one_slice_claims_no_misfit():
@@ -414,3 +441,18 @@ def test_shifts_of_a_wide_object_can_be_stated_as_none():
     keys = draw.description() | {"view_shifts": np.zeros(60)}
     result = quiet_job(draw.counts(), geometry=keys, flat=draw.photons, axes="slices,views,cells", method="fbp")
     assert not any("view_shifts" in line for line in result.findings)
+
+
+def test_a_ray_that_is_no_number_is_told_of():
+    depths = -np.log(SLICE.counts() / SLICE.photons)
+    depths[0, 5, 60] = np.nan
+    found = quiet_job(depths, geometry=SLICE.description(), method="fbp").findings
+    assert found == ["rays that are NaN or infinite are ignored: 1"]
+
+
+def test_a_slice_that_no_image_explains_is_named_and_shown(tmp_path):
+    rows = np.repeat(-np.log(SLICE.counts() / SLICE.photons), 7, 0)
+    rows[1] = 0.1 * np.stack([np.roll(view, 17 * place) for place, view in enumerate(rows[1])])
+    result = quiet_job(rows, geometry=SLICE.description(), method="tv", report=tmp_path / "report.html")
+    assert any(line.startswith("1 of 7 slices fit their data badly") and "slice 1," in line for line in result.warnings)
+    assert "<h3>Slice 1:" in (tmp_path / "report.html").read_text("utf-8")

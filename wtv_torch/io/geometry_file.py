@@ -156,9 +156,8 @@ class Description:
                 shifts = self._named("view_shifts", facts, read_shifts)
             if shifts is not None:
                 shifts = checked_shifts(shifts, geometry.views, facts.rows or 1, geometry.detector_count)
-        return Statement(
-            frozenset(name for name, out in left_out.items() if out), values.get("detector_roll_deg"), shifts
-        )
+        unknowns, roll = frozenset(name for name, out in left_out.items() if out), values.get("detector_roll_deg")
+        return Statement(unknowns, roll, shifts, views_on_arc=geometry.views if "arc_deg" in values else None)
 
     @property
     def _leaves_circle(self) -> bool:

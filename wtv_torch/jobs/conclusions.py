@@ -12,7 +12,6 @@ from wtv_torch.methods.table import METHODS, Method
 from wtv_torch.operators.fbp import warn_if_approximate
 from wtv_torch.preparation.alignment import explain_misfit
 from wtv_torch.preparation.fitting.causes import BAD_MISFIT, NO_OBJECT, most_suspect
-from wtv_torch.solver.scales import estimate_noise
 
 
 def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -26,15 +25,10 @@ def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np
     return {"method": name} | ({"p": method.p} if method.uses_eta and "p" not in notes else {})
 
 
-def _check_vectors(job: Job, place: int, misfit: float, device: torch.device) -> None:
-    """No fit has looked at them, so the image's own misfit must tell."""
-    rays = job.sinograms([place], device)["sinogram"]
-    noise = float(estimate_noise(rays)) / max(float(rays.square().mean().sqrt()), 1e-30)
-    if misfit**2 - (1.5 * noise) ** 2 > (BAD_MISFIT / 3) ** 2:
-        warn_of(
-            f"no image fits the data ({misfit:.0%} is left over); check the orbit: the order of its views, the senses "
-            "of its steps, its rise and its lean, and the detector's offset, none of which is fitted off a circle"
-        )
+def unexplained_shares(summary: dict[str, np.ndarray]) -> np.ndarray:
+    """The misfit beyond the noise, in each slice that holds an object."""
+    squares = np.nan_to_num(summary["misfit"] ** 2 - (1.5 * summary["noise"]) ** 2)
+    return np.sqrt(squares.clip(min=0)) * (summary["contrast"] > 0)
 
 
 def check(job: Job, summary: dict[str, np.ndarray], device: torch.device) -> None:
@@ -44,10 +38,20 @@ def check(job: Job, summary: dict[str, np.ndarray], device: torch.device) -> Non
     # With corrections the survey has fitted the scanner, and has told what it could not mend.
     if suspect is not None and not plan.corrections and (line := explain_misfit(plan, job.course.read, device)):
         warn_of(line)
+    unexplained = unexplained_shares(summary)
     if job.notes["method"] == "fbp":
         warn_if_approximate(plan.geometry)
-    elif suspect is not None and isinstance(plan.geometry, VectorGeometry):
-        _check_vectors(job, suspect, float(summary["misfit"][suspect]), device)
+    elif isinstance(plan.geometry, VectorGeometry):
+        # No fit has looked at the vectors, so the image's own misfit must tell.
+        if suspect is not None and (left := unexplained[suspect]) > BAD_MISFIT / 3:
+            warn_of(
+                f"no image fits the data ({left:.0%} is left over); check the orbit: the order of its views, the "
+                "senses of its steps, its rise and its lean, and the detector's offset, none of which is fitted off a "
+                "circle"
+            )
+    elif (bad := unexplained > 2 * BAD_MISFIT).any() and not any(" fit" in line for line in warned):
+        worst = f"in slice {job.numbers[unexplained.argmax()]}, {unexplained.max():.0%} is neither image nor noise"
+        warn_of(f"{bad.sum()} of {len(bad)} slices fit their data badly, so they may show false features; {worst}")
     is_explained = (summary["misfit"] > 0) & (summary["misfit"] < 0.5)
     if not (summary["contrast"].any() or is_explained.any()):
         warn_of(NO_OBJECT)

@@ -58,12 +58,7 @@ def finish_dry_run(request: Request, job: Job, result: ScanResult) -> ScanResult
     course, rows = job.course, list(job.course.plan.telling) or [0]
     ready, amounts = course.plan.sample(course.read, rows, request.device)
     warn_of_missing_data(course.plan.geometry, ready["sinogram"], course.plan.contrast)
-    lines = describe(
-        amounts,
-        [result.slices[row] for row in rows]
-        if course.plan.count == len(result.slices) and not course.level.fine.depth
-        else rows,
-    )
+    lines = describe(amounts, rows)
     request.console.tell(lines)
     if path := request.settings.save_geometry:
         with new_output(path, overwrite=request.settings.overwrite) as temporary:

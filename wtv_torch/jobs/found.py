@@ -26,16 +26,14 @@ class Found:
 
     @classmethod
     def of(cls, whole: Scan, settings: Settings, plan: Plan) -> "Found":
-        """The plan is of `whole` as the settings reduce it, with all its rows or the chosen slices alone."""
+        """The plan is of `whole` as the settings reduce it."""
         scan = reduced(whole, settings)
-        rows = range(len(scan)) if plan.count == len(scan) else scan.numbers(settings.chosen)
         stored, given, found, motion = whole.geometry, scan.geometry, plan.geometry, plan.motion
         lengths = {key: each for key in ("unit", "slice_spacing") if (each := getattr(whole, key))}
         if isinstance(stored, VectorGeometry):
             return cls(stored, math.degrees(motion.roll), whole.statement.shifts, lengths)
         is_cone = isinstance(stored, ConeBeamGeometry)
-        height = 0 if is_cone else (len(whole) - 1 - rows[0] - rows[-1]) / 2 * whole.slice_step * stored.magnification
-        offset = stored.detector_offset + found.detector_offset - given.detector_offset + height * math.tan(motion.roll)
+        offset = stored.detector_offset + found.detector_offset - given.detector_offset
         changes: dict[str, Any] = {"detector_offset": offset}
         if found.angles != given.angles:
             scale = (found.angles[-1] - found.angles[0]) / (given.angles[-1] - given.angles[0])

@@ -21,7 +21,6 @@ from wtv_torch.jobs.first_look import Look, draft_geometry, look_at
 from wtv_torch.jobs.found import Found
 from wtv_torch.jobs.opening import check_beam
 from wtv_torch.jobs.scanner import (
-    chosen_rows,
     planned,
     reduced,
     too_tall_for_a_fan,
@@ -100,21 +99,25 @@ def inspected(
         for path in wanted:
             check_output(path, look.scan.files, overwrite=settings.overwrite)
         console.is_brief = True
-        warn_of_misplaced_views(look.richest, range(1), settings)
+        warn_of_misplaced_views(look.richest, settings)
         look = replace(look, scan=with_better_angles(look.scan, device))
         scan = reduced(look.scan, settings)
         if look.guessed and "arc_deg" in look.guessed.values:
             scan = replace(scan, statement=scan.statement.opening("arc"))
-        is_cone, numbers = isinstance(scan.geometry, Panel), scan.numbers(settings.chosen)
+        is_cone = isinstance(scan.geometry, Panel)
         check_beam(scan)
-        chosen = chosen_rows(scan, settings)[0]
-        read, plan = planned(chosen, settings, device, is_volume=is_cone)
+        read, plan = planned(scan, settings, device, is_volume=is_cone)
         row = min(look.index // settings.bin, len(scan) - 1) if is_cone else look.index
-        ready, amounts = plan.sample(read, [row if chosen is scan else numbers.index(row)], device)
+        ready, amounts = plan.sample(read, [row], device)
         sinogram, weights = ready["sinogram"][0], ready["ray_weights"][0] if "ray_weights" in ready else None
         warn_of_missing_data(plan.geometry, sinogram)
         misfit = None if plan.corrections else explain_misfit(plan, read, device)
-        lines = misfit, too_tall_for_a_fan(look.scan, range(len(look.scan))), NO_OBJECT * (plan.contrast == 0)
+        lines = (
+            *plan.contradictions,
+            misfit,
+            too_tall_for_a_fan(look.scan, range(len(look.scan))),
+            NO_OBJECT * (plan.contrast == 0),
+        )
         for line in filter(None, lines):
             warn_of(line)
 

@@ -24,9 +24,11 @@ from wtv_torch.jobs.survey import Course, on_level
 from wtv_torch.methods.pipeline import IMAGES
 from wtv_torch.methods.table import METHODS
 from wtv_torch.methods.volumes import Volume
+from wtv_torch.networks.rays import root_mean_square
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.preparation.plan import stacked
 from wtv_torch.preparation.signal import holds_object
+from wtv_torch.solver.scales import estimate_noise
 
 PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp", "plain"]
 CORRECTIONS = "corrections/"
@@ -105,7 +107,7 @@ class Job:
             self.parts.save(first, arrays | {DIGEST: self._digest(first)} if self.output else arrays)
 
     def summary(self) -> Arrays:
-        """Every slice's values of `PER_SLICE`, its contrast, and the amount of each correction."""
+        """Every slice's values of `PER_SLICE`, its contrast and noise, and the amount of each correction."""
         return _joined(list(self.parts.load(len(self.numbers), skipped=[*IMAGES, DIGEST])))
 
     def finished(self, place: int) -> dict[str, Tensor]:
@@ -133,7 +135,7 @@ class Job:
 
     def batches(self) -> Iterator[Arrays]:
         """What the outputs are written from."""
-        return self.parts.load(len(self.numbers), skipped=["contrast", DIGEST])
+        return self.parts.load(len(self.numbers), skipped=["contrast", "noise", DIGEST])
 
     def _digest(self, first: int) -> np.ndarray:
         """Of the rows that a part is made from. A file's time would not do: clusters copy their input for each run."""
@@ -170,7 +172,9 @@ class Job:
             ready, amounts = plan.rows(self.course.read, range(first, min(first + step, rows.stop)))
             warn_of_missing_data(plan.geometry, ready["sinogram"], plan.contrast)
             contrast = holds_object(ready["sinogram"]).cpu().numpy()
-            by_row.append({CORRECTIONS + name: values for name, values in amounts.items()} | {"contrast": contrast})
+            noise = estimate_noise(ready["sinogram"]) / root_mean_square(ready["sinogram"]).flatten()
+            seen = {"contrast": contrast, "noise": noise.cpu().numpy()}
+            by_row.append({CORRECTIONS + name: values for name, values in amounts.items()} | seen)
             rays.append({name: each[:, slab.own_views].clone() for name, each in on_level(level, ready).items()})
         ends = self._axis_rows(np.array(numbers)[:, None] + [-0.5, 0.5]) - rows.start + 0.5
         ends = ends.astype(int).clip(0, len(rows) - 1)

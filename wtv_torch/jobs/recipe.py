@@ -30,6 +30,7 @@ class Recipe:
         if model is None and name in METHODS and (given := METHODS[name].default_model):
             model = load_model(given)
         notes: dict[str, Any] = {"method": name} | stated
+        notes |= {} if settings.lower_bound is None else {"lower_bound": settings.lower_bound}
         if model is not None:
             notes |= {"model": "given" if given is model else Path(str(given)).name, "model_digest": _digest(model)}
         return cls(resolve_method(name, model), model, notes)

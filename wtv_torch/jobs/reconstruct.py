@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 from typing import Any
 
 from wtv_torch.core.devices import fitting_batch_size
@@ -27,7 +28,14 @@ from wtv_torch.jobs.opening import check_beam, check_outputs, check_room, first_
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.jobs.scanner import chosen_rows, reduced, too_tall_for_a_fan, warn_of_misplaced_views, with_better_angles
+from wtv_torch.jobs.scanner import (
+    ContradictionError,
+    on_its_side,
+    reduced,
+    too_tall_for_a_fan,
+    warn_of_misplaced_views,
+    with_better_angles,
+)
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
@@ -36,6 +44,7 @@ from wtv_torch.methods.pipeline import IMAGES
 from wtv_torch.operators.projector import hardware
 
 LONG_SECONDS = 3600
+ON_ITS_SIDE = "the rotation axis lies along the rows of the projections"
 
 
 def reconstruct_scan(
@@ -77,33 +86,45 @@ def caller_console(*, progress: bool) -> Console:
 
 def run(request: Request) -> ScanResult | None:
     """None for a process that has done its share, and leaves the finishing to another."""
-    settings, named = request.settings, [request.source, request.geometry]
-    recipe = Recipe.of(settings)
+    recipe = Recipe.of(request.settings)
     with request.console.running(), spooling_in(request.output and nearest_folder(request.output)):
-        whole = scan_of(request.source, described(request.geometry), settings.reading)[0]
-        inputs = *named, settings.flat, settings.dark, settings.model, *whole.files
-        check_outputs(request.outputs, settings, inputs, whole.binned(settings.bin).geometry.image_shape)
-        whole = with_better_angles(whole, request.device)
-        scan = reduced(whole, settings)
-        numbers = scan.numbers(settings.chosen)
+        return _run(request, recipe)
+
+
+def _run(request: Request, recipe: Recipe, *remarks: str) -> ScanResult | None:
+    settings, named = request.settings, [request.source, request.geometry]
+    whole = scan_of(request.source, described(request.geometry), settings.reading)[0]
+    inputs = *named, settings.flat, settings.dark, settings.model, *whole.files
+    check_outputs(request.outputs, settings, inputs, whole.binned(settings.bin).geometry.image_shape)
+    whole = with_better_angles(replace(whole, remarks=(*whole.remarks, *remarks)), request.device)
+    scan = reduced(whole, settings)
+    numbers = scan.numbers(settings.chosen)
+    try:
         job, result = _surveyed(request, recipe, whole, scan, numbers)
-        if settings.dry_run:
-            return finish_dry_run(request, job, result)
-        try:
-            finishes = request.team.run(job, request.device)
-        except BaseException:
-            job.parts.remove_if_empty()
+    except ContradictionError as error:
+        if not error.is_on_its_side:
             raise
-        voxel = Voxel(result.geometry.pixel_size, scan.slice_step * numbers.step, scan.unit)
-        return finish(request, job, result, voxel, recipe) if finishes else None
+        if settings.axes:
+            raise InputError(f"{whole.path}: {ON_ITS_SIDE}; give --axes {on_its_side(whole)}") from None
+        request.console.warnings.clear()
+        request = replace(request, settings=replace(settings, axes=on_its_side(whole)))
+        return _run(request, recipe, f"{ON_ITS_SIDE}, so the scan is read with --axes {request.settings.axes}")
+    if settings.dry_run:
+        return finish_dry_run(request, job, result)
+    try:
+        finishes = request.team.run(job, request.device)
+    except BaseException:
+        job.parts.remove_if_empty()
+        raise
+    voxel = Voxel(result.geometry.pixel_size, scan.slice_step * numbers.step, scan.unit)
+    return finish(request, job, result, voxel, recipe) if finishes else None
 
 
 def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers: range) -> tuple[Job, ScanResult]:
     """`scan` is `whole` as the settings reduce it, and `numbers` are its slices that are wanted."""
     settings, console, device, team = request.settings, request.console, request.device, request.team
     is_volume = isinstance(scan.geometry, Panel) or settings.couple_slices
-    chosen, wanted = chosen_rows(scan, settings)
-    surveyor, is_oracle = Surveyor(chosen, settings, recipe, device), recipe.notes["method"] == "gt-wl1"
+    surveyor, is_oracle = Surveyor(scan, settings, recipe, device), recipe.notes["method"] == "gt-wl1"
     if is_oracle and (scan.reference is None or surveyor.factor > 1):
         raise InputError(f"{scan.path}: gt-wl1 needs true images on the grid that is solved; use another --method")
     # What cannot fit is refused before anything is spent on it.
@@ -117,7 +138,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     console.stage("Surveying")
     if line := too_tall_for_a_fan(whole, numbers):
         warn_of(line)
-    warn_of_misplaced_views(whole, range(len(scan)) if is_volume else numbers, settings)
+    warn_of_misplaced_views(whole, settings)
     course = _course(surveyor)
     console.tell(course.plan.findings)
 
@@ -128,10 +149,10 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
         notes["couple_slices"] = True
     keeps_everything = any(writer_for(output).keeps_everything for output in request.outputs)
     images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]
-    budget = Budget(course.level, course.solver, wanted, len(images), recipe.model, device, request.output is None)
+    budget = Budget(course.level, course.solver, numbers, len(images), recipe.model, device, request.output is None)
     size = settings.batch_size or budget.part_size(free_memory(device), team.devices, team.size)
     job = Job(
-        course, wanted, chosen.reference if is_oracle else None, images, notes, request.output, size, size, console
+        course, numbers, scan.reference if is_oracle else None, images, notes, request.output, size, size, console
     )
 
     geometry, factor = course.plan.geometry, course.level.factor

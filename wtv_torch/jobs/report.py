@@ -10,10 +10,10 @@ import torch
 
 from wtv_torch.evaluation.report import Shown, report
 from wtv_torch.geometry.beams import settings_of
+from wtv_torch.jobs.conclusions import unexplained_shares
 from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.result import ScanResult
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.preparation.fitting.causes import most_suspect
 from wtv_torch.preparation.signal import spread_evenly
 
 SHOWN = 3
@@ -25,8 +25,9 @@ def report_page(
     """A few slices from through the object, and the one that fits worst."""
     summary, numbers = result.figures, result.slices
     misfits, contrasts = (torch.from_numpy(summary[name]) for name in ("misfit", "contrast"))
-    worst = most_suspect(misfits, contrasts)
-    indices = sorted({*(spread_evenly(contrasts, SHOWN) or [0]), *([] if worst is None else [worst])})
+    unexplained = unexplained_shares(summary)
+    worst = [int(unexplained.argmax())] if unexplained.any() else []
+    indices = sorted({*(spread_evenly(contrasts, SHOWN) or [0]), *worst})
     ready = job.sinograms(indices, device)
     weights = ready.get("ray_weights", [None] * len(indices))
     slices = [

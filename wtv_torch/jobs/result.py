@@ -27,7 +27,8 @@ class ScanResult:
         detail: That width in the scan's `unit`, if it is the finest that the data support; None if they were not asked.
         unit: That of all lengths, if it is known.
         figures: One value a slice of each that the method has: "lam", "eta", "iterations", "converged", "misfit" and
-            "error"; and "contrast", and "corrections/NAME" for the amount of each correction.
+            "error"; and "contrast", "noise" (over the size of the data), and
+            "corrections/NAME" for the amount of each correction.
         estimate: The `seconds`, and the bytes of `memory` and `disk`, that were foreseen. None for a brief job.
         hardware: The device and the backend.
         output: The file that was written.

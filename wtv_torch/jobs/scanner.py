@@ -7,20 +7,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
-from wtv_torch.core.rounding import rounded
-from wtv_torch.geometry import Panel
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.methods.deblurring import shared_blur
 from wtv_torch.preparation.fitting.angles import error_ratio_under, misplaced_views
 from wtv_torch.preparation.fitting.fit import can_fit
 from wtv_torch.preparation.fitting.shrinking import Rows
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.planning import make_plan
 from wtv_torch.preparation.signal import are_neighbours
+
+
+class ContradictionError(InputError):
+    """The data clearly contradict what is stated of the scanner."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(f"{'. Also, '.join(plan.contradictions)}. To keep what is stated, give --no-corrections")
+        self.is_on_its_side = plan.is_on_its_side
+
+
+def on_its_side(scan: Scan) -> str:
+    """The --axes that exchange this scan's rows and cells."""
+    return ",".join(
+        {"slices": "cells", "cells": "slices"}.get(name, name) for name in scan.stored_as.split()[0].split(",")
+    )
 
 
 def reduced(whole: Scan, settings: Settings) -> Scan:
@@ -46,14 +59,6 @@ def with_better_angles(whole: Scan, device: torch.device) -> Scan:
     return replace(whole, geometry=other if is_better else geometry, other_angles=None, remarks=(*whole.remarks, line))
 
 
-def chosen_rows(scan: Scan, settings: Settings) -> tuple[Scan, range]:
-    """The part of a scan that a job reads, and the numbers that the wanted slices have in it."""
-    numbers = scan.numbers(settings.chosen)
-    if isinstance(scan.geometry, Panel) or settings.couple_slices or settings.phase or scan.statement.spans_rows:
-        return scan, numbers
-    return scan.select(settings.chosen), range(len(numbers))
-
-
 def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: bool = False) -> tuple[Reader, Plan]:
     """How to read a scan that is `reduced` onto the device, and how to prepare it."""
 
@@ -72,7 +77,7 @@ def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: 
         scan.geometry,
         read,
         len(scan),
-        replace(statement, aspect=aspect, insists=settings.estimate_offset),
+        replace(statement, aspect=aspect, insists=settings.estimate_offset, lower_bound=settings.lower_bound),
         corrections=not settings.no_corrections,
         phase=settings.phase,
         beam_hardening=settings.beam_hardening,
@@ -84,20 +89,10 @@ def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: 
     return read, replace(plan, findings=[*scan.remarks, *plan.findings])
 
 
-def with_blur(plan: Plan, read: Reader, device: torch.device) -> Plan:
-    """A plan that undoes the detector's blur, if its rows show one before anything else smooths them."""
-    if not plan.telling:
-        return plan
-    rows = replace(plan, phase=(0.0, 0.0), resamples=False).sample(read, list(plan.telling), device)[0]
-    deviation, floor = map(rounded, shared_blur(plan.projector, rows["sinogram"], rows.get("ray_weights")))
-    line = f"the detector blurs by {deviation:.2g} cells, as its noise and left-out views show, and that is undone"
-    return replace(plan, blur=(deviation, floor), findings=[*plan.findings, line]) if deviation else plan
-
-
-def warn_of_misplaced_views(whole: Scan, chosen: range, settings: Settings) -> None:
+def warn_of_misplaced_views(whole: Scan, settings: Settings) -> None:
     """From all views, since `every` may drop the last, and changes their numbers."""
     whole = whole.binned(settings.bin)
-    middle = chosen[len(chosen) // 2]
+    middle = len(whole) // 2
     sinogram = whole.read_raw(slice(middle, middle + 1))["sinogram"].nan_to_num(posinf=0, neginf=0)
     if line := misplaced_views(whole.geometry, sinogram):
         warn_of(line)

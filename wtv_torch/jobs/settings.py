@@ -48,6 +48,7 @@ class Settings:
         lam: The strength of the penalty.
         eta: The step in intensity that counts as an edge.
         p: In [0, 1]; the smaller, the less an edge costs.
+        lower_bound: The least value of a pixel. Left out it is 0, unless the data clearly show negative attenuation.
         resolution: The width of the finest pixels that are solved, in those of the output. "full" is 1. With "auto"
             the data decide for the default method, and any other is solved on the full grid.
         couple_slices: Solve a fan or parallel stack as one volume.
@@ -100,6 +101,7 @@ class Settings:
     backend: str = "auto"
     network: torch.nn.Module | str | None = None
     overwrite: bool = False
+    lower_bound: float | None = None
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -191,6 +193,7 @@ _CHECKS: dict[str, Check] = {
     "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model, UnrolledModel),
     "network": _of_kind("a class path or a torch.nn.Module", str, torch.nn.Module),
     "eta": _number("a positive number", math.ulp(0)),
+    "lower_bound": finite_number,
     "p": _number("a number in [0, 1]", 0, 1),
     "resolution": _number("'auto', 'full' or a number of at least 1", 1, words=("auto", "full")),
     "device": _one_of("auto", "cpu", "cuda"),

@@ -16,10 +16,11 @@ from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.recipe import Recipe
-from wtv_torch.jobs.scanner import planned, with_blur
+from wtv_torch.jobs.scanner import ContradictionError, planned
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.methods.choice import shared_choice
 from wtv_torch.methods.climb import climbed, in_one_go, rungs_below
+from wtv_torch.methods.lower_bound import above
 from wtv_torch.methods.resolution import Rays, Resolution, can_choose, supported_resolution
 from wtv_torch.methods.routing import finished
 from wtv_torch.methods.slices import Slices
@@ -28,6 +29,7 @@ from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import smoothed
+from wtv_torch.parameters.choice import NO_EDGES, USUAL_STRENGTH
 from wtv_torch.parameters.error import carried_error, quick_error
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.grid import holding_geometry
@@ -94,7 +96,8 @@ class Surveyor:
     @torch.no_grad()
     def course(self) -> Course:
         read, plan = planned(self.scan, self.settings, self.device, is_volume=self.is_volume)
-        plan = with_blur(plan, read, self.device) if self.recipe.climbs else plan
+        if plan.contradictions:
+            raise ContradictionError(plan)
         projector = plan.projector.coupled(len(self.scan), self.scan.slice_step) if self.is_volume else plan.projector
 
         @cache
@@ -107,7 +110,7 @@ class Surveyor:
 
         if self._is_drawn(plan, rays):
             level = Level(projector, 1)
-            solving: dict[str, Any] = self._solving(level) | {"strategy": finished}
+            solving: dict[str, Any] = self._solving(level, plan) | {"strategy": above(plan.lower_bound, finished)}
             return Course(read, plan, level, Slices(projector, plan.grid or plan.geometry.image_shape, None, **solving))
         found = self._resolution(plan, projector, rays)
         level = Level(projector, found.factor if found else self.factor)
@@ -158,7 +161,7 @@ class Surveyor:
 
     def _slices(self, level: Level, plan: Plan, rays: Rows, found: Resolution | None) -> Slices:
         grid = level.shape_for(plan.grid or plan.geometry.image_shape)
-        error, choice, solving = None, None, self._solving(level)
+        error, choice, solving = None, None, self._solving(level, plan)
         is_tall = plan.count > FEW_SLICES
         is_shared = is_tall or (found and plan.count == 1)
         if self.recipe.needs_error and plan.telling and is_shared:
@@ -169,6 +172,8 @@ class Surveyor:
             if is_tall and self.recipe.climbs:
                 known = Measurement(holding, *sample, error=error * error_units(level.geometry, *sample))
                 choice = shared_choice(known, solving["method"])
+                # Only a slice's own data may ask for more smoothing than usual. These few may lack its detail.
+                choice = choice if choice and choice[0] <= USUAL_STRENGTH and choice[1] < NO_EDGES else None
         return Slices(level.projector, grid, error, **solving, choice=choice, shares_grid=is_tall)
 
     def _volume(self, level: Level, read: Reader, plan: Plan) -> Volume:
@@ -180,7 +185,7 @@ class Surveyor:
             whole = replace(survey, noise=survey_volume(level.projector, still, solves=False).noise)
             error = torch.tensor(survey.error)
             survey = replace(whole, error=rounded(carried_error(error, survey.scales(error), whole.scales(error), 1)))
-        return Volume(level.projector, survey, **self._solving(level)).with_choice(rows)
+        return Volume(level.projector, survey, **self._solving(level, plan)).with_choice(rows)
 
     def _rows_on(self, level: Level, read: Reader, plan: Plan) -> Callable[[list[int]], dict[str, Tensor]]:
         @lru_cache(64)
@@ -190,10 +195,10 @@ class Surveyor:
 
         return lambda numbers: stacked(map(row, numbers))
 
-    def _solving(self, level: Level) -> dict[str, Any]:
+    def _solving(self, level: Level, plan: Plan) -> dict[str, Any]:
         options, method = self.settings.for_solver, self.recipe.method
         stated = {name: options.pop(name, None) for name in ("lam", "eta", "p")}
         # A drawn phantom is exact on its own grid only.
         method = method if level.factor == 1 else replace(method, on_sharp=None)
-        strategy = climbed if self.recipe.climbs else in_one_go
+        strategy = above(plan.lower_bound, climbed if self.recipe.climbs else in_one_go)
         return stated | {"method": method, "solver_options": options, "strategy": strategy}

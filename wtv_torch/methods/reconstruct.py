@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
-from wtv_torch.core.validation import PerSlice, matching_slices, per_slice
+from wtv_torch.core.validation import PerSlice, finite_number, matching_slices, per_slice
 from wtv_torch.core.volumes import each_volume
 from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
-from wtv_torch.methods.deblurring import without_blur
+from wtv_torch.methods.lower_bound import above
 from wtv_torch.methods.pipeline import Reconstruction
+from wtv_torch.methods.routing import Strategy, finished
 from wtv_torch.methods.slices import on_holding_grids
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
 from wtv_torch.methods.volumes import Volume
@@ -51,6 +52,7 @@ def reconstruct(
     reference: Tensor | None = None,
     ray_weights: Tensor | None = None,
     error: PerSlice | None = None,
+    lower_bound: float = 0.0,
     check: bool = True,
     couple_slices: bool = False,
     slice_spacing: float | None = None,
@@ -71,6 +73,7 @@ def reconstruct(
         ray_weights: How much to trust each ray.
         error: The scan's error beyond its white noise, on a ray of weight 1. Left out, each slice's is found from
             held-out views, which takes about two solves; `prepare` finds one for a whole volume.
+        lower_bound: The least value of a pixel. Give one under 0 if the flat fields were taken through a medium.
         check: Whether missing data, and the cause of a high misfit, are looked for and named in a `ScanWarning`.
         couple_slices: Solve the slices on the third axis from the end as one volume, as a cone beam always does.
             lam, eta and error are then one for a volume, and all of it is held in memory.
@@ -84,11 +87,10 @@ def reconstruct(
     >>> reconstruct(K, K(random_phantoms(2, size=32))).converged
     tensor([True, True])
     """
-    is_stated = any(value is not None for value in (lam, eta, p))
-    method = resolve_method(method, model, stated=is_stated)
-    undoes_blur = method.chooses and not is_stated
+    method = resolve_method(method, model, stated=any(value is not None for value in (lam, eta, p)))
     if p is not None:
         check_p(p)
+    strategy = above(finite_number("lower_bound", lower_bound), finished)
     if couple_slices:
         projector = as_volume(projector, sinogram, slice_spacing)
     if isinstance(projector, Projector) and isinstance(own := projector.geometry, VectorGeometry):
@@ -98,7 +100,7 @@ def reconstruct(
     if getattr(projector, "depth", None):
         sinogram, start = checked_sinogram(projector, sinogram), solver_options.pop("start", None)
         arrays = {"sinogram": sinogram, "ray_weights": ray_weights, "reference": reference, "start": start}
-        one = functools.partial(_one_volume, projector, method, p, solver_options, check=check, undoes_blur=undoes_blur)
+        one = functools.partial(_one_volume, projector, method, p, solver_options, strategy, check=check)
         numbers = {"lam": (lam, 0), "eta": (eta, 0), "error": (error, 0)}
         return each_volume(one, sinogram.shape[:-3], **numbers, **{name: (each, 3) for name, each in arrays.items()})
     measurement = measure(projector, sinogram, ray_weights, reference)
@@ -113,10 +115,6 @@ def reconstruct(
     if (start := solver_options.pop("start", None)) is not None:
         given["start"] = matching_slices("start", start, geometry.image_shape, like).reshape(-1, *geometry.image_shape)
 
-    if undoes_blur:
-        sharp, given = without_blur(projector, measurement.sinogram, measurement.ray_weights, given)
-        measurement = replace(measurement, sinogram=sharp)
-
     def unflatten(value: Any) -> Any:
         return value.reshape((*batch_shape, *value.shape[1:])) if torch.is_tensor(value) else value
 
@@ -124,8 +122,8 @@ def reconstruct(
         solver_options["callback"] = lambda seen: callback(
             Progress(seen.iteration, unflatten(middle(seen.image, geometry.image_shape)))
         )
-    result = on_holding_grids(measurement, method, given, p, solver_options)
-    if check and not sinogram.is_meta:
+    result = on_holding_grids(measurement, method, given, p, solver_options, strategy)
+    if check and not (sinogram.is_meta or lower_bound):
         _warn_of_misfit(geometry, measurement.sinogram, measurement.ray_weights, result)
     return Reconstruction(**{name: unflatten(value) for name, value in vars(result).items()})
 
@@ -135,9 +133,9 @@ def _one_volume(
     method: Method,
     p: float | None,
     solver_options: dict[str, Any],
+    strategy: Strategy,
     *,
     check: bool,
-    undoes_blur: bool,
     sinogram: Tensor,
     **given: Any,
 ) -> Reconstruction:
@@ -155,9 +153,6 @@ def _one_volume(
             "ray_weights", given["ray_weights"], sinogram.shape[1:], sinogram, signed=False
         )
 
-    if undoes_blur:
-        rays["sinogram"], numbers = without_blur(projector, sinogram, rays.get("ray_weights"), numbers)
-
     def read(rows: list[int] | slice) -> dict[str, Tensor]:
         return {name: values[rows] for name, values in rays.items()}
 
@@ -166,12 +161,12 @@ def _one_volume(
     survey = survey_volume(
         projector, read, float(numbers["error"]) if "error" in numbers else None, solves=method.solves
     )
-    volume = Volume(projector, survey, method, numbers.get("lam"), numbers.get("eta"), p, solver_options)
+    volume = Volume(projector, survey, method, numbers.get("lam"), numbers.get("eta"), p, solver_options, strategy)
     volume = volume.with_choice(read)
     slab = volume.slab(range(count))
     seen = read(slice(slab.rows.start, max(slab.rows.start, slab.rows.stop)))
     result = volume.solve(slab, **{name: each[:, slab.own_views] for name, each in seen.items()}, **images)
-    if check and survey.row is not None:
+    if check and survey.row is not None and strategy is finished:
         _warn_of_misfit(geometry, sinogram, rays.get("ray_weights"), result, survey.row)
     return result
 

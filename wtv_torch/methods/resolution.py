@@ -26,6 +26,8 @@ FIRST_SIDE = 160
 """The climb starts at no more pixels than this, and a grid that small is solved as it is."""
 DOUBT = 0.2
 """Within this much of a half, neither level is clearly better, and a whole factor between them beats both."""
+HARMLESS = 0.04
+"""A level that changes the image by less is taken anyway. These slices may lack the detail that others have."""
 MOST_VIEWS = 150
 """Of those from which the error is found. It is that of a ray, so more would tell the same."""
 BRIEF = {"max_iterations": 10}
@@ -55,7 +57,7 @@ def supported_resolution(
 ) -> Resolution:
     """One for some slices together. `rays_for` gives their data, as thick as a volume's slices are at that factor.
 
-    `is_whole_job` tells that a trial costs about as much as the result itself.
+    `is_whole_job` tells that the scan has no others, so that a trial costs about as much as the result itself.
     """
     geometry, (held, kept) = projector.geometry, left_out_directions(projector.geometry)
     fitted, unseen = (Projector(geometry.select_views(views), projector.backend) for views in (kept, held))
@@ -92,7 +94,10 @@ def supported_resolution(
     rung, predicted = tried(factor, None)
     while factor > 1:
         rung, finer = tried(factor / 2, rung)
-        share = _true_share(finer - predicted, truth - predicted, weights)
+        change = finer - predicted
+        share = _true_share(change, truth - predicted, weights)
+        if not is_whole_job and under_ramp(change, change).sum() < HARMLESS**2 * under_ramp(finer, finer).sum():
+            share = 1.0
         if share < 0.5 + DOUBT:
             if share > 0.5 - DOUBT:
                 is_finer = max(geometry.image_shape) <= SMALL_SIDE or (factor == 2 and share > 0.5)

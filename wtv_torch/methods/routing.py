@@ -73,9 +73,17 @@ def assessed(measurement: Measurement, method: Method, result: Reconstruction) -
     """The result with its misfit, its error and its reliance."""
     if method.is_guided and not method.trust:
         result.reliance = reliance(measurement, result.image)
-    with torch.no_grad():
-        used = 1 if measurement.ray_weights is None else measurement.ray_weights > 0
-        pair = used * measurement.projector(result.image), used * measurement.sinogram
-        misfit = relative_error(*(rays.flatten(0, 1)[None] if measurement.projector.depth else rays for rays in pair))
     plain = ~measurement.choice.is_guided if measurement.choice else torch.zeros_like(result.converged)
-    return replace(result, misfit=misfit, error=measurement.error, plain=plain if method.chooses else None)
+    return replace(
+        result,
+        misfit=misfit_of(measurement, result.image),
+        error=measurement.error,
+        plain=plain if method.chooses else None,
+    )
+
+
+@torch.no_grad()
+def misfit_of(measurement: Measurement, image: Tensor) -> Tensor:
+    used = 1 if measurement.ray_weights is None else measurement.ray_weights > 0
+    pair = used * measurement.projector(image), used * measurement.sinogram
+    return relative_error(*(rays.flatten(0, 1)[None] if measurement.projector.depth else rays for rays in pair))

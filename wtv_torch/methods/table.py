@@ -84,10 +84,7 @@ class Method:
     settles_guess: bool = False
     """Whether the penalty is made from the guess as a few iterations towards the data leave it."""
     chooses: bool = False
-    """Whether left-out views choose the strength, and between this penalty, plain TV and `on_sharp`.
-
-    Such a method is also free to undo the detector's blur.
-    """
+    """Whether left-out views choose the strength, and between this penalty, plain TV and `on_sharp`."""
     varies_passes: bool = False
     """Whether the guess is the model's `varied_guess`."""
     trust: Callable[[Measurement, Tensor], Trust] | Literal["model"] | None = None

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import chain
 
 import numpy as np
 import torch
@@ -15,16 +16,32 @@ from wtv_torch.geometry.coverage import scanned_arc
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.axis import NO_AXIS
 from wtv_torch.preparation.corrections.air import NOTABLE_AIR, Air, Trust
-from wtv_torch.preparation.fitting.causes import GOOD_MISFIT, LEAST_WRONG, MISFIT, complaints, wrong_values
+from wtv_torch.preparation.fitting.causes import (
+    GOOD_MISFIT,
+    LEAST_WRONG,
+    MISFIT,
+    arc_message,
+    contradictions,
+    doubts,
+    wrong_values,
+)
 from wtv_torch.preparation.fitting.findings import AIR_OR_OBJECT, findings_of
-from wtv_torch.preparation.fitting.fit import CONE_LEVELS, SLICE_LEVELS, Fit, can_fit, fit_scanner, unknowns_of
+from wtv_torch.preparation.fitting.fit import (
+    CONE_LEVELS,
+    SLICE_LEVELS,
+    Fit,
+    can_fit,
+    fit_scanner,
+    unknowns_of,
+)
 from wtv_torch.preparation.fitting.floor import judged_floor, unscattered
 from wtv_torch.preparation.fitting.judge import left_over
+from wtv_torch.preparation.fitting.seam import lost_views
 from wtv_torch.preparation.fitting.search import BARS
 from wtv_torch.preparation.fitting.shrinking import Rows
 from wtv_torch.preparation.fitting.sketch import Scanner
 from wtv_torch.preparation.fitting.strays import stray_views
-from wtv_torch.preparation.fitting.unknowns import PATHS, restored, size_of
+from wtv_torch.preparation.fitting.unknowns import PATHS, restored, size_of, stretched
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.plan import Plan, Reader, on_host
 from wtv_torch.preparation.signal import are_neighbours
@@ -43,7 +60,8 @@ def _rows_of(plan: Plan, read: Reader, device: torch.device) -> Rows:
 
 
 def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device) -> Plan:
-    plan = replace(plan, motion=_stated_motion(plan, read, statement))
+    first = plan
+    plan = replace(plan, motion=_stated_motion(plan, read, statement), lower_bound=statement.lower_bound or 0.0)
     rows = _rows_of(plan, read, device)
     if isinstance(plan.geometry, VectorGeometry):
         if statement.insists:
@@ -66,7 +84,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
         return plan
     if plan.corrections and (floor := judged_floor(rows, plan.motion)):
         plan, rows = replace(plan, scatter=floor), unscattered(rows, floor)
-    free = {*statement.open, *forced, "hardening"} | (set(PATHS) if statement.shifts is None else set())
+    free = {*statement.open, *forced, "hardening", "lower_bound"} | (set(PATHS) if statement.shifts is None else set())
     if statement.roll_deg is None and ("offset" in free or rows.geometry.beam == "cone"):
         free.add("roll")
     names = unknowns_of(rows) if plan.corrections else sorted(forced)
@@ -78,8 +96,20 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     if plan.corrections and fit.freed - {"hardening"} and (more := stray_views(rows, fit.scanner)):
         strays, fit = strays + more, fitted(rows.without_views(more))
     plan = plan.without_views(strays)
-    for line in complaints(fit, given, set(names) - free) if plan.corrections else ():
-        warn_of(line, stacklevel=4)
+    if plan.corrections and not fit.is_on_its_side and fit.freed - free <= {"arc"} and "arc" not in free:
+        views = statement.views_on_arc or plan.geometry.views
+        # On less than a full turn, a wrong arc has pulled the axis.
+        pulled = () if scanned_arc(in_plane(plan.geometry)).is_full_turn else fit.freed & {"offset"}
+        lost = lost_views(rows, restored(fit.scanner, given, "arc"), views, pulled)
+        if lost and statement.views_on_arc:
+            return aligned(_with_lost_views(first, views, lost), read, replace(statement, views_on_arc=None), device)
+        if lost < 0 and "arc" not in fit.freed:
+            warn_of(MISFIT + arc_message(plan.geometry, views / (views - 1)), stacklevel=4)
+    if plan.corrections:
+        wrong = tuple(contradictions(fit, given, set(names) - free))
+        plan = replace(plan, contradictions=wrong, is_on_its_side=fit.is_on_its_side)
+        for line in doubts(fit):
+            warn_of(line, stacklevel=4)
 
     found = _obeying(fit, given, free)
     geometry = _on_own_grid(plan.geometry, found.geometry, statement)
@@ -87,8 +117,20 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
     most_level = max(plan.contrast, 2 * seen) if not seen or "air" in fit.scanner.faults else seen / 4
     trust = Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
     plan = plan if doubts_air else replace(plan, trust=trust)
+    if statement.lower_bound is None:
+        plan = replace(plan, lower_bound=found.lower_bound)
+    elif "lower_bound" in fit.freed:
+        fit = replace(fit, freed=fit.freed - {"lower_bound"})
     lines = [*plan.findings, *findings_of(fit, free, geometry, found.motion, plan.count)]
     return replace(plan, geometry=geometry, motion=found.motion, findings=lines)
+
+
+def _with_lost_views(plan: Plan, views: int, lost: int) -> Plan:
+    geometry = stretched(Scanner(plan.geometry), views / (views + lost)).geometry
+    cause = "the last view lies at the end of arc_deg, and not a step before"
+    cause = f"the last {lost} of the views over arc_deg are missing" if lost > 0 else cause
+    line = f"{cause}, so those in use span {np.rad2deg(np.ptp(geometry.angles)):.5g} degrees"
+    return replace(plan, geometry=geometry, findings=[*plan.findings, line])
 
 
 def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None:
@@ -109,7 +151,7 @@ def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None
     fit = fit_scanner(rows, plan.motion, stated, stated=stated)
     if "air" in fit.scanner.faults and abs(level := fit.faults["air"]) > NOTABLE_AIR * rows.contrast:
         return f"{MISFIT}air reads {level:.2g} and not 0; check the flat field, or let it be corrected"
-    return next(complaints(fit, Scanner(rows.geometry, plan.motion), stated), None)
+    return next(chain(contradictions(fit, Scanner(rows.geometry, plan.motion), stated), doubts(fit)), None)
 
 
 def rows_adjoin(plan: Plan, read: Reader) -> bool:

@@ -13,10 +13,9 @@ from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.blur import Blur, sharpened
 from wtv_torch.preparation.corrections.air import Air, Trust
 from wtv_torch.preparation.corrections.phase import REACH, retrieved
-from wtv_torch.preparation.corrections.table import Context, corrected
+from wtv_torch.preparation.corrections.table import NOT_FINITE, Context, corrected
 from wtv_torch.preparation.fitting.hardening import straightened
 from wtv_torch.preparation.motion import Motion
 from wtv_torch.preparation.sinogram import Sinogram
@@ -44,14 +43,17 @@ class Plan:
     phase: tuple[float, float] = (0.0, 0.0)
     """The length of Paganin's filter, in cells and in rows."""
     has_fringes: bool = False
-    blur: tuple[float, float] | None = None
-    """The detector's, if it is to be undone; as in `Blur`."""
     scatter: float = 0.0
+    lower_bound: float = 0.0
     error: float | None = None
     """The error of all slices, in `error_units`; None if each is to find its own."""
     grid: tuple[int, int] | None = None
     """The largest that the sampled slices are solved on."""
     findings: list[str] = field(default_factory=list)
+    contradictions: tuple[str, ...] = ()
+    """A line for each stated value that the data clearly contradict, with the one that fits."""
+    is_on_its_side: bool = False
+    """Whether the axis lies along the rows."""
     air: Air | None = None
     """A panel's."""
     telling: tuple[int, ...] = ()
@@ -95,9 +97,6 @@ class Plan:
         step = max(1, RAYS_AT_ONCE // math.prod(self.geometry.sinogram_shape))
         stretches = (slice(first, min(first + step, held.stop)) for first in held[::step])
         ready, amounts = _joined(self._corrected(each.start, read(each)) for each in stretches)
-        if self.blur:
-            blur = Blur(*ready["sinogram"].new_tensor(self.blur)[:, None])
-            ready["sinogram"] = sharpened(ready["sinogram"], ready.get("ray_weights"), blur)
         if any(self.phase):
             ready["sinogram"] = retrieved(ready["sinogram"], *self.phase)
         sinogram, weights = ready["sinogram"], ready.get("ray_weights")
@@ -125,7 +124,10 @@ class Plan:
         ready = {**batch, "sinogram": torch.from_numpy(np.stack([each.values for each in done])).to(sinogram)}
         if "ray_weights" in batch or not all(each.used.all() for each in done):
             ready["ray_weights"] = torch.from_numpy(np.stack([each.weights for each in done])).to(sinogram)
-        return ready, {name: np.array([each[name] for each in amounts], np.float32) for name in amounts[0]}
+        found = {name: np.array([each[name] for each in amounts], np.float32) for name in amounts[0]}
+        # A cell that is not finite in any view has been counted as dead.
+        lost = ~sinogram.isfinite()
+        return ready, found | {NOT_FINITE: (lost & ~lost.all(1, keepdim=True)).sum((1, 2)).float().cpu().numpy()}
 
     def _slice(self, index: int, sinogram: Sinogram, device: torch.device) -> tuple[Sinogram, dict[str, float]]:
         amounts: dict[str, float] = {}
@@ -134,7 +136,7 @@ class Plan:
             if shift := (index - (self.count - 1) / 2) * self.motion.aspect * math.tan(self.motion.roll):
                 projector = projector.for_geometry(geometry.with_cells(geometry.detector_count, shift=shift))
             may_graze = isinstance(self.geometry, Panel) or bool(self.motion.shifts[:, 1].any())
-            known = self.air, self.trust, self.scatter, self.has_fringes, may_graze
+            known = self.air, self.trust, self.scatter, self.has_fringes or self.lower_bound < 0, may_graze
             sinogram = sinogram.without_views(self.strays)
             sinogram, amounts = corrected(sinogram, Context(projector, self.contrast, device, *known))
         if self.hardening:

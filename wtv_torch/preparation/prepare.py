@@ -29,6 +29,8 @@ class Prepared:
     """For `reconstruct`: each slice's error beyond its white noise. None for a cone beam or a few slices."""
     findings: list[str]
     """One line for each thing that was done."""
+    lower_bound: float = 0.0
+    """For `reconstruct`. It is negative if the data clearly show negative attenuation."""
 
 
 def prepare(
@@ -96,8 +98,12 @@ def prepare(
         is_volume=bool(cone),
         device=sinogram.device,
     )
+    for line in plan.contradictions:
+        warnings.warn(line, ScanWarning, stacklevel=2)
     ready, amounts = plan.rows(read, range(plan.count))
     weights = ready["ray_weights"].reshape(sinogram.shape) if "ray_weights" in ready else None
     error = ready["error"].reshape(sinogram.shape[:-2]) if "error" in ready else None
     findings = plan.findings + describe(amounts)
-    return Prepared(plan.geometry, ready["sinogram"].reshape(sinogram.shape), weights, error, findings)
+    return Prepared(
+        plan.geometry, ready["sinogram"].reshape(sinogram.shape), weights, error, findings, plan.lower_bound
+    )

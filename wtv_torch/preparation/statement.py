@@ -19,14 +19,12 @@ class Statement:
     aspect: float = 1.0
     insists: bool = False
     """Whether the offset is fitted even if the given one does as well."""
+    lower_bound: float | None = None
+    views_on_arc: int | None = None
+    """If only an arc is stated, how many stored views share it. The last may repeat the first, or some be lost."""
 
     def opening(self, *names: str) -> "Statement":
         return replace(self, open=self.open | set(names))
 
     def with_shifts(self, change: Callable[[np.ndarray], np.ndarray]) -> "Statement":
         return self if self.shifts is None else replace(self, shifts=change(self.shifts))
-
-    @property
-    def spans_rows(self) -> bool:
-        """Whether a slice's data depend on where it lies among the rows."""
-        return bool(self.roll_deg) or (self.shifts is not None and bool(self.shifts[:, 1].any()))

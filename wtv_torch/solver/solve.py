@@ -1,7 +1,7 @@
 """The solver as callers meet it: arguments in any batch shape, checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -56,6 +56,7 @@ def solve(
     ray_weights: Tensor | None = None,
     smooth_error: PerSlice | None = None,
     start: Tensor | None = None,
+    lower_bound: float = 0.0,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
     steps: str | None = None,
@@ -63,7 +64,7 @@ def solve(
     couple_slices: bool = False,
     slice_spacing: float | None = None,
 ) -> Solution:
-    """Minimise 1/2 sum ray_weights * (K x - y)^2 + lam * sum weights * |D (x - anchor)| over x >= 0.
+    """Minimise 1/2 sum ray_weights * (K x - y)^2 + lam * sum weights * |D (x - anchor)| over x >= lower_bound.
 
     Args:
         projector: K.
@@ -79,6 +80,7 @@ def solve(
             residual, the data term becomes r^T C^-1 r / 2, where C = I + k (H^-1 - I) and H is a ramp that levels off
             at 1 where neighbouring views no longer overlap. With 0 the data term is the plain one.
         start: The first iterate; 0 if left out.
+        lower_bound: The least value of a pixel; a finite number.
         max_iterations: Where to stop if the tolerance is not met.
         tolerance: The relative residual at which a slice stops. With 0 every iteration runs, with no host sync.
         steps: "nested", the default; "preconditioned", which takes about twice the iterations, has a proof of
@@ -92,6 +94,7 @@ def solve(
     Gradients flow to every tensor argument, through the iterations that were run.
     """
     options: dict[str, Any] = {
+        "lower_bound": lower_bound,
         "max_iterations": max_iterations,
         "tolerance": tolerance,
         "steps": steps,
@@ -126,6 +129,7 @@ def minimise(
     ray_weights: Tensor | None = None,
     smooth_error: PerSlice | None = None,
     start: Tensor | None = None,
+    lower_bound: float = 0.0,
     max_iterations: int = DEFAULT_MAX_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
     steps: str | None = None,
@@ -157,6 +161,11 @@ def minimise(
     if not len(slices):
         nothing = y.new_zeros(batch_shape)
         return Solution(start.reshape(*batch_shape, *image_shape), nothing.long(), nothing.bool(), nothing)
+    if bound := finite_number("lower_bound", lower_bound):
+        # The iteration keeps to 0 and above, and D takes no notice of a constant.
+        slices, start = slices - projector(y.new_full(projector.shapes[0], bound)), start - bound
+        if callable(reweigh := penalty.weights):
+            penalty = replace(penalty, weights=lambda images: reweigh(images + bound))
     scales = scales or scales_for(projector, slices, ray_weights)
     lams = per_slice("lam", noise_rule(scales) if lam is None else lam, like_solves).reshape(-1, 1, 1)
 
@@ -164,16 +173,19 @@ def minimise(
         raise InputError("smooth_error needs the ramp filter, which the textbook steps lack; leave out steps")
     smooth = None if smooth_error is None else per_slice("smooth_error", smooth_error, like_solves).reshape(-1, 1, 1)
 
+    def shown(images: Tensor) -> Tensor:
+        return (images + bound if bound else images).reshape(*batch_shape, *image_shape)
+
     def watch(iteration: int, images: Tensor) -> None:
         assert callback is not None
-        callback(Progress(iteration, images.reshape(*batch_shape, *image_shape)))
+        callback(Progress(iteration, shown(images)))
 
     with full_precision(y):
         penalty = penalty.flattened(image_shape, like_images, is_volume=bool(depth))
         run = Run(projector, slices, scales, lams, penalty, ray_weights, start, steps, smooth)
         run.until(max_iterations, tolerance, None if callback is None else watch)
         return Solution(
-            run.images().reshape(*batch_shape, *image_shape),
+            shown(run.images()),
             run.iterations.reshape(solves),
             (run.residual <= (tolerance or DEFAULT_TOLERANCE)).reshape(solves),
             run.residual.reshape(solves),

@@ -21,8 +21,8 @@ NOTABLE_AIR = 0.1
 """From this share on, a level that nothing judges may as well be a wide object's."""
 OUTER = 1 / 16
 """Of the detector: the part at either end that tells the level. Scatter and faint holders lie further in."""
-PEAK = 4
-"""A contrast of more than the level, and than so many typical depths, is that of something small and dense."""
+OPAQUE, PEAK = 5.0, 4
+"""A shadow so deep is metal's. The contrast of the rest is then taken as so many typical depths, or as the level."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def _seen_air(sinogram: Sinogram, contrast: float) -> Air | None:
     air = _from_profile(profile, is_air.sum(0), merging @ np.linspace(-1, 1, live.size), noise, contrast)
     drift = np.interp(np.arange(seen.size), np.flatnonzero(seen), _drift(values - profile, is_air, contrast))
     shadow = steady[~is_air] - np.median(profile[is_air.any(0)])
-    depth = min(contrast, max(PEAK * float(np.median(shadow)), air.level))
+    depth = min(contrast, max(PEAK * float(np.median(shadow)), air.level)) if contrast > OPAQUE else contrast
     return replace(air, drift=drift[:, None] if drift.any() else 0.0, steepness=margins.steepness, depth=depth)
 
 

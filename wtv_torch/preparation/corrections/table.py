@@ -15,6 +15,8 @@ from wtv_torch.preparation.corrections.scatter import without_scatter
 from wtv_torch.preparation.corrections.zingers import zingers
 from wtv_torch.preparation.sinogram import Sinogram
 
+NOT_FINITE = "not_finite"
+
 
 @dataclass(frozen=True)
 class Context:
@@ -29,7 +31,8 @@ class Context:
     trust: Trust = field(default_factory=Trust)
     scatter: float = 0.0
     """The share of the open beam that reaches the deepest shadows."""
-    has_fringes: bool = False
+    may_be_negative: bool = False
+    """Fringes and negative attenuation are brighter than air, as zingers are."""
     may_graze: bool = False
     """A panel's row that grazes the object does show nothing in some views."""
 
@@ -65,10 +68,9 @@ def _empty_views(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]
 
 
 def _zingers(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
-    # A fringe is brighter than air, too.
-    return (
-        (sinogram, 0) if context.has_fringes else zingers(sinogram, context.projector, context.contrast, context.device)
-    )
+    if context.may_be_negative:
+        return sinogram, 0
+    return zingers(sinogram, context.projector, context.contrast, context.device)
 
 
 CORRECTIONS: dict[str, Correction] = {
@@ -120,10 +122,10 @@ def corrected(sinogram: Sinogram, context: Context) -> tuple[Sinogram, dict[str,
 
 def describe(amounts: Mapping[str, np.ndarray], numbers: Sequence[int] | None = None) -> list[str]:
     """One line for each correction that acted, from its amount in each slice. `numbers` are the slices' own."""
-    lines = []
-    for name, correction in CORRECTIONS.items():
+    lines, words = [], {name: correction.line for name, correction in CORRECTIONS.items()}
+    for name, text in ({NOT_FINITE: "rays that are NaN or infinite are ignored: {:.0f}"} | words).items():
         if name in amounts and (acted := np.flatnonzero(values := amounts[name])).size:
-            line = correction.line.format(values[np.abs(values).argmax()])
+            line = text.format(values[np.abs(values).argmax()])
             if len(acted) == 1 < len(values):
                 line += f" (slice {numbers[acted[0]] if numbers else acted[0]})"
             elif len(values) > 1:

@@ -3,16 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import leaves_list, linkage
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preparation.fitting.causes import MISFIT, arc_message, step_and_span
+from wtv_torch.preparation.fitting.causes import MISFIT
 from wtv_torch.preparation.fitting.fit import SLICE_LEVELS, can_fit, fit_scanner
 from wtv_torch.preparation.fitting.judge import error_ratio, tuned
 from wtv_torch.preparation.fitting.search import BARS, STATED_BAR
@@ -36,11 +34,11 @@ def error_ratio_under(angles: ArrayLike, rows: Rows) -> tuple[float, float]:
 
 
 def misplaced_views(geometry: Geometry, sinogram: Tensor) -> str | None:
-    """A line if the (slices, views, cells) are out of order, or the last view repeats the first."""
+    """A line if the (slices, views, cells) are out of order."""
     if not can_fit(geometry):
         return None
     geometry, richest = in_plane(geometry), sinogram[holds_object(sinogram).argmax()]
-    line = _wrong_order(geometry, richest) or _repeated_end(geometry, richest)
+    line = _wrong_order(geometry, richest)
     return line and MISFIT + line
 
 
@@ -61,19 +59,6 @@ def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
         if leaps(angles) < bar * leaps(stated[some]) and error_ratio_under(angles, rows)[1] < BAR:
             return line
     return None
-
-
-def _repeated_end(geometry: Geometry, sinogram: Tensor) -> str | None:
-    (step, span), angles = step_and_span(geometry), np.array(geometry.angles)
-    views = adaptive_avg_pool1d(sinogram[[0, 1, -2, -1]], SLICE_LEVELS[0][0])
-    # After half a turn a parallel beam's view is the mirror image, about an axis that may be unknown.
-    is_half = geometry.beam == "parallel" and span < np.pi
-    views = torch.fft.rfft(views).abs()[:, 1:] if is_half else views
-    ends, *neighbours = ((views[one] - views[other]).var() for one, other in ((0, -1), (0, 1), (-2, -1)))
-    if abs(span + step - TURN / (1 + is_half)) > step / 4 or not ends < 0.5 * min(neighbours):
-        return None
-    ratio = error_ratio_under(angles + step / span * (angles - angles[0]), _one_row(geometry, sinogram))[1]
-    return arc_message(geometry, 1 + step / span) if ratio < 1 else None
 
 
 def _one_row(geometry: Geometry, sinogram: Tensor) -> Rows:

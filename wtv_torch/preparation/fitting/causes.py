@@ -34,7 +34,7 @@ def most_suspect(misfits: Tensor, contrasts: Tensor) -> int | None:
 def wrong_values(rows: Rows) -> str | None:
     """A line if the data are no line integrals."""
     own = rows.read(rows.telling[len(rows.telling) // 2])
-    if own.values.mean() < 0:
+    if own.values.mean() < 0 and np.quantile(own.values, 0.98) < own.contrast / 10:
         cure = -own.values
         line = "the line integrals are negative, as if the logarithm had the wrong sign; multiply them by -1"
     elif looks_like_counts(own.values):
@@ -53,8 +53,8 @@ def wrong_values(rows: Rows) -> str | None:
     return MISFIT + line if misfit(cure) ** 2 < STATED_BAR * misfit(own.values) ** 2 else None
 
 
-def complaints(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[str]:
-    """A line for each stated thing that the fit contradicts, and one if no scanner fits."""
+def contradictions(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[str]:
+    """A line for each stated thing that the fit contradicts, with the value that fits."""
     was, now = given.geometry, fit.scanner.geometry
     least = LEAST_WRONG * max(was.cells_a_pixel, 1)
     wrong = {name for name in fit.freed if name in stated and size_of(fit.scanner, given, name) > least}
@@ -65,11 +65,6 @@ def complaints(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[st
         yield MISFIT + "the table turns in the other direction; change the sign of arc_deg, or of every angle"
     if "arc" in wrong:
         yield MISFIT + arc_message(was, float(np.ptp(now.angles) / np.ptp(was.angles)))
-    if fit.unevenness:
-        yield (
-            f"{MISFIT}the table did not turn evenly, and some views lie about {np.rad2deg(fit.unevenness):.0f} degrees "
-            "from where they are said to be; look for lost or repeated frames, or list each one's under angles_deg"
-        )
     if "distance" in wrong and isinstance(now, FanBeamGeometry):
         fault = f"the fan is {'wider' if now.source_radius < was.source_radius else 'narrower'} than it is said to be;"
         fault = fault if was.beam != "parallel" else "the beam is not parallel; with `beam: fan` or `cone`,"
@@ -86,7 +81,19 @@ def complaints(fit: Fit, given: Scanner, stated: Collection[str]) -> Iterator[st
     if wrong & set(PATHS):
         cells = size_of(fit.scanner, given, "jitter")
         yield f"{MISFIT}the views are shifted by about {cells:.1f} cells; check view_shifts, or let them be fitted"
-    if fit.freed & set(PATHS) and (span := np.ptp(fit.scanner.motion.shifts[:, 0])) > now.detector_count / 2:
+    if "lower_bound" in wrong:
+        yield f"{MISFIT}some attenuation is negative; set lower_bound to {fit.scanner.lower_bound:.3g}"
+
+
+def doubts(fit: Fit) -> Iterator[str]:
+    """What is wrong, and has no value that would mend it."""
+    if fit.unevenness:
+        yield (
+            f"{MISFIT}the table did not turn evenly, and some views lie about {np.rad2deg(fit.unevenness):.0f} degrees "
+            "from where they are said to be; look for lost or repeated frames, or list each one's under angles_deg"
+        )
+    span = np.ptp(fit.scanner.motion.shifts[:, 0])
+    if fit.freed & set(PATHS) and span > fit.scanner.geometry.detector_count / 2:
         yield (
             f"the views seem to be shifted over {span:.0f} cells, most of the detector, so the fit may have failed; "
             "look for views that are dim or out of order, or give view_shifts"

@@ -69,6 +69,11 @@ def findings_of(fit: Fit, free: set[str], geometry: Geometry, motion: Motion, co
                 f"the object rises by {upwards:.0f} rows during the scan, as in a helix; the views are moved back, but "
                 "only a circular orbit can be described, so the image is blurred and its ends are missing"
             )
+    if "lower_bound" in taken:
+        lines.append(
+            "the data show negative attenuation, as when the flat fields are taken through a liquid, so values down to "
+            f"{fit.scanner.lower_bound:.3g} are kept"
+        )
     lines += [line for name, line in UNDECIDED.items() if name in fit.undecided]
     if fit.is_hardened:
         lines.append(HARDENING)

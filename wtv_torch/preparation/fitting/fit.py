@@ -65,8 +65,10 @@ def fit_scanner(
     search = Search(first, given, replace(given, faults=frozenset(first.faults)), names, set(stated), set(freed))
     if (faults := judged_faults(search.sketch, search.now.scanner)) != search.now.scanner.faults:
         search = Search(search.sketch, given, replace(given, faults=faults), names, set(stated), set(freed))
+    if search.prefers_its_side():
+        return Fit(given, frozenset(), False, True, 0.0, 0.0, {}, frozenset())
     search.run(leaps=True)
-    undecided, is_on_its_side = frozenset(search.undecided()), search.prefers_its_side()
+    undecided = frozenset(search.undecided())
     # A wire has no thick parts.
     is_hardened = "hardening" in search.freed and float(search.now.data.mean()) > rows.contrast / 10
     is_hardened = is_hardened and left_over(first, first.trial(replace(search.now.scanner, hardening=0))) > USUAL_MISFIT
@@ -89,7 +91,7 @@ def fit_scanner(
         search = _with_all_views(rows, search, side)
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
     found = frozenset(search.freed)
-    return Fit(search.now.scanner, found, is_hardened, is_on_its_side, uneven, misfit, sizes, undecided - found)
+    return Fit(search.now.scanner, found, is_hardened, False, uneven, misfit, sizes, undecided - found)
 
 
 def _with_all_views(rows: Rows, search: Search, side: int) -> Search:

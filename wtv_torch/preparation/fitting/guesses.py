@@ -6,15 +6,21 @@ from functools import cache
 import numpy as np
 import torch
 
+from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import TURN, missing_directions, scanned_arc
 from wtv_torch.geometry.volume import in_plane
+from wtv_torch.operators.continuation import continued_fbp
+from wtv_torch.operators.projector import Projector
+from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.preparation.fitting.judge import error_ratio
 from wtv_torch.preparation.fitting.sketch import Sketch, Trial
 from wtv_torch.preparation.fitting.unknowns import stretched
 
 ARC_STEP = 1 / 8
 """Of the given arc. Those from half of it to twice are tried, and the right one shows from about half a step away."""
+STREAKS = 0.1
+"""As a share of an image's greatest value."""
 PACES, PACE_NUDGE = 4, 0.1
 """The degree of the curve that bends the angles, and its finite difference in radians: aliasing swamps a small one."""
 
@@ -65,6 +71,15 @@ def arc_guess(sketch: Sketch, given: Trial) -> float:
     for step in (ARC_STEP / 2, ARC_STEP / 4) if best != 1 else ():
         best = min(best, best - step, best + step, key=miss)
     return best
+
+
+def lower_bound_guess(sketch: Sketch, given: Trial) -> float:
+    """Well under the least of a smooth FBP, in the field of view; 0 if that is no lower than streaks go."""
+    geometry = in_plane(sketch.coarse(given.scanner.geometry, 1, given.data.shape[-1]))
+    images = smoothed(continued_fbp(Projector(geometry), given.data, "hann"), 1.0)
+    places = torch.linspace(-1, 1, images.shape[-1], device=images.device)
+    least, most = (float(each) for each in images[:, torch.hypot(places, places[:, None]) < 0.9].aminmax())
+    return rounded(2 * least) if least < -STREAKS * abs(most) and not given.scanner.lower_bound else 0.0
 
 
 def unevenness(sketch: Sketch, given: Trial, bar: float) -> float:

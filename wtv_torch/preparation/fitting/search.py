@@ -11,7 +11,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.fitting.descent import descend, effect, path_effect, polished, promise
-from wtv_torch.preparation.fitting.guesses import arc_guess, leap_ratio, offset_guess, unevenness
+from wtv_torch.preparation.fitting.guesses import arc_guess, leap_ratio, lower_bound_guess, offset_guess, unevenness
 from wtv_torch.preparation.fitting.judge import error_ratio, error_ratio_of_all, left_over, tuned
 from wtv_torch.preparation.fitting.sketch import Scanner, Sketch, Trial
 from wtv_torch.preparation.fitting.unknowns import (
@@ -25,14 +25,15 @@ from wtv_torch.preparation.fitting.unknowns import (
 )
 
 BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", *PATHS), 0.99)
+BARS["lower_bound"] = 0.4
 """The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
 """That for contradicting the user. The direction keeps its own: it has no value, with which to mimic another fault."""
 LEAST_PROMISE = 0.01
 """An idea is followed if its first step would remove this share of the residual."""
 USUAL_MISFIT = 0.03
-HANDICAPS = {"creep": 0.7, "jitter": 0.35, "arc": 0.5}
-"""Shifts can mimic a part of any other fault, and a shorter arc hide it, so they go last among equals."""
+HANDICAPS = {"creep": 0.7, "jitter": 0.35, "arc": 0.5, "lower_bound": 0.7}
+"""Shifts and negative values can mimic any other fault, and a shorter arc hide it, so they go last among equals."""
 LEAST_SIZE = 0.05
 """In pixels. No image would show a smaller change. Cells that sample a sharp edge mimic three times as much jitter."""
 OPAQUE_EDGE = 1 / 3
@@ -63,14 +64,23 @@ class Search:
         self.now = polished(self.sketch, self.now, self.freed)
 
     def prefers_its_side(self) -> bool:
-        upright = left_over(self.sketch, self.now)
-        if self.sketch.row_pitch is None or self.sketch.count < 12 or upright < USUAL_MISFIT / 3:
+        """Asked before the search, which would take long to bend the scanner around such data."""
+        if (
+            self.sketch.row_pitch is None
+            or self.sketch.count < 12
+            or left_over(self.sketch, self.now) < USUAL_MISFIT / 3
+        ):
             return False
+
+        def least(sketch: Sketch) -> float:
+            start = self.now.scanner
+            axis = offset_guess(in_plane(sketch.coarse(start.geometry)), sketch.moved(start)[0].mean(0).cpu().numpy())
+            scanners = [start, replace(start, geometry=replace(start.geometry, detector_offset=axis))]
+            scanners += [reversed_turn(each) for each in scanners if start.geometry.beam != "parallel"]
+            return min(left_over(sketch, sketch.trial(each)) for each in scanners)
+
         with suppress(InputError):
-            turned = self.sketch.on_its_side()
-            start = replace(self.given, faults=self.now.scanner.faults)
-            scanners = [start, reversed_turn(start)]
-            return min(left_over(turned, turned.trial(each)) for each in scanners) < upright / 3
+            return least(self.sketch.on_its_side()) < least(self.sketch) / 2
         return False
 
     def unevenness(self) -> float:
@@ -159,6 +169,8 @@ class Search:
             )
         if "arc" in self.names and "arc" not in self.freed and is_amiss and (factor := arc_guess(sketch, now)) != 1:
             yield "arc", stretched(scanner, factor)
+        if "lower_bound" in self.names and is_amiss and (bound := lower_bound_guess(sketch, now)) < scanner.lower_bound:
+            yield "lower_bound", replace(scanner, lower_bound=bound)
 
     def _give_back(self, name: str) -> None:
         if name == "offset" and self.freed & set(PATHS):

@@ -44,6 +44,8 @@ class Scanner:
     """How many cells a roll moves the furthest ray, for each radian."""
     hardening: float = 0.0
     """How much of the sketch's `bend` is added. It is only fitted so that it does not pull the shifts."""
+    lower_bound: float = 0.0
+    """Of the image. It is negative if the flat fields were taken through something that the object displaces."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,24 +113,26 @@ class Sketch:
         grid = tuple(like.image.shape) if like else self._grid(scanner.geometry, data, weights)
         geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
         projector, trust = self.projector_for(geometry.select_views(self.kept)), weights[:, self.kept]
-        scales = like.scales if like else scales_for(projector, rays, trust)
+        whole, bound = self.projector_for(geometry), scanner.lower_bound
+        layer = whole(data.new_full(grid, -bound)) if bound else torch.zeros_like(data)
+        scales = like.scales if like else scales_for(projector, rays.abs() if bound else rays, trust)
         share = self.strength * min(data.shape[-1], 150)
         lam = (share * (scales.stiffness * scales.level).median()).expand(len(scales.level), 1, 1)
-        image, steps = continued_fbp(projector, rays).clamp(min=0), like.steps if like else "nested"
+        image, steps = (continued_fbp(projector, rays) - bound).clamp(min=0), like.steps if like else "nested"
         # What no view looks along fills in slowly, and any longer arc would seem better until it has.
         effort = max(np.clip(np.pi / scanned_arc(geometry).length, 1, 3) ** 2, CUT_OFF_EFFORT * self.is_cut_off)
-        least, whole, rounds = data, self.projector_for(geometry), 1 if self.starved is None else STARVED_ROUNDS
+        least, rounds = data, 1 if self.starved is None else STARVED_ROUNDS
         leeway = self.leeway(scanner)
         for _ in range(rounds):
-            run = Run(projector, data[:, self.kept], scales, lam, Penalty(), trust, image, steps)
+            run = Run(projector, (data + layer)[:, self.kept], scales, lam, Penalty(), trust, image, steps)
             run.batch.advance(round(ITERATIONS * effort / math.sqrt(rounds)), measure=False)
-            predicted, steps = whole(image := run.images()), run.steps
+            predicted, steps = whole(image := run.images()) - layer, run.steps
             data = least + leeway * (predicted - least).clamp(min=0)
         # The mean level is the last thing to settle.
         own, wanted = ((each * weights)[:, self.kept] for each in (predicted, data))
         gain = (own * wanted).sum() / own.square().sum().clamp(min=1e-30)
         residual = self.weighed(data - gain * predicted, weights)
-        return Trial(scanner, gain * image, data, weights, gain * predicted, scales, run.steps, residual)
+        return Trial(scanner, gain * (image + bound), data, weights, gain * predicted, scales, run.steps, residual)
 
     def moved(self, scanner: Scanner) -> Rays:
         faults = sum(fault for name, fault in self.faults.items() if name in scanner.faults)

@@ -73,9 +73,6 @@ def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
         return np.zeros((0, geometry.views, 2))
     powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, geometry.views), DEGREES[path])[:, 1:]
     seen = np.stack([visible(np.stack([each, each], 1), np.array(geometry.angles)) for each in powers.T], -1)
-    # In a fan, what is near the source would move further if the object had moved. A wedge hides so small a change.
-    if path == "creep" and geometry.beam != "parallel" and not has_wedge(geometry):
-        seen[:, 0] = seen[:, 1]
     patterns = []
     for axis in range(1 + rows):
         shapes, sizes, _ = np.linalg.svd(seen[:, axis], full_matrices=False)
@@ -127,8 +124,8 @@ def restored(scanner: Scanner, given: Scanner, name: str) -> Scanner:
     own, was = scanner.geometry, given.geometry
     if name == "direction":
         return reversed_turn(scanner)
-    if name == "hardening":
-        return replace(scanner, hardening=0.0)
+    if name in ("hardening", "lower_bound"):
+        return replace(scanner, **{name: getattr(given, name)})
     if name == "arc":
         return stretched(scanner, np.ptp(was.angles) / np.ptp(own.angles))
     if name == "distance" and isinstance(was, FanBeamGeometry):

@@ -1,0 +1,56 @@
+"""Whether a turn's last view repeats the first, or the last few were lost.
+
+Angles that are stretched so little fit a slightly bent object, which predicts left-out views about as well as the true
+one. But the views at the two ends then contradict each other, so the residual of all views tells.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from wtv_torch.geometry.coverage import has_wedge
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.preparation.fitting.descent import descend
+from wtv_torch.preparation.fitting.shrinking import Rows
+from wtv_torch.preparation.fitting.sketch import STRENGTHS, Scanner
+from wtv_torch.preparation.fitting.unknowns import stretched
+
+SIDE, MOST_VIEWS = 96, 160
+FEW, SHARE = 4, 0.05
+"""So many views may be lost, or this share of them."""
+BAR = 0.95
+"""The squared residual over that of the stated angles."""
+ENDS = 0.25
+"""The power by which that of the first and last views counts besides."""
+
+
+def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str]) -> int:
+    """How many more than these stored views the scanner's even arc had; -1 if the last lies at its very end.
+
+    The `free` unknowns are fitted anew under each count.
+    """
+    geometry = in_plane(scanner.geometry)
+    steps = np.diff(geometry.angles)
+    if has_wedge(geometry) or np.ptp(steps) > 1e-3 * abs(steps[0]):
+        return 0
+    # One row tells the angles as well as all.
+    row = min(rows.telling, key=lambda row: abs(row - getattr(rows.geometry, "plane_row", rows.count / 2)))
+    sketch = replace(rows, geometry=geometry, telling=[row]).sketch(SIDE, MOST_VIEWS, judges=False)
+    scanner = replace(scanner, geometry=geometry)
+    sketch = replace(sketch.seen_as(scanner), strength=STRENGTHS[1])
+    stated = sketch.trial(scanner)
+
+    @cache
+    def miss(lost: int) -> float:
+        trial = sketch.trial(stretched(scanner, views / (views + lost)), stated) if lost else stated
+        squares = descend(sketch, trial, free).residual.double().square().sum((0, 2))
+        ends = max(len(squares) // 40, 1)
+        return float(squares.sum() * (squares[:ends].sum() + squares[-ends:].sum()) ** ENDS)
+
+    best, most = 0, max(FEW, SHARE * views)
+    for way in -1, 1:
+        while -1 <= best <= most and miss(best + way) < miss(best):
+            best += way
+    return best if -1 <= best <= most and miss(best) < BAR * miss(0) else 0
