@@ -1,12 +1,13 @@
 """From a finished training run to a model file."""
 
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import lightning
 import torch
-from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities import move_data_to_device, rank_zero_info
 
 from lightning_modules.data.base import ScanDataModule
 from wtv_torch import Measurement
@@ -23,8 +24,9 @@ class ExportModel(lightning.Callback):
 
     Args:
         path: The file to write; left out, model.safetensors in the trainer's default_root_dir.
-        method: The method that the model runs by default. net-wl1 is always tuned, and net-robust if it is named;
-            net-directional is if it is named, or if the model has several passes.
+        method: The method that the model runs by default: net-wl1, or that of its initial model. net-wl1 is always
+            tuned, and net-robust if it is that method; net-directional is if it is that method,
+            or if the model has several passes.
         tuning_batches: How many validation batches to tune on; with 0 each method keeps its general rule.
         mirrors: Have the model average over four mirror images: a little better, and four times the network's cost.
         overwrite: Replace a model file that exists.
@@ -33,9 +35,9 @@ class ExportModel(lightning.Callback):
     def __init__(
         self,
         path: str | None = None,
-        method: Literal["net-wl1", "net-anchored", "net-directional", "net-robust"] = "net-wl1",
+        method: Literal["net-wl1", "net-anchored", "net-directional", "net-robust"] | None = None,
         tuning_batches: int = 2,
-        mirrors: bool = False,
+        mirrors: bool | None = None,
         overwrite: bool = False,
     ) -> None:
         self.path = path
@@ -56,24 +58,31 @@ class ExportModel(lightning.Callback):
             return
         model, data = pl_module.model, getattr(trainer, "datamodule", None)
         assert isinstance(model, AnyModel)
-        assert isinstance(data, ScanDataModule)
-        path = self.path_for(trainer)
-        training = data.describe() | {"steps": trainer.global_step, "batch_size": data.batch_size}
+        path, training = self.path_for(trainer), {"steps": trainer.global_step}
+        if isinstance(data, ScanDataModule):
+            training = data.describe() | training | {"batch_size": data.batch_size}
         model.info = replace(model.info, training=training)
         if isinstance(model, Model):
-            model.info = replace(model.info, mirrors=self.mirrors, method=self.method)
+            mirrors = model.info.mirrors if self.mirrors is None else self.mirrors
+            model.info = replace(model.info, mirrors=mirrors, method=self.method or model.info.method)
         # Saved before tuning too, so that an interruption loses no training.
         save_model(model, path, overwrite=self.overwrite)
-        if self.tuning_batches and isinstance(model, Model):
+        if isinstance(model, Model) and (batches := self._tuning_scans(trainer, pl_module)):
             rank_zero_info("Tuning lam and eta on validation images")
-            batches = [data.validation_batch(turn, trainer.strategy.root_device) for turn in range(self.tuning_batches)]
             calibrate_model(model, batches)
-            if self.method == "net-directional" or model.info.passes > 1:
+            if model.info.method == "net-directional" or model.info.passes > 1:
                 calibrate_model(model, batches, "net-directional")
-            if self.method == "net-robust":
-                calibrate_model(model, batches, self.method)
+            if model.info.method == "net-robust":
+                calibrate_model(model, batches, "net-robust")
             save_model(model, path, overwrite=True)
         rank_zero_info(f"Wrote {path}")
+
+    def _tuning_scans(self, trainer: lightning.Trainer, module: Any) -> list[Measurement]:
+        data, device = getattr(trainer, "datamodule", None), trainer.strategy.root_device
+        if isinstance(data, ScanDataModule):
+            return [data.validation_batch(turn, device) for turn in range(self.tuning_batches)]
+        batches = islice(trainer.val_dataloaders or (), self.tuning_batches)
+        return [scan for batch in batches for scan in module.measurements(move_data_to_device(batch, device))]
 
 
 @torch.no_grad()

@@ -47,10 +47,10 @@ def _orthogonalise(matrix: Tensor) -> Tensor:
     if len(matrix) > matrix.shape[1]:
         return _orthogonalise(matrix.T).T.contiguous()
     matrix = matrix / (matrix.norm() + 1e-20)
-    gram, whole = matrix @ matrix.T, None
+    gram = whole = matrix @ matrix.T
     for index in range(5):
         step = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
         step.diagonal().add_(3.4445)
-        whole = step if whole is None else step @ whole
+        whole = step @ whole if index else step
         gram = step @ gram @ step if index < 4 else gram
     return whole @ matrix

@@ -7,7 +7,7 @@ import lightning
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 
-from lightning_modules.data.base import LazyBatch
+from lightning_modules.batches import ScanBatch
 from lightning_modules.muon import Muon
 from lightning_modules.planting import planted_loss
 from lightning_modules.seeding import reseed
@@ -64,7 +64,7 @@ class UnrolledTrainingModule(lightning.LightningModule):
     def on_train_start(self) -> None:
         reseed(self.trainer)
 
-    def on_train_batch_start(self, batch: LazyBatch, batch_index: int) -> None:
+    def on_train_batch_start(self, batch: ScanBatch, batch_index: int) -> None:
         done = self.global_step / self.trainer.estimated_stepping_batches
         for timer in self.trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(timer, Timer) and (left := timer.time_remaining()) is not None:
@@ -74,8 +74,8 @@ class UnrolledTrainingModule(lightning.LightningModule):
             # Each process has a clock of its own.
             group["lr"] = self.trainer.strategy.broadcast(share) * self.hparams["learning_rate"]
 
-    def training_step(self, batch: LazyBatch, batch_index: int) -> Tensor:
-        scan, network = batch(), self.model.network["guess"]
+    def training_step(self, batch: ScanBatch, batch_index: int) -> Tensor:
+        scan, network = batch.measurement, self.model.network["guess"]
         if self.hparams["learns"] == "trust":
             loss, figures = planted_loss(self.model, scan)
         else:
@@ -86,8 +86,8 @@ class UnrolledTrainingModule(lightning.LightningModule):
         self.log_dict({f"train_{name}": each for name, each in figures.items()}, prog_bar=True, batch_size=1)
         return loss
 
-    def validation_step(self, batch: LazyBatch, batch_index: int) -> None:
-        scan = batch()
+    def validation_step(self, batch: ScanBatch, batch_index: int) -> None:
+        scan = batch.measurement
         assert scan.reference is not None
         if self.hparams["learns"] == "trust":
             figures = planted_loss(self.model, scan)[1]

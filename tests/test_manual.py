@@ -20,7 +20,7 @@ def test_a_task_page_can_be_followed(page, data, tmp_path, monkeypatch, capsys):
 
 
 def test_no_other_page_has_a_snippet():
-    assert {page.stem for page in (ROOT / "docs").glob("*.md") if manual.snippets(page)} < set(manual.PAGES)
+    assert {page.stem for page in (ROOT / "docs").glob("*.md") if manual.snippets(page)} < {*manual.PAGES, "examples"}
 
 
 def test_the_readme_repeats_the_benchmarks_figures():

@@ -26,6 +26,7 @@ from wtv_torch.preparation.prepare import Prepared, prepare
 from wtv_torch.simulation.noise import add_noise, add_photon_noise
 from wtv_torch.simulation.phantoms import random_phantoms, synthetic_image
 from wtv_torch.simulation.scanner import Faults, simulate
+from wtv_torch.solver.algebraic import cgls, sirt
 from wtv_torch.solver.solve import Progress, Solution, solve
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ __all__ = [
     "ViewsCurve",
     "add_noise",
     "add_photon_noise",
+    "cgls",
     "edge_field",
     "estimate_detector_offset",
     "fbp",
@@ -88,6 +90,7 @@ __all__ = [
     "reconstruct_scan",
     "relative_error",
     "simulate",
+    "sirt",
     "solve",
     "ssim",
     "synthetic_image",

@@ -97,12 +97,14 @@ class Experiment:
     def _scores(self, label: str) -> dict[str, Any]:
         result, truth = self.solved(label), self.test.reference
         assert truth is not None
-        found = scores(result.image, truth) | {"converged": result.converged.float()}
+        found = scores(result.image, truth, 1.0) | {"converged": result.converged.float()}
         if result.guess is not None and not label.startswith("IR"):
             edges = gradient_magnitude(result.guess), gradient_magnitude(truth)
             found |= {"gradient": relative_error(*edges)}
             found |= {
-                f"guess {name}": value for name, value in scores(result.guess, truth).items() if value.isfinite().all()
+                f"guess {name}": value
+                for name, value in scores(result.guess, truth, 1.0).items()
+                if value.isfinite().all()
             }
             if self.dataset == "coule":
                 found |= {"from oracle": relative_error(result.image, self.solved("GT-Wℓ1").image)}

@@ -33,8 +33,7 @@ def misstated(seed: int) -> Draw:
 
 
 def warnings_for(draw: Draw) -> str:
-    settings = {"geometry": draw.description(), "flat": draw.photons, "axes": "slices,views,cells"}
-    found = inspect_scan(draw.counts(), **settings)
+    found = inspect_scan(draw.counts(), geometry=draw.description(), flat=draw.photons, axes="slices,views,cells")
     return " ".join(found.warnings + found.findings)
 
 

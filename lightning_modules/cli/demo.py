@@ -44,7 +44,7 @@ def run(options: Namespace) -> None:
         result = reconstruct(projector, sinogram, method, model)
         image = result.image.cpu()
         seconds = time.perf_counter() - started
-        found = scores(image, truth.cpu())
+        found = scores(image, truth.cpu(), 1.0)
         table.append(
             f"{label:8}{found['re'].mean():8.4f}{found['psnr'].mean():8.2f}{found['ssim'].mean():8.4f}{seconds:9.2f}"
         )

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 
 METHOD_HELP = (
     "auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-robust, net-anchored, "
-    "net-learned, irl1-a or irl1-b (default: the model's method; else auto, which runs general, or tv-wl1 with --lam, "
-    "--eta or --p)"
+    "net-learned, irl1-a, irl1-b, sirt or cgls (default: the model's method; else auto, which runs general, or tv-wl1 "
+    "with --lam, --eta or --p)"
 )
 OVERWRITE_HELP = "replace outputs that exist; a scan is never replaced"
 FAULTS = {
@@ -146,7 +146,12 @@ def _reconstruct(parser: Parser) -> None:
         help="the least value of a pixel (default: 0, unless the data clearly show negative attenuation)",
     )
     add("--couple-slices", action="store_true", help="solve a fan or parallel stack as one volume, as a cone beam is")
-    add("--max-iterations", type=COUNT, metavar="N", help="(default: 1000, and 150 for irl1-a and irl1-b)")
+    add(
+        "--max-iterations",
+        type=COUNT,
+        metavar="N",
+        help="(default: 1000; 150 for irl1-a and irl1-b, 200 for sirt and 20 for cgls)",
+    )
     add("--tolerance", type=NOT_NEGATIVE, metavar="X", help="the residual at which a slice stops (default: 0.0005)")
     _scan(parser)
     group = parser.add_argument_group("hardware")
@@ -203,9 +208,8 @@ def _evaluate(parser: Parser) -> None:
     add(
         "--data-range",
         type=POSITIVE,
-        default=1.0,
         metavar="X",
-        help="the range of values, for PSNR and SSIM (default: 1)",
+        help="the range of values, for PSNR and SSIM (default: that of each true image)",
     )
     add("--json", action="store_true", help="print the means, and each slice's scores, as JSON")
 

@@ -3,7 +3,7 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -11,19 +11,16 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
+from lightning_modules.batches import ScanBatch
 from wtv_torch import Geometry, InputError, Measurement
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import Panel
 
-LazyBatch = Callable[[], Measurement]
-"""A batch is made when it is called, so a training step that reuses earlier scans pays for no new one."""
-
 
 class ScanDataModule(lightning.LightningDataModule, ABC):
-    """The loaders hand out indices, and `measure` turns them into scans on the training device."""
+    """Its loaders yield `ScanBatch`es, which `measure` fills on the training device."""
 
     training_indices: list[int]
     validation_indices: list[int]
@@ -46,22 +43,25 @@ class ScanDataModule(lightning.LightningDataModule, ABC):
         return [1.0] * len(self.training_indices)
 
     def train_dataloader(self) -> DataLoader:
+        self.setup("fit")
         indices: Any = self.training_indices
         if self.steps_per_epoch is None:
-            return DataLoader(indices, self.batch_size, shuffle=True)
+            return DataLoader(indices, self.batch_size, shuffle=True, collate_fn=self._training_batch)
         sampler = WeightedRandomSampler(self.sampling_weights(), self.steps_per_epoch * self.batch_size)
-        return DataLoader(indices, self.batch_size, sampler=sampler)
+        return DataLoader(indices, self.batch_size, sampler=sampler, collate_fn=self._training_batch)
 
     def val_dataloader(self) -> DataLoader:
+        self.setup("validate")
         turns: Any = range(-(-len(self.validation_indices) // self.batch_size))
-        return DataLoader(turns, batch_size=None)
+        return DataLoader(turns, batch_size=None, collate_fn=self._turns_batch)
 
     test_dataloader = predict_dataloader = val_dataloader
 
-    def transfer_batch_to_device(self, batch: Tensor | int, device: torch.device, dataloader_idx: int) -> LazyBatch:
-        if isinstance(batch, int):
-            return partial(self.validation_batch, batch, device)
-        return partial(self.measure, batch.tolist(), device, None)
+    def _training_batch(self, indices: list[int]) -> ScanBatch:
+        return ScanBatch(partial(self.measure, indices, turn=None))
+
+    def _turns_batch(self, turn: Any) -> ScanBatch:
+        return ScanBatch(partial(self.validation_batch, turn))
 
     def validation_batch(self, turn: int, device: torch.device) -> Measurement:
         """The same scans on every call. Turns past the last batch go round again, with other protocols and noise."""

@@ -35,6 +35,9 @@ class ImageFolder:
         for slices in self._series:
             random.Random(seed).shuffle(slices)
 
+    def read(self, indices: list[int]) -> torch.Tensor:
+        return self.images[indices]
+
     def validation_index(self, turn: int) -> int:
         """Patients take turns, so that a long series does not fill the validation set."""
         slices = self._series[turn % len(self._series)]

@@ -1,35 +1,39 @@
 """Simulated scans of a folder of images, or of generated phantoms."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
+from torch.utils.data import Dataset
 
 from lightning_modules.data.augmentation import AUGMENTATIONS
 from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded, of_slices
 from lightning_modules.data.folder import ImageFolder
-from wtv_torch import FanBeamGeometry, InputError, Measurement
+from lightning_modules.data.tensors import ImageTensors, image_of
+from wtv_torch import FanBeamGeometry, Geometry, InputError, Measurement
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.geometry_file import read_geometry
-from wtv_torch.operators.projector import full_precision
+from wtv_torch.operators.linear_maps import full_precision
 from wtv_torch.simulation.phantoms import random_phantom
-from wtv_torch.simulation.scanner import Faults, projector_for, simulate, source_shape
+from wtv_torch.simulation.scanner import FINENESS, Faults, projector_for, simulate, source_shape
 
 
 class ImageDataModule(ScanDataModule):
     """Augments true images, projects them and adds fresh noise, all on the training device.
 
     Args:
-        images: A folder of PNG, TIFF, .npy or DICOM files; environment variables in it are expanded. Left out,
-            phantoms are generated.
+        images: A folder of PNG, TIFF, .npy or DICOM files; environment variables in it are expanded. Or a tensor
+            of (images, rows, columns), or a dataset of images. Left out, phantoms are generated.
         phantoms: How many phantoms to train on.
-        size: The side that images are resized to.
+        size: The side that images are resized to: 256, or for a tensor or a dataset its first image's shape.
         views: The number of views, or a list to draw from.
         arc_deg: The arc, or a list to draw from.
         noise: The noise level, or [lowest, highest] to draw from on a log scale.
-        geometry: A geometry file, which takes the place of size, views and arc_deg.
+        geometry: A geometry or its file, which takes the place of size, views and arc_deg.
         augmentation: "flips", "anatomy" (also poses, sharpness and grain) or "none".
         validation_fraction: The share of the patients that is kept for validation.
         validation_images: How many scans to validate on; the validation images are thinned or repeated to match.
@@ -43,13 +47,13 @@ class ImageDataModule(ScanDataModule):
 
     def __init__(
         self,
-        images: str | None = None,
+        images: str | Path | Tensor | Dataset | None = None,
         phantoms: int = 100_000,
-        size: int = 256,
+        size: int | None = None,
         views: int | list[int] = 45,
         arc_deg: float | list[float] = 180.0,
         noise: float | list[float] = 0.01,
-        geometry: str | None = None,
+        geometry: str | Geometry | None = None,
         augmentation: Literal["none", "flips", "anatomy"] = "flips",
         validation_fraction: float = 0.15,
         validation_images: int = 32,
@@ -61,7 +65,7 @@ class ImageDataModule(ScanDataModule):
         faults: dict[str, float] | None = None,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
-        self.folder = None if images is None else expanded(images)
+        self.folder = expanded(str(images)) if isinstance(images, str | Path) else None
         self.phantoms = whole_number("phantoms", phantoms)
         self.views, self.arcs, self.noise = as_list(views), as_list(arc_deg), as_list(noise)
         if not (self.views and self.arcs):
@@ -72,9 +76,13 @@ class ImageDataModule(ScanDataModule):
             raise InputError(f"validation_fraction must lie between 0 and 1, got {validation_fraction}")
         if augmentation not in AUGMENTATIONS:
             raise unknown_name("augmentation", augmentation, AUGMENTATIONS)
-        self.geometry = None if geometry is None else read_geometry(geometry)
-        self.shape = self.geometry.image_shape if self.geometry else (whole_number("size", size),) * 2
-        if self.folder is None and self.shape[0] != self.shape[1]:
+        self.geometry = geometry if geometry is None or isinstance(geometry, Geometry) else read_geometry(geometry)
+        self.shape = (256, 256) if size is None else (whole_number("size", size),) * 2
+        if images is not None and self.folder is None:
+            rows, columns = (side // (FINENESS if fair else 1) for side in image_of(images, 0).shape)
+            self.shape = self.shape if size else (rows, columns)
+        self.shape = self.geometry.image_shape if self.geometry else self.shape
+        if images is None and self.shape[0] != self.shape[1]:
             raise InputError(f"phantoms are square, but the geometry's image_shape is {self.shape}")
         self.augmentation, self._augment = augmentation, AUGMENTATIONS[augmentation]()
         self.validation_fraction = validation_fraction
@@ -87,22 +95,26 @@ class ImageDataModule(ScanDataModule):
         rows, columns = source_shape(of_slices(self.geometry or FanBeamGeometry.standard(self.shape)), fair=fair)
         self._source_shape = rows, columns
         self.patients: list[str] = []
-        self._loaded: ImageFolder | None = None
+        self._loaded: ImageFolder | ImageTensors | None = None
+        if images is not None and self.folder is None:
+            self._loaded = ImageTensors(images, self._source_shape, validation_fraction)
 
     def setup(self, stage: str | None = None) -> None:
-        if self.folder is None:
+        if self.folder and self._loaded is None:
+            self._loaded = ImageFolder(self.folder, self._source_shape, self.validation_fraction, self.seed)
+            self.patients = self._loaded.patients
+        if self._loaded is None:
             self.validation_indices = list(range(self.validation_images))
             self.training_indices = list(range(self.validation_images, self.validation_images + self.phantoms))
-        elif self._loaded is None:
-            self._loaded = ImageFolder(self.folder, self._source_shape, self.validation_fraction, self.seed)
-            self.patients, self.training_indices = self._loaded.patients, self._loaded.training_indices
+        else:
+            self.training_indices = self._loaded.training_indices
             self.validation_indices = list(map(self._loaded.validation_index, range(self.validation_images)))
 
     def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
         if self._loaded is None:
             images = torch.stack([random_phantom(self._source_shape[0], self.seed, index) for index in indices])
         else:
-            images = self._loaded.images[indices]
+            images = self._loaded.read(indices)
         images = images.to(device)
         geometry = self.geometry or FanBeamGeometry.standard(
             self.shape, choose(self.views, turn), choose(self.arcs, turn)
@@ -133,7 +145,7 @@ class ImageDataModule(ScanDataModule):
             {"geometry": settings_of(self.geometry)} if self.geometry else {"views": self.views, "arc_deg": self.arcs}
         )
         return protocol | {
-            "data": self.credit or ("generated phantoms" if self.folder is None else "a folder of images"),
+            "data": self.credit or ("generated phantoms" if self._loaded is None else "a set of images"),
             "training_images": len(self.training_indices),
             "image_shape": self.shape,
             "noise": self.noise,

@@ -13,7 +13,7 @@ from lightning_modules.data.folder import ImageFolder
 from wtv_torch import Geometry, InputError, Measurement, Projector
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.geometry.rays import axis_distances
-from wtv_torch.operators.projector import full_precision
+from wtv_torch.operators.linear_maps import full_precision
 from wtv_torch.parameters.error import quick_error
 from wtv_torch.simulation.draws import chance, uniform
 from wtv_torch.simulation.objects import random_drawing, random_object

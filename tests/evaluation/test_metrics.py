@@ -18,9 +18,13 @@ def test_metrics_match_scikit_image_slice_by_slice():
             image, reference, data_range=1, gaussian_weights=True, use_sample_covariance=False
         )
         with torch.autocast("cpu", torch.bfloat16):
-            assert float(ssim(images, truth)[index]) == pytest.approx(expected, abs=1e-4)
+            assert float(ssim(images, truth, 1)[index]) == pytest.approx(expected, abs=1e-4)
         expected = skimage.metrics.peak_signal_noise_ratio(reference, image, data_range=1)
-        assert float(psnr(images, truth)[index]) == pytest.approx(expected, abs=1e-3)
+        assert float(psnr(images, truth, 1)[index]) == pytest.approx(expected, abs=1e-3)
+        expected = skimage.metrics.peak_signal_noise_ratio(
+            reference, image, data_range=reference.max() - reference.min()
+        )
+        assert float(psnr(0.02 * images, 0.02 * truth)[index]) == pytest.approx(expected, abs=1e-3)
         expected = skimage.metrics.normalized_root_mse(reference, image)
         assert float(relative_error(images, truth)[index]) == pytest.approx(expected, rel=1e-4)
 

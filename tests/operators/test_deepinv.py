@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from wtv_torch import FanBeamGeometry, Projector, random_phantoms, relative_error, to_deepinv
+from wtv_torch import FanBeamGeometry, InputError, Projector, random_phantoms, relative_error, to_deepinv
 
 deepinv = pytest.importorskip("deepinv", reason="needs its own environment: make test-deepinv")
 PROJECTOR = Projector(FanBeamGeometry.standard(32, 60))
@@ -28,3 +28,12 @@ def test_noise_models_and_gradients_pass_through():
     assert float((noisy.detach() - PROJECTOR(IMAGES)).std()) == pytest.approx(0.5, rel=0.05)
     noisy.sum().backward()
     torch.testing.assert_close(images.grad, PROJECTOR.adjoint(torch.ones_like(noisy)))
+
+
+def test_angles_are_taken_and_kept_and_no_other_argument_is_ignored():
+    physics, angles = to_deepinv(PROJECTOR, noise_model=deepinv.physics.GaussianNoise(0.5)), torch.rand(60)
+    other = Projector(PROJECTOR.geometry.with_poses(angles))
+    assert torch.equal(sinogram := physics(IMAGES, angles=angles, sigma=0.0), other(IMAGES))
+    assert torch.equal(physics.A_adjoint(sinogram), other.adjoint(sinogram))
+    with pytest.raises(InputError, match="and not theta"):
+        physics.A(IMAGES, theta=angles)

@@ -2,7 +2,9 @@
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -12,11 +14,29 @@ from wtv_torch.core.errors import InputError
 
 PerSlice = float | Tensor
 """One number for all slices, or a tensor with one value a slice."""
+_waits = ContextVar("waits", default=True)
 
 
 def holds(condition: Tensor) -> bool:
     """Whether a condition is true everywhere. Meta tensors have no values to object to."""
     return condition.is_meta or bool(condition.all())
+
+
+@contextmanager
+def without_waiting() -> Iterator[None]:
+    """In here, values are checked on a CPU alone: the host would have to wait for any other device."""
+    token = _waits.set(False)
+    try:
+        yield
+    finally:
+        _waits.reset(token)
+
+
+def is_checked(tensor: Tensor) -> bool:
+    """Whether its values are looked at. A graph that is being traced has none."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return tensor.is_cpu or (_waits.get() and not tensor.is_meta)
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
@@ -57,7 +77,7 @@ def check_slices(name: str, tensor: Tensor, shape: Sequence[int] | None = None) 
 
 def check_finite(name: str, tensor: Tensor) -> None:
     # A sum is one cheap pass, and is finite only if every term is.
-    if not holds(tensor.sum().isfinite()) and (count := int((~tensor.isfinite()).sum())):
+    if is_checked(tensor) and not tensor.sum().isfinite() and (count := int((~tensor.isfinite()).sum())):
         raise InputError(f"{name} holds {count} NaN or infinite values")
 
 
@@ -70,11 +90,13 @@ def promote_half(tensor: Tensor) -> Tensor:
 def per_slice(name: str, value: PerSlice, slices: Tensor, *, positive: bool = False) -> Tensor:
     """`value` as a checked, non-negative tensor with the batch shape, dtype and device of `slices`."""
     batch = slices.shape[:-2]
-    values = torch.as_tensor(value, dtype=slices.dtype, device=None if torch.is_tensor(value) else "cpu")
-    if not holds(values.isfinite() & (values > 0 if positive else values >= 0)):
+    values = (
+        value.to(slices.dtype) if isinstance(value, Tensor) else torch.tensor(value, dtype=slices.dtype, device="cpu")
+    )
+    if is_checked(values) and not (values.isfinite() & (values > 0 if positive else values >= 0)).all():
         raise InputError(f"{name} must be finite and {'positive' if positive else 'not negative'}, got {value}")
     values = values.to(slices.device)
-    if values.numel() == batch.numel():
+    if values.ndim and values.numel() == batch.numel():
         return values.reshape(batch)
     try:
         return values.expand(batch)
@@ -98,7 +120,7 @@ def matching_slices(name: str, tensor: Tensor, shape: Sequence[int], like: Tenso
     if tensor.device != like.device:
         raise InputError(f"{name} is on {tensor.device}, but the sinogram is on {like.device}")
     check_finite(name, tensor)
-    if not signed and tensor.numel() and not holds(tensor.amin() >= 0):
+    if not signed and tensor.numel() and is_checked(tensor) and tensor.amin() < 0:
         raise InputError(f"{name} must not be negative")
     try:
         return tensor.to(like.dtype).expand(*like.shape[:-2], *shape)

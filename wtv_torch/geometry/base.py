@@ -3,10 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
@@ -20,6 +23,9 @@ class Geometry(ABC):
     x points right, y up, row 0 is on top, and the rotation axis is the centre of the image. At angle t (radians) the
     beam runs along `(-sin t, cos t)`, and cell k lies at `(k - (cells - 1) / 2) * detector_spacing + detector_offset`
     along the detector, which points along `(cos t, sin t)`. All lengths share one unit.
+
+    Angles that are a parameter, or require a gradient, are learned: a `Projector` reads them at each call. A
+    `DataLoader` collates geometries into a list.
     """
 
     beam: ClassVar[str]
@@ -45,7 +51,7 @@ class Geometry(ABC):
             detector_count=whole_number("detector_count", detector_count),
             detector_spacing=checked_length("detector_spacing", detector_spacing),
             pixel_size=checked_length("pixel_size", pixel_size),
-            detector_offset=finite_number("detector_offset", detector_offset),
+            detector_offset=constant("detector_offset", detector_offset),
         )
         limits.check_limit("detector_count", self.detector_count, limits.MAX_CELLS)
         limits.check_limit("views times cells", self.views * self.detector_count, limits.MAX_RAYS)
@@ -73,6 +79,19 @@ class Geometry(ABC):
         """The same beam on a flat detector that spans at least the same rays."""
         return self
 
+    @cached_property
+    def learned(self) -> Tensor | None:
+        """The angles or the vectors as they were given, if they are learned."""
+        return getattr(self.angles, "learned", None)
+
+    def with_poses(self, poses: Any) -> Self:
+        """The same scanner at other angles; or under other vectors, if it has those."""
+        return replace(self, angles=poses)
+
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Itself, since it serves every device. Lightning calls this on each part of a batch."""
+        return self
+
     @property
     def views(self) -> int:
         return len(self.angles)
@@ -98,7 +117,7 @@ class Geometry(ABC):
 
     def select_views(self, views: slice | list[int]) -> Self:
         """The geometry of `sinogram[..., views, :]`."""
-        return replace(self, angles=np.array(self.angles)[views].tolist())
+        return self.with_poses((np.array(self.angles) if self.learned is None else self.learned)[views])
 
     def with_cells(self, count: int, scale: float = 1.0, shift: float = 0.0) -> Self:
         """So many cells, `scale` times as wide, whose middle lies `shift` of the old ones further on."""
@@ -134,6 +153,33 @@ class Geometry(ABC):
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
+default_collate_fn_map[Geometry] = lambda geometries, **_: list(geometries)
+
+
+class _LearnedAngles(tuple[float, ...]):
+    """The values that a tensor had. As a geometry's field, it takes that tensor along through `replace`."""
+
+    learned: Tensor
+
+    def __eq__(self, other: object) -> bool:
+        return getattr(other, "learned", None) is self.learned and super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
+
+def is_learned(value: Any) -> bool:
+    return isinstance(value, Tensor) and (value.requires_grad or isinstance(value, torch.nn.Parameter))
+
+
+def constant(name: str, value: Any) -> float:
+    if is_learned(value):
+        raise InputError(f"{name} cannot be learned; detach it, or learn the vectors of a VectorGeometry")
+    return finite_number(name, value)
+
+
 def even_angles(views: int, arc_deg: float) -> np.ndarray:
     """`views` angles in radians, evenly spread over an arc whose end point is left out."""
     views = whole_number("views", views)
@@ -144,7 +190,7 @@ def even_angles(views: int, arc_deg: float) -> np.ndarray:
 
 
 def checked_length(name: str, value: Any) -> float:
-    length = finite_number(name, value)
+    length = constant(name, value)
     if length <= 0:
         raise InputError(f"{name} must be positive, got {length:g}")
     return length
@@ -161,10 +207,10 @@ def checked_shape(shape: Any) -> tuple[int, int]:
 
 
 def _angles(angles: Any) -> tuple[float, ...]:
-    if isinstance(angles, torch.Tensor):
-        angles = angles.detach().cpu().double().numpy()
+    if isinstance(angles, _LearnedAngles):
+        return angles
     try:
-        values = np.asarray(angles, dtype=np.float64)
+        values = np.asarray(angles.tolist() if isinstance(angles, Tensor) else angles, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError("angles must be a list of numbers") from None
     if values.ndim != 1 or values.size == 0:
@@ -172,4 +218,8 @@ def _angles(angles: Any) -> tuple[float, ...]:
     limits.check_limit("the number of views", values.size, limits.MAX_VIEWS)
     if not np.isfinite(values).all():
         raise InputError("angles holds NaN or infinite values")
-    return tuple(values.tolist())
+    if not is_learned(angles):
+        return tuple(values.tolist())
+    found = _LearnedAngles(values.tolist())
+    found.learned = angles
+    return found

@@ -9,8 +9,8 @@ import numpy as np
 
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.validation import finite_number, whole_number
-from wtv_torch.geometry.base import checked_length
+from wtv_torch.core.validation import whole_number
+from wtv_torch.geometry.base import checked_length, constant
 from wtv_torch.geometry.fan import FanBeamGeometry
 from wtv_torch.geometry.panel import Panel, covering
 
@@ -69,9 +69,9 @@ class ConeBeamGeometry(FanBeamGeometry, Panel):
         vars(self).update(
             detector_rows=whole_number("detector_rows", slices if detector_rows is None else detector_rows),
             row_spacing=checked_length("row_spacing", detector_spacing if row_spacing is None else row_spacing),
-            row_offset=finite_number("row_offset", row_offset),
+            row_offset=constant("row_offset", row_offset),
             slices=whole_number("slices", detector_rows if slices is None else slices),
-            slice_offset=finite_number("slice_offset", slice_offset),
+            slice_offset=constant("slice_offset", slice_offset),
         )
         limits.check_limit("detector_rows", self.detector_rows, limits.MAX_CELLS)
         limits.check_limit("slices", self.slices, limits.MAX_SLICES)

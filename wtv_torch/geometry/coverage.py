@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from wtv_torch.core.listening import warn_of
-from wtv_torch.core.validation import holds
+from wtv_torch.core.validation import holds, is_checked
 from wtv_torch.geometry.base import Geometry
 from wtv_torch.geometry.rays import axis_distances, fan_angles
 from wtv_torch.geometry.vectors import VectorGeometry
@@ -118,6 +118,8 @@ def warn_of_missing_data(geometry: Geometry, sinogram: Tensor, contrast: float =
             "and edges along them will be blurred or lost; scan those directions too, or check the angles",
             stacklevel=3,
         )
+    if not is_checked(sinogram):
+        return
     ends = sinogram.detach()[..., ends_that_matter(geometry)]
     # In a slice of air the ends are as high as the rest, and both are lost in the noise.
     noise = ends.diff(dim=-2).abs().mean(-2) if geometry.views > 1 else 0

@@ -9,8 +9,7 @@ import numpy as np
 
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.limits import MAX_CELLS
-from wtv_torch.core.validation import finite_number
-from wtv_torch.geometry.base import Geometry, checked_length, checked_shape, even_angles
+from wtv_torch.geometry.base import Geometry, checked_length, checked_shape, constant, even_angles
 
 DETECTORS = "flat", "curved"
 WIDEST_ARC_DEG = 80
@@ -49,7 +48,7 @@ class FanBeamGeometry(Geometry):
         super().__init__(image_shape, angles, detector_count, detector_spacing, pixel_size, detector_offset)
         vars(self).update(
             source_distance=checked_length("source_distance", source_distance),
-            detector_distance=finite_number("detector_distance", detector_distance),
+            detector_distance=constant("detector_distance", detector_distance),
             detector=detector,
         )
         if detector not in DETECTORS:

@@ -16,7 +16,7 @@ FORM = "one row a view, of 12 numbers for a panel or 6 for a slice"
 
 def checked_vectors(vectors: Any) -> np.ndarray:
     if isinstance(vectors, Tensor):
-        vectors = vectors.detach().cpu().double().numpy()
+        vectors = vectors.tolist()
     try:
         values = np.array(vectors, dtype=np.float64, order="C") + 0.0
     except (TypeError, ValueError):

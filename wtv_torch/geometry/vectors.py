@@ -7,10 +7,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from torch import Tensor
 
 from wtv_torch.core.errors import InputError, unknown_name
-from wtv_torch.geometry.base import Geometry, checked_length
+from wtv_torch.geometry.base import Geometry, checked_length, is_learned
 from wtv_torch.geometry.fan import FanBeamGeometry
 from wtv_torch.geometry.parallel import ParallelBeamGeometry
 from wtv_torch.geometry.poses import Poses, checked_vectors
@@ -27,8 +26,8 @@ class VectorGeometry(Geometry):
     Args:
         image_shape: The rows and columns of the grid, whose centre is at x = y = 0.
         vectors: (views, 12): the source, or a parallel ray's direction; the panel's middle; the step to the next cell;
-            and the step to the next row. For slices (views, 6), with no z and no rows. Projections are differentiable
-            in a tensor that requires a gradient.
+            and the step to the next row. For slices (views, 6), with no z and no rows. They can be learned, as
+            the angles of a `Geometry` can.
         detector_count: The cells in a row.
         beam: "cone" or "fan", which the width of `vectors` tells; or "parallel".
         pixel_size: In the unit of the vectors.
@@ -71,7 +70,7 @@ class VectorGeometry(Geometry):
                 )
             raise unknown_name("beam", beam, beams)
         poses = Poses.of(values, is_parallel=beam == "parallel")
-        learned = vectors if isinstance(vectors, Tensor) and vectors.requires_grad else None
+        learned = vectors if is_learned(vectors) else None
         vars(self).update(vectors=values, beam=beam or beams[0], poses=poses, learned=learned)
         spacing, offset = float(np.median(poses.spacings[0])), float(np.median(poses.offsets))
         super().__init__(image_shape, poses.angles, detector_count, spacing, pixel_size, offset)
@@ -83,8 +82,6 @@ class VectorGeometry(Geometry):
             )
 
     poses: Poses = field(init=False)
-    learned: Tensor | None = field(init=False)
-    """The vectors as they were given, if they require a gradient."""
 
     @classmethod
     def of(cls, geometry: Geometry, vectors: Any = None) -> "VectorGeometry":
@@ -132,7 +129,10 @@ class VectorGeometry(Geometry):
         return self.vectors.copy()
 
     def select_views(self, views: slice | list[int]) -> Self:
-        return replace(self, vectors=self.vectors[views])
+        return self.with_poses((self.vectors if self.learned is None else self.learned)[views])
+
+    def with_poses(self, poses: Any) -> Self:
+        return replace(self, vectors=poses)
 
     def with_cells(self, count: int, scale: float = 1.0, shift: float = 0.0) -> Self:
         return replace(self, detector_count=count, vectors=self._stepped(2, scale, shift))

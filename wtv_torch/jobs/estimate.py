@@ -93,6 +93,8 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
 def _steps(recipe: Recipe, geometry: Geometry) -> tuple[float, int]:
     """The iterations, and the network's passes, of a whole method on one grid."""
     method, sparseness = recipe.method, max(geometry.image_shape) / geometry.views
+    if method.iterates:
+        return recipe.notes.get("max_iterations", method.max_iterations), 0
     guesses = recipe.model.info.passes if recipe.model and method.is_guided else 0
     final = min(25 + 5 * sparseness, recipe.notes.get("max_iterations", math.inf)) * (method.penalty is not None)
     if recipe.notes.get("tolerance") == 0:

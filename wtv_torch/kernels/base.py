@@ -57,8 +57,12 @@ class Backend(ABC):
     def smear(self, sinogram: Tensor) -> Tensor:
         """FBP's back projection: each pixel sums the views at its shadow, over its depth squared.
 
-        The detector must be flat. This portable form is differentiable.
+        The detector must be flat.
         """
+        return self.smear_through(sinogram, self.shadow_maps)
+
+    def smear_through(self, sinogram: Tensor, shadow_maps: Tensor) -> Tensor:
+        """The portable `smear` of slices, which is differentiable in both."""
         rows, columns = self.geometry.image_shape
         views, cells = self.geometry.sinogram_shape
         row = torch.arange(rows, dtype=self.dtype, device=self.device)[:, None]
@@ -67,7 +71,7 @@ class Backend(ABC):
         table = padded.permute(2, 3, 0, 1).reshape(views * (cells + 3), -1)
         image = table.new_zeros(rows * columns, table.shape[1])
         for chunk in torch.arange(views, device=self.device).split(max(1, CHUNK_ELEMENTS // (4 * rows * columns))):
-            maps = self.shadow_maps[chunk][..., None, None]
+            maps = shadow_maps[chunk][..., None, None]
             scaled_cell, depth = (maps[:, :, 0] * row + maps[:, :, 1] * column + maps[:, :, 2]).flatten(2).unbind(1)
             position = (scaled_cell / depth + 1).clamp(0, cells + 1)
             left, fraction = position.long() + chunk[:, None] * (cells + 3), position.frac()

@@ -143,7 +143,14 @@ class Pipeline:
         measurement, method, guess = self.measurement, self.method, self.guess[slices]
         if method.penalty is None:
             none_run = guess.new_zeros(1 if measurement.projector.depth else len(guess), dtype=torch.long)
-            return Reconstruction(guess, none_run, none_run == 0)
+            if method.iterates is None:
+                return Reconstruction(guess, none_run, none_run == 0)
+            count = solver_options.pop("max_iterations", method.max_iterations)
+            if unused := [*solver_options, *["lam, eta or p"] * any(each is not None for each in (lam, eta, p))]:
+                raise InputError(f"sirt and cgls run for max_iterations, and take no {unused[0]}")
+            trust = None if measurement.ray_weights is None else measurement.ray_weights[slices]
+            image = method.iterates(measurement.projector, measurement.sinogram[slices], count, ray_weights=trust)
+            return Reconstruction(image, none_run + count, none_run == 0)
         if lam is None:
             lam = self.parameters()[0][slices]
         if eta is None:

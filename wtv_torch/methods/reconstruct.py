@@ -24,7 +24,9 @@ from wtv_torch.methods.volumes import Volume
 from wtv_torch.networks.storage import load_model, shipped_models
 from wtv_torch.networks.unrolled_model import AnyModel, UnrolledModel
 from wtv_torch.operators.fbp import warn_if_approximate
-from wtv_torch.operators.projector import Projector, checked_sinogram
+from wtv_torch.operators.linear_maps import refusing
+from wtv_torch.operators.projector import Projector, checked_sinogram, shaped_sinogram
+from wtv_torch.operators.samples import each_sample
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preparation.alignment import explain_misfit
@@ -36,6 +38,7 @@ from wtv_torch.preparation.survey import survey_volume
 from wtv_torch.solver.solve import Progress, as_volume
 
 ModelLike = str | os.PathLike[str] | AnyModel | Callable[[Tensor], Tensor]
+NOT_LEARNED = "reconstruct has no gradient in the geometry; use fbp or solve, or detach it"
 _shipped = functools.cache(load_model)
 """Kept, and with them their weights on the device."""
 
@@ -90,19 +93,36 @@ def reconstruct(
     method = resolve_method(method, model, stated=any(value is not None for value in (lam, eta, p)))
     if p is not None:
         check_p(p)
+    shaped_sinogram(projector, sinogram)
+    if projector.samples is not None:
+        if solver_options.get("callback"):
+            raise InputError("a callback needs a projector of one geometry")
+        axes = 3 if couple_slices or projector.depth else 2
+        per_sample = {
+            "lam": (lam, 0),
+            "eta": (eta, 0),
+            "error": (error, 0),
+            "start": (solver_options.pop("start", None), axes),
+        }
+        per_sample |= {"reference": (reference, axes), "ray_weights": (ray_weights, axes)}
+        shared: dict[str, Any] = solver_options | {"method": method, "p": p, "lower_bound": lower_bound, "check": check}
+        shared |= {"couple_slices": couple_slices, "slice_spacing": slice_spacing}
+        return each_sample(functools.partial(reconstruct, **shared), projector.samples, sinogram, axes, **per_sample)
     strategy = above(finite_number("lower_bound", lower_bound), finished)
     if couple_slices:
         projector = as_volume(projector, sinogram, slice_spacing)
-    if isinstance(projector, Projector) and isinstance(own := projector.geometry, VectorGeometry):
+    poses, projector = projector.poses, projector.fixed()
+    if isinstance(own := projector.geometry, VectorGeometry):
         projector = projector.for_geometry(own.circle or own)
-    if check and not method.solves and isinstance(projector, Projector):
+    if check and not method.solves:
         warn_if_approximate(projector.geometry)
-    if getattr(projector, "depth", None):
+    if projector.depth:
         sinogram, start = checked_sinogram(projector, sinogram), solver_options.pop("start", None)
         arrays = {"sinogram": sinogram, "ray_weights": ray_weights, "reference": reference, "start": start}
         one = functools.partial(_one_volume, projector, method, p, solver_options, strategy, check=check)
         numbers = {"lam": (lam, 0), "eta": (eta, 0), "error": (error, 0)}
-        return each_volume(one, sinogram.shape[:-3], **numbers, **{name: (each, 3) for name, each in arrays.items()})
+        result = each_volume(one, sinogram.shape[:-3], **numbers, **{name: (each, 3) for name, each in arrays.items()})
+        return replace(result, image=refusing(result.image, NOT_LEARNED, poses))
     measurement = measure(projector, sinogram, ray_weights, reference)
     if check:
         warn_of_missing_data(projector.geometry, measurement.sinogram)
@@ -125,6 +145,7 @@ def reconstruct(
     result = on_holding_grids(measurement, method, given, p, solver_options, strategy)
     if check and not (sinogram.is_meta or lower_bound):
         _warn_of_misfit(geometry, measurement.sinogram, measurement.ray_weights, result)
+    result.image = refusing(result.image, NOT_LEARNED, poses)
     return Reconstruction(**{name: unflatten(value) for name, value in vars(result).items()})
 
 

@@ -18,6 +18,7 @@ from wtv_torch.operators.weights import (
 )
 from wtv_torch.parameters.measurement import Measurement, Reconstructor
 from wtv_torch.parameters.rules import TV_RULE, Rule
+from wtv_torch.solver.algebraic import CGLS_ITERATIONS, SIRT_ITERATIONS, cgls, sirt
 from wtv_torch.solver.penalty import Penalty
 
 GENERAL_RULE = Rule((1.0, 0.4, 0.0, 0.0), (-2.5, 0.3, 0.0, 0.0))
@@ -89,6 +90,8 @@ class Method:
     """Whether the guess is the model's `varied_guess`."""
     trust: Callable[[Measurement, Tensor], Trust] | Literal["model"] | None = None
     """A network that makes the whole problem from the guess and the data, in place of a rule and of eta."""
+    iterates: Callable[..., Tensor] | None = None
+    """For a method with no penalty: a function like `sirt`, which runs for `max_iterations` and makes the result."""
 
     @property
     def starts_from_guess(self) -> bool:
@@ -98,7 +101,7 @@ class Method:
     @property
     def is_guided(self) -> bool:
         """Whether the guess comes from a network, or from anywhere else but the scan."""
-        return self.guess not in (_pilot, _clamped_fbp, _truth, Measurement.fbp)
+        return self.guess not in (_pilot, _clamped_fbp, _truth, _nothing, Measurement.fbp)
 
     @property
     def solves(self) -> bool:
@@ -116,7 +119,7 @@ class Method:
 
     def needs_error(self, *, has_lam: bool) -> bool:
         """Whether the scan's error reaches the result, through a parameter or through the guess."""
-        if self.trust:
+        if self.trust or self.iterates:
             return False
         return self.guess is not Measurement.fbp if self.penalty is None else self.uses_eta or not has_lam
 
@@ -127,6 +130,11 @@ def _pilot(measurement: Measurement) -> Tensor:
 
 def _clamped_fbp(measurement: Measurement) -> Tensor:
     return measurement.fbp().clamp(min=0)
+
+
+def _nothing(measurement: Measurement) -> Tensor:
+    projector, sinogram = measurement.projector, measurement.sinogram
+    return sinogram.new_zeros(projector.depth.slices if projector.depth else len(sinogram), *projector.shapes[0][-2:])
 
 
 def _truth(measurement: Measurement) -> Tensor:
@@ -161,6 +169,8 @@ ROBUST_RULE = Rule((-0.1, 0.6, 0.0, 0.0), (-3.0, 0.3, 0.0, 0.0))
 
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
+    "sirt": Method(_nothing, None, max_iterations=SIRT_ITERATIONS, iterates=sirt),
+    "cgls": Method(_nothing, None, max_iterations=CGLS_ITERATIONS, iterates=cgls),
     "tv": Method(_pilot, unweighted, RULES["tv"]),
     "fbp-wl1": Method(_clamped_fbp, fixed_weights, RULES["fbp-wl1"]),
     "tv-wl1": Method(_pilot, fixed_weights, RULES["tv-wl1"]),

@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.listening import announce
 from wtv_torch.core.validation import whole_number
+from wtv_torch.networks.calling import on_sinogram
 from wtv_torch.networks.inputs import INPUTS, LATER_INPUTS, conditions, later_input
 from wtv_torch.networks.own import OwnNetwork, class_path_of
 from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.sections import Infer, in_sections, last_axes
 from wtv_torch.networks.unet import ResidualUNet
+from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import Rule
 from wtv_torch.solver.scales import image_level
@@ -68,7 +70,9 @@ class Model(nn.Module):
             self.network = ResidualUNet(info.channels, inputs, info.batch_norm)
         else:
             self.network = OwnNetwork(network, inputs)
-            self.info = replace(info, network=info.network or {"class_path": class_path_of(network), "init_args": {}})
+            self.info = replace(
+                info, network=info.network or {"class_path": class_path_of(self.network.module), "init_args": {}}
+            )
 
     def inputs(self, measurement: Measurement) -> Tensor:
         """What the network sees in its last pass. A coarser level's image stands in for the earlier ones."""
@@ -87,8 +91,20 @@ class Model(nn.Module):
         """The guess of one pass."""
         return self._infer(inputs, [[]])
 
-    def forward(self, measurement: Measurement) -> Tensor:
-        return self.network(self.inputs(measurement))[:, 0]
+    def forward(self, projector: Projector | Measurement, sinogram: Tensor | None = None) -> Tensor:
+        """The guess, from (..., views, cells) to (..., rows, columns); or that of a `Measurement`.
+
+        Gradients flow through the last pass. For slices alone; `reconstruct` takes volumes too.
+        """
+        if isinstance(projector, Measurement):
+            return self.network(self.inputs(projector))[:, 0]
+        return on_sinogram(self._of_slices, projector, sinogram)
+
+    def _of_slices(self, projector: Projector, sinogram: Tensor) -> Tensor:
+        if projector.depth:
+            raise InputError("this model takes a volume through `reconstruct`; give it as model, with method='net'")
+        scan = Measurement(projector, sinogram)
+        return self(scan.with_error() if "error" in self.info.inputs else scan)
 
     @torch.no_grad()
     def guess(self, measurement: Measurement) -> Tensor:

@@ -19,6 +19,7 @@ class OwnNetwork(nn.Module):
     It answers with the image, as (batch, 1, rows, columns).
     """
 
+    run: nn.Module
     reach = 2**30
     """Any input may act anywhere, so an image is never cut into bands."""
 
@@ -26,7 +27,9 @@ class OwnNetwork(nn.Module):
         super().__init__()
         if not isinstance(module, nn.Module):
             raise InputError(f"the network must be a torch.nn.Module, got {type(module).__name__}")
-        self.module, self.inputs = module, inputs
+        # A file is to hold the weights under their own names, and not under those of torch.compile's wrapper.
+        self.module, self.inputs = getattr(module, "_orig_mod", module), inputs
+        vars(self)["run"] = module
 
     def forward(self, images: Tensor, level: Tensor | float | None = None) -> Tensor:
         level, (rows, columns) = image_level(images[:, :1]) if level is None else level, images.shape[-2:]
@@ -34,7 +37,7 @@ class OwnNetwork(nn.Module):
         given = nn.functional.pad(images / divisor, (0, -columns % STRIDE, 0, -rows % STRIDE), mode="replicate")
         wanted, name = (len(given), 1, *given.shape[-2:]), class_path_of(self.module)
         try:
-            made = self.module(given)
+            made = self.run(given)
         except RuntimeError as error:
             if "channel" not in str(error):
                 raise

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from wtv_torch.operators.fbp import VALUES_AT_ONCE
-from wtv_torch.operators.projector import Projector, full_precision
+from wtv_torch.operators.linear_maps import full_precision
+from wtv_torch.operators.projector import Projector
 
 BANDS = 0.008, 0.016, 0.032, 0.06, 0.11, 0.18, 0.27, 0.38, 0.52, 0.72, 2.0
 """Their middles, in cycles a pixel. Those that the cells cannot resolve lie at `HIGHEST`."""

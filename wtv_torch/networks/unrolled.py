@@ -84,8 +84,8 @@ class UnrolledNetwork(nn.Module):
 
     def _improved(self, geometry: Geometry, factor: int, *seen: Tensor) -> Tensor:
         """A few slices, on pixels that are `factor` times as wide as the images'."""
-        before, *others = (_coarser(each, factor) for each in seen[:-1])
-        evidence = Evidence(*others, seen[-1])
+        before, *others = *(_coarser(each, factor) for each in seen[:-1]), seen[-1]
+        evidence = Evidence(*others)
         (image, detail, sharp, *rest), conditions, unit = evidence.shown(geometry, factor)
         inputs = torch.cat([image, detail, 2 * softsign((image - before) / unit), sharp, *rest], 1)
         free, of_sharp, of_consistent = self.unet(inputs, conditions).split(1, 1)

@@ -1,16 +1,19 @@
 """The unrolled network and its trust network, with all that is needed to use them."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from wtv_torch.networks.calling import on_sinogram
 from wtv_torch.networks.evidence import CONDITIONS, PIXELS_AT_ONCE
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.trust import Trust, TrustNetwork
 from wtv_torch.networks.unrolled import UnrolledNetwork
+from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
 
 INPUTS = "sinogram"
@@ -27,6 +30,11 @@ class UnrolledModel(nn.Module):
             {"guess": UnrolledNetwork(info.channels), "trust": TrustNetwork(info.trust_channels or ())}
         )
         self._placed = {name: PlacedWeights() for name in self.network}
+
+    def forward(self, projector: Projector, sinogram: Tensor | None = None) -> Tensor:
+        """The guess, from (..., views, cells) to (..., rows, columns); or likewise for volumes."""
+        guess = partial(self.network["guess"], ray_weights=None, full_passes=self.info.passes)
+        return on_sinogram(guess, projector, sinogram).clamp(min=0)
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""

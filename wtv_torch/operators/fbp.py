@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.limits import MAX_CELLS
 from wtv_torch.core.listening import warn_of
+from wtv_torch.core.validation import check_finite, without_waiting
 from wtv_torch.geometry import ConeBeamGeometry, Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.cone import STEEPEST_DEG
 from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc, warn_of_missing_data
@@ -21,7 +23,11 @@ from wtv_torch.geometry.rays import arc_cells, fan_angles
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import unpack
 from wtv_torch.kernels.volume import VolumeBackend
-from wtv_torch.operators.projector import Projector, apply_packed, checked_sinogram, full_precision
+from wtv_torch.operators.learned_fbp import learned_maps, learned_shares
+from wtv_torch.operators.library import register
+from wtv_torch.operators.linear_maps import apply_packed, full_precision, refusing
+from wtv_torch.operators.projector import Projector, empty_result, own_axes, projector_of, shaped_sinogram
+from wtv_torch.operators.samples import each_sample
 from wtv_torch.operators.smoothing import blurred
 
 VALUES_AT_ONCE = 2**23
@@ -43,12 +49,27 @@ def fbp(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
     For a cone beam this is FDK (Feldkamp, Davis and Kress, 1984), which is exact only in the source's plane. On
     an orbit that is no circle it is approximate, and a warning says so.
     """
-    sinogram = checked_sinogram(projector, sinogram)
+    sinogram = shaped_sinogram(projector, sinogram)
     if filter not in FILTERS:
         raise unknown_name("filter", filter, FILTERS)
-    warn_of_missing_data(projector.geometry, sinogram)
+    if projector.samples is not None:
+        return each_sample(partial(fbp, filter=filter), projector.samples, sinogram, len(projector.shapes[1]))
+    if projector.is_traced(sinogram):
+        return _fbp(sinogram, projector.poses, projector.scanner, filter)[0]
+    with without_waiting():
+        check_finite("sinogram", sinogram)
+        warn_of_missing_data(projector.geometry, sinogram)
     warn_if_approximate(projector.geometry)
     return filtered_backprojection(projector, sinogram, filter)
+
+
+_fbp = register(
+    "fbp",
+    "str filter -> Tensor",
+    lambda data, poses, scanner, filter: (filtered_backprojection(projector_of(poses, scanner), data, filter),),
+    lambda data, poses, scanner, filter: (empty_result(data, scanner, is_image=True),),
+    lambda data, poses, scanner, filter: {0: own_axes(scanner)},
+)
 
 
 def warn_if_approximate(geometry: Geometry) -> None:
@@ -64,13 +85,16 @@ def filtered_backprojection(projector: Projector, sinogram: Tensor, filter: str 
     shape = *sinogram.shape[: -len(rays)], *image_shape
     if not sinogram.numel():
         return sinogram.new_zeros(shape)
+    if (learned := projector.learned) and projector.depth:
+        image = filtered_backprojection(projector.fixed(), sinogram, filter)
+        return refusing(image, "FBP of a volume has no gradient in the geometry; use K.adjoint", learned.learned)
     if isinstance(geometry, VectorGeometry) and geometry.circle:
         projector = projector.for_geometry(geometry := geometry.circle)
     if isinstance(geometry, Panel):
         of_volume = _feldkamp if isinstance(geometry, ConeBeamGeometry) else _on_any_orbit
         volumes = [of_volume(projector, geometry, each, filter) for each in sinogram.reshape(-1, *rays)]  # type: ignore[arg-type]
         return (volumes[0] if len(volumes) == 1 else torch.stack(volumes)).reshape(shape)
-    return _filtered_and_smeared(projector, sinogram.reshape(-1, *rays[-2:]), filter).reshape(shape)
+    return _filtered_and_smeared(projector, sinogram.reshape(-1, *rays[-2:]), filter, learned).reshape(shape)
 
 
 def _feldkamp(projector: Projector, geometry: ConeBeamGeometry, projections: Tensor, filter: str) -> Tensor:
@@ -117,7 +141,7 @@ def _on_any_orbit(projector: Projector, geometry: VectorPanel, projections: Tens
     return wider.adjoint(fade * torch.cat(filtered)) / (seen + 1e-3 * seen.amax()).clamp(min=1e-30)
 
 
-def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str) -> Tensor:
+def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str, learned: Geometry | None = None) -> Tensor:
     geometry = projector.geometry
     balanced, padding = _balanced(geometry)
     backend = projector.for_geometry(balanced.on_flat_detector()).backend_for(slices)
@@ -126,6 +150,7 @@ def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str) -> 
         backend.constants[key] = [backend.table(table, torch.long if table.dtype == int else None) for table in tables]
     weights, response, *onto_flat = backend.constants[key]
     length = 2 * (len(response) - 1)
+    weights = weights * learned_shares(learned).to(weights)[:, None] if learned else weights
 
     def filtered(views: Tensor) -> Tensor:
         views = torch.fft.irfft(torch.fft.rfft(pad(views * weights, padding), length) * response, length)
@@ -135,7 +160,10 @@ def _filtered_and_smeared(projector: Projector, slices: Tensor, filter: str) -> 
     with full_precision(slices):
         parts = [filtered(part) for part in slices.split(max(1, VALUES_AT_ONCE // (geometry.views * length)))]
         packed = backend.pack(torch.cat(parts) if len(parts) > 1 else parts[0])
-        if not packed.requires_grad:
+        if learned:
+            changes = learned_maps(learned, lambda each: _padded(each, padding).on_flat_detector())
+            image = backend.smear_through(packed, backend.shadow_maps + changes.to(packed))
+        elif not packed.requires_grad:
             image = backend.smear(packed)
         elif hasattr(backend, "smear_adjoint"):
             image = apply_packed(packed, _Smear(backend), adjoint=False)  # type: ignore[arg-type]
@@ -161,9 +189,17 @@ def _balanced(geometry: Geometry) -> tuple[Geometry, tuple[int, int]]:
     """
     added = min(int(2 * abs(geometry.detector_offset) / geometry.detector_spacing), geometry.detector_count)
     added = min(added, MAX_CELLS - geometry.detector_count)
-    shift = math.copysign(added / 2, geometry.detector_offset)
-    longer = geometry.with_cells(geometry.detector_count + added, shift=-shift) if added else geometry
-    return longer, (added, 0) if shift > 0 else (0, added)
+    padding = (added, 0) if geometry.detector_offset > 0 else (0, added)
+    return _padded(geometry, padding), padding
+
+
+def _padded(geometry: Geometry, padding: tuple[int, int]) -> Geometry:
+    before, after = padding
+    return (
+        geometry.with_cells(geometry.detector_count + before + after, shift=(after - before) / 2)
+        if any(padding)
+        else geometry
+    )
 
 
 def view_weights(geometry: Geometry) -> np.ndarray:

@@ -1,31 +1,43 @@
 """The projector K and its adjoint, as a differentiable module."""
 
+import json
+from collections.abc import Sequence
+from dataclasses import astuple
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from wtv_torch.core.devices import device_name
 from wtv_torch.core.errors import InputError, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, promote_half
 from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.base import checked_length
+from wtv_torch.geometry.beams import geometry_from
 from wtv_torch.geometry.volume import Depth, own_depth
 from wtv_torch.kernels.base import Backend
-from wtv_torch.kernels.layout import lanes_last
-from wtv_torch.kernels.orbit import vectors_gradient
 from wtv_torch.kernels.selection import BACKENDS, create_backend
+from wtv_torch.operators.library import register
+from wtv_torch.operators.linear_maps import apply_packed
+from wtv_torch.operators.samples import each_sample
+from wtv_torch.operators.transforms import is_transformed
+
+NORM_TOLERANCE, MOST_POWERS = 1e-6, 200
 
 
 class Projector(nn.Module):
     """Line integrals through an image, by Joseph's method, on the device of the input.
 
-    `K(image)` takes (..., rows, columns) to (..., views, cells), and `K.adjoint` is its exact transpose. Both have
-    derivatives of every order. `backend` is "auto", for the fastest that works here, or one of "triton", "native",
-    "sparse", "streaming" and "torch-radon". A cone beam takes (..., slices, rows, columns) to
-    (..., detector_rows, views, cells), by "triton", "native" or "streaming"; and so do vectors with a panel.
+    `K(image)` takes (..., rows, columns) to (..., views, cells), and `K.adjoint` is its exact transpose. A cone beam
+    takes (..., slices, rows, columns) to (..., detector_rows, views, cells), and so do vectors with a panel. Both have
+    derivatives of every order in their input, and a first one in learned angles or vectors.
+
+    Args:
+        geometry: The scanner; or a list of scanners with the same shapes, one for each sample of the first axis.
+        backend: "auto", for the fastest that works here; "triton", "native" or "streaming"; or for slices "sparse" or
+            "torch-radon".
 
     >>> from wtv_torch import FanBeamGeometry
     >>> K = Projector(FanBeamGeometry.standard(size=32, views=10))
@@ -33,18 +45,44 @@ class Projector(nn.Module):
     torch.Size([3, 10, 64])
     """
 
-    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
+    shapes: tuple[tuple[int, ...], tuple[int, ...]]
+    """The last axes of what it projects, and of the result."""
+    depth: Depth | None
+
+    def __init__(self, geometry: Geometry | Sequence[Geometry], backend: str = "auto") -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry):
-            kinds = "a FanBeamGeometry, a ParallelBeamGeometry, a ConeBeamGeometry or a VectorGeometry"
-            raise InputError(f"geometry must be {kinds}, got {type(geometry).__name__}")
         if backend != "auto" and backend not in BACKENDS:
             raise unknown_name("backend", backend, ["auto", *BACKENDS])
-        self.geometry = geometry
         self.backend = backend
-        self.depth = own_depth(geometry)
+        self.samples: Any = None
         self._backends: dict[tuple[torch.device, torch.dtype], Backend] = {}
         self._relatives: dict[Geometry, Projector] = {}
+        if isinstance(geometry, list | tuple) and geometry and all(isinstance(each, Geometry) for each in geometry):
+            self._set_samples([Projector(each, backend) for each in geometry])
+        elif isinstance(geometry, Geometry):
+            self._geometry, self._is_learned = geometry, geometry.learned is not None
+            self.poses = torch.tensor(_poses(geometry), device="cpu") if geometry.learned is None else geometry.learned
+            self._set_depth(own_depth(geometry))
+        else:
+            kinds = "a FanBeamGeometry, a ParallelBeamGeometry, a ConeBeamGeometry, a VectorGeometry or a list of them"
+            raise InputError(f"geometry must be {kinds}, got {type(geometry).__name__}")
+
+    @property
+    def geometry(self) -> Geometry:
+        """With the values that its learned angles or vectors have now."""
+        if self.samples is not None:
+            raise InputError("this takes a projector of one geometry; call it for each sample")
+        if self._is_learned and (
+            self._geometry.learned is not self.poses or not np.array_equal(self.poses.tolist(), _poses(self._geometry))
+        ):
+            # The backends hold tables of the old ones.
+            self._geometry, self._backends, self._relatives = self._geometry.with_poses(self.poses), {}, {}
+        return self._geometry
+
+    @property
+    def learned(self) -> Geometry | None:
+        """The geometry, if gradients are to flow to it."""
+        return self.geometry if self._is_learned and self.poses.requires_grad and torch.is_grad_enabled() else None
 
     def forward(self, image: Tensor) -> Tensor:
         return self._linear_map("image", image, adjoint=False)
@@ -52,11 +90,33 @@ class Projector(nn.Module):
     def adjoint(self, sinogram: Tensor) -> Tensor:
         return self._linear_map("sinogram", sinogram, adjoint=True)
 
+    @torch.no_grad()
+    def norm(self, device: torch.device | str = "cpu") -> float:
+        """The largest singular value, by power iteration on that device. Gradient descent takes 1 / norm^2."""
+        if self.samples is not None:
+            return max(each.norm(device) for each in self.samples)
+        # No entry of K is negative, so an even image is close to its leading direction.
+        image, found = torch.ones(self.shapes[0], device=device), 0.0
+        for _ in range(MOST_POWERS):
+            rays = self(image / image.norm()) / self.geometry.pixel_size
+            if (size := float(rays.double().norm())) <= found * (1 + NORM_TOLERANCE):
+                break
+            image, found = self.adjoint(rays) / self.geometry.pixel_size, size
+        return found * self.geometry.pixel_size
+
+    def fixed(self) -> "Projector":
+        """With the geometry as it is now, and no gradient in it."""
+        return projector_of(self.poses.detach(), self.scanner) if self._is_learned else self
+
+    def is_traced(self, *values: Any) -> bool:
+        """Whether a call with these must go through a registered operator."""
+        return torch.compiler.is_compiling() or is_transformed(self.poses, *values)
+
     def backend_for(self, tensor: Tensor) -> Backend:
         """The backend that serves tensors like this one; its `name` tells what "auto" chose."""
-        key = tensor.device, tensor.dtype
+        geometry, key = self.geometry, (tensor.device, tensor.dtype)
         if key not in self._backends:
-            self._backends[key] = create_backend(self.backend, self.geometry, *key, self.depth)
+            self._backends[key] = create_backend(self.backend, geometry, *key, self.depth)
         return self._backends[key]
 
     def for_geometry(self, geometry: Geometry) -> "Projector":
@@ -65,8 +125,8 @@ class Projector(nn.Module):
             return self
         if geometry not in self._relatives:
             relative = Projector(geometry, self.backend)
-            if not isinstance(self.geometry, Panel):
-                relative.depth = relative.depth or self.depth
+            if self.depth and not (relative.depth or isinstance(self.geometry, Panel)):
+                relative._set_depth(self.depth)
             self._relatives = dict(list(self._relatives.items())[-5:]) | {geometry: relative}
         return self._relatives[geometry]
 
@@ -76,94 +136,96 @@ class Projector(nn.Module):
             return self
         projector, pixel = Projector(self.geometry, self.backend), self.geometry.pixel_size
         spacing = pixel if slice_spacing is None else checked_length("slice_spacing", slice_spacing)
-        projector.depth = Depth(slices, slices, pixel / spacing)
+        projector._set_depth(Depth(slices, slices, pixel / spacing))
         return projector
 
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The last axes of what it projects, and of the result."""
-        image, sinogram = self.geometry.image_shape, self.geometry.sinogram_shape
-        return ((self.depth.slices, *image), (self.depth.rows, *sinogram)) if self.depth else (image, sinogram)
-
     def extra_repr(self) -> str:
-        return f"{self.geometry}, backend={self.backend!r}"
+        return "" if self.samples else f"{self.geometry}, backend={self.backend!r}"
 
     def __getstate__(self) -> dict[str, Any]:
         # Backends hold pointers and sparse tensors, which cannot be copied. A copy builds its own.
         return self.__dict__ | {"_backends": {}, "_relatives": {}}
 
-    def _follow_vectors(self) -> None:
-        """An optimiser changes learned vectors in place, and the backends hold tables of the old ones."""
-        geometry = self.geometry
-        if not isinstance(geometry, VectorGeometry) or geometry.learned is None:
-            return
-        if not np.array_equal(geometry.learned.detach().cpu().double().numpy(), geometry.vectors):
-            self.geometry, self._backends, self._relatives = VectorGeometry.of(geometry, geometry.learned), {}, {}
+    def _set_samples(self, samples: list["Projector"]) -> None:
+        self.samples, self.shapes, self.depth = nn.ModuleList(samples), samples[0].shapes, samples[0].depth
+        for index, each in enumerate(samples):
+            if each.shapes != self.shapes:
+                raise InputError(f"geometry {index} has the shapes {each.shapes}, but the first has {self.shapes}")
+
+    def _set_depth(self, depth: Depth | None) -> None:
+        geometry = self._geometry
+        image, sinogram = geometry.image_shape, geometry.sinogram_shape
+        self.depth = depth
+        self.shapes = ((depth.slices, *image), (depth.rows, *sinogram)) if depth else (image, sinogram)
+        settings = geometry.as_dict() | {"beam": geometry.beam}
+        poses = "vectors" if isinstance(geometry, VectorGeometry) else "angles"
+        del settings[poses]
+        self.scanner = json.dumps([self.shapes, settings, poses, self.backend, depth and astuple(depth)])
+        """All but the `poses`, as registered operators take it."""
 
     def _linear_map(self, name: str, tensor: Tensor, *, adjoint: bool) -> Tensor:
-        self._follow_vectors()
         source_shape, target_shape = self.shapes[::-1] if adjoint else self.shapes
         tensor = promote_half(tensor)
         check_slices(name, tensor, source_shape)
+        if self.samples is not None:
+            return each_sample(
+                Projector.adjoint if adjoint else Projector.forward, self.samples, tensor, len(source_shape)
+            )
+        if self.is_traced(tensor):
+            return _project(tensor, self.poses, self.scanner, adjoint)[0]
         slices, shape = tensor.reshape(-1, *source_shape[-2:]), (*tensor.shape[: -len(source_shape)], *target_shape)
         if not len(slices):
             return tensor.new_zeros(shape)
-        result = _LinearMap.apply(slices, self.backend_for(tensor), adjoint).reshape(shape)
-        if isinstance(self.geometry, VectorGeometry) and self.geometry.learned is not None:
-            return _InVectors.apply(result, self.geometry.learned, tensor.detach(), self.geometry, adjoint)
-        return result
+        backend, learned = self.backend_for(tensor), self.learned
+        if learned and self.depth:
+            volumes = slices.split(source_shape[0])
+            return torch.cat([apply_packed(each, backend, adjoint=adjoint, learned=learned) for each in volumes]).view(
+                shape
+            )
+        return apply_packed(slices, backend, adjoint=adjoint, learned=learned).reshape(shape)
 
 
-def apply_packed(packed: Tensor, backend: Backend, *, adjoint: bool) -> Tensor:
-    """K or its adjoint on a packed stack, under autograd."""
-    return _LinearMap.apply(packed, backend, adjoint)
+def _poses(geometry: Geometry) -> np.ndarray:
+    return geometry.vectors if isinstance(geometry, VectorGeometry) else np.array(geometry.angles)
 
 
-class _LinearMap(torch.autograd.Function):
-    """The derivative of a linear map is its transpose, which is this function again. The stack may be packed."""
-
-    @staticmethod
-    def forward(stack: Tensor, backend: Backend, adjoint: bool) -> Tensor:
-        with full_precision(stack):
-            if stack.ndim == 3:
-                # Detached, or autograd would take the result for a view, and forbid changing it in place.
-                return backend.apply_to_slices(stack, adjoint=adjoint).detach()
-            return backend.apply(lanes_last(stack), adjoint=adjoint)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Backend, bool], output: Tensor) -> None:
-        _, ctx.backend, ctx.adjoint = inputs
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return apply_packed(gradients[0], ctx.backend, adjoint=not ctx.adjoint), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return apply_packed(tangents[0], ctx.backend, adjoint=ctx.adjoint)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
-        packed, backend, adjoint = inputs
-        tiles = packed.movedim(in_dims[0], 0).flatten(0, 1)
-        return apply_packed(tiles, backend, adjoint=adjoint).unflatten(0, (info.batch_size, -1)), 0
+def projector_of(poses: Tensor, scanner: str) -> Projector:
+    """That of a registered operator's arguments."""
+    if poses.requires_grad and torch.is_grad_enabled():
+        return _rebuilt(poses, scanner)
+    return _remembered(poses.detach().cpu().double().numpy().tobytes(), poses.shape, scanner)
 
 
-class _InVectors(torch.autograd.Function):
-    """Hands a projection or an adjoint on, and adds its first derivative in the geometry's vectors."""
+@lru_cache(maxsize=64)
+def _remembered(poses: bytes, shape: torch.Size, scanner: str) -> Projector:
+    return _rebuilt(np.frombuffer(poses).reshape(shape), scanner)
 
-    @staticmethod
-    def forward(ctx: Any, result: Tensor, vectors: Tensor, given: Tensor, geometry: Geometry, adjoint: bool) -> Tensor:
-        ctx.save_for_backward(vectors, given)
-        ctx.geometry, ctx.adjoint = geometry, adjoint
-        return result.clone()
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
-        (vectors, given), axes = ctx.saved_tensors, 3 if isinstance(ctx.geometry, Panel) else 2
-        pair = [each.reshape(-1, *(1, *each.shape[-axes:])[-3:]) for each in (given, gradient)]
-        return gradient, vectors_gradient(ctx.geometry, vectors, *pair[:: -1 if ctx.adjoint else 1]), None, None, None
+def _rebuilt(poses: Any, scanner: str) -> Projector:
+    _, settings, name, backend, depth = json.loads(scanner)
+    projector = Projector(geometry_from(**settings, **{name: poses}), backend)
+    projector._set_depth(depth and Depth(*depth))
+    return projector
+
+
+def empty_result(data: Tensor, scanner: str, *, is_image: bool) -> Tensor:
+    shape = json.loads(scanner)[0][not is_image]
+    return data.new_empty(*data.shape[: -len(shape)], *shape)
+
+
+def own_axes(scanner: str) -> int:
+    """How many a sinogram has besides its batch axes."""
+    return len(json.loads(scanner)[0][0])
+
+
+_project = register(
+    "project",
+    "bool adjoint -> Tensor",
+    lambda data, poses, scanner, adjoint: (projector_of(poses, scanner)._linear_map("data", data, adjoint=adjoint),),
+    lambda data, poses, scanner, adjoint: (empty_result(data, scanner, is_image=adjoint),),
+    lambda data, poses, scanner, adjoint: {0: own_axes(scanner)},
+    lambda gradient, poses, scanner, adjoint: torch.ops.wtv.project(gradient, poses, scanner, not adjoint),
+)
 
 
 def hardware(projector: Projector, device: torch.device) -> str:
@@ -172,17 +234,16 @@ def hardware(projector: Projector, device: torch.device) -> str:
     return f"{device_name(device)}, {backend.name} backend"
 
 
-def full_precision(tensor: Tensor) -> torch.autocast:
-    """A context in which autocast leaves this tensor's device alone."""
-    return torch.autocast("cpu" if tensor.is_meta else tensor.device.type, enabled=False)
-
-
 def checked_sinogram(projector: Projector, sinogram: Tensor) -> Tensor:
     """The sinogram, once it is known to be finite and to fit the projector."""
+    check_finite("sinogram", sinogram := shaped_sinogram(projector, sinogram))
+    return sinogram
+
+
+def shaped_sinogram(projector: Projector, sinogram: Tensor) -> Tensor:
+    """Likewise, with no look at its values."""
     if not isinstance(projector, Projector):
         raise InputError(f"the first argument must be a Projector, got {type(projector).__name__}")
-    projector._follow_vectors()
     sinogram = promote_half(sinogram)
     check_slices("sinogram", sinogram, projector.shapes[1])
-    check_finite("sinogram", sinogram)
     return sinogram

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc
 from wtv_torch.operators.fbp import VALUES_AT_ONCE, ramp_response, view_weights
-from wtv_torch.operators.projector import Projector, full_precision
+from wtv_torch.operators.linear_maps import full_precision
+from wtv_torch.operators.projector import Projector
 
 LEAST_COVERAGE = 0.2
 """A pixel that fewer of the views see is not amplified any further."""

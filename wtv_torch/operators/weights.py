@@ -1,12 +1,21 @@
 """From the edges of an image to weights for total variation."""
 
 import itertools
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.validation import PerSlice, check_finite, check_slices, finite_number, per_slice, promote_half
+from wtv_torch.core.validation import (
+    PerSlice,
+    check_finite,
+    check_slices,
+    finite_number,
+    per_slice,
+    promote_half,
+    without_waiting,
+)
 from wtv_torch.operators.gradient import differences, dot, gradient, squared_gradient
 from wtv_torch.operators.smoothing import blurred, smoothed
 
@@ -105,12 +114,13 @@ def gaussian_weights(image: Tensor, eta: Tensor, coupling: float | None = None) 
 
 
 def check_p(p: float) -> None:
-    if not 0 <= finite_number("p", p) <= 1:
+    if not (isinstance(p, float) and 0 <= p <= 1) and not 0 <= finite_number("p", p) <= 1:
         raise InputError(f"p must lie in [0, 1], got {p}")
 
 
 def _checked(guess: Tensor, eta: PerSlice) -> tuple[Tensor, Tensor]:
     guess = promote_half(guess)
     check_slices("guess", guess)
-    check_finite("guess", guess)
-    return guess, per_slice("eta", eta, guess, positive=True)[..., None, None]
+    with nullcontext() if torch.compiler.is_compiling() else without_waiting():
+        check_finite("guess", guess)
+        return guess, per_slice("eta", eta, guess, positive=True)[..., None, None]

@@ -10,6 +10,7 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import PerSlice, check_slices, finite_number
 from wtv_torch.geometry import Geometry, Panel
+from wtv_torch.operators.linear_maps import refusing
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.smoothing import blurred
 from wtv_torch.simulation.noise import add_noise, add_photon_noise, slice_norm, standard_normal
@@ -71,8 +72,10 @@ def simulate(
     """
     faults = faults or Faults()
     check_slices("images", images, source_shape(geometry, fair=fair))
-    is_cone = isinstance(geometry, Panel)
-    sinogram = projector_for(_finer(geometry) if fair else geometry)(images)
+    is_cone, scanner = isinstance(geometry, Panel), _finer(geometry) if fair else geometry
+    sinogram = projector_for(scanner)(images)
+    if scanner.learned is None:
+        sinogram = refusing(sinogram, "a fair simulation has no gradient in the vectors", geometry.learned)
     scan = {"reference": images}
     if fair:
         sinogram = _halved(sinogram, [-1, -3] if is_cone else [-1])

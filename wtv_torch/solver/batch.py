@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.layout import unpack
 from wtv_torch.kernels.records import Changes, Fused, Problem, State
@@ -25,9 +26,11 @@ class Batch:
     state: State
     _fused: Fused | None
 
-    def __init__(self, backend: Backend, problem: Problem, state: State, *, differentiable: bool) -> None:
-        self.backend = backend
-        self.differentiable = differentiable
+    def __init__(
+        self, backend: Backend, problem: Problem, state: State, *, differentiable: bool, learned: Geometry | None = None
+    ) -> None:
+        self.backend, self.learned = backend, learned
+        self.differentiable = differentiable or learned is not None
         self._load(problem, state)
 
     def advance(self, count: int, *, measure: bool) -> Changes | None:
@@ -36,7 +39,7 @@ class Batch:
             changes = self._fused(count, measure)
         else:
             # Not a method: the graph would hold this object, which holds the graph, and neither would be freed.
-            run = partial(_iterate, self.backend, self.problem, count, measure)
+            run = partial(_iterate, self.backend, self.learned, self.problem, count, measure)
             tensors = vars(self.state).values()
             self.state, changes = (
                 checkpoint(run, *tensors, use_reentrant=False) if self.differentiable else run(*tensors)
@@ -73,11 +76,11 @@ class Batch:
 
 
 def _iterate(
-    backend: Backend, problem: Problem, count: int, measure: bool, *tensors: Tensor
+    backend: Backend, learned: Geometry | None, problem: Problem, count: int, measure: bool, *tensors: Tensor
 ) -> tuple[State, Changes | None]:
     state = State(*tensors)
     for left in reversed(range(count)):
-        state, changes = iterate(backend, problem, state, measure=measure and not left)
+        state, changes = iterate(backend, problem, state, measure=measure and not left, learned=learned)
     return state, changes
 
 

@@ -3,18 +3,21 @@
 import torch
 from torch import Tensor
 
+from wtv_torch.geometry import Geometry
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.records import Changes, Problem, State
 from wtv_torch.operators.gradient import differences, differences_adjoint, dot
-from wtv_torch.operators.projector import apply_packed
+from wtv_torch.operators.linear_maps import apply_packed
 
 Dual = list[Tensor]
 
 
-def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool = False) -> tuple[State, Changes | None]:
+def iterate(
+    backend: Backend, problem: Problem, state: State, *, measure: bool = False, learned: Geometry | None = None
+) -> tuple[State, Changes | None]:
     """The next state, on packed stacks."""
     scales = 1 if problem.ray_scales is None else problem.ray_scales
-    force = apply_packed(state.data_dual * scales, backend, adjoint=True)
+    force = apply_packed(state.data_dual * scales, backend, adjoint=True, learned=learned)
 
     def moved(dual: Dual) -> Tensor:
         return (state.image - problem.primal_step * (force + differences_adjoint(dual, problem.coupling))).clamp(min=0)
@@ -27,7 +30,11 @@ def iterate(backend: Backend, problem: Problem, state: State, *, measure: bool =
     if not problem.sweeps:
         dual = _gradient_dual(problem, dual, extrapolated)
 
-    misfit = apply_packed(extrapolated, backend, adjoint=False) * scales - problem.sinogram - state.data_dual
+    misfit = (
+        apply_packed(extrapolated, backend, adjoint=False, learned=learned) * scales
+        - problem.sinogram
+        - state.data_dual
+    )
     unfiltered = state.unfiltered_dual
     if unfiltered is not None and problem.smooth_error is not None:
         misfit = misfit - problem.smooth_error * (unfiltered - state.data_dual)

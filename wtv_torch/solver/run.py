@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from wtv_torch.core.listening import announce
 from wtv_torch.kernels.records import Changes, Problem, State
-from wtv_torch.operators.projector import Projector, full_precision
+from wtv_torch.operators.linear_maps import full_precision
+from wtv_torch.operators.projector import Projector
 from wtv_torch.solver.batch import Batch
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.scales import Scales, scales_for
@@ -63,7 +64,7 @@ class Run:
         inputs = target, radii, anchor, start, smooth_error
         differentiable = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
         del radii, inputs
-        self.batch = Batch(backend, problem, state, differentiable=differentiable)
+        self.batch = Batch(backend, problem, state, differentiable=differentiable, learned=projector.learned)
 
         self.held = torch.arange(len(scales.level), device=sinogram.device)
         """The slices in the batch, some of which may have stopped."""

@@ -1,9 +1,12 @@
 """The solver as callers meet it: arguments in any batch shape, checked."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError, unknown_name
@@ -13,9 +16,20 @@ from wtv_torch.core.validation import (
     matching_slices,
     per_slice,
     whole_number,
+    without_waiting,
 )
 from wtv_torch.core.volumes import each_volume
-from wtv_torch.operators.projector import Projector, checked_sinogram, full_precision
+from wtv_torch.operators.library import register
+from wtv_torch.operators.linear_maps import full_precision
+from wtv_torch.operators.projector import (
+    Projector,
+    checked_sinogram,
+    empty_result,
+    own_axes,
+    projector_of,
+    shaped_sinogram,
+)
+from wtv_torch.operators.samples import each_sample
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.run import Run
 from wtv_torch.solver.scales import Scales, noise_rule, scales_for
@@ -23,6 +37,8 @@ from wtv_torch.solver.steps import STEP_RULES
 
 DEFAULT_TOLERANCE = 5e-4
 DEFAULT_MAX_ITERATIONS = 1000
+OWN_AXES = {"lam": 0, "weights": 2, "anchor": 2, "edges": 3, "ray_weights": 2, "smooth_error": 0, "start": 2}
+"""How many each of these arguments has for one slice."""
 
 
 @dataclass(frozen=True)
@@ -91,27 +107,76 @@ def solve(
             has a third component, as `edges` may; and what is said above of a slice holds for a volume.
         slice_spacing: The distance between coupled slices; the pixel's size if left out.
 
-    Gradients flow to every tensor argument, through the iterations that were run.
+    Gradients flow to every tensor argument and to a learned geometry, through the iterations that were run.
     """
+    sinogram = shaped_sinogram(projector, sinogram)
+    given: dict[str, Any] = dict(
+        zip(OWN_AXES, (lam, weights, anchor, edges, ray_weights, smooth_error, start), strict=True)
+    )
     options: dict[str, Any] = {
         "lower_bound": lower_bound,
         "max_iterations": max_iterations,
         "tolerance": tolerance,
         "steps": steps,
-        "callback": callback,
     }
+    is_volume = bool(couple_slices or projector.depth)
+    arguments = {name: (value, _axes(name, is_volume=is_volume)) for name, value in given.items()}
+    if slice_spacing is not None and (projector.depth or not couple_slices):
+        raise InputError("slice_spacing is that of a fan or parallel stack under couple_slices; leave it out")
+    if projector.samples is not None:
+        if callback:
+            raise InputError("a callback needs a projector of one geometry")
+        one = partial(solve, **options, couple_slices=couple_slices, slice_spacing=slice_spacing)
+        return each_sample(one, projector.samples, sinogram, 2 + is_volume, **arguments)
+    if projector.is_traced(sinogram, *given.values()):
+        if callback or callable(weights):
+            raise InputError("torch.compile and torch.func take no callback, and weights that are a tensor")
+        tensors = [
+            each if each is None or isinstance(each, Tensor) else sinogram.new_tensor(each) for each in given.values()
+        ]
+        scanner = projector.poses, projector.scanner
+        return Solution(*_solve(sinogram, *scanner, *tensors, *options.values(), couple_slices, slice_spacing))
     if couple_slices:
         projector = as_volume(projector, sinogram, slice_spacing)
 
     def run(sinogram: Tensor, lam: PerSlice | None, weights: Any, anchor: Any, edges: Any, **rest: Any) -> Solution:
-        return minimise(projector, sinogram, lam, Penalty(weights, anchor, edges), **rest, **options)
+        return minimise(projector, sinogram, lam, Penalty(weights, anchor, edges), **rest, **options, callback=callback)
 
-    arrays = {"sinogram": sinogram, "weights": weights, "anchor": anchor, "ray_weights": ray_weights, "start": start}
-    arguments: dict[str, Any] = {name: (array, 3) for name, array in arrays.items()}
-    arguments |= {"edges": (edges, 4), "lam": (lam, 0), "smooth_error": (smooth_error, 0)}
-    if getattr(projector, "depth", None):
-        return each_volume(run, checked_sinogram(projector, sinogram).shape[:-3], **arguments)
-    return run(**{name: value for name, (value, _) in arguments.items()})
+    with nullcontext() if tolerance else without_waiting():
+        if is_volume:
+            return each_volume(run, sinogram.shape[:-3], sinogram=(sinogram, 3), **arguments)
+        return run(sinogram, **given)
+
+
+def _axes(name: str, *, is_volume: bool) -> int:
+    return OWN_AXES[name] and OWN_AXES[name] + is_volume
+
+
+def _solved(sinogram: Tensor, poses: Tensor, scanner: str, *rest: Any) -> tuple[Tensor, ...]:
+    names = *OWN_AXES, "lower_bound", "max_iterations", "tolerance", "steps", "couple_slices", "slice_spacing"
+    return tuple(vars(solve(projector_of(poses, scanner), sinogram, **dict(zip(names, rest, strict=True)))).values())
+
+
+def _empty_solution(sinogram: Tensor, poses: Tensor, scanner: str, *rest: Any) -> tuple[Tensor, ...]:
+    solves = sinogram.shape[: -_own_axes(sinogram, poses, scanner, *rest)[0]]
+    figures = (sinogram.new_empty(solves, dtype=dtype) for dtype in (torch.long, torch.bool, sinogram.dtype))
+    return empty_result(sinogram, scanner, is_image=True), *figures
+
+
+def _own_axes(sinogram: Tensor, poses: Tensor, scanner: str, *rest: Any) -> dict[int, int]:
+    is_volume = rest[-2] or own_axes(scanner) == 3
+    return {0: 2 + is_volume} | {place: _axes(name, is_volume=is_volume) for place, name in enumerate(OWN_AXES, 3)}
+
+
+_solve = register(
+    "solve",
+    "".join(f"Tensor? {name}, " for name in OWN_AXES)
+    + "float lower_bound, SymInt max_iterations, float tolerance, str? steps, bool couple_slices, float? slice_spacing"
+    + " -> (Tensor, Tensor, Tensor, Tensor)",
+    _solved,
+    _empty_solution,
+    _own_axes,
+)
 
 
 def as_volume(projector: Projector, sinogram: Tensor, slice_spacing: float | None) -> Projector:
