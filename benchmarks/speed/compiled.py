@@ -34,7 +34,9 @@ def launches(geometry: Geometry, slices: int, dtype: torch.dtype = torch.float32
     backend.run, projector.backend_for = record, lambda tensor: backend  # type: ignore[method-assign]
     solve(projector, sinogram, max_iterations=1)
     if not (geometry.arc_radius or is_orbit):
-        backend.smear(backend.pack(sinogram))
+        image = backend.smear(backend.pack(sinogram))
+        if not projector.depth:
+            backend.smear_adjoint(image)
     return launched
 
 

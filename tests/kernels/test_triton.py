@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.helpers import BEAMS, ROOT, dense, distance, small_scan, turn, with_beam
-from wtv_torch import BackendError, BackendWarning, FanBeamGeometry, Projector, reconstruct, solve
+from wtv_torch import BackendError, BackendWarning, FanBeamGeometry, Projector, fbp, reconstruct, solve
 from wtv_torch.kernels import selection, self_check
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.self_check import GEOMETRY, Trial, check_against_portable
@@ -49,11 +49,12 @@ def test_compiled_kernels_are_lean_and_have_no_atomics_or_barriers_in_loops():
         "project",
         "backproject",
         "smear",
+        "smear_adjoint",
         "primal_step",
         "gradient_step",
         "data_step",
     }
-    assert found["cone"].keys() == found["four"].keys() - {"lay_out"} == found["orbit"].keys() | {"smear"}
+    assert found["cone"].keys() == found["four"].keys() - {"lay_out", "smear_adjoint"} == found["orbit"].keys() | {"smear"}
     for case, kernels in found.items():
         for name, figures in kernels.items():
             assert figures["spills"] == figures["atomics"] == 0, name
@@ -78,6 +79,31 @@ def test_the_running_sums_are_the_filter(views):
     impulse = np.eye(32, dtype="float32")[0]
     tail = ((impulse * powers[:, :32]).cumsum(1) * powers[:, 32:64]).sum(0)
     np.testing.assert_allclose(tail + impulse * (tail + 2 * half_centre), ramp.taps(32), atol=1e-6)
+
+
+@pytest.mark.parametrize("beam", BEAMS)
+def test_a_geometry_for_each_sample_takes_one_launch(beam, monkeypatch):
+    scanners = [(0, 1.0, 40.0), (17, 0.8, 20.0), (50, 1.2, 90.0)]
+    fans = [
+        FanBeamGeometry((7, 9), turn(3, 180, first), 24, spacing, source, 9.0) for first, spacing, source in scanners
+    ]
+    geometries, device = [with_beam(fan, beam) for fan in fans], "cuda" if torch.cuda.is_available() else "cpu"
+    joint, apart, images = Projector(geometries, "triton"), Projector(geometries, "streaming"), torch.rand(3, 2, 7, 9)
+    assert distance(sinograms := joint(images.to(device)), apart(images)) < 1e-5
+    launches, run = [], backend.Launcher.run
+    monkeypatch.setattr(backend.Launcher, "run", lambda *given: launches.append(run(*given)))
+    assert distance(joint.adjoint(sinograms), apart.adjoint(sinograms.cpu())) < 1e-5
+    assert len(launches) == 1
+
+
+@pytest.mark.parametrize(("beam", "spacing"), [("flat", 0.6), ("flat", 3.5), ("parallel", 1.3), ("curved", 1.0)])
+def test_fbps_gradient_has_a_kernel(beam, spacing):
+    geometry = with_beam(FanBeamGeometry((6, 8), turn(5, 360, 9), int(16 / spacing), spacing, 14.0, 5.0), beam)
+    weights, found = torch.randn(6, 8), []
+    for name, device in ("triton", "cuda" if torch.cuda.is_available() else "cpu"), ("streaming", "cpu"):
+        sinogram = torch.zeros(geometry.sinogram_shape, device=device, requires_grad=True)
+        found += torch.autograd.grad(fbp(Projector(geometry, name), sinogram), sinogram, weights.to(device))
+    assert distance(*found) < 1e-5
 
 
 def test_the_first_use_check_names_a_wrong_or_failing_kernel():

@@ -1,7 +1,7 @@
 """What every backend offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -79,6 +79,10 @@ class Backend(ABC):
             weights = torch.cat([(1 - fraction) / depth**2, fraction / depth**2]).T
             image = image + torch.nn.functional.embedding_bag(taps, table, per_sample_weights=weights, mode="sum")
         return image.view(rows, columns, *sinogram.shape[:2]).permute(2, 3, 0, 1)
+
+    def for_samples(self, geometries: Sequence[Geometry]) -> "Backend | None":
+        """One that projects equal runs of slices through these in one launch, if this backend has such kernels."""
+        return None
 
     def fuse(self, problem: Problem, state: State) -> Fused | None:
         """The solver's iteration on `state` in place, if this backend has kernels for it."""

@@ -48,7 +48,10 @@ def _projections(candidate: Backend, portable: Backend, random: Random) -> Itera
     yield "projection", candidate.apply(image, adjoint=False), portable.apply(image, adjoint=False)
     yield "adjoint", candidate.apply(sinogram, adjoint=True), portable.apply(sinogram, adjoint=True)
     if not (candidate.geometry.arc_radius or isinstance(candidate.geometry, VectorGeometry)):
-        yield "FBP back projection", candidate.smear(sinogram), portable.smear(sinogram)
+        yield "FBP back projection", candidate.smear(sinogram), (smeared := portable.smear(sinogram))
+        if hasattr(candidate, "smear_adjoint"):
+            products = (candidate.smear_adjoint(image) * sinogram).sum((2, 3)), (smeared * image).sum((2, 3))
+            yield "FBP gradient", *products
 
 
 def check_against_portable(trial: Trial, comparisons: Comparisons = _projections) -> str | None:

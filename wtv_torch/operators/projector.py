@@ -152,6 +152,17 @@ class Projector(nn.Module):
             if each.shapes != self.shapes:
                 raise InputError(f"geometry {index} has the shapes {each.shapes}, but the first has {self.shapes}")
 
+    def _has_joint_backend(self, tensor: Tensor) -> bool:
+        """Whether one launch can serve all samples of this batch."""
+        first, key = self.samples[0], (tensor.device, tensor.dtype)
+        if self.depth or first.is_traced(tensor) or any(each._is_learned for each in self.samples):
+            return False
+        if key not in self._backends:
+            if not (joint := first.backend_for(tensor).for_samples([each.geometry for each in self.samples])):
+                return False
+            self._backends[key] = joint
+        return tensor.ndim > 2 and len(tensor) == len(self.samples)
+
     def _set_depth(self, depth: Depth | None) -> None:
         geometry = self._geometry
         image, sinogram = geometry.image_shape, geometry.sinogram_shape
@@ -167,15 +178,17 @@ class Projector(nn.Module):
         source_shape, target_shape = self.shapes[::-1] if adjoint else self.shapes
         tensor = promote_half(tensor)
         check_slices(name, tensor, source_shape)
-        if self.samples is not None:
+        if self.samples is not None and not self._has_joint_backend(tensor):
             return each_sample(
                 Projector.adjoint if adjoint else Projector.forward, self.samples, tensor, len(source_shape)
             )
-        if self.is_traced(tensor):
+        if self.samples is None and self.is_traced(tensor):
             return _project(tensor, self.poses, self.scanner, adjoint)[0]
         slices, shape = tensor.reshape(-1, *source_shape[-2:]), (*tensor.shape[: -len(source_shape)], *target_shape)
         if not len(slices):
             return tensor.new_zeros(shape)
+        if self.samples is not None:
+            return apply_packed(slices, self._backends[tensor.device, tensor.dtype], adjoint=adjoint).reshape(shape)
         backend, learned = self.backend_for(tensor), self.learned
         if learned and self.depth:
             volumes = slices.split(source_shape[0])

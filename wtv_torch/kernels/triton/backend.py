@@ -1,31 +1,33 @@
 """Launching the Triton kernels."""
 
 import contextlib
+import copy
 import functools
 import math
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import triton
 from torch import Tensor
 
 from wtv_torch.core.errors import BackendError
 from wtv_torch.geometry import Geometry
-from wtv_torch.geometry.rays import arc_cells, ray_table
+from wtv_torch.geometry.rays import arc_cells, ray_table, shadow_maps
 from wtv_torch.kernels.base import Backend
 from wtv_torch.kernels.detector_filter import DetectorFilter
-from wtv_torch.kernels.layout import empty_packed
+from wtv_torch.kernels.layout import empty_packed, lanes_last
 from wtv_torch.kernels.native.compiler import find_compiler
 from wtv_torch.kernels.records import Changes, Fused, Problem, State
 from wtv_torch.kernels.self_check import Trial, check_against_portable
 from wtv_torch.kernels.triton import iteration, projection
-from wtv_torch.kernels.triton.tables import filter_powers, hats, tap_groups
+from wtv_torch.kernels.triton.tables import filter_powers, hats, pixels_a_ray, tap_groups
 
 WARP = 32
-BLOCKS = {"project": 2 * WARP, "data_step": WARP}
+BLOCKS = {"project": 2 * WARP, "smear_adjoint": 2 * WARP, "data_step": WARP}
 """Threads a program, where that is not four warps. Small programs spread one slice's few rays over the whole GPU."""
 VECTOR_BYTES, VECTOR_VALUES = 16, 4
 
@@ -54,29 +56,53 @@ class UncheckedTritonBackend(Backend, Launcher):
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype, taps: int | None = None) -> None:
         super().__init__(geometry, device, dtype)
-        rays = ray_table(geometry)
-        self._rays = self.table(rays.steep, torch.int8), *map(self.table, (rays.intercept, rays.slope, rays.length))
-        self._hats = self.table(hats(rays)), self.shadow_maps, self.table(arc_cells(geometry))
+        self._load([geometry])
         self._sizes = *geometry.image_shape, *geometry.sinogram_shape
         self._filters: dict[DetectorFilter, list[Tensor]] = {}
         groups, own = tap_groups(geometry)
         self._taps = taps or own
         self._groups = -(-groups * own // self._taps)
 
+    def for_samples(self, geometries: Sequence[Geometry]) -> Backend | None:
+        if any(bool(each.arc_radius) != bool(self.geometry.arc_radius) for each in geometries):
+            return None
+        taps = max(math.prod(tap_groups(each)) for each in geometries)
+        joint = copy.copy(self)
+        joint._load(geometries)
+        joint._groups = -(-taps // self._taps)
+        return joint if joint._groups * self._taps <= self.geometry.detector_count else None
+
+    def _load(self, geometries: Sequence[Geometry]) -> None:
+        tables = [ray_table(each) for each in geometries]
+        steep, *others = (np.stack([getattr(each, name) for each in tables]) for name in vars(tables[0]))
+        self._rays, self._scanners = (self.table(steep, torch.int8), *map(self.table, others)), len(geometries)
+        parts = map(hats, tables), map(shadow_maps, geometries), map(arc_cells, geometries)
+        self._hats = [self.table(np.stack(list(each))) for each in parts]
+
     def lanes(self, count: int) -> int:
-        return 1 if count == 1 else VECTOR_BYTES // self.dtype.itemsize
+        return 1 if count == 1 or self._scanners > 1 else VECTOR_BYTES // self.dtype.itemsize
 
     def project(self, image: Tensor, out: Tensor) -> None:
         self._project(aligned(image), out, self._lines(image))
 
     def backproject(self, sinogram: Tensor, out: Tensor) -> None:
-        arguments = aligned(sinogram), out, *self._hats, self._groups, *self._sizes
+        arguments = aligned(sinogram), out, *self._hats, self._groups, len(out) // self._scanners, *self._sizes
         self._launch(projection.backproject, out, *arguments, TAPS=self._taps, CURVED=bool(self.geometry.arc_radius))
 
     def smear(self, sinogram: Tensor) -> Tensor:
         image = empty_packed(sinogram, self.geometry.image_shape)
         self._launch(projection.smear, image, aligned(sinogram), image, self.shadow_maps, *self._sizes)
         return image
+
+    def smear_adjoint(self, image: Tensor) -> Tensor:
+        sinogram, image = empty_packed(image, self.geometry.sinogram_shape), aligned(lanes_last(image))
+        tables = *self._rays[:3], self.shadow_maps, self._pixels_a_ray
+        self._launch(projection.smear_adjoint, sinogram, image, sinogram, *tables, *self._sizes)
+        return sinogram
+
+    @functools.cached_property
+    def _pixels_a_ray(self) -> int:
+        return pixels_a_ray(self.geometry)
 
     def fuse(self, problem: Problem, state: State) -> Fused:
         if problem.filter not in self._filters:
@@ -92,7 +118,7 @@ class UncheckedTritonBackend(Backend, Launcher):
 
     def _project(self, image: Tensor, out: Tensor, lines: Tensor) -> None:
         self._launch(projection.lay_out, lines, image, lines, *self.geometry.image_shape)
-        self._launch(projection.project, out, lines, out, *self._rays, *self._sizes)
+        self._launch(projection.project, out, lines, out, *self._rays, len(out) // self._scanners, *self._sizes)
 
     def _iterate(self, problem: Problem, state: State, sums: Changes, lines: Tensor) -> None:
         """Seven or eight launches on fixed buffers, with no allocation and no sync."""

@@ -8,7 +8,7 @@ a binary depends only on the constants in capitals, and the one that passed the 
 import triton
 import triton.language as tl
 
-SIZES = ["rows", "columns", "views", "cells", "groups", "anchored", "edged", "scaled", "nested", "smooth"]
+SIZES = ["rows", "columns", "views", "cells", "groups", "sharing", "anchored", "edged", "scaled", "nested", "smooth"]
 kernel = triton.jit(do_not_specialize=SIZES)
 
 

@@ -24,11 +24,13 @@ def lay_out(image, lines, rows, columns, LANES: tl.constexpr, BLOCK: tl.constexp
 
 @kernel
 def project(
-    lines, sinogram, steeps, intercepts, slopes, lengths, rows, columns, views, cells,
+    lines, sinogram, steeps, intercepts, slopes, lengths, sharing, rows, columns, views, cells,
     LANES: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
+    """The tables may hold several geometries, each for `sharing` tiles in a row."""
     ray, exists = owned(views * cells, BLOCK)
-    steep, intercept, slope = tl.load(steeps + ray) != 0, tl.load(intercepts + ray) + 1, tl.load(slopes + ray)
+    own = (tl.program_id(1) // sharing).to(tl.int64) * views * cells + ray
+    steep, intercept, slope = tl.load(steeps + own) != 0, tl.load(intercepts + own) + 1, tl.load(slopes + own)
     count, width = tl.where(steep, rows, columns), tl.where(steep, columns, rows)
     pixels = tile_of(lines, rows * (columns + 3) + columns * (rows + 3), LANES)
     first, last = tl.where(steep, 0, rows * (columns + 3)), (width + 1).to(slope.dtype)
@@ -39,7 +41,7 @@ def project(
         tap, share = pixels + (first + line * (width + 3) + left) * LANES, position - left
         total += (1 - share) * tl.load(tap, line < count, 0)
         total += share * tl.load(tap + LANES, line < count, 0)
-    tl.store(tile_of(sinogram, views * cells, LANES) + ray * LANES, total * tl.load(lengths + ray), exists)
+    tl.store(tile_of(sinogram, views * cells, LANES) + ray * LANES, total * tl.load(lengths + own), exists)
 
 
 @triton.jit
@@ -61,14 +63,15 @@ def arctan(tangent):
 
 @kernel
 def backproject(
-    sinogram, image, hats, maps, arc, groups, rows, columns, views, cells,
+    sinogram, image, hats, maps, arc, groups, sharing, rows, columns, views, cells,
     TAPS: tl.constexpr, CURVED: tl.constexpr, LANES: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """Each pixel weighs the `groups * TAPS` rays nearest to its shadow. Those that miss it weigh 0."""
     pixel, exists = owned(rows * columns, BLOCK)
     real = image.dtype.element_ty
     row, column = (pixel // columns).to(real), (pixel % columns).to(real)
-    rays = tile_of(sinogram, views * cells, LANES)
+    rays, scanner = tile_of(sinogram, views * cells, LANES), (tl.program_id(1) // sharing).to(tl.int64)
+    hats, maps, arc = hats + scanner * views * cells * 4, maps + scanner * views * 6, arc + scanner * 2
     behind, last = (groups * TAPS - 2).to(real) / 2, (cells - groups * TAPS).to(real)
     total = tl.zeros([BLOCK, LANES], real)
     for group in range(groups):
@@ -102,3 +105,25 @@ def smear(sinogram, image, maps, rows, columns, views, cells, LANES: tl.constexp
         total += (weight - weight * share) * tl.load(tap - LANES, (right >= 1) & (right <= cells), 0)
         total += weight * share * tl.load(tap, right < cells, 0)
     tl.store(tile_of(image, rows * columns, LANES) + pixel * LANES, total, exists)
+
+
+@kernel
+def smear_adjoint(
+    image, sinogram, steeps, intercepts, slopes, maps, groups, rows, columns, views, cells,
+    LANES: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """On each line that it crosses, a ray weighs the `groups` pixels nearest to it as `smear` does."""
+    ray, exists = owned(views * cells, BLOCK)
+    steep, intercept, slope = tl.load(steeps + ray) != 0, tl.load(intercepts + ray), tl.load(slopes + ray)
+    count, width = tl.where(steep, rows, columns), tl.where(steep, columns, rows)
+    pixels, view_map = tile_of(image, rows * columns, LANES), maps + 6 * (ray // cells)
+    total = tl.zeros([BLOCK, LANES], slope.dtype)
+    for line in range(tl.maximum(rows, columns)):
+        first = tl.minimum(tl.maximum(intercept + slope * line - (groups - 2) / 2, 0), width).to(tl.int32)
+        for tap in range(groups):
+            row, column = tl.where(steep, line, first + tap), tl.where(steep, first + tap, line)
+            cell, nearness = shadow(view_map, row.to(slope.dtype), column.to(slope.dtype))
+            is_inside = (line < count) & (first + tap < width)
+            weight = tl.where(is_inside, tl.maximum(1 - tl.abs(cell - ray % cells), 0) * nearness * nearness, 0)
+            total += weight * tl.load(pixels + (row * columns + column) * LANES, is_inside, 0)
+    tl.store(tile_of(sinogram, views * cells, LANES) + ray * LANES, total, exists)

@@ -29,6 +29,15 @@ def tap_groups(geometry: Geometry) -> tuple[int, int]:
     return (groups, taps) if groups * taps <= cells else (cells, 1)
 
 
+def pixels_a_ray(geometry: Geometry) -> int:
+    """How many on one line may have their shadow within a cell of a ray's, on a flat detector."""
+    (rows, columns), (scaled, depth) = geometry.image_shape, shadow_maps(geometry).transpose(1, 0, 2)
+    depths = depth @ np.array([[-1, -1, rows, rows], [-1, columns, -1, columns], [1, 1, 1, 1]])
+    normals = scaled[:, None, :2] - np.arange(geometry.detector_count)[:, None] * depth[:, None, :2]
+    reach = (depths.max(1) / np.abs(normals).max(2).min(1)).max()
+    return min(math.floor(2 * reach + 0.02) + 1, 2 * max(rows, columns) + 2)
+
+
 def _reach_of_vectors(geometry: Geometry) -> float:
     """By how many cells a shadow moves at most, when its point moves by a pixel."""
     (rows, columns), (scaled, depth) = geometry.image_shape, shadow_maps(geometry).transpose(1, 0, 2)
