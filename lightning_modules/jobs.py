@@ -12,7 +12,7 @@ from wtv_torch.core.launcher import is_first_process
 from wtv_torch.io.sinograms import GeometryLike, Source
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.job import Job
-from wtv_torch.jobs.reconstruct import caller_console, run
+from wtv_torch.jobs.reconstruct import caller_console, configured, run
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
 from wtv_torch.jobs.settings import Settings
@@ -25,6 +25,7 @@ def reconstruct_scan(
     output: PathLike | None = None,
     *,
     geometry: GeometryLike | None = None,
+    config: PathLike | None = None,
     progress: bool = True,
     **settings: Any,
 ) -> ScanResult | None:
@@ -34,7 +35,7 @@ def reconstruct_scan(
     """
     with errors_for_callers():
         console = caller_console(progress=progress and is_first_process())
-        return spread_job(scan, output, geometry, Settings.of(**settings), console)
+        return spread_job(scan, output, *configured(config, geometry, settings), console)
 
 
 def spread_job(

@@ -111,14 +111,20 @@ def _reconstruct(parser: Parser) -> None:
         "--output",
         type=Path,
         metavar="OUT",
-        help=".npy, .tif, .nii, .nii.gz, .zarr, .png, or .h5 with guess and weights",
+        help=".npy, .tif, .nii, .nii.gz, .zarr, .dcm, .png, or .h5 with guess and weights. {name} stands for each "
+        "scan's name, and {slice:04} gives a file for each slice",
     )
+    add("--region", metavar="R0:R1,C0:C1", help="write only these rows and columns of each image")
+    add("--views", metavar="A:B", help="only views A to B - 1, counted from 0")
+    add("--config", type=Path, metavar="YAML", help="take the settings that are not given here from this file")
+    add("--save-config", type=Path, metavar="YAML", help="also write all that the job used and found, for --config")
     add("--preview", type=Path, metavar="PNG", help="also draw up to 16 of the slices")
     add("--report", type=Path, metavar="HTML", help="also write one page of images, misfits, findings and settings")
     add("--save-geometry", type=Path, metavar="YAML", help="also write the scanner as it was found, for --geometry")
     add("--dry-run", action="store_true", help="survey the scan, say what the job will take, and write nothing")
     _slices(parser)
     add = _method(parser)
+    add("--strength", type=POSITIVE, metavar="X", help="over 1 is smoother, and under 1 sharper (default: 1)")
     add("--lam", type=NOT_NEGATIVE, metavar="X", help="the penalty's strength (default: from the data)")
     add(
         "--eta",
@@ -153,7 +159,7 @@ def _reconstruct(parser: Parser) -> None:
         help="(default: 1000; 150 for irl1-a and irl1-b, 200 for sirt and 20 for cgls)",
     )
     add("--tolerance", type=NOT_NEGATIVE, metavar="X", help="the residual at which a slice stops (default: 0.0005)")
-    _scan(parser)
+    _scan(parser, nargs="*")
     group = parser.add_argument_group("hardware")
     _device(group)
     add = group.add_argument
@@ -176,6 +182,8 @@ def _reconstruct(parser: Parser) -> None:
         metavar="NAME",
         help="triton, native, sparse, streaming or torch-radon (default: auto)",
     )
+    # What is left out may come from --config.
+    parser.set_defaults(**dict.fromkeys(vars(parser.parse_args([]))))
 
 
 def _inspect(parser: Parser) -> None:
@@ -244,12 +252,13 @@ def _method(parser: Parser) -> Callable[..., Any]:
     return add
 
 
-def _scan(parser: Parser) -> None:
+def _scan(parser: Parser, **several: Any) -> None:
     parser.add_argument(
         "scan",
         type=Path,
         metavar="SCAN",
         help="HDF5, NeXus, .mat, .npy, .npz, TIFF, MRC, a folder of frames, .xtekct, .log or .pca",
+        **several,
     )
     add = parser.add_argument_group("reading the scan").add_argument
     add("--geometry", type=Path, metavar="FILE", help="a YAML or JSON geometry; needed unless the scan holds one")

@@ -2,30 +2,48 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
+from lightning_modules.cli.many import for_scan, run_all, scans_named
 from lightning_modules.cli.options import settings_from
 from lightning_modules.jobs import spread_job
-from wtv_torch import InputError
+from wtv_torch import InputError, Settings
 from wtv_torch.core.launcher import is_first_process
+from wtv_torch.jobs.config import with_config
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.result import ScanResult
 
 
 def run(options: Namespace) -> None:
-    if options.output is None and not options.dry_run:
-        raise InputError("the following arguments are required: -o/--output; see `wtv reconstruct --help`")
-    console = Console(sys.stdout if is_first_process() else None, tells_findings=True)
-    result = spread_job(options.scan, options.output, options.geometry, settings_from(options), console)
-    if result and not options.dry_run:
-        _print_summary(result)
-        if options.report:
-            print(f"Wrote {options.report}")
+    given = with_config(options.config, vars(options) | {"scan": options.scan or None})
+    settings, named = settings_from(Namespace(**given)), given["scan"]
+    if not named or (options.output is None and not settings.dry_run):
+        missing = "-o/--output" if named else "SCAN"
+        raise InputError(f"the following arguments are required: {missing}; see `wtv reconstruct --help`")
+    scans = scans_named(named if isinstance(named, list) else [Path(named)])
+
+    def one(scan: Path, output: Path | None, settings: Settings) -> ScanResult | None:
+        def worded(line: str) -> str:
+            return line if len(scans) == 1 or line.startswith(str(scan)) else f"{scan}: {line}"
+
+        console = Console(sys.stdout if is_first_process() else None, worded, tells_findings=True)
+        result = spread_job(scan, output, given["geometry"], settings, console)
+        if result and not settings.dry_run:
+            _print_summary(result)
+            if settings.report:
+                print(f"Wrote {settings.report}")
+        return result
+
+    if len(scans) > 1:
+        run_all(scans, options.output, settings, one)
+    else:
+        one(*for_scan(scans[0], options.output, settings))
 
 
 def _print_summary(result: ScanResult) -> None:
-    figures, count, (rows, columns) = result.figures, len(result.slices), result.geometry.image_shape
+    figures, count, (rows, columns) = result.figures, len(result.slices), result.image_shape
     print(f"Wrote {result.output}: {count} slice{'s' * (count > 1)} of {rows} x {columns}, by {result.method}")
     if result.detail_line:
         print(f"detail     {result.detail_line}")

@@ -18,6 +18,7 @@ def run(options: Namespace) -> None:
     if options.output.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
     given = {field.name: getattr(options, field.name) for field in fields(Settings) if field.name in options}
+    del given["views"]  # Here they are counts.
     scan = scan_of(options.scan, described(options.geometry), Settings.of(**given).reading)[0]
     check_output(options.output, scan.files, overwrite=options.overwrite)
     curve = curve_of(options.scan, options.geometry, options.views, given, Console(sys.stderr))

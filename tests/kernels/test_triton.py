@@ -54,7 +54,9 @@ def test_compiled_kernels_are_lean_and_have_no_atomics_or_barriers_in_loops():
         "gradient_step",
         "data_step",
     }
-    assert found["cone"].keys() == found["four"].keys() - {"lay_out", "smear_adjoint"} == found["orbit"].keys() | {"smear"}
+    assert (
+        found["cone"].keys() == found["four"].keys() - {"lay_out", "smear_adjoint"} == found["orbit"].keys() | {"smear"}
+    )
     for case, kernels in found.items():
         for name, figures in kernels.items():
             assert figures["spills"] == figures["atomics"] == 0, name

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 
@@ -16,6 +17,14 @@ class UnsettledError(InputError):
     def __init__(self, message: str, likeliest: dict[str, str] | None = None) -> None:
         super().__init__(message)
         self.likeliest = likeliest or {}
+
+
+class ExistsError(InputError):
+    """An output is there already, and might be replaced."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(f"{path}: it exists; give --overwrite to replace it, or choose another name")
+        self.path = path
 
 
 class BackendError(RuntimeError):

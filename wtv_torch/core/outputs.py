@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from wtv_torch.core.errors import InputError
+from wtv_torch.core.errors import ExistsError, InputError
 from wtv_torch.core.files import PathLike, atomic_write
 from wtv_torch.core.provenance import is_result, may_hold_scan
 
@@ -60,4 +60,4 @@ def _check_replaceable(output: Path, overwrite: bool, image_shape: Shape | None)
     elif output.exists() and may_hold_scan(output, image_shape):
         raise InputError(f"{output}: it may hold a scan, which not even --overwrite replaces; choose another name")
     if not overwrite and (output.exists() or output.is_symlink()):
-        raise InputError(f"{output}: it exists; give --overwrite to replace it, or choose another name")
+        raise ExistsError(output)

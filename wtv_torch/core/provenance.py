@@ -16,7 +16,7 @@ SCAN_ENDINGS = (".mat", ".npz", ".mrc", ".mrcs", ".st", ".ali", ".txrm", ".xtekc
 
 
 def is_result(path: Path) -> bool:
-    """Whether wtv wrote this OME-Zarr, HDF5, TIFF or PNG as an image."""
+    """Whether wtv wrote this OME-Zarr, HDF5, TIFF, DICOM or PNG as an image."""
     import h5py
     from PIL import Image
 
@@ -26,6 +26,10 @@ def is_result(path: Path) -> bool:
         if h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:
                 return file.attrs.get("format") == RESULT_FORMAT
+        if path.suffix.lower() == ".dcm":
+            import pydicom
+
+            return pydicom.dcmread(path, stop_before_pixels=True).Manufacturer == "wtv"
         if path.suffix.lower() in TIFF_ENDINGS:
             with opened_tiff(path) as file:
                 page = file.pages.first
@@ -37,7 +41,7 @@ def is_result(path: Path) -> bool:
 
 
 def may_hold_scan(path: Path, image_shape: tuple[int, int] | None = None) -> bool:
-    """Any HDF5, TIFF or grey PNG that is no result; and an .npy that is no stack of square or of these images."""
+    """Any HDF5, TIFF, DICOM or grey PNG that is no result; an .npy that is no stack of square or of these images."""
     import h5py
     from PIL import Image
 
@@ -45,6 +49,8 @@ def may_hold_scan(path: Path, image_shape: tuple[int, int] | None = None) -> boo
         return True
     with contextlib.suppress(OSError, ValueError, EOFError), path.open("rb") as file:
         start = file.read(6)
+        if path.suffix.lower() == ".dcm":
+            return not is_result(path)
         if start == np.lib.format.MAGIC_PREFIX:
             array = np.load(path, mmap_mode="r")
             is_images = array.shape[1:] in (image_shape, array.shape[-1:] * 2) and array.dtype.kind == "f"

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
@@ -13,6 +13,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from wtv_torch.evaluation.sections import scale_bar
 from wtv_torch.operators.projector import Projector
 
 LONGEST_SIDE = 768
@@ -40,9 +41,19 @@ def report(
     lines: Mapping[str, Sequence[str]],
     settings: Mapping[str, object],
     shifts: np.ndarray | None = None,
+    upright: Mapping[str, np.ndarray] | None = None,
+    unit: str | None = None,
 ) -> str:
     """The page. `lines` holds the warnings and the findings; all text is shown as text, whatever it holds."""
     white = max(float(np.quantile(each.image.cpu().numpy(), 0.999)) for each in slices) or 1.0
+
+    def canvas(image: Tensor) -> str:
+        length, label = scale_bar(image.shape[1], projector.geometry.pixel_size, unit)
+        # A canvas is fitted into a square.
+        bar = f'<div class="bar" style="width: {100 * length / max(image.shape):.3f}%">{escape(label)}</div>'
+        return _canvas(image, white) + bar
+
+    sections = {title.capitalize(): canvas(torch.from_numpy(image)) for title, image in (upright or {}).items()}
     lists = (
         f"<h2>{escape(heading)}</h2>"
         + (f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in found)}</ul>" if found else "<p>None.</p>")
@@ -52,7 +63,8 @@ def report(
         title=escape(title),
         lines="".join(lists),
         white=f"{white:.6g}",
-        slices="".join(_section(projector, each, white, misfits[each.number]) for each in slices),
+        slices="".join(_section(projector, each, canvas, misfits[each.number]) for each in slices)
+        + _panels("Through the slices, with the first on top", sections) * bool(sections),
         misfits=_chart(misfits),
         shifts="" if shifts is None else _paths(shifts),
         settings="".join(
@@ -71,12 +83,12 @@ def marked_sinogram(sinogram: Tensor, ray_weights: Tensor | None) -> np.ndarray:
     return colours.astype(np.uint8)
 
 
-def _section(projector: Projector, shown: Shown, white: float, misfit: float) -> str:
+def _section(projector: Projector, shown: Shown, canvas: Callable[[Tensor], str], misfit: float) -> str:
     used = 1 if shown.ray_weights is None else shown.ray_weights > 0
     ignored = 0 if shown.ray_weights is None else int((shown.ray_weights == 0).sum())
     figures = {
-        "Result": _canvas(shown.image, white),
-        "FBP of the same views": _canvas(shown.fbp, white),
+        "Result": canvas(shown.image),
+        "FBP of the same views": canvas(shown.fbp),
         f"Sinogram, with {ignored} ignored rays in red": _picture(marked_sinogram(shown.sinogram, shown.ray_weights)),
     }
     # A cone's row is not explained by one slice.
@@ -88,14 +100,17 @@ def _section(projector: Projector, shown: Shown, white: float, misfit: float) ->
     if shown.reliance is not None:
         caption = f"Where the result rests on the network's guess; white is {FULL_RELIANCE:.0%} of the object's level"
         figures[caption] = _picture((255 * np.clip(_shrunk(shown.reliance) / FULL_RELIANCE, 0, 1)).astype(np.uint8))
+    return _panels(f"Slice {shown.number}" + ("" if np.isnan(misfit) else f": misfit {misfit:.2%}"), figures)
+
+
+def _panels(title: str, figures: Mapping[str, str]) -> str:
     panels = "".join(f"<figure>{body}<figcaption>{caption}</figcaption></figure>" for caption, body in figures.items())
-    title = f"Slice {shown.number}" + ("" if np.isnan(misfit) else f": misfit {misfit:.2%}")
     return f'<h3>{title}</h3><div class="panels">{panels}</div>'
 
 
 def _canvas(image: Tensor, white: float) -> str:
     """16 bits from -0.5 to 3.5 times `white`, so that a narrow window still has greys."""
-    levels = (65535 * np.clip((_shrunk(image) / white + 0.5) / 4, 0, 1)).round().astype("<u2")
+    levels = (65535 * np.clip((_shrunk(image, is_even=True) / white + 0.5) / 4, 0, 1)).round().astype("<u2")
     data = base64.b64encode(levels.tobytes()).decode()
     return f'<canvas width="{levels.shape[1]}" height="{levels.shape[0]}" data-levels="{data}"></canvas>'
 
@@ -105,8 +120,8 @@ def _picture(colours: np.ndarray) -> str:
     return f'<img alt="" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
 
 
-def _shrunk(values: Tensor) -> np.ndarray:
-    factors = [-(-side // LONGEST_SIDE) for side in values.shape]
+def _shrunk(values: Tensor, *, is_even: bool = False) -> np.ndarray:
+    factors = [-(-(max(values.shape) if is_even else side) // LONGEST_SIDE) for side in values.shape]
     return torch.nn.functional.avg_pool2d(values[None], factors, ceil_mode=True)[0].cpu().numpy()
 
 

@@ -107,20 +107,31 @@ class Scan:
 
     def every(self, step: int) -> "Scan":
         """Views 0, step, 2 * step, ..."""
-        geometry = self.geometry.select_views(slice(None, None, whole_number("--every", step)))
-
-        def thin(stack: Stack) -> Stack:
-            return stack.map(lambda values: values[:, ::step], geometry.sinogram_shape)
-
-        if step == 1:
+        if whole_number("--every", step) == 1:
             return self
-        sinogram, weights = (
-            self.thinned(step) if self.thinned else (thin(self.sinogram), self.ray_weights and thin(self.ray_weights))
-        )
-        statement = self.statement.with_shifts(lambda shifts: shifts[::step])
-        return replace(
-            self, geometry=geometry, sinogram=sinogram, ray_weights=weights, thinned=None, statement=statement
-        )
+        scan = self.with_views(slice(None, None, step))
+        if self.thinned is None:
+            return scan
+        sinogram, weights = self.thinned(step)
+        return replace(scan, sinogram=sinogram, ray_weights=weights)
+
+    def with_views(self, views: slice) -> "Scan":
+        """These views alone."""
+        if not range(self.geometry.views)[views]:
+            raise InputError(
+                f"{self.path}: --views chooses none of its {self.geometry.views} views, which are counted from 0"
+            )
+        geometry = self.geometry.select_views(views)
+
+        def cut(stack: Stack) -> Stack:
+            return stack.map(lambda values: values[:, views], geometry.sinogram_shape)
+
+        stacks: dict[str, Any] = {
+            "sinogram": cut(self.sinogram),
+            "ray_weights": self.ray_weights and cut(self.ray_weights),
+        }
+        statement = self.statement.with_shifts(lambda shifts: shifts[views])
+        return replace(self, geometry=geometry, **stacks, thinned=None, statement=statement)
 
     def numbers(self, slices: slice, count: int | None = None) -> range:
         """The numbers of these slices of the result."""

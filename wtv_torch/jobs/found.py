@@ -48,7 +48,9 @@ class Found:
         shifts, views = whole.statement.shifts, np.arange(stored.views)
         if shifts is None and motion.shifts.any():
             own = np.broadcast_to(motion.shifts, (given.views, 2)) * [settings.bin, settings.bin if is_cone else 1]
-            shifts = np.stack([np.interp(views, views[:: settings.every], each) for each in own.T], 1)
+            shifts = np.stack(
+                [np.interp(views, views[settings.views or slice(None)][:: settings.every], each) for each in own.T], 1
+            )
         return cls(geometry, math.degrees(motion.roll), shifts, lengths)
 
     def geometry_file(self) -> str:

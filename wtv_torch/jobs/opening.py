@@ -12,6 +12,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.memory import free_memory
 from wtv_torch.core.outputs import check_output, nearest_folder
 from wtv_torch.geometry import Panel
+from wtv_torch.io.names import files_of, is_for_each_slice
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.writers.table import writer_for
 from wtv_torch.jobs.estimate import size_of
@@ -24,18 +25,32 @@ EMPTIEST = 100
 
 
 def check_outputs(
-    outputs: list[Path], settings: Settings, inputs: Iterable[object], image_shape: tuple[int, int]
+    outputs: list[Path], settings: Settings, inputs: Iterable[object], numbers: range, image_shape: tuple[int, int]
 ) -> None:
     for output in outputs:
-        writer_for(output)
+        if writer_for(output).holds_one_slice and len(numbers) > 1 and not is_for_each_slice(output):
+            example = output.with_stem(output.stem + "{slice:04}")
+            raise InputError(
+                f"{output}: such a file holds one slice, and there are {len(numbers)}; name it '{example}'"
+            )
     if settings.report and settings.report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{settings.report}: the report is a web page; end its name in .html")
-    if settings.save_geometry and settings.save_geometry.suffix.lower() not in (".yaml", ".yml"):
-        raise InputError(f"{settings.save_geometry}: --save-geometry writes YAML; end its name in .yaml")
+    for flag, path in ("--save-geometry", settings.save_geometry), ("--save-config", settings.save_config):
+        if path and path.suffix.lower() not in (".yaml", ".yml"):
+            raise InputError(f"{path}: {flag} writes YAML; end its name in .yaml")
     if len({output.resolve() for output in outputs}) < len(outputs):
         raise InputError(f"{outputs[0]}: --preview names the output itself; choose another name")
+    if (
+        settings.save_config
+        and settings.save_geometry
+        and settings.save_config.resolve() == settings.save_geometry.resolve()
+    ):
+        raise InputError(f"{settings.save_config}: --save-geometry names it too; choose another name")
     files = [each for each in inputs if isinstance(each, str | os.PathLike)]
-    for output in (*outputs, *filter(None, [settings.report, settings.save_geometry])):
+    if region := settings.region_in(image_shape):
+        image_shape = len(region[0]), len(region[1])
+    written = [path for output in outputs for path in files_of(output, numbers)]
+    for output in (*written, *filter(None, [settings.report, settings.save_geometry, settings.save_config])):
         check_output(output, files, overwrite=settings.overwrite, image_shape=image_shape)
 
 

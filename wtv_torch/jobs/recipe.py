@@ -7,7 +7,7 @@ from typing import Any
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.methods.reconstruct import method_name, resolve_method
+from wtv_torch.methods.reconstruct import method_name, resolve_method, shipped
 from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, Method
 from wtv_torch.networks import load_model
 from wtv_torch.networks.unrolled_model import AnyModel
@@ -28,12 +28,13 @@ class Recipe:
             raise InputError("--network needs the --model that holds its weights")
         name = method_name(settings.method, model, stated=bool(stated.keys() & {"lam", "eta", "p"}))
         if model is None and name in METHODS and (given := METHODS[name].default_model):
-            model = load_model(given)
+            model = shipped(given)
         notes: dict[str, Any] = {"method": name} | stated
         notes |= {} if settings.lower_bound is None else {"lower_bound": settings.lower_bound}
+        notes |= {} if settings.strength == 1 else {"strength": settings.strength}
         if model is not None:
             notes |= {"model": "given" if given is model else Path(str(given)).name, "model_digest": _digest(model)}
-        return cls(resolve_method(name, model), model, notes)
+        return cls(resolve_method(name, model).with_strength(settings.strength, has_lam="lam" in stated), model, notes)
 
     @property
     def climbs(self) -> bool:

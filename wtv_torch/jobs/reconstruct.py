@@ -19,6 +19,7 @@ from wtv_torch.io.spool import spooling_in
 from wtv_torch.io.voxel import Voxel
 from wtv_torch.io.writers.table import writer_for
 from wtv_torch.jobs.budget import Budget
+from wtv_torch.jobs.config import used_settings, with_config
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.estimate import DISK_BYTES_A_SECOND, Estimate, seconds_for
 from wtv_torch.jobs.finish import finish, finish_dry_run
@@ -52,6 +53,7 @@ def reconstruct_scan(
     output: PathLike | None = None,
     *,
     geometry: GeometryLike | None = None,
+    config: PathLike | None = None,
     progress: bool = True,
     **settings: Any,
 ) -> ScanResult:
@@ -62,6 +64,7 @@ def reconstruct_scan(
         output: The file to stream to. A job that was interrupted resumes when it is called again. With None the image
             is kept in memory.
         geometry: A `Geometry`, a geometry file, or a dict of that file's keys. It is needed unless the scan holds one.
+        config: A file that `save_config` wrote. It fills in the geometry and the settings that are not given.
         progress: Whether the job tells on standard error what it read, and how far it is.
         settings: The command's flags, each as a keyword of its name; see `Settings`.
 
@@ -72,12 +75,20 @@ def reconstruct_scan(
     torch.Size([2, 32, 32])
     """
     with errors_for_callers():
-        checked = Settings.of(**settings)
+        geometry, checked = configured(config, geometry, settings)
         if (checked.devices or 1) * (checked.num_nodes or 1) > 1:
             raise InputError("Lightning spreads a job over devices and nodes; call lightning_modules.reconstruct_scan")
         result = run(Request.of(scan, output, geometry, checked, Team(), caller_console(progress=progress)))
     assert result is not None
     return result
+
+
+def configured(
+    config: PathLike | None, geometry: Any, settings: dict[str, Any]
+) -> tuple[GeometryLike | None, Settings]:
+    settings = with_config(config, settings | {"geometry": geometry})
+    settings.pop("scan", None)
+    return settings.pop("geometry"), Settings.of(**settings)
 
 
 def caller_console(*, progress: bool) -> Console:
@@ -95,7 +106,10 @@ def _run(request: Request, recipe: Recipe, *remarks: str) -> ScanResult | None:
     settings, named = request.settings, [request.source, request.geometry]
     whole = scan_of(request.source, described(request.geometry), settings.reading)[0]
     inputs = *named, settings.flat, settings.dark, settings.model, *whole.files
-    check_outputs(request.outputs, settings, inputs, whole.binned(settings.bin).geometry.image_shape)
+    sized = reduced(whole, settings)
+    check_outputs(request.outputs, settings, inputs, sized.numbers(settings.chosen), sized.geometry.image_shape)
+    if settings.save_config:
+        used_settings(request.source, request.geometry, settings)
     whole = with_better_angles(replace(whole, remarks=(*whole.remarks, *remarks)), request.device)
     scan = reduced(whole, settings)
     numbers = scan.numbers(settings.chosen)
@@ -145,6 +159,8 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     notes = dict(recipe.notes)
     if len(numbers) < len(scan.numbers(slice(None))):
         notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
+    if settings.views:
+        notes["views"] = "{0.start}:{0.stop}:{0.step}".format(range(whole.geometry.views)[settings.views])
     if settings.couple_slices and not isinstance(scan.geometry, Panel):
         notes["couple_slices"] = True
     keeps_everything = any(writer_for(output).keeps_everything for output in request.outputs)
@@ -171,6 +187,7 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
         detector_roll_deg=found.roll_deg,
         view_shifts=found.view_shifts,
         geometry_file=found.geometry_file(),
+        region=settings.region_in(geometry.image_shape),
     )
     if console.is_brief:  # Only now, so that a small job that is refused prints its error alone.
         console.say(read, always=True)

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 
 from wtv_torch.evaluation.report import Shown, report
+from wtv_torch.evaluation.sections import upright_sections
 from wtv_torch.geometry.beams import settings_of
+from wtv_torch.io.voxel import Voxel
 from wtv_torch.jobs.conclusions import unexplained_shares
 from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.result import ScanResult
@@ -20,7 +22,13 @@ SHOWN = 3
 
 
 def report_page(
-    job: Job, result: ScanResult, notes: dict[str, Any], inputs: dict[str, str], given: Settings, device: torch.device
+    job: Job,
+    result: ScanResult,
+    voxel: Voxel,
+    notes: dict[str, Any],
+    inputs: dict[str, str],
+    given: Settings,
+    device: torch.device,
 ) -> str:
     """A few slices from through the object, and the one that fits worst."""
     summary, numbers = result.figures, result.slices
@@ -56,9 +64,11 @@ def report_page(
     settings |= inputs | _stated(given)
     lines = {"Warnings": result.warnings, "Findings": result.findings}
     by_slice = dict(zip(numbers, misfits.tolist(), strict=True))
-    return report(
-        Path(inputs["scan"]).name, job.course.plan.projector, slices, by_slice, lines, settings, result.view_shifts
-    )
+    row, column = (side // 2 for side in geometry.image_shape)
+    crosses = [(image[row].copy(), image[:, column].copy()) for batch in job.batches() for image in batch["image"]]
+    upright = upright_sections(crosses, voxel.depth / voxel.width)
+    title, projector = Path(inputs["scan"]).name, job.course.plan.projector
+    return report(title, projector, slices, by_slice, lines, settings, result.view_shifts, upright, result.unit)
 
 
 def _stated(settings: Settings) -> dict[str, Any]:
@@ -67,6 +77,6 @@ def _stated(settings: Settings) -> dict[str, Any]:
         value = getattr(settings, field.name)
         if not isinstance(value, str | int | float | Path | slice | None):
             value = f"a given {type(value).__name__}"
-        if value != field.default and field.name != "slices":
+        if value != field.default and field.name not in ("slices", "views", "region"):
             stated[f"--{field.name.replace('_', '-')}"] = value
     return stated

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from wtv_torch.geometry import Geometry
+from wtv_torch.io.names import files_of
 from wtv_torch.io.results import open_slices
+from wtv_torch.io.writers.images import Region
 from wtv_torch.jobs.estimate import Estimate
 
 
@@ -35,6 +37,7 @@ class ScanResult:
         detector_roll_deg: The panel's turn in its own plane, as it was given or found.
         view_shifts: (views, 2), in cells and rows of the scan as it is stored; None if no view is shifted.
         geometry_file: The text of a file that describes that scanner, for the scan as it is stored.
+        region: The rows and the columns of that grid which the image holds; None for all.
     """
 
     geometry: Geometry
@@ -53,13 +56,22 @@ class ScanResult:
     detector_roll_deg: float = 0.0
     view_shifts: np.ndarray | None = field(default=None, repr=False)
     geometry_file: str = field(default="", repr=False)
+    region: Region | None = None
 
     @cached_property
     def image(self) -> Tensor | None:
-        """(slices, rows, columns) on the CPU. An output is read when this is first asked for; a dry run has none."""
-        if self.output is None or self.output.suffix.lower() == ".png":
+        """(slices, rows, columns) on the CPU. An output is read when this is first asked for.
+
+        A dry run has none, and neither have PNG and DICOM, which round it.
+        """
+        if self.output is None or self.output.suffix.lower() in (".png", ".dcm"):
             return self.held
-        return torch.from_numpy(open_slices(self.output)[:])
+        parts = [torch.from_numpy(open_slices(path)[:]) for path in files_of(self.output, self.slices)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return (len(self.region[0]), len(self.region[1])) if self.region else self.geometry.image_shape
 
     @property
     def detail_line(self) -> str | None:

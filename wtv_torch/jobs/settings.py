@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -15,11 +16,14 @@ from wtv_torch.core.files import PathLike
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.io.fields import Field
 from wtv_torch.io.sinograms import Reading
+from wtv_torch.io.writers.images import Region
 from wtv_torch.kernels.selection import BACKENDS
 from wtv_torch.networks import Model
 from wtv_torch.networks.unrolled_model import AnyModel, UnrolledModel
 
 SOLVER_SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
+FILES = "preview", "report", "save_geometry", "save_config"
+"""Those that a job may write besides its output."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Settings:
         bin: Make the cells, a cone's rows and the output's pixels N times as wide.
         size: Reconstruct N x N pixels of the geometry's pixel size.
         slices: One number, a `slice`, a `range`, or text such as "10:20".
+        views: Only these views, likewise; `every` then thins them.
+        region: Only these rows and columns of each image are written: text such as "10:50,20:60", or two slices.
         equal_weights: Trust all live rays alike, whatever they counted.
         estimate_offset: Find the detector's offset even if the geometry gives one.
         no_corrections: Leave air, cells, rays and the axis alone.
@@ -48,6 +54,7 @@ class Settings:
         lam: The strength of the penalty.
         eta: The step in intensity that counts as an edge.
         p: In [0, 1]; the smaller, the less an edge costs.
+        strength: How much to smooth, with 1 as the method has it. It multiplies the lam that the data suggest.
         lower_bound: The least value of a pixel. Left out it is 0, unless the data clearly show negative attenuation.
         resolution: The width of the finest pixels that are solved, in those of the output. "full" is 1. With "auto"
             the data decide for the default method, and any other is solved on the full grid.
@@ -57,6 +64,7 @@ class Settings:
         preview: A PNG file for up to 16 of the slices.
         report: An HTML file for images, misfits, findings and settings.
         save_geometry: A YAML file for the scanner as it was found, which `geometry` takes back.
+        save_config: A YAML file for these settings and what the job found, which `config` takes back.
         overwrite: Replace outputs that exist. A file that may hold a scan is never replaced.
         dry_run: Stop after the survey and the estimate, and write nothing but that file.
         device: "auto", "cpu" or "cuda".
@@ -102,6 +110,10 @@ class Settings:
     network: torch.nn.Module | str | None = None
     overwrite: bool = False
     lower_bound: float | None = None
+    strength: float = 1.0
+    views: Any = None
+    region: Any = None
+    save_config: Path | None = None
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
@@ -113,6 +125,16 @@ class Settings:
     @property
     def chosen(self) -> slice:
         return self.slices or slice(None)
+
+    def region_in(self, shape: tuple[int, int]) -> Region | None:
+        if self.region is None:
+            return None
+        rows, columns = (range(side)[each] for side, each in zip(shape, self.region, strict=True))
+        if not (rows and columns):
+            raise InputError(
+                f"--region holds none of the image's {shape[0]} rows or {shape[1]} columns, which are counted from 0"
+            )
+        return rows, columns
 
     @property
     def reading(self) -> Reading:
@@ -174,25 +196,37 @@ def _slices(name: str, value: Any) -> slice:
     return chosen
 
 
+def _region(name: str, value: Any) -> tuple[slice, ...]:
+    parts = value.split(",") if isinstance(value, str) else value
+    with suppress(InputError, TypeError):
+        if len(chosen := tuple(_slices(name, part) for part in parts)) == 2 and all(
+            each.step in (None, 1) for each in chosen
+        ):
+            return chosen
+    raise InputError(f"{name} must be rows and then columns, as in 10:50,20:60; got {value!r}")
+
+
 _FIELD = _of_kind(
     "an array, a file, a name or a number", str, os.PathLike, int, float, np.number, np.ndarray, torch.Tensor
 )
-_SWITCHES = [field.name for field in fields(Settings) if field.default is False]
+SWITCHES = [field.name for field in fields(Settings) if field.default is False]
 _COUNTS = "every", "bin", "size", "max_iterations", "devices", "num_nodes", "batch_size"
 _CHECKS: dict[str, Check] = {
     **dict.fromkeys(("dataset", "axes", "method"), _of_kind("text", str)),
     **dict.fromkeys(("flat", "dark"), _FIELD),
-    **dict.fromkeys(_SWITCHES, _of_kind("True or False", bool, np.bool_)),
+    **dict.fromkeys(SWITCHES, _of_kind("True or False", bool, np.bool_)),
     **dict.fromkeys(_COUNTS, whole_number),
     **dict.fromkeys(("lam", "tolerance"), _number("a number of at least 0", 0)),
-    **dict.fromkeys(("preview", "report", "save_geometry"), checked_path),
+    **dict.fromkeys(FILES, checked_path),
     "angle_unit": _one_of("deg", "rad"),
     "slices": _slices,
+    "views": _slices,
+    "region": _region,
     "beam_hardening": _number("'auto', or a number of at least 0", 0, words=("auto",)),
     "phase": _number("'auto', or a length of at least 0", 0, words=("auto",)),
     "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model, UnrolledModel),
     "network": _of_kind("a class path or a torch.nn.Module", str, torch.nn.Module),
-    "eta": _number("a positive number", math.ulp(0)),
+    **dict.fromkeys(("eta", "strength"), _number("a positive number", math.ulp(0))),
     "lower_bound": finite_number,
     "p": _number("a number in [0, 1]", 0, 1),
     "resolution": _number("'auto', 'full' or a number of at least 1", 1, words=("auto", "full")),

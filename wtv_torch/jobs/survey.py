@@ -157,7 +157,7 @@ class Surveyor:
 
         holding = holding_geometry(in_plane(plan.geometry), *thick(1))
         slices, is_whole_job = Projector(holding, plan.backend), plan.count == len(plan.telling)
-        return supported_resolution(slices, thick, self.recipe.method, is_whole_job=is_whole_job)
+        return supported_resolution(slices, thick, self.recipe.method.with_strength(1.0), is_whole_job=is_whole_job)
 
     def _slices(self, level: Level, plan: Plan, rays: Rows, found: Resolution | None) -> Slices:
         grid = level.shape_for(plan.grid or plan.geometry.image_shape)

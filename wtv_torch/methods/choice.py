@@ -40,6 +40,7 @@ def can_choose_penalty(measurement: Measurement, method: Method) -> bool:
 def with_choice(measurement: Measurement, method: Method, *, together: bool = False) -> Measurement:
     """These slices with a choice each, or one for all. Their guess goes on from the one that was made for it."""
     projector, sinogram, weights = measurement.projector, measurement.sinogram, measurement.ray_weights
+    method = method.with_strength(1.0)
     (held, kept), count = left_out_directions(projector.geometry), len(sinogram)
     fitted, unseen = (projector.for_geometry(projector.geometry.select_views(views)) for views in (kept, held))
     part = replace(

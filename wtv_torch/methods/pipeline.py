@@ -110,8 +110,8 @@ class Pipeline:
         return self.as_chosen(*self.by_rule())
 
     def as_chosen(self, lam: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The rule's values, as left-out views have changed them."""
-        choice = self.measurement.choice
+        """The rule's values, as left-out views and the user have changed them."""
+        choice, lam = self.measurement.choice, lam * self.method.strength
         return (lam * choice.strength, eta * choice.step) if choice else (lam, eta)
 
     def by_rule(self) -> tuple[Tensor, Tensor]:

@@ -39,7 +39,7 @@ from wtv_torch.solver.solve import Progress, as_volume
 
 ModelLike = str | os.PathLike[str] | AnyModel | Callable[[Tensor], Tensor]
 NOT_LEARNED = "reconstruct has no gradient in the geometry; use fbp or solve, or detach it"
-_shipped = functools.cache(load_model)
+shipped = functools.cache(load_model)
 """Kept, and with them their weights on the device."""
 
 
@@ -55,6 +55,7 @@ def reconstruct(
     reference: Tensor | None = None,
     ray_weights: Tensor | None = None,
     error: PerSlice | None = None,
+    strength: float = 1.0,
     lower_bound: float = 0.0,
     check: bool = True,
     couple_slices: bool = False,
@@ -76,6 +77,7 @@ def reconstruct(
         ray_weights: How much to trust each ray.
         error: The scan's error beyond its white noise, on a ray of weight 1. Left out, each slice's is found from
             held-out views, which takes about two solves; `prepare` finds one for a whole volume.
+        strength: How much to smooth, with 1 as the method has it. It multiplies the lam that the data suggest.
         lower_bound: The least value of a pixel. Give one under 0 if the flat fields were taken through a medium.
         check: Whether missing data, and the cause of a high misfit, are looked for and named in a `ScanWarning`.
         couple_slices: Solve the slices on the third axis from the end as one volume, as a cone beam always does.
@@ -91,6 +93,7 @@ def reconstruct(
     tensor([True, True])
     """
     method = resolve_method(method, model, stated=any(value is not None for value in (lam, eta, p)))
+    method = method if strength == 1 else method.with_strength(strength, has_lam=lam is not None)
     if p is not None:
         check_p(p)
     shaped_sinogram(projector, sinogram)
@@ -237,7 +240,7 @@ def method_name(method: str | None, model: object, *, stated: bool = False) -> s
 def resolve_method(method: str | Method | None, model: ModelLike | None, *, stated: bool = False) -> Method:
     """A method that is ready to run: if it takes its guess from a model, that model and its rule are built in."""
     if isinstance(model, str | os.PathLike):
-        model = _shipped(model) if model in shipped_models() else load_model(model)
+        model = shipped(model) if model in shipped_models() else load_model(model)
     if isinstance(method, Method):
         name, row = "this method", method
     elif (name := method_name(method, model, stated=stated)) in METHODS:
@@ -247,11 +250,11 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
     if row.guess != "model":
         return row
     if model is None and row.default_model:
-        model = _shipped(row.default_model)
+        model = shipped(row.default_model)
     if model is None:
         raise InputError(f"{name} needs a model: name 'general', 'chest', 'phantom' or a model file (--model)")
     if row.trust == "model":
-        judge = model if isinstance(model, UnrolledModel) else _shipped("unrolled")
+        judge = model if isinstance(model, UnrolledModel) else shipped("unrolled")
         assert isinstance(judge, UnrolledModel)
         row = replace(row, trust=judge.trust)
     if isinstance(model, AnyModel):

@@ -7,6 +7,7 @@ from typing import Literal
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
+from wtv_torch.core.validation import finite_number
 from wtv_torch.networks.trust import Trust
 from wtv_torch.operators.weights import (
     DEFAULT_P,
@@ -92,6 +93,17 @@ class Method:
     """A network that makes the whole problem from the guess and the data, in place of a rule and of eta."""
     iterates: Callable[..., Tensor] | None = None
     """For a method with no penalty: a function like `sirt`, which runs for `max_iterations` and makes the result."""
+    strength: float = 1.0
+    """What the lam from the data is multiplied by."""
+
+    def with_strength(self, strength: float, *, has_lam: bool = False) -> "Method":
+        if finite_number("strength", strength) <= 0:
+            raise InputError(f"strength must be positive, got {strength}")
+        if strength != 1 and (has_lam or self.penalty is None):
+            raise InputError(
+                "strength scales the lam that the data suggest; leave it out beside lam, or with no penalty"
+            )
+        return replace(self, strength=strength, on_sharp=self.on_sharp and self.on_sharp.with_strength(strength))
 
     @property
     def starts_from_guess(self) -> bool:

@@ -21,7 +21,7 @@ def write_nifti(path: Path, images: Images) -> None:
     header.set_data_shape(shape[::-1])
     header.set_data_dtype(np.float32)
     steps = MILLIMETRES[voxel.unit or "mm"] * np.array([-voxel.width, -voxel.width, -voxel.depth])
-    affine = nibabel.affines.from_matvec(np.diag(steps), -steps * (np.array(shape[::-1]) - 1) / 2)
+    affine = nibabel.affines.from_matvec(np.diag(steps), steps * [*images.corner[::-1], (1 - shape[0]) / 2])
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
     header.set_xyzt_units("mm" if voxel.unit else "unknown")

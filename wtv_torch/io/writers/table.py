@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wtv_torch.core.errors import InputError, optional
+from wtv_torch.io.writers.dicom import write_dicom
 from wtv_torch.io.writers.hdf5 import write_hdf5_result
 from wtv_torch.io.writers.images import Images
 from wtv_torch.io.writers.nifti import write_nifti
@@ -22,6 +23,7 @@ class Writer:
     """Whether the format has room for the guess and the weights."""
     package: str | None = None
     """One that it needs, and that wtv does not install."""
+    holds_one_slice: bool = False
 
 
 WRITERS = (
@@ -31,6 +33,7 @@ WRITERS = (
     Writer((".nii", ".nii.gz"), write_nifti),
     Writer((".h5", ".hdf5"), write_hdf5_result, keeps_everything=True),
     Writer((".zarr",), write_zarr, package="zarr"),
+    Writer((".dcm",), write_dicom, holds_one_slice=True),
 )
 
 
