@@ -87,9 +87,10 @@ def test_a_cone_beam_in_version_2():
     assert distance(open_slices(STORED / "result-v2-cone.h5")[:], arrays["reference"]) < 0.3
 
 
-def test_an_unrolled_model_in_version_4():
-    scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / "model-v4.safetensors")
+@pytest.mark.parametrize("version", [4, 5])
+def test_an_unrolled_model(version):
+    scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / f"model-v{version}.safetensors")
     result = reconstruct(Projector(scan.geometry), model=model, **scan.read())
-    with h5py.File(STORED / "result-v3-of-model-v4.h5") as stored:
+    with h5py.File(STORED / f"result-v3-of-model-v{version}.h5") as stored:
         for name in "guess", "weights", "lam":
             assert distance(getattr(result, name), stored[name][:]) < 1e-3

@@ -37,7 +37,11 @@ def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel, recipe:
     if region := result.region:
         notes["region"] = ",".join(f"{each.start}:{each.stop}" for each in region)
     notes |= {"findings": "\n".join(result.findings), "warnings": "\n".join(result.warnings)}
-    page = settings.report and report_page(job, result, voxel, notes, request.file_names, settings, request.device)
+    page = (
+        report_page(job, result, voxel, notes, request.file_names, settings, request.device)
+        if settings.report
+        else None
+    )
 
     console.stage("Writing")
     notes |= {name: summary[name].tolist() for name in PER_SLICE if name in summary}

@@ -9,16 +9,18 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import nn
+from torch.nn.functional import pad
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import check_version, reading
 from wtv_torch.core.outputs import new_output
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.networks.own import built
+from wtv_torch.networks.spectra import FEATURES
 from wtv_torch.networks.unrolled_model import INPUTS, AnyModel, UnrolledModel
 from wtv_torch.parameters.rules import Rule
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SHIPPED = Path(__file__).parent / "shipped"
 
 
@@ -58,6 +60,8 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118, not a dict
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("its weights hold NaN or infinite values; train it again")
+        if isinstance(model, UnrolledModel) and int(metadata["version"]) == 4:
+            tensors = _blind_to_spectra(tensors, model)
         if network is None:
             model.network.load_state_dict(tensors, assign=True)
             return model.to(memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
@@ -66,6 +70,17 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
         except RuntimeError as error:
             raise InputError(f"its weights do not fit that network: {' '.join(str(error).split())[:300]}") from error
     return model.eval()
+
+
+def _blind_to_spectra(tensors: dict[str, torch.Tensor], model: UnrolledModel) -> dict[str, torch.Tensor]:
+    """Version 4's networks saw no spectra. With zeros for those weights they compute what they did."""
+    empty = model.network.state_dict().items()
+    zeros = {name: torch.zeros(each.shape, device="cpu") for name, each in empty if name.startswith("guess.filter")}
+    return (
+        zeros
+        | tensors
+        | {name: pad(each, (0, FEATURES)) for name, each in tensors.items() if name.endswith("told.0.weight")}
+    )
 
 
 def _empty_model(info: ModelInfo, network: nn.Module | str | None) -> AnyModel:

@@ -7,8 +7,10 @@ import numpy as np
 from wtv_torch.io.voxel import MILLIMETRES
 from wtv_torch.io.writers.images import Images
 
-UNKNOWN = "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID"
-UNKNOWN += "AccessionNumber", "ReferringPhysicianName", "PositionReferenceIndicator", "KVP", "AcquisitionNumber"
+UNKNOWN = (
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID"),
+    *("AccessionNumber", "ReferringPhysicianName", "PositionReferenceIndicator", "KVP", "AcquisitionNumber"),
+)
 """The standard asks for these, and lets them be empty."""
 
 
@@ -26,7 +28,8 @@ def write_dicom(path: Path, images: Images) -> None:
         setattr(file, name, uid.generate_uid(entropy_srcs=[images.identity, name]))
     file.SOPClassUID = uid.CTImageStorage
     file.SOPInstanceUID = uid.generate_uid(entropy_srcs=[images.identity, str(number)])
-    file.update(dict.fromkeys(UNKNOWN, ""))
+    for name in UNKNOWN:
+        setattr(file, name, "")
     file.Modality, file.Manufacturer, file.ImageType = "CT", "wtv", ["DERIVED", "SECONDARY", "AXIAL"]
     file.SeriesNumber, file.InstanceNumber = 1, number + 1
     file.SeriesDescription = f"wtv, attenuation per {voxel.unit or 'unit of length'}"
