@@ -58,7 +58,7 @@ class ScanDataModule(lightning.LightningDataModule, ABC):
     test_dataloader = predict_dataloader = val_dataloader
 
     def _training_batch(self, indices: list[int]) -> ScanBatch:
-        return ScanBatch(partial(self.measure, indices, turn=None))
+        return ScanBatch(lambda device: self.measure(indices, device, None))
 
     def _turns_batch(self, turn: Any) -> ScanBatch:
         return ScanBatch(partial(self.validation_batch, turn))

@@ -228,7 +228,7 @@ def test_a_volumes_iterations_match_the_portable_path(make_volume, geometry):
             "max_iterations": 2 if make_volume.is_interpreted else 4,
             "steps": steps,
             "couple_slices": True,
-            "slice_spacing": 1.1,
+            "slice_spacing": None if geometry.beam == "cone" else 1.1,
         }
         moved = {name: value.to(make_volume.device) for name, value in arguments.items()}
         found = solve(make_volume(geometry), **moved, **options)

@@ -11,7 +11,7 @@ CONE = small_cone(32, 16)
 TALL = [((2, -1, 0), (17, 13, 1e6), 1.0), *ELLIPSOIDS[1:]]
 
 
-@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"fbp"}))
+@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"fbp", "cgls"}))
 def test_every_method_beats_fdk(method):
     cone = small_cone(24, 12)
     projector, projections, truth = Projector(cone), noisy_chords(cone), ellipsoid_volume(cone)

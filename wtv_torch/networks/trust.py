@@ -10,6 +10,7 @@ from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_o
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import root_mean_square
 from wtv_torch.networks.spectra import Spectra
+from wtv_torch.operators.gaps import bridged
 from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
@@ -56,9 +57,10 @@ class TrustNetwork(nn.Module):
             ray_weights = ray_weights.sqrt()
             ray_weights = ray_weights / of_each_solve(ray_weights).mean((-2, -1), keepdim=True).clamp(min=1e-30)
             residual = residual * ray_weights.sqrt()
+        known = sinogram if ray_weights is None else bridged(sinogram * (ray_weights > 0), ray_weights > 0)
         back, level = RampAdjoint(projector, sinogram), level_of(projector, guess)
         seen = [guess / level, back.sharp(residual / level), back.consistent(residual / level), back.coverage]
-        spectra = Spectra(projector, sinogram / level).beside(residual / level)
+        spectra = Spectra(projector, known / level).beside(residual / level)
         parts = [self._judged(projector, Evidence(*part)) for part in in_chunks(seen, spectra)]
         weights, smoothness = (torch.cat(each) for each in zip(*parts, strict=True))
         # With this lam, a weight of 1 holds back about as much as the residual's noise pushes.

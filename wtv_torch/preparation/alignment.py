@@ -36,8 +36,8 @@ from wtv_torch.preparation.fitting.fit import (
 )
 from wtv_torch.preparation.fitting.floor import judged_floor, unscattered
 from wtv_torch.preparation.fitting.judge import left_over
-from wtv_torch.preparation.fitting.seam import lost_views
-from wtv_torch.preparation.fitting.search import BARS
+from wtv_torch.preparation.fitting.seam import LEAST_GAIN, lost_views
+from wtv_torch.preparation.fitting.search import BARS, STATED_BAR
 from wtv_torch.preparation.fitting.shrinking import Rows
 from wtv_torch.preparation.fitting.sketch import Scanner
 from wtv_torch.preparation.fitting.strays import stray_views
@@ -100,7 +100,13 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
         views = statement.views_on_arc or plan.geometry.views
         # On less than a full turn, a wrong arc has pulled the axis.
         pulled = () if scanned_arc(in_plane(plan.geometry)).is_full_turn else fit.freed & {"offset"}
-        lost = lost_views(rows, restored(fit.scanner, given, "arc"), views, pulled)
+        lost = lost_views(
+            rows,
+            restored(fit.scanner, given, "arc"),
+            views,
+            pulled,
+            LEAST_GAIN if statement.views_on_arc else -math.log(STATED_BAR),
+        )
         if lost and statement.views_on_arc:
             return aligned(_with_lost_views(first, views, lost), read, replace(statement, views_on_arc=None), device)
         if lost < 0 and "arc" not in fit.freed:

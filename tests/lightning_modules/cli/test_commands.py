@@ -68,7 +68,9 @@ def test_every_output_format_holds_the_librarys_result(wtv, scan):
         for name in "image", "guess", "weights", "lam", "eta", "iterations", "converged":
             assert distance(file[name][:], getattr(expected, name)) < 1e-4
     with Image.open("out.npy.png") as preview:
-        assert np.corrcoef(np.asarray(preview)[:32, 32:].ravel(), TRUTH[1].flatten())[0, 1] > 0.95
+        assert (
+            np.corrcoef(np.asarray(preview)[:32, preview.width // 2 :][:, :32].ravel(), TRUTH[1].flatten())[0, 1] > 0.95
+        )
     assert not list(Path().rglob(".*"))
 
 

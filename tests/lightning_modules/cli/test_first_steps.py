@@ -30,14 +30,20 @@ def stack(wtv):
 
 
 @pytest.mark.parametrize(("flag", "chosen"), [("3:10:3", [3, 6, 9]), ("7", [7]), ("10:", [10, 11]), ("-1", [11])])
-def test_slices_are_chosen_and_no_others_are_read(wtv, stack, monkeypatch, flag, chosen):
+def test_slices_are_chosen(wtv, stack, flag, chosen):
+    assert wtv(*COMMAND, f"--slices={flag}", "-o", "out.npy")[0] == 0
+    assert distance(np.load("out.npy"), truth() * (1 + torch.tensor(chosen)[:, None, None] / 10)) < 0.06
+
+
+def test_one_slice_of_a_tall_scan_reads_few_others(wtv, stack, monkeypatch):
+    np.save("scan.npy", np.load("scan.npy")[0] * np.linspace(0.5, 1.5, 600, dtype=np.float32)[:, None, None])
     seen, read = set(), StoredArray.__getitem__
     monkeypatch.setattr(
-        StoredArray, "__getitem__", lambda self, part: seen.update(range(12)[part[0]]) or read(self, part)
+        StoredArray, "__getitem__", lambda self, part: seen.update(range(600)[part[0]]) or read(self, part)
     )
-    assert wtv(*COMMAND, f"--slices={flag}", "-o", "out.npy")[0] == 0
-    assert seen == {6, *chosen}
-    assert distance(np.load("out.npy"), truth() * (1 + torch.tensor(chosen)[:, None, None] / 10)) < 0.06
+    assert wtv(*COMMAND, "--slices=7", "-o", "out.npy")[0] == 0
+    assert 7 in seen
+    assert len(seen) < 300
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,9 @@ def run(wtv):
     def reconstruct(values, *flags, **settings):
         np.save("scan.npy", values)
         stated = {name: value for name, value in GEOMETRY.as_dict().items() if name != "detector_offset"}
-        Path("g.json").write_text(json.dumps(stated | settings))
+        Path("g.json").write_text(
+            json.dumps({name: each for name, each in (stated | settings).items() if each is not None})
+        )
         return wtv("reconstruct", "scan.npy", "--geometry", "g.json", "-o", "out.h5", *flags)
 
     return reconstruct
@@ -60,8 +62,9 @@ def test_no_corrections_leaves_the_data_alone_and_still_checks_them(run):
     assert "set detector_offset: 3." in errors
 
 
-def test_a_stated_offset_of_0_is_obeyed_with_one_warning(run):
-    errors = run(noisy(shifted(3.3)), detector_offset=0)[2]
+def test_a_stated_offset_of_0_ends_the_job_or_is_obeyed_with_one_warning(run):
+    assert_refused(run(noisy(shifted(3.3)), detector_offset=0), "set detector_offset: 3.6", "--no-corrections")
+    errors = run(noisy(shifted(3.3)), "--no-corrections", detector_offset=0)[2]
     assert errors.count("detector_offset") == 1
     assert errors == f"wtv: warning: {written('warnings')}\n"
     assert written("geometry/detector_offset") == 0
@@ -74,11 +77,12 @@ def test_data_that_stop_the_solver_are_blamed_and_the_iterations_are_not(run):
     assert "--max-iterations" not in errors
 
 
-def test_a_repeated_end_view_is_told_even_if_every_drops_it(run):
-    assert (
-        "first and last views are alike"
-        in run(noisy(replace(GEOMETRY, angles=turn(48, 360 * 48 / 47))), "--every", 2)[2]
-    )
+def test_a_repeated_end_view_is_allowed_for_even_if_every_drops_it(run):
+    angles = turn(48, 360 * 48 / 47)
+    sinogram = noisy(replace(GEOMETRY, angles=angles))
+    assert_refused(run(sinogram, "--every", 2), "set arc_deg: 368")
+    assert "last view lies at the end of arc_deg" in run(sinogram, "--every", 2, angles=None, arc_deg=360)[2]
+    assert written("geometry/angles") == pytest.approx(angles[::2])
 
 
 @pytest.mark.parametrize("shaded", [0, 6])

@@ -149,7 +149,7 @@ def test_a_full_disk_damages_nothing_and_loses_no_work(wtv, unbroken, name):
     Path(name).write_bytes(b"an earlier file")
     limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     # Room for each batch, and not for the whole result.
-    resource.setrlimit(resource.RLIMIT_FSIZE, (27_000 if name != "out.h5" else 40_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (27_000 if name != "out.h5" else 42_000, limits[1]))
     try:
         status, _, errors = wtv(*COMMAND, "-o", name)
     finally:

@@ -120,7 +120,8 @@ def arc_message(geometry: Geometry, factor: float) -> str:
     if abs(factor * 180 / np.pi - 1) < 0.1:
         return "the angles are degrees and not radians; list them under angles_deg"
     # The fit is good to a degree or two, and arcs are mostly round numbers.
-    found = 10 * round(factor * arc / 10) if abs((factor * arc + 5) % 10 - 5) < 2.5 else round(factor * arc)
+    is_round = abs((factor * arc + 5) % 10 - 5) < 2.5 and abs(factor - 1) > 0.05
+    found = round(factor * arc / 10) * 10 if is_round else round(factor * arc)
     return f"the views span {abs(found)} degrees and not {abs(arc):.0f}; set arc_deg: {found}"
 
 

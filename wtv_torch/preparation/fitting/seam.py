@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from wtv_torch.geometry.coverage import has_wedge
+from wtv_torch.geometry.coverage import has_wedge, scanned_arc
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.fitting.descent import descend
 from wtv_torch.preparation.fitting.shrinking import Rows
@@ -20,16 +20,16 @@ from wtv_torch.preparation.fitting.unknowns import stretched
 SIDE, MOST_VIEWS = 96, 160
 FEW, SHARE = 4, 0.05
 """So many views may be lost, or this share of them."""
-BAR = 0.95
-"""The squared residual over that of the stated angles."""
+LEAST_GAIN, GAIN_A_DEGREE = 0.06, 0.07
+"""In the logarithm of the squared residual. Noise and aliasing gain a little by any change, and more by a large one."""
 ENDS = 0.25
 """The power by which that of the first and last views counts besides."""
 
 
-def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str]) -> int:
+def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str], least_gain: float) -> int:
     """How many more than these stored views the scanner's even arc had; -1 if the last lies at its very end.
 
-    The `free` unknowns are fitted anew under each count.
+    The `free` unknowns are fitted anew under each count, which must earn the `least_gain`.
     """
     geometry = in_plane(scanner.geometry)
     steps = np.diff(geometry.angles)
@@ -40,6 +40,8 @@ def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str]) 
     sketch = replace(rows, geometry=geometry, telling=[row]).sketch(SIDE, MOST_VIEWS, judges=False)
     scanner = replace(scanner, geometry=geometry)
     sketch = replace(sketch.seen_as(scanner), strength=STRENGTHS[1])
+    if sketch.is_cut_off and not scanned_arc(geometry).is_full_turn:
+        return 0  # With no outline, a shorter arc always fits better.
     stated = sketch.trial(scanner)
 
     @cache
@@ -53,4 +55,6 @@ def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str]) 
     for way in -1, 1:
         while -1 <= best <= most and miss(best + way) < miss(best):
             best += way
-    return best if -1 <= best <= most and miss(best) < BAR * miss(0) else 0
+    degrees = abs(np.rad2deg(np.ptp(geometry.angles)) * best / views)
+    is_clear = miss(best) < np.exp(-max(least_gain, GAIN_A_DEGREE * degrees)) * miss(0)
+    return best if -1 <= best <= most and is_clear else 0
