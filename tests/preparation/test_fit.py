@@ -244,6 +244,10 @@ def test_a_hollow_object_on_a_limited_arc_neither_hides_an_offset_nor_mimics_one
     assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=abs(offset) / 3)
 
 
+def test_a_drift_on_a_limited_arc_neither_ends_the_job_nor_passes_for_negative_attenuation():
+    assert not any("negative" in line for line in job(draws.faulty(30025), dry_run=True).findings)
+
+
 def test_a_drift_on_a_limited_arc_is_no_larger_than_the_true_one():
     draw = draws.faulty(6133)
     result = job(draw, dry_run=True)

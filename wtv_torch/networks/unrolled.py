@@ -46,22 +46,35 @@ class UnrolledNetwork(nn.Module):
         for parameter in self.filter[-1].parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, full_passes: int) -> Tensor:
+    def forward(
+        self,
+        projector: Projector,
+        sinogram: Tensor,
+        ray_weights: Tensor | None,
+        full_passes: int,
+        start: Tensor | None = None,
+    ) -> Tensor:
         """The last of `passes`."""
-        return deque(self.passes(projector, sinogram, ray_weights, full_passes), maxlen=1)[0]
+        return deque(self.passes(projector, sinogram, ray_weights, full_passes, start), maxlen=1)[0]
 
     def passes(
-        self, projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, full_passes: int
+        self,
+        projector: Projector,
+        sinogram: Tensor,
+        ray_weights: Tensor | None,
+        full_passes: int,
+        start: Tensor | None = None,
     ) -> Iterator[Tensor]:
         """The images after each pass: one on each coarser grid, and then `full_passes` on the projector's own.
 
-        The sinogram is (slices, views, cells), or the (rows, views, cells) of one volume.
+        The sinogram is (slices, views, cells), or the (rows, views, cells) of one volume. A `start` takes the place of
+        the back projection as the first image.
         """
         geometry, back = projector.geometry, RampAdjoint(projector, sinogram)
         with torch.no_grad():
             if ray_weights is not None:
                 sinogram = bridged(sinogram * (ray_weights > 0), ray_weights > 0)
-            image = back.consistent(sinogram).clamp(min=0)
+            image = back.consistent(sinogram).clamp(min=0) if start is None else start
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra = image, Spectra(projector, sinogram)

@@ -38,7 +38,9 @@ class UnrolledModel(nn.Module):
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""
-        return self._run("guess", measurement, self.info.passes).clamp_(min=0)
+        # The network sees one section at a time. Only a penalty in three dimensions fills what a cone's rays miss.
+        start = measurement.pilot if measurement.projector.depth else None
+        return self._run("guess", measurement, self.info.passes, start).clamp_(min=0)
 
     varied_guess = guess
 
@@ -58,9 +60,9 @@ class UnrolledModel(nn.Module):
         return 4 * pixels * (24 + 3 * self.info.channels[0] // 2)
 
     @torch.no_grad()
-    def _run(self, name: str, scan: Measurement, last: Any) -> Any:
+    def _run(self, name: str, scan: Measurement, *rest: Any) -> Any:
         weights = self._placed[name].like(self.network[name], scan.sinogram)
-        arguments = scan.projector, scan.sinogram, scan.ray_weights, last
+        arguments = scan.projector, scan.sinogram, scan.ray_weights, *rest
         return torch.func.functional_call(self.network[name], weights, arguments)
 
 

@@ -12,7 +12,7 @@ from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
 from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, Panel, VectorGeometry
-from wtv_torch.geometry.coverage import scanned_arc
+from wtv_torch.geometry.coverage import has_wedge, scanned_arc
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.axis import NO_AXIS
 from wtv_torch.preparation.corrections.air import NOTABLE_AIR, Air, Trust
@@ -113,8 +113,10 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
             warn_of(MISFIT + arc_message(plan.geometry, views / (views - 1)), stacklevel=4)
     if plan.corrections:
         wrong = tuple(contradictions(fit, given, set(names) - free))
-        plan = replace(plan, contradictions=wrong, is_on_its_side=fit.is_on_its_side)
-        for line in doubts(fit):
+        # A limited arc fits many scanners nearly alike, so what it says against one does not end a job.
+        is_clear = fit.is_on_its_side or not has_wedge(plan.geometry)
+        plan = replace(plan, contradictions=wrong * is_clear, is_on_its_side=fit.is_on_its_side)
+        for line in chain(wrong * (not is_clear), doubts(fit)):
             warn_of(line, stacklevel=4)
 
     found = _obeying(fit, given, free)

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from wtv_torch.core.errors import InputError
+from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preparation.fitting.descent import descend, effect, path_effect, polished, promise
 from wtv_torch.preparation.fitting.guesses import arc_guess, leap_ratio, lower_bound_guess, offset_guess, unevenness
@@ -169,7 +170,9 @@ class Search:
             )
         if "arc" in self.names and "arc" not in self.freed and is_amiss and (factor := arc_guess(sketch, now)) != 1:
             yield "arc", stretched(scanner, factor)
-        if "lower_bound" in self.names and is_amiss and (bound := lower_bound_guess(sketch, now)) < scanner.lower_bound:
+        # Negative values would also make up for the directions that a limited arc lacks.
+        may_be_negative = "lower_bound" in self.names and is_amiss and not has_wedge(geometry)
+        if may_be_negative and (bound := lower_bound_guess(sketch, now)) < scanner.lower_bound:
             yield "lower_bound", replace(scanner, lower_bound=bound)
 
     def _give_back(self, name: str) -> None:
