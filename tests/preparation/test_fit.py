@@ -440,11 +440,10 @@ def test_a_mended_scan_of_real_edges_is_not_taken_for_a_drawn_phantom(seed):
     assert job(draws.faulty(seed), method=None).method != "tv-wl1"
 
 
-def test_shifts_of_a_wide_object_can_be_stated_as_none():
+def test_shifts_of_a_wide_object_that_are_stated_as_none_are_not_fitted_in_silence():
     draw = Draw(3, "parallel", "full turn", "wide", 60, 30000, 4, Flaws(jitter=1.5))
-    keys = draw.description() | {"view_shifts": np.zeros(60)}
-    result = quiet_job(draw.counts(), geometry=keys, flat=draw.photons, axes="slices,views,cells", method="fbp")
-    assert not any("view_shifts" in line for line in result.findings)
+    with pytest.raises(InputError, match="the views are shifted by about 1"):
+        job(draw, keys={"view_shifts": np.zeros(60)})
 
 
 def test_a_ray_that_is_no_number_is_told_of():
