@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wtv_torch import Measurement, solve
+from wtv_torch import InputError, Measurement, solve
 from wtv_torch.networks.losses import log_error
 from wtv_torch.networks.unrolled_model import UnrolledModel
 from wtv_torch.simulation.draws import one_of
@@ -24,6 +24,8 @@ def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[
     Both have true structures too, in the guess and in the data, so that their looks alone do not give the false away.
     """
     assert scan.reference is not None
+    if scan.projector.depth:
+        raise InputError("the trust network learns from slices; set data.volumes to 0")
     projector, guess = scan.projector, model.guess(scan)
     count = min(max(guess[0].numel() // PIXELS_A_STRUCTURE, 1), 8)
     drawn = torch.stack([random_structures(image, 3 * count) for image in scan.reference]).unflatten(1, (3, count))

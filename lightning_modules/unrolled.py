@@ -97,7 +97,11 @@ class UnrolledTrainingModule(lightning.LightningModule):
                 middle(each, scan.asked_shape or scan.projector.geometry.image_shape)
                 for each in (image, scan.reference)
             )
-            figures = {"loss": _error(image, scan), "re": relative_error(*pair).mean()}
+            figures = {"loss": _error(image, scan)}
+            # A volume's slices may be air.
+            figures |= (
+                {"volume_loss": figures["loss"]} if scan.projector.depth else {"re": relative_error(*pair).mean()}
+            )
         self.log_dict({f"val_{name}": each for name, each in figures.items()}, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
@@ -107,4 +111,6 @@ class UnrolledTrainingModule(lightning.LightningModule):
 
 def _error(image: Tensor, scan: Measurement) -> Tensor:
     assert scan.reference is not None
+    if scan.projector.depth:
+        return log_error(image.flatten(0, 1), scan.reference.flatten(0, 1))
     return log_error(image, scan.reference, scan.asked_shape)

@@ -15,16 +15,18 @@ from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.operators.linear_maps import full_precision
 from wtv_torch.parameters.error import quick_error
-from wtv_torch.simulation.draws import chance, uniform
+from wtv_torch.simulation.draws import chance, one_of, uniform
 from wtv_torch.simulation.objects import random_drawing, random_object
 from wtv_torch.simulation.random_scans import ideal_scan, random_geometry, random_scan
 from wtv_torch.simulation.scanner import FINENESS
+from wtv_torch.simulation.volumes import random_volume_scan
 from wtv_torch.solver.scales import LEAST_NOISE, image_level
 
 GENERATED, DRAWN = "generated", "drawn"
 VALIDATION_FRACTION = 0.15
 PIXELS_A_SLICE = 200**2
 """A batch on a larger grid has fewer slices."""
+VOLUME_SIZES, FEWEST_SLICES = (56, 64, 80, 96, 112), 7
 RESOLUTIONS = 0.4, 1.2
 """The pixels of a scan over those of a stored image. Far more would teach that everything is blurred."""
 
@@ -43,6 +45,7 @@ class MixedDataModule(ScanDataModule):
         credit: The source of the images, for the model file.
         pixels: The most in a batch of several images; left out, `batch_size` times 200 x 200.
         blind: Leave out the estimate of each scan's error, which an unrolled network is not told.
+        volumes: The share of the batches that are one thin volume. They need `blind`.
     """
 
     def __init__(
@@ -56,13 +59,16 @@ class MixedDataModule(ScanDataModule):
         credit: str = "",
         pixels: int | None = None,
         blind: bool = False,
+        volumes: float = 0.0,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         if not sources or min(finite_number("a source's share", share) for share in sources.values()) <= 0:
             raise InputError(f"sources needs at least one entry, and each a share above 0; got {sources}")
         if not sizes:
             raise InputError("sizes needs at least one value")
-        self.sources, self.credit, self.blind = sources, credit, blind
+        if not 0 <= finite_number("volumes", volumes) <= blind:
+            raise InputError(f"volumes is a share from 0 to 1, and above 0 it needs blind; got {volumes}")
+        self.sources, self.credit, self.blind, self.volumes = sources, credit, blind, volumes
         self.pixels = self.batch_size * PIXELS_A_SLICE if pixels is None else whole_number("pixels", pixels)
         self.sizes = [whole_number("sizes", size, 16) for size in sizes]
         self.training_indices = [0]
@@ -75,6 +81,8 @@ class MixedDataModule(ScanDataModule):
             self._folders[name] = ImageFolder(expanded(name), None, VALIDATION_FRACTION, self.seed)
 
     def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
+        if self.volumes and chance(self.volumes):
+            return self._volume(device, None if turn is None else indices[0])
         size = choose(self.sizes, turn)
         count = len(indices)
         while count > 1 and count * size**2 > self.pixels:
@@ -96,6 +104,14 @@ class MixedDataModule(ScanDataModule):
             "sizes": self.sizes,
             "fair": True,
         }
+
+    def _volume(self, device: torch.device, held_out: int | None) -> Measurement:
+        size = min(one_of(*VOLUME_SIZES), max(self.sizes))
+        images = torch.stack([self._image(size, held_out) for _ in range(2)]).to(device)
+        with full_precision(images):
+            slices = min(max(self.pixels // size**2, FEWEST_SLICES), size)
+            projector, scan = random_volume_scan(random_geometry(size), images, slices)
+        return Measurement(projector, **scan)  # type: ignore[arg-type]
 
     def _image(self, size: int, held_out: int | None) -> Tensor:
         """An object on the fine grid, with a level of 1."""

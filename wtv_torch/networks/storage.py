@@ -9,14 +9,12 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import nn
-from torch.nn.functional import pad
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import check_version, reading
 from wtv_torch.core.outputs import new_output
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.networks.own import built
-from wtv_torch.networks.spectra import FEATURES
 from wtv_torch.networks.unrolled_model import INPUTS, AnyModel, UnrolledModel
 from wtv_torch.parameters.rules import Rule
 
@@ -61,7 +59,7 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("its weights hold NaN or infinite values; train it again")
         if isinstance(model, UnrolledModel) and int(metadata["version"]) == 4:
-            tensors = _blind_to_spectra(tensors, model)
+            tensors = _widened(tensors, model)
         if network is None:
             model.network.load_state_dict(tensors, assign=True)
             return model.to(memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
@@ -72,15 +70,18 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
     return model.eval()
 
 
-def _blind_to_spectra(tensors: dict[str, torch.Tensor], model: UnrolledModel) -> dict[str, torch.Tensor]:
-    """Version 4's networks saw no spectra. With zeros for those weights they compute what they did."""
-    empty = model.network.state_dict().items()
-    zeros = {name: torch.zeros(each.shape, device="cpu") for name, each in empty if name.startswith("guess.filter")}
-    return (
-        zeros
-        | tensors
-        | {name: pad(each, (0, FEATURES)) for name, each in tensors.items() if name.endswith("told.0.weight")}
-    )
+def _widened(tensors: dict[str, torch.Tensor], model: UnrolledModel) -> dict[str, torch.Tensor]:
+    """Version 4's networks saw no spectra and no neighbouring slices. With zeros there, they work as before."""
+    wide = {name: torch.zeros(each.shape, device="cpu") for name, each in model.network.state_dict().items()}
+    wide = {name: each for name, each in wide.items() if name in tensors or name.startswith("guess.filter")}
+    for name, old in tensors.items():
+        new = wide[name]
+        # The outer layers hold the channels of each of a patch's four pixels in turn.
+        for layer, axis in ("merges.0.weight", 1), ("splits.0.", 0):
+            if layer in name:
+                old, new = old.unflatten(axis, (4, -1)), new.unflatten(axis, (4, -1))
+        new[tuple(map(slice, old.shape))] = old
+    return wide
 
 
 def _empty_model(info: ModelInfo, network: nn.Module | str | None) -> AnyModel:

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, softsign
 
 from wtv_torch.core.listening import announce
-from wtv_torch.geometry import Geometry
 from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_of
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import RayCleaner, root_mean_square
@@ -23,15 +22,15 @@ Turn = Callable[[Tensor], Tensor]
 """Of (slices, rows, columns). Each is its own inverse."""
 TURNS: list[Turn] = [lambda x: x, lambda x: x.flip(-2, -1), lambda x: x.mT, lambda x: x.flip(-1)]
 """Passes that look from different sides mend what the last one tends to miss."""
-UPRIGHT: list[Turn] = [lambda x: x.transpose(0, 1), lambda x: x.transpose(0, 2)]
-FEWEST_SLICES, MOST_STRETCH = 12, 1.6
-"""Of a volume whose upright sections look like slices."""
+INPUTS, OUTPUTS = 10, 5
+"""Of the U-Net. The last four and the last two concern the neighbouring slices, which only a volume has."""
 
 
 class UnrolledNetwork(nn.Module):
     """One U-Net, run several times. Each pass sees the image, and the back projection of what it leaves unexplained.
 
-    It is told nothing of the noise, and scaling the sinogram scales the image.
+    In a volume it sees the neighbouring slices too. It is told nothing of the noise, and scaling the sinogram scales
+    the image.
 
     Args:
         widths: The channels on each level of the U-Net.
@@ -40,7 +39,7 @@ class UnrolledNetwork(nn.Module):
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
         self.rays = RayCleaner(outputs=2)
-        self.unet = PatchUNet(inputs=6, outputs=3, conditions=CONDITIONS, widths=widths)
+        self.unet = PatchUNet(INPUTS, OUTPUTS, CONDITIONS + 1, widths)
         # As in a Wiener filter, each band of the residual counts by how much of it is no noise.
         self.filter = nn.Sequential(nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, len(BANDS)))
         for parameter in self.filter[-1].parameters():
@@ -78,7 +77,7 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra = image, Spectra(projector, sinogram)
-        for factor, turns in _schedule(projector, full_passes):
+        for factor, turn in _schedule(projector, full_passes):
             announce("guessing on {} x {} pixels".format(*(-(-side // factor) for side in geometry.image_shape)))
             residual = sinogram - projector(image)
             told = spectra.beside(residual if ray_weights is None else residual * (ray_weights > 0))
@@ -86,39 +85,46 @@ class UnrolledNetwork(nn.Module):
             for_sharp, for_consistent = self.rays(residual, sinogram, ray_weights)
             seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent, gains), back.coverage]
             del residual, for_sharp, for_consistent
-            made = sum(self._pass(geometry, factor, turn, seen, told) for turn in turns)
-            before, image = image, torch.as_tensor(made) / len(turns)
-            del seen, made
+            before, image = image, self._pass(projector, factor, turn, seen, told)
+            del seen
             yield image * level
 
-    def _pass(self, geometry: Geometry, factor: int, turn: Turn, seen: list[Tensor], spectra: Tensor) -> Tensor:
-        chunks = in_chunks([turn(each.expand_as(seen[0])) for each in seen], spectra, factor)
-        return turn(torch.cat([self._improved(geometry, factor, *chunk) for chunk in chunks])).contiguous()
+    def _pass(self, projector: Projector, factor: int, turn: Turn, seen: list[Tensor], spectra: Tensor) -> Tensor:
+        """The next image, made a few slices at a time on pixels that are `factor` times as wide."""
+        (count, rows, columns), parts = seen[0].shape, list[Tensor]()
+        for *own, told in in_chunks(seen, spectra, factor):
+            if projector.depth:
+                places = sum(map(len, parts)) + torch.arange(len(told), device=told.device)
+                own += [each[(places + side).clamp(0, count - 1), None] for each in seen[1:4] for side in (1, -1)]
+            image = self._improved(projector, factor, told, *(_coarser(turn(each), factor) for each in own))
+            if factor > 1:
+                image = interpolate(image, scale_factor=factor, mode="bilinear")[..., :rows, :columns]
+            parts.append(turn(image[:, 0]))
+        return torch.cat(parts).contiguous()
 
-    def _improved(self, geometry: Geometry, factor: int, *seen: Tensor) -> Tensor:
-        """A few slices, on pixels that are `factor` times as wide as the images'."""
-        before, *others = *(_coarser(each, factor) for each in seen[:-1]), seen[-1]
-        evidence = Evidence(*others)
-        (image, detail, sharp, *rest), conditions, unit = evidence.shown(geometry, factor)
-        inputs = torch.cat([image, detail, 2 * softsign((image - before) / unit), sharp, *rest], 1)
-        free, of_sharp, of_consistent = self.unet(inputs, conditions).split(1, 1)
+    def _improved(self, projector: Projector, factor: int, spectra: Tensor, before: Tensor, *seen: Tensor) -> Tensor:
+        evidence = Evidence(*seen[:4], spectra)  # type: ignore[call-arg]
+        (image, detail, sharp, *rest), conditions, unit = evidence.shown(projector.geometry, factor)
+        inputs, steps = [image, detail, 2 * softsign((image - before) / unit), sharp, *rest], []
+        if projector.depth:
+            steps = [neighbour - image for neighbour in seen[4:6]]
+            inputs += [3 * softsign(step / unit) for step in steps]
+            for own, above, below in (evidence.sharp, *seen[6:8]), (evidence.consistent, *seen[8:]):
+                inputs.append(4 * softsign((above + below - 2 * own) / (4 * root_mean_square(own))))
+        coupling = min(projector.depth.coupling, 2.0) if projector.depth else 0.0
+        shown = pad(torch.cat(inputs, 1), (0, 0, 0, 0, 0, INPUTS - len(inputs)))
+        outputs = self.unet(shown, pad(conditions, (0, 1), value=coupling))
+        free, of_sharp, of_consistent, *of_steps = outputs.split(1, 1)
         sharp = sharp * root_mean_square(evidence.consistent)
         image = image + 2 * unit * free + of_sharp * sharp + (0.5 + of_consistent) * evidence.consistent
-        if factor > 1:
-            rows, columns = seen[0].shape[-2:]
-            image = interpolate(image, scale_factor=factor, mode="bilinear")[..., :rows, :columns]
-        return image[:, 0]
+        return sum((share * step for share, step in zip(of_steps, steps, strict=False)), image)
 
 
-def _schedule(projector: Projector, full_passes: int) -> list[tuple[int, list[Turn]]]:
-    """For each pass, the width of its pixels and the ways in which it looks at the images."""
-    halvings, depth = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE)), projector.depth
-    passes = [(2**power, TURNS[:1]) for power in range(halvings, 0, -1)]
-    passes += [(1, [TURNS[index % len(TURNS)]]) for index in range(full_passes)]
-    if depth and depth.slices >= FEWEST_SLICES and 1 / MOST_STRETCH <= depth.coupling <= MOST_STRETCH:
-        # Only in upright sections does it see the neighbouring slices.
-        passes[-1] = 1, UPRIGHT
-    return passes
+def _schedule(projector: Projector, full_passes: int) -> list[tuple[int, Turn]]:
+    """For each pass, the width of its pixels and the way in which it looks at the images."""
+    halvings = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE))
+    coarse = [(2**power, TURNS[0]) for power in range(halvings, 0, -1)]
+    return coarse + [(1, TURNS[index % len(TURNS)]) for index in range(full_passes)]
 
 
 def _coarser(images: Tensor, factor: int) -> Tensor:

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wtv_torch.networks import unrolled
 from wtv_torch.networks.calling import on_sinogram
 from wtv_torch.networks.evidence import CONDITIONS, PIXELS_AT_ONCE
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.trust import Trust, TrustNetwork
-from wtv_torch.networks.unrolled import UnrolledNetwork
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
 
@@ -27,7 +27,7 @@ class UnrolledModel(nn.Module):
         super().__init__()
         self.info = info
         self.network = nn.ModuleDict(
-            {"guess": UnrolledNetwork(info.channels), "trust": TrustNetwork(info.trust_channels or ())}
+            {"guess": unrolled.UnrolledNetwork(info.channels), "trust": TrustNetwork(info.trust_channels or ())}
         )
         self._placed = {name: PlacedWeights() for name in self.network}
 
@@ -38,9 +38,7 @@ class UnrolledModel(nn.Module):
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""
-        # The network sees one section at a time. Only a penalty in three dimensions fills what a cone's rays miss.
-        start = measurement.pilot if measurement.projector.depth else None
-        return self._run("guess", measurement, self.info.passes, start).clamp_(min=0)
+        return self._run("guess", measurement, self.info.passes).clamp_(min=0)
 
     varied_guess = guess
 
@@ -51,7 +49,7 @@ class UnrolledModel(nn.Module):
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
         unet = self.network.get_submodule("guess.unet")
-        inputs = images[:, None].expand(-1, 6, -1, -1), images.new_zeros(len(images), CONDITIONS)
+        inputs = images[:, None].expand(-1, unrolled.INPUTS, -1, -1), images.new_zeros(len(images), CONDITIONS + 1)
         torch.func.functional_call(unet, PlacedWeights().like(unet, images), inputs)
 
     def working_bytes(self, image_shape: tuple[int, int], device: torch.device) -> int:

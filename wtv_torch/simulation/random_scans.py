@@ -46,7 +46,7 @@ def random_geometry(size: int) -> Geometry:
 
 def ideal_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str, Tensor]]:
     """As in the paper: (slices, rows, columns) through the projector that reconstructs them, with white noise."""
-    images = images * (_field_of_view(geometry, images) > 0.5)
+    images = images * (field_of_view(geometry, images) > 0.5)
     return geometry, {"sinogram": add_noise(Projector(geometry)(images), log_uniform(0.001, 0.06)), "reference": images}
 
 
@@ -57,7 +57,7 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
     Data hardly tell a blur from a soft object, and a network that is asked to undo one sharpens both.
     """
     images = smoothed(images, chance(0.2) * uniform(0.6, one_of(1.5, 3.0)))
-    images = images * _field_of_view(geometry, images)
+    images = images * field_of_view(geometry, images)
     if chance(0.13):
         span = min(geometry.detector_count, geometry.image_shape[1] * geometry.cells_a_pixel)
         geometry = replace(geometry, detector_count=round(span * uniform(0.5, 0.95)))
@@ -67,23 +67,29 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
     if not is_ideal and chance(0.6):
         loss = uniform(0.02, one_of(0.3, 0.6))
         sinogram, reference = hardened(sinogram, loss), _cupped(reference, sinogram, loss)
-    transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
-    spread = uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.35)
-    errors = _noise(sinogram, transmission, spread) + (0 if is_ideal else _patterns(sinogram))
+    errors, weights = random_errors(sinogram, is_ideal=is_ideal)
     if not is_ideal and chance(0.25):
         # Scatter and the detector's glare lay a halo around each shadow, and so around the object.
         share, reach = uniform(0.02, 0.2), log_uniform(2, 12)
         sinogram = sinogram.lerp(blurred(sinogram, reach * geometry.cells_a_pixel), share)
         reference = reference.lerp(smoothed(reference, reach), share)
     scan = {"sinogram": sinogram + errors, "reference": reference}
-    return geometry, scan | ({"ray_weights": transmission} if transmission.min() < 1 and chance(0.4) else {})
+    return geometry, scan if weights is None else scan | {"ray_weights": weights}
+
+
+def random_errors(sinogram: Tensor, *, is_ideal: bool) -> tuple[Tensor, Tensor | None]:
+    """Noise, and a real detector's patterns unless it is ideal; and the rays' weights, if the user knows them."""
+    transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
+    spread = uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.35)
+    errors = _noise(sinogram, transmission, spread) + (0 if is_ideal else _patterns(sinogram))
+    return errors, transmission if transmission.min() < 1 and chance(0.4) else None
 
 
 def _peak(sinogram: Tensor) -> Tensor:
     return sinogram.amax((-2, -1), keepdim=True).clamp(min=1e-30)
 
 
-def _field_of_view(geometry: Geometry, images: Tensor) -> Tensor:
+def field_of_view(geometry: Geometry, images: Tensor) -> Tensor:
     line = torch.linspace(-0.5, 0.5, images.shape[-1], device=images.device) * geometry.image_shape[1]
     return (2 * (float(np.abs(axis_distances(geometry)).max()) - 2 - torch.hypot(line, line[:, None]))).clamp(0, 1)
 
