@@ -19,7 +19,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_modules.cli.parser import OVERWRITE_HELP
+from lightning_modules.cli.parser import HELP
 from lightning_modules.cluster import Cluster
 from lightning_modules.data.base import ScanDataModule
 from lightning_modules.data.images import ImageDataModule
@@ -51,7 +51,7 @@ class FitCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(ExportModel, "export")
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
-        parser.add_argument("--overwrite", action="store_true", help=OVERWRITE_HELP)
+        parser.add_argument("--overwrite", action="store_true", help=HELP.get("overwrite"))
 
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
         self._check_inputs()

@@ -31,8 +31,9 @@ def run(options: Namespace) -> None:
         console = Console(sys.stdout if is_first_process() else None, worded, tells_findings=True)
         result = spread_job(scan, output, given["geometry"], settings, console)
         if result and not settings.dry_run:
-            _print_summary(result)
-            if settings.report:
+            for each in result.times or [result]:
+                _print_summary(each)
+            if settings.report and not result.times:
                 print(f"Wrote {settings.report}")
         return result
 
@@ -44,9 +45,12 @@ def run(options: Namespace) -> None:
 
 def _print_summary(result: ScanResult) -> None:
     figures, count, (rows, columns) = result.figures, len(result.slices), result.image_shape
+    if not figures:
+        print(f"Kept {result.output}")
+        return
     print(f"Wrote {result.output}: {count} slice{'s' * (count > 1)} of {rows} x {columns}, by {result.method}")
     if result.detail_line:
-        print(f"detail     {result.detail_line}")
+        print(f"resolution {result.detail_line}")
     for name in ("lam", "eta", "iterations", "misfit") if "lam" in figures else ("misfit",):
         if name in figures and not np.isnan(figures[name]).any():
             values = figures[name][figures["contrast"] > 0] if figures["contrast"].any() else figures[name]

@@ -3,7 +3,7 @@
 import json
 import sys
 from argparse import Namespace
-from dataclasses import asdict, fields
+from dataclasses import asdict
 
 from wtv_torch import InputError
 from wtv_torch.core.outputs import check_output
@@ -11,13 +11,13 @@ from wtv_torch.evaluation.plots import curves, save_figure
 from wtv_torch.io.sinograms import described, scan_of
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.curve import curve_of
-from wtv_torch.jobs.settings import Settings
+from wtv_torch.jobs.settings import KINDS, Settings
 
 
 def run(options: Namespace) -> None:
     if options.output.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{options.output}: the plot's name must end in .png, .pdf or .svg")
-    given = {field.name: getattr(options, field.name) for field in fields(Settings) if field.name in options}
+    given = {name: value for name, value in vars(options).items() if name in KINDS}
     del given["views"]  # Here they are counts.
     scan = scan_of(options.scan, described(options.geometry), Settings.of(**given).reading)[0]
     check_output(options.output, scan.files, overwrite=options.overwrite)

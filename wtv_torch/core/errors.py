@@ -14,7 +14,7 @@ class InputError(ValueError):
 class UnsettledError(InputError):
     """The file could mean several things. `likeliest` holds the arguments that would settle it the likeliest way."""
 
-    def __init__(self, message: str, likeliest: dict[str, str] | None = None) -> None:
+    def __init__(self, message: str, likeliest: dict[str, Any] | None = None) -> None:
         super().__init__(message)
         self.likeliest = likeliest or {}
 

@@ -1,4 +1,4 @@
-"""Outputs whose name has a place for each slice's number."""
+"""Outputs whose name has a place for the number of a slice or of a time."""
 
 import re
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from wtv_torch.core.errors import InputError
 
 SLICE = re.compile(r"\{slice(?::(0?\d)?d?)?\}")
+TIME = re.compile(SLICE.pattern.replace("slice", "time"))
 
 
 def is_for_each_slice(output: Path) -> bool:
@@ -26,3 +27,18 @@ def files_of(output: Path, numbers: range) -> list[Path]:
         return output.with_name(SLICE.sub(lambda place: format(number, place[1] or ""), output.name))
 
     return list(map(named, numbers))
+
+
+def at_time(output: Path | None, time: int) -> Path | None:
+    """
+    >>> at_time(Path("t{time:02}.tif"), 3).name, at_time(Path("a.nii.gz"), 3).name
+    ('t03.tif', 'a_t003.nii.gz')
+    """
+    if output is None:
+        return None
+    name = (
+        str(output)
+        if TIME.search(str(output))
+        else re.sub(r"(?i)(\.nii)?\.\w+$|$", r"_t{time:03}\g<0>", str(output), count=1)
+    )
+    return Path(TIME.sub(lambda place: format(time, place[1] or ""), name))

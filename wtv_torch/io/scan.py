@@ -63,6 +63,8 @@ class Scan:
     """The name of a file that contradicts a header's angles, and its degrees. A job takes those that fit better."""
     stored_as: str = "slices,views,cells"
     """The order of its axes, and its fields, in words."""
+    times: int = 1
+    """How many scans its array holds, of which this is one."""
 
     @property
     def slice_step(self) -> float:

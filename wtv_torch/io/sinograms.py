@@ -14,6 +14,7 @@ from wtv_torch.core.errors import InputError, UnsettledError
 from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.core.limits import check_magnitude
 from wtv_torch.core.listening import warn_of
+from wtv_torch.core.validation import whole_number
 from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.io.axes import AXES, axis_order
 from wtv_torch.io.contents import PROJECTIONS, Contents
@@ -25,6 +26,7 @@ from wtv_torch.io.readers.layouts import recognise
 from wtv_torch.io.readers.table import choose_array, open_file
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.stack import Notes, Stack, StoredArray, given_array
+from wtv_torch.io.times import at_time
 from wtv_torch.preparation.counts import looks_like_counts
 
 Source = PathLike | np.ndarray | Tensor
@@ -41,6 +43,7 @@ class Reading:
     dark: Field | None = None
     line_integrals: bool = False
     angle_unit: str | None = None
+    time: int | None = None
 
 
 def open_scan(
@@ -53,6 +56,7 @@ def open_scan(
     dark: Field | None = None,
     line_integrals: bool = False,
     angle_unit: Literal["deg", "rad"] | None = None,
+    time: int | None = None,
 ) -> Scan:
     """The scan in a file or a folder of frames. Whatever is ambiguous raises `InputError`.
 
@@ -68,8 +72,12 @@ def open_scan(
         dark: The dark field, likewise.
         line_integrals: Take the values as they are, even if they look like raw counts.
         angle_unit: The unit of the angles in a Data Exchange or NeXus file.
+        time: Which scan of a 4D array to read, counted from 0.
     """
-    return scan_of(path, described(geometry), Reading(dataset, axes, flat, dark, line_integrals, angle_unit))[0]
+    how = Reading(
+        dataset, axes, flat, dark, line_integrals, angle_unit, None if time is None else whole_number("time", time, 0)
+    )
+    return scan_of(path, described(geometry), how)[0]
 
 
 def described(geometry: GeometryLike | None) -> Geometry | Description | None:
@@ -104,6 +112,8 @@ def scan_of(source: Source, given: Geometry | Description | None, how: Reading) 
     """`open_scan` for a file or an array, and what was recognised in it."""
     with reading(path := name_of(source), "scan"):
         contents, arrays = _contents(source, how)
+        one, axes, times = at_time(contents.data, how.axes, how.time)
+    contents, how = replace(contents, data=one), replace(how, axes=axes)
     scan, order = _described(path, given, contents, arrays, how)
     scan = _with_notes(scan, contents.data.notes, given, are_views=order[-2] == 0)
     with reading(path, "scan"):
@@ -148,7 +158,7 @@ def scan_of(source: Source, given: Geometry | Description | None, how: Reading) 
         fields = _field_in_words("flat", flat or contents.flat), _field_in_words("dark", dark or contents.dark)
         values = f"counts, with {' and '.join(fields)}"
     axes = ",".join(AXES[-len(order) :][order.index(axis)] for axis in range(len(order)))
-    scan = replace(scan, stored_as=f"{axes} of {values}")
+    scan = replace(scan, stored_as=f"{axes} of {values}", times=times)
     stored = [each for each in (*vars(contents).values(), flat, dark) if isinstance(each, StoredArray)]
     files = [*scan.files, *contents.files, *(file for array in (*stored, *arrays.values()) for file in array.files)]
     decoded = math.prod(contents.data.shape) * contents.data.dtype.itemsize * bool(contents.data.tile)

@@ -122,6 +122,15 @@ class StoredArray:
 
         return replace(self, shape=(len(indices), *self.shape[1:]), fetch=fetch)
 
+    def split(self, count: int) -> "StoredArray":
+        """The first axis as two, of which the outer has `count` places."""
+        places = np.arange(self.shape[0]).reshape(count, -1)
+
+        def fetch(region: tuple[slice, ...]) -> np.ndarray:
+            return np.stack([self.frames(part).fetch(region[1:]) for part in places[region[0]]])
+
+        return replace(self, shape=(*places.shape, *self.shape[1:]), fetch=fetch)
+
     def swapped(self, first: int, second: int) -> "StoredArray":
         """The array with two of its axes exchanged."""
 

@@ -1,8 +1,6 @@
 """A job's settings as a YAML file, to run it again or on the next scan."""
 
-import contextlib
 import os
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +13,17 @@ from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.geometry_keys import plain
 from wtv_torch.io.text import read_yaml_text
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.jobs.settings import FILES, SWITCHES, Settings
+from wtv_torch.jobs.settings import FILES, KINDS, Settings
 
 OF_ONE_RUN = *FILES, "overwrite", "dry_run", "device", "devices", "num_nodes"
 """These say where a job runs and what it writes, and are not saved."""
 MAY_BE_FILES = "scan", "geometry", "flat", "dark", "model"
-TEXTS = *MAY_BE_FILES, *FILES, "dataset", "axes", "slices", "views", "region"
-TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 
 
 def used_settings(source: Any, geometry: Any, settings: Settings) -> dict[str, Any]:
     """As plain values, with files at their full paths."""
     used = {"scan": source if isinstance(source, str | os.PathLike) else None, "geometry": geometry}
-    used |= {field.name: getattr(settings, field.name) for field in fields(settings) if field.name not in OF_ONE_RUN}
+    used |= {name: getattr(settings, name) for name in KINDS if name not in OF_ONE_RUN}
     return {name: _saved(name, value) for name, value in used.items()}
 
 
@@ -53,7 +49,6 @@ def with_config(path: PathLike | None, given: dict[str, Any]) -> dict[str, Any]:
         stored = dict(zip(names, yaml.load(text, yaml.BaseLoader).values(), strict=True))
         stored.pop("found", None)
         stored = {name: _read(name, value, Path(path).parent) for name, value in stored.items()}
-        Settings.of(**{name: value for name, value in stored.items() if name not in ("scan", "geometry")})
     return stored | {name: value for name, value in given.items() if value is not None or name not in stored}
 
 
@@ -75,7 +70,7 @@ def _saved(name: str, value: Any) -> Any:
 
 
 def _read(name: str, value: Any, folder: Path) -> Any:
-    if name not in (known := ["scan", "geometry", *(field.name for field in fields(Settings))]):
+    if name not in (known := ["scan", "geometry", *KINDS]):
         raise unknown_name("setting", name, known)
     if not isinstance(value, str):
         if name != "geometry" or not isinstance(value, dict):
@@ -83,10 +78,6 @@ def _read(name: str, value: Any, folder: Path) -> Any:
         return value
     if (value := value.strip()).lower() in ("", "null", "~"):
         return None
-    if name in SWITCHES:
-        return TRUTHS.get(value.lower(), value)
     if name in MAY_BE_FILES and (folder / value).exists():
         return str(folder / value)
-    with contextlib.suppress(ValueError):
-        return value if name in TEXTS else float(value)
-    return value
+    return KINDS[name].checked(name, value, is_typed=True) if name in KINDS else value

@@ -57,7 +57,7 @@ def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel, recipe:
             for path, part in zip(files_of(output, result.slices), parts, strict=True):
                 place = new_output(path, overwrite=settings.overwrite, image_shape=result.image_shape, scratch=scratch)
                 writer_for(output).write(written.enter_context(place), part)
-        _write_texts(written, request, result, page)
+        write_texts(written, request, result, page)
     if isinstance(job.parts, PartsInMemory):
         held = _cropped(job.parts.take_images((count, *result.geometry.image_shape)), region)
         return replace(result, held=torch.from_numpy(held).contiguous())
@@ -74,11 +74,11 @@ def finish_dry_run(request: Request, job: Job, result: ScanResult) -> ScanResult
     request.console.tell(lines)
     result = replace(result, findings=result.findings + lines)
     with ExitStack() as written:
-        _write_texts(written, request, result)
+        write_texts(written, request, result)
     return result
 
 
-def _write_texts(written: ExitStack, request: Request, result: ScanResult, page: str | None = None) -> None:
+def write_texts(written: ExitStack, request: Request, result: ScanResult, page: str | None = None) -> None:
     settings = request.settings
     config = settings.save_config and config_text(used_settings(request.source, request.geometry, settings), result)
     for path, text in (

@@ -19,6 +19,7 @@ from wtv_torch.io.sinograms import GeometryLike, Source
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.first_look import Look, draft_geometry, look_at
 from wtv_torch.jobs.found import Found
+from wtv_torch.jobs.kinds import PATH
 from wtv_torch.jobs.opening import check_beam
 from wtv_torch.jobs.scanner import (
     planned,
@@ -27,7 +28,7 @@ from wtv_torch.jobs.scanner import (
     warn_of_misplaced_views,
     with_better_angles,
 )
-from wtv_torch.jobs.settings import Settings, checked_path
+from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
@@ -82,7 +83,7 @@ def inspect_scan(
     are kept, unless `overwrite` is given.
     """
     with errors_for_callers():
-        folder = None if output is None else checked_path("output", output)
+        folder = None if output is None else PATH.checked("output", output)
         return inspected(scan, folder, geometry, Settings.of(**settings), Console(None, as_keywords))[0]
 
 

@@ -37,6 +37,7 @@ from wtv_torch.jobs.scanner import (
     warn_of_misplaced_views,
     with_better_angles,
 )
+from wtv_torch.jobs.series import run_series, times_of
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
@@ -99,12 +100,19 @@ def run(request: Request) -> ScanResult | None:
     """None for a process that has done its share, and leaves the finishing to another."""
     recipe = Recipe.of(request.settings)
     with request.console.running(), spooling_in(request.output and nearest_folder(request.output)):
-        return _run(request, recipe)
+        whole = _opened(request)
+        if picks := times_of(whole, request.settings):
+            return run_series(request, whole, picks, lambda own: _run(own, recipe, _opened(own)))
+        return _run(request, recipe, whole)
 
 
-def _run(request: Request, recipe: Recipe, *remarks: str) -> ScanResult | None:
+def _opened(request: Request) -> Scan:
+    reading = replace(request.settings.reading, time=request.settings.time or 0)
+    return scan_of(request.source, described(request.geometry), reading)[0]
+
+
+def _run(request: Request, recipe: Recipe, whole: Scan, *remarks: str) -> ScanResult | None:
     settings, named = request.settings, [request.source, request.geometry]
-    whole = scan_of(request.source, described(request.geometry), settings.reading)[0]
     inputs = *named, settings.flat, settings.dark, settings.model, *whole.files
     sized = reduced(whole, settings)
     check_outputs(request.outputs, settings, inputs, sized.numbers(settings.chosen), sized.geometry.image_shape)
@@ -122,7 +130,9 @@ def _run(request: Request, recipe: Recipe, *remarks: str) -> ScanResult | None:
             raise InputError(f"{whole.path}: {ON_ITS_SIDE}; give --axes {on_its_side(whole)}") from None
         request.console.warnings.clear()
         request = replace(request, settings=replace(settings, axes=on_its_side(whole)))
-        return _run(request, recipe, f"{ON_ITS_SIDE}, so the scan is read with --axes {request.settings.axes}")
+        return _run(
+            request, recipe, _opened(request), f"{ON_ITS_SIDE}, so the scan is read with --axes {request.settings.axes}"
+        )
     if settings.dry_run:
         return finish_dry_run(request, job, result)
     try:
@@ -159,6 +169,8 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     notes = dict(recipe.notes)
     if len(numbers) < len(scan.numbers(slice(None))):
         notes["slices"] = f"{numbers.start}:{numbers.stop}:{numbers.step}"
+    if settings.time is not None:
+        notes["time"] = settings.time
     if settings.views:
         notes["views"] = "{0.start}:{0.stop}:{0.step}".format(range(whole.geometry.views)[settings.views])
     if settings.couple_slices and not isinstance(scan.geometry, Panel):
@@ -215,7 +227,7 @@ def _estimate(request: Request, recipe: Recipe, job: Job, budget: Budget, decode
 
 def _announce(console: Console, result: ScanResult) -> None:
     if result.detail_line:
-        console.say(f"Detail of {result.detail_line}")
+        console.say(f"Resolution: {result.detail_line}")
     if result.estimate:
         console.say(str(result.estimate))
     if result.estimate and result.estimate.seconds > LONG_SECONDS:

@@ -10,7 +10,8 @@ from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import PathLike
 from wtv_torch.io.sinograms import GeometryLike, Source
 from wtv_torch.jobs.console import Console
-from wtv_torch.jobs.settings import Settings, checked_path
+from wtv_torch.jobs.kinds import PATH
+from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.team import Team
 
 
@@ -34,7 +35,7 @@ class Request:
         team: Team,
         console: Console,
     ) -> "Request":
-        path = None if output is None else checked_path("output", output)
+        path = None if output is None else PATH.checked("output", output)
         return cls(source, path, geometry, settings, team, console, choose_device(settings.device))
 
     @property

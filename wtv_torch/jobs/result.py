@@ -38,6 +38,7 @@ class ScanResult:
         view_shifts: (views, 2), in cells and rows of the scan as it is stored; None if no view is shifted.
         geometry_file: The text of a file that describes that scanner, for the scan as it is stored.
         region: The rows and the columns of that grid which the image holds; None for all.
+        times: For a time series, the result of each time. The others then describe the first.
     """
 
     geometry: Geometry
@@ -57,13 +58,16 @@ class ScanResult:
     view_shifts: np.ndarray | None = field(default=None, repr=False)
     geometry_file: str = field(default="", repr=False)
     region: Region | None = None
+    times: tuple["ScanResult", ...] = field(default=(), repr=False)
 
     @cached_property
     def image(self) -> Tensor | None:
-        """(slices, rows, columns) on the CPU. An output is read when this is first asked for.
+        """(slices, rows, columns) on the CPU, or (times, slices, rows, columns) for a series.
 
-        A dry run has none, and neither have PNG and DICOM, which round it.
+        An output is read when this is first asked for. A dry run has none, nor have PNG and DICOM, which round it.
         """
+        if images := [each.image for each in self.times if each.image is not None]:
+            return torch.stack(images)
         if self.output is None or self.output.suffix.lower() in (".png", ".dcm"):
             return self.held
         parts = [torch.from_numpy(open_slices(path)[:]) for path in files_of(self.output, self.slices)]
@@ -78,8 +82,8 @@ class ScanResult:
         """The resolution in words, if there was any choice."""
         if self.detail is None and self.resolution == 1:
             return None
-        width = f"{self.resolution * self.geometry.pixel_size:.3g} {self.unit or '(in the unit of the lengths)'}"
         if self.resolution == 1:
-            return f"{width}: the data support the output's own pixels"
-        why = "as asked" if self.detail is None else "the finest that the data support"
-        return f"{width}: solved on pixels {self.resolution:g} times as wide as the output's, {why}"
+            return "full: the data support the output's own pixels"
+        width = f" ({self.resolution * self.geometry.pixel_size:.3g} {self.unit})" if self.unit else ""
+        why = "as asked" if self.detail is None else "since the data support none finer"
+        return f"pixels {self.resolution:g} times as wide as the output's{width}, {why}"

@@ -9,14 +9,11 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
-from wtv_torch.geometry import VectorGeometry
-from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.preparation.fitting.angles import error_ratio_under, misplaced_views
-from wtv_torch.preparation.fitting.causes import step_and_span
 from wtv_torch.preparation.fitting.fit import can_fit
 from wtv_torch.preparation.fitting.shrinking import Rows
 from wtv_torch.preparation.plan import Plan, Reader, on_host
@@ -89,7 +86,7 @@ def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: 
         backend=settings.backend,
         device=device,
     )
-    return read, replace(plan, findings=[*scan.remarks, *repeated_turns(scan), *plan.findings])
+    return read, replace(plan, findings=[*scan.remarks, *plan.findings])
 
 
 def warn_of_misplaced_views(whole: Scan, settings: Settings) -> None:
@@ -99,16 +96,6 @@ def warn_of_misplaced_views(whole: Scan, settings: Settings) -> None:
     sinogram = whole.read_raw(slice(middle, middle + 1))["sinogram"].nan_to_num(posinf=0, neginf=0)
     if line := misplaced_views(whole.geometry, sinogram):
         warn_of(line)
-
-
-def repeated_turns(scan: Scan) -> list[str]:
-    """A line if the table goes round several times, as it does for a time series."""
-    step, span = step_and_span(scan.geometry)
-    if isinstance(scan.geometry, VectorGeometry) or (turns := math.floor((span + step) / TURN + 0.05)) < 2:
-        return []
-    return [
-        f"the views make {turns} turns, which are merged; if the object changed meanwhile, pick one turn with --views"
-    ]
 
 
 def too_tall_for_a_fan(scan: Scan, numbers: range) -> str | None:

@@ -1,132 +1,134 @@
-"""All that can be asked of a job."""
+"""All that can be asked of a job. The command's flags are made from it, so it imports nothing heavy."""
 
 import math
-import os
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Literal
-
-import numpy as np
-import torch
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from wtv_torch.core.errors import InputError, unknown_name
-from wtv_torch.core.files import PathLike
-from wtv_torch.core.validation import finite_number, whole_number
-from wtv_torch.io.fields import Field
-from wtv_torch.io.sinograms import Reading
-from wtv_torch.io.writers.images import Region
-from wtv_torch.kernels.selection import BACKENDS
-from wtv_torch.networks import Model
-from wtv_torch.networks.unrolled_model import AnyModel, UnrolledModel
+from wtv_torch.jobs import kinds
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from wtv_torch.core.files import PathLike
+    from wtv_torch.io.fields import Field
+    from wtv_torch.io.sinograms import Reading
+    from wtv_torch.io.writers.images import Region
+    from wtv_torch.networks.unrolled_model import AnyModel
 
 SOLVER_SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
 FILES = "preview", "report", "save_geometry", "save_config"
 """Those that a job may write besides its output."""
+RESOLUTION = kinds.number("auto, full or a number of at least 1", 1, math.inf, "auto", "full")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The keywords of `reconstruct_scan`. Each is the flag of `wtv reconstruct` that has its name.
 
+    In Python a field may also be an array, a span a `slice` or a `range`, and a model or a network an instance.
+
     Attributes:
         dataset: The array to read, if the file holds several.
-        axes: The order of the stored axes, if it is not "slices,views,cells".
-        flat: For raw counts, the flat field: an array, a file, an array's name in the scan's file, a number, or "auto".
+        axes: The order of the stored axes, if it is not slices,views,cells, or for a 4D array times,slices,views,cells.
+        flat: For raw counts, the flat field: a file, an array in the scan's file, a number, or auto for the open beam.
         dark: The dark field, likewise.
         line_integrals: Take the values as they are, even if they look like raw counts.
-        angle_unit: "deg" or "rad", for the angles in a Data Exchange or NeXus file.
+        angle_unit: The unit of the angles in a Data Exchange or NeXus file.
+        time: Only this time of a 4D array, counted from 0.
         every: Keep views 0, N, 2N, ...
         bin: Make the cells, a cone's rows and the output's pixels N times as wide.
         size: Reconstruct N x N pixels of the geometry's pixel size.
-        slices: One number, a `slice`, a `range`, or text such as "10:20".
-        views: Only these views, likewise; `every` then thins them.
-        region: Only these rows and columns of each image are written: text such as "10:50,20:60", or two slices.
         equal_weights: Trust all live rays alike, whatever they counted.
         estimate_offset: Find the detector's offset even if the geometry gives one.
-        no_corrections: Leave air, cells, rays and the axis alone.
-        beam_hardening: The a of y + a y^2, or "auto".
-        phase: The length of Paganin's filter, in the scan's unit at the axis, or "auto".
-        method: A name in `METHODS`.
-        model: "general", "unrolled", "chest", "phantom", a model file or a `Model`.
-        network: For a model file of your own network: its class path, or an instance.
-        lam: The strength of the penalty.
-        eta: The step in intensity that counts as an edge.
-        p: In [0, 1]; the smaller, the less an edge costs.
-        strength: How much to smooth, with 1 as the method has it. It multiplies the lam that the data suggest.
+        no_corrections: Take the data and the geometry as they are.
+        beam_hardening: Replace each line integral y by y + X y^2; auto finds the X that evens the commonest material.
+        phase: Undo phase fringes by Paganin's filter, of this length in the scan's unit at the axis; auto finds it.
+        slices: Only slices A to B - 1, counted from 0; or A:B:STEP, or one slice.
+        views: Only these views, likewise, as one scan.
+        region: Write only these rows and columns of each image.
+        method: One of auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-robust,
+            net-anchored, net-learned, irl1-a, irl1-b, sirt or cgls. Left out, it is the model's own, or else auto.
+        model: One of general or unrolled (for any object), chest, phantom, or a file made by `wtv fit`.
+        network: For a model of your own network, its class path. A file imports nothing by itself.
+        strength: Over 1 is smoother, and under 1 sharper.
+        lam: The strength of the penalty. Left out, it comes from the data; given, auto runs tv-wl1.
+        eta: The step in attenuation that counts as an edge, likewise.
+        p: From 0 to 1: the smaller, the less an edge costs. It is 0.3 for most methods.
+        resolution: Solve on pixels X times as wide as the output's; full is 1. With auto the data decide for the
+            default method, and any other is solved in full.
         lower_bound: The least value of a pixel. Left out it is 0, unless the data clearly show negative attenuation.
-        resolution: The width of the finest pixels that are solved, in those of the output. "full" is 1. With "auto"
-            the data decide for the default method, and any other is solved on the full grid.
-        couple_slices: Solve a fan or parallel stack as one volume.
-        max_iterations: Where a solve stops if the tolerance is not met.
-        tolerance: The residual at which a solve stops.
-        preview: A PNG file for up to 16 of the slices.
-        report: An HTML file for images, misfits, findings and settings.
-        save_geometry: A YAML file for the scanner as it was found, which `geometry` takes back.
-        save_config: A YAML file for these settings and what the job found, which `config` takes back.
-        overwrite: Replace outputs that exist. A file that may hold a scan is never replaced.
-        dry_run: Stop after the survey and the estimate, and write nothing but that file.
-        device: "auto", "cpu" or "cuda".
-        devices: GPUs, or CPU processes, on each node. More than one needs `lightning_modules.reconstruct_scan`.
-        num_nodes: Likewise for nodes.
-        batch_size: Slices at a time, or in a slab.
-        backend: As for `Projector`.
+        couple_slices: Solve a fan or parallel stack as one volume, as a cone beam is.
+        max_iterations: Where a solve stops at the latest: 1000; 150 for irl1-a and irl1-b, 200 for sirt, 20 for cgls.
+        tolerance: The residual at which a solve stops; 0.0005 if left out.
+        preview: Also draw up to 16 of the slices, as a PNG file.
+        report: Also write an HTML page of images, misfits, findings and settings.
+        save_geometry: Also write the scanner as it was found, as a YAML geometry file.
+        save_config: Also write all that the job used and found, as a YAML config file.
+        overwrite: Replace outputs that exist. A scan is never replaced.
+        dry_run: Calibrate, say what the job will take, and write no image.
+        device: With auto, CUDA where it exists.
+        devices: GPUs, or CPU processes, on each node; left out, the launcher's or 1.
+        num_nodes: Nodes, likewise. They must share the output's folder.
+        batch_size: Slices at a time, or in a slab; left out, as many as the free memory allows.
+        backend: One of auto, triton, native, sparse, streaming or torch-radon.
     """
 
-    dataset: str | None = None
-    axes: str | None = None
-    flat: Field | None = None
-    dark: Field | None = None
-    line_integrals: bool = False
-    angle_unit: str | None = None
-    every: int = 1
-    bin: int = 1
-    size: int | None = None
-    slices: Any = None
-    equal_weights: bool = False
-    estimate_offset: bool = False
-    no_corrections: bool = False
-    beam_hardening: float | Literal["auto"] | None = None
-    phase: float | Literal["auto"] | None = None
-    method: str | None = None
-    model: PathLike | AnyModel | None = None
-    lam: float | None = None
-    eta: float | None = None
-    p: float | None = None
-    resolution: float | Literal["auto", "full"] = "auto"
-    couple_slices: bool = False
-    max_iterations: int | None = None
-    tolerance: float | None = None
-    preview: Path | None = None
-    report: Path | None = None
-    save_geometry: Path | None = None
-    dry_run: bool = False
-    device: str = "auto"
-    devices: int | None = None
-    num_nodes: int | None = None
-    batch_size: int | None = None
-    backend: str = "auto"
-    network: torch.nn.Module | str | None = None
-    overwrite: bool = False
-    lower_bound: float | None = None
-    strength: float = 1.0
-    views: Any = None
-    region: Any = None
-    save_config: Path | None = None
+    dataset: Annotated[str | None, kinds.TEXT] = None
+    axes: Annotated[str | None, kinds.TEXT] = None
+    flat: Annotated["Field | None", kinds.FIELD] = None
+    dark: Annotated["Field | None", kinds.FIELD] = None
+    line_integrals: Annotated[bool, kinds.SWITCH] = False
+    angle_unit: Annotated[str | None, kinds.one_of("deg", "rad")] = None
+    time: Annotated[int | None, kinds.INDEX] = None
+    every: Annotated[int, kinds.COUNT] = 1
+    bin: Annotated[int, kinds.COUNT] = 1
+    size: Annotated[int | None, kinds.COUNT] = None
+    equal_weights: Annotated[bool, kinds.SWITCH] = False
+    estimate_offset: Annotated[bool, kinds.SWITCH] = False
+    no_corrections: Annotated[bool, kinds.SWITCH] = False
+    beam_hardening: Annotated[float | Literal["auto"] | None, kinds.AUTO_OR_NUMBER] = None
+    phase: Annotated[float | Literal["auto"] | None, kinds.AUTO_OR_NUMBER] = None
+    slices: Annotated[slice | None, kinds.SPAN] = None
+    views: Annotated[slice | None, kinds.SPAN] = None
+    region: Annotated[tuple[slice, slice] | None, kinds.REGION] = None
+    method: Annotated[str | None, kinds.TEXT] = None
+    model: Annotated["PathLike | AnyModel | None", kinds.named("a name, a file or a Model", "NAME", "info")] = None
+    network: Annotated["nn.Module | str | None", kinds.named("a class path or a module", "CLASS", "state_dict")] = None
+    strength: Annotated[float, kinds.POSITIVE] = 1.0
+    lam: Annotated[float | None, kinds.NOT_NEGATIVE] = None
+    eta: Annotated[float | None, kinds.POSITIVE] = None
+    p: Annotated[float | None, kinds.EXPONENT] = None
+    resolution: Annotated[float | Literal["auto", "full"], RESOLUTION] = "auto"
+    lower_bound: Annotated[float | None, kinds.number("a finite number")] = None
+    couple_slices: Annotated[bool, kinds.SWITCH] = False
+    max_iterations: Annotated[int | None, kinds.COUNT] = None
+    tolerance: Annotated[float | None, kinds.NOT_NEGATIVE] = None
+    preview: Annotated[Path | None, kinds.PATH] = None
+    report: Annotated[Path | None, kinds.PATH] = None
+    save_geometry: Annotated[Path | None, kinds.PATH] = None
+    save_config: Annotated[Path | None, kinds.PATH] = None
+    overwrite: Annotated[bool, kinds.SWITCH] = False
+    dry_run: Annotated[bool, kinds.SWITCH] = False
+    device: Annotated[str, kinds.one_of("auto", "cpu", "cuda")] = "auto"
+    devices: Annotated[int | None, kinds.COUNT] = None
+    num_nodes: Annotated[int | None, kinds.COUNT] = None
+    batch_size: Annotated[int | None, kinds.COUNT] = None
+    backend: Annotated[str, kinds.one_of("auto", "triton", "native", "sparse", "streaming", "torch-radon")] = "auto"
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
         """From a caller's keywords, checked. None is as if left out."""
-        for name in given.keys() - _CHECKS.keys():
-            raise unknown_name("setting", name, _CHECKS)
-        return cls(**{name: _CHECKS[name](name, value) for name, value in given.items() if value is not None})
+        for name in given.keys() - KINDS.keys():
+            raise unknown_name("setting", name, KINDS)
+        return cls(**{name: KINDS[name].checked(name, value) for name, value in given.items() if value is not None})
 
     @property
     def chosen(self) -> slice:
         return self.slices or slice(None)
 
-    def region_in(self, shape: tuple[int, int]) -> Region | None:
+    def region_in(self, shape: tuple[int, int]) -> "Region | None":
         if self.region is None:
             return None
         rows, columns = (range(side)[each] for side, each in zip(shape, self.region, strict=True))
@@ -137,7 +139,9 @@ class Settings:
         return rows, columns
 
     @property
-    def reading(self) -> Reading:
+    def reading(self) -> "Reading":
+        from wtv_torch.io.sinograms import Reading
+
         return Reading(**{field.name: getattr(self, field.name) for field in fields(Reading)})
 
     @property
@@ -145,91 +149,4 @@ class Settings:
         return {name: value for name in SOLVER_SETTINGS if (value := getattr(self, name)) is not None}
 
 
-def checked_path(name: str, value: Any) -> Path:
-    return Path(_of_kind("a path", str, os.PathLike)(name, value))
-
-
-Check = Callable[[str, Any], Any]
-
-
-def _of_kind(meaning: str, *kinds: type) -> Check:
-    def check(name: str, value: Any) -> Any:
-        if not isinstance(value, kinds):
-            raise InputError(f"{name} must be {meaning}, got {type(value).__name__}")
-        return value
-
-    return check
-
-
-def _one_of(*words: str) -> Check:
-    def check(name: str, value: Any) -> str:
-        if str(value) not in words:
-            raise unknown_name(name, value, words)
-        return str(value)
-
-    return check
-
-
-def _number(meaning: str, lowest: float, highest: float = math.inf, words: tuple[str, ...] = ()) -> Check:
-    def check(name: str, value: Any) -> Any:
-        if isinstance(value, str) and value in words:
-            return value
-        if isinstance(value, str) or not lowest <= (number := finite_number(name, value)) <= highest:
-            raise InputError(f"{name} must be {meaning}, got {value!r}")
-        return number
-
-    return check
-
-
-def _slices(name: str, value: Any) -> slice:
-    try:
-        if isinstance(value, str):
-            ends = [int(part) if part.strip() else None for part in value.split(":")]
-        else:
-            ends = [value.start, value.stop, value.step] if isinstance(value, slice | range) else [value]
-        numbers: list[Any] = [None if end is None else whole_number(name, end, -(2**62)) for end in ends]
-        chosen = slice(numbers[0], numbers[0] + 1 or None) if len(numbers) == 1 else slice(*numbers)
-    except (ValueError, TypeError):
-        chosen = slice(0, 0, 0)
-    if chosen.step is not None and chosen.step < 1:
-        raise InputError(f"{name} must be a number, or a slice with a positive step, got {value!r}")
-    return chosen
-
-
-def _region(name: str, value: Any) -> tuple[slice, ...]:
-    parts = value.split(",") if isinstance(value, str) else value
-    with suppress(InputError, TypeError):
-        if len(chosen := tuple(_slices(name, part) for part in parts)) == 2 and all(
-            each.step in (None, 1) for each in chosen
-        ):
-            return chosen
-    raise InputError(f"{name} must be rows and then columns, as in 10:50,20:60; got {value!r}")
-
-
-_FIELD = _of_kind(
-    "an array, a file, a name or a number", str, os.PathLike, int, float, np.number, np.ndarray, torch.Tensor
-)
-SWITCHES = [field.name for field in fields(Settings) if field.default is False]
-_COUNTS = "every", "bin", "size", "max_iterations", "devices", "num_nodes", "batch_size"
-_CHECKS: dict[str, Check] = {
-    **dict.fromkeys(("dataset", "axes", "method"), _of_kind("text", str)),
-    **dict.fromkeys(("flat", "dark"), _FIELD),
-    **dict.fromkeys(SWITCHES, _of_kind("True or False", bool, np.bool_)),
-    **dict.fromkeys(_COUNTS, whole_number),
-    **dict.fromkeys(("lam", "tolerance"), _number("a number of at least 0", 0)),
-    **dict.fromkeys(FILES, checked_path),
-    "angle_unit": _one_of("deg", "rad"),
-    "slices": _slices,
-    "views": _slices,
-    "region": _region,
-    "beam_hardening": _number("'auto', or a number of at least 0", 0, words=("auto",)),
-    "phase": _number("'auto', or a length of at least 0", 0, words=("auto",)),
-    "model": _of_kind("a name, a file or a Model", str, os.PathLike, Model, UnrolledModel),
-    "network": _of_kind("a class path or a torch.nn.Module", str, torch.nn.Module),
-    **dict.fromkeys(("eta", "strength"), _number("a positive number", math.ulp(0))),
-    "lower_bound": finite_number,
-    "p": _number("a number in [0, 1]", 0, 1),
-    "resolution": _number("'auto', 'full' or a number of at least 1", 1, words=("auto", "full")),
-    "device": _one_of("auto", "cpu", "cuda"),
-    "backend": _one_of("auto", *BACKENDS),
-}
+KINDS: dict[str, kinds.Kind] = {name: hint.__metadata__[0] for name, hint in Settings.__annotations__.items()}

@@ -1,7 +1,6 @@
 """Several scans, saved settings, and parts of a result."""
 
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -12,8 +11,8 @@ import torch
 import yaml
 from PIL import Image
 
-from tests.helpers import WTV, SimpleITK, assert_refused, distance, turn
-from tests.scanner import DISCS, GEOMETRY, noisy, shifted, truth
+from tests.helpers import WTV, SimpleITK, assert_refused, distance
+from tests.scanner import GEOMETRY, noisy, shifted
 from wtv_torch import InputError, Projector, gradient_magnitude, reconstruct, reconstruct_scan
 
 SCANNER = (
@@ -125,15 +124,6 @@ def test_a_file_for_each_slice_and_a_dicom_series_that_lies_as_the_nifti_file_do
     ):
         with pytest.raises(InputError, match=words):
             reconstruct_scan("a.npy", output, **settings, overwrite=True)
-
-
-def test_repeated_turns_are_told_and_one_can_be_picked():
-    twice, later = replace(GEOMETRY, angles=turn(96, 720)), [*DISCS, ((-5, -12), 4, 0.02)]
-    sinogram, settings = torch.cat([noisy(), noisy(discs=later)]), {"geometry": twice, "progress": False}
-    assert "2 turns" in reconstruct_scan(sinogram, dry_run=True, **settings).findings[0]
-    second = reconstruct_scan(sinogram, views="48:", method="tv", **settings)
-    assert second.findings == []
-    assert distance(second.image[0], truth(discs=later)) < 0.7 * distance(second.image[0], truth())
 
 
 def test_strength_smooths_the_default_and_changes_nothing_else():

@@ -12,7 +12,7 @@ import torch
 import yaml
 from PIL import Image
 
-from lightning_modules.cli.parser import METHOD_HELP
+from lightning_modules.cli.parser import HELP
 from tests.helpers import ROOT, WTV, assert_refused, distance
 from tests.io.dicom_files import write_dicom
 from wtv_torch import METHODS, FanBeamGeometry, Projector, load_model, random_phantoms, reconstruct, relative_error
@@ -199,4 +199,4 @@ def test_demo_ranks_the_methods_and_draws_them(wtv):
 
 
 def test_help_lists_every_method():
-    assert set(METHODS) <= set(METHOD_HELP.replace(",", "").split())
+    assert set(METHODS) <= set(HELP["method"].replace(",", "").replace(".", "").split())

@@ -76,8 +76,9 @@ def choose_array(arrays: dict[str, StoredArray], name: str | None = None) -> Sto
     if len(arrays) == 1:
         return next(iter(arrays.values()))
     candidates = {name: array for name, array in arrays.items() if is_slices(array.shape, array.dtype)}
+    candidates = candidates or {name: array for name, array in arrays.items() if len(array.shape) == 4}
     if not candidates:
-        raise InputError("it holds no numeric array of two or three axes")
+        raise InputError("it holds no numeric array of two to four axes")
     if len(candidates) > 1:
         listed = ", ".join(f"'{name}' {array.shape}" for name, array in list(candidates.items())[:8])
         largest = {"dataset": max(candidates, key=lambda name: math.prod(candidates[name].shape))}

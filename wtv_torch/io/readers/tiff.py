@@ -17,7 +17,10 @@ ENDINGS = TIFF_ENDINGS
 
 
 def open_tiff(path: Path) -> StoredArray:
-    """The pages of a file as (pages, height, width), or (height, width) for one. Colour becomes grey."""
+    """The pages of a file as (pages, height, width), or (height, width) for one. Colour becomes grey.
+
+    A hyperstack keeps its four axes.
+    """
     with reading(path, "TIFF file"), opened_tiff(path) as file:
         page, series, pages = file.pages.first, file.series[0], len(file.pages)
         limits.check_limit("the size of a page in bytes", page.nbytes, limits.MAX_LOADED_BYTES)
@@ -44,7 +47,9 @@ def open_tiff(path: Path) -> StoredArray:
 
     tile = None if is_one_block else (1, height)
     array = StoredArray(path, (count, height, width) if count > 1 else (height, width), dtype, fetch, tile=tile)
-    return decoded_once(array, tile) if tile else array
+    array = decoded_once(array, tile) if tile else array
+    is_hyperstack = series.ndim == 4 and series.shape[0] * series.shape[1] == count and page.samplesperpixel == 1
+    return array.split(series.shape[0]) if is_hyperstack else array
 
 
 def _plane(page: tifffile.TiffPage | tifffile.TiffFrame) -> np.ndarray:
