@@ -100,7 +100,7 @@ def faults() -> Figure:
 
 
 def main() -> None:
-    results = Results.from_options("drawings", parser_for(__doc__).parse_args())
+    results = Results("drawings", parser_for(__doc__).parse_args())
     results.figure("geometries", geometries)
     results.figure("faults", faults)
 

@@ -73,14 +73,6 @@ def measure(title: str, label: str) -> list[float]:
     return datasets.errors(informed(title), image_by(label, informed(title))).tolist()
 
 
-def ripple() -> dict[str, float]:
-    """The deviation inside four even discs, over their level, from 45 views with noise 0.15."""
-    line = torch.linspace(-1, 1, 512)
-    scan = scan_of((torch.hypot(line, line[:, None]) < 0.8).float().repeat(4, 1, 1), 0.15, 0.0).with_error()
-    inside = (torch.hypot(line, line[:, None]) < 0.7)[::2, ::2]
-    return {label: float(image_by(label, scan)[:, inside].std(1).mean()) for label in (BEST, "default")}
-
-
 def picture() -> Figure:
     scan = scan_of(datasets.test_images("mayo", 512)[16:17], 0.005, 0.0).with_error()
     assert scan.reference is not None
@@ -92,33 +84,21 @@ def picture() -> Figure:
 
 
 def main() -> None:
-    results = Results.from_options("fair", parser_for(__doc__).parse_args())
+    results = Results("fair", parser_for(__doc__).parse_args())
     rows = []
-    for title, case in CASES.items():
+    for title in CASES:
         found = {label: np.array(results.get(f"{title}/{label}", measure, title, label)) for label in (BEST, *METHODS)}
-        kinds = np.array(images_of(case[0])[1])
-        by_kind = [found["default"][kinds == kind].sum() / found[BEST][kinds == kind].sum() for kind in set(kinds)]
-        ratios = [f"{found[label].sum() / found[BEST].sum():.3f}" for label in METHODS]
-        kinds_cell = f"{np.mean(by_kind):.3f}; {max(by_kind):.2f}" * (len(by_kind) > 1)
+        ratios = [f"{found[label].sum() / found[BEST].sum():.2f}" for label in METHODS]
         needed = ""
         if denser := DENSER.get(title):
             fall = np.mean(results.get(f"{denser}/{BEST}", measure, denser, BEST)) / found[BEST].mean()
             needed = f"{45 * 2 ** (np.log(found['default'].sum() / found[BEST].sum()) / np.log(fall)):.0f}"
-        rows.append([title, len(kinds), f"{found[BEST].mean():.4f}", *ratios, kinds_cell, needed])
+        rows.append([title, len(found[BEST]), f"{found[BEST].mean():.4f}", *ratios, needed])
     results.table(
         "fair",
-        [
-            "images",
-            "slices",
-            "best TV's RE",
-            *METHODS,
-            "the default by kind: mean; worst",
-            "views for best TV to match it",
-        ],
+        ["images", "slices", "best TV's RE", *METHODS, "views for best TV to match it"],
         rows,
     )
-    even = results.get("ripple", ripple)
-    results.table("ripple", [f"ripple of {label}" for label in even], [[f"{each:.2%}" for each in even.values()]])
     results.figure("chest", picture)
 
 

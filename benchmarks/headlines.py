@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from statistics import mean
 
 from benchmarks.measured_scans import BINNED, DENSER, SET_ASIDE
-from benchmarks.results import Results
+from benchmarks.results import Results, parser_for, stored
 
 
 def spanned(ratios: Iterable[float]) -> str:
@@ -14,8 +14,7 @@ def spanned(ratios: Iterable[float]) -> str:
 
 def rows() -> list[tuple[str, str]]:
     scans, full, cost, fair, volumes, scanners = (
-        Results(name).values
-        for name in ("scans", "full-size-scans", "full-size-cost", "fair", "cone-volumes", "scanners")
+        stored(name) for name in ("scans", "full-size-scans", "cone-pepper", "fair", "cone-volumes", "scanners")
     )
     binned = {name: scans[f"{name}/default"]["error"] / scans[f"{name}/best TV"]["error"] for name in BINNED}
     jobs = [(full[f"{name}/{every}/default"], full[f"{name}/{every}/best TV"]) for name, every in DENSER.items()]
@@ -55,4 +54,4 @@ def rows() -> list[tuple[str, str]]:
 
 
 if __name__ == "__main__":
-    Results("headlines").table("headlines", ["what", "figure"], rows())
+    Results("headlines", parser_for(__doc__).parse_args()).table("headlines", ["what", "figure"], rows())

@@ -1,46 +1,52 @@
-"""Results as small JSON files, which make a run resumable, and as the tables in the docs."""
+"""Results as small JSON files, and as the tables in the docs."""
 
 import argparse
 import json
+import platform
 import re
+import subprocess
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from wtv_torch.core.devices import choose_device, device_name
 from wtv_torch.core.files import atomic_write
 from wtv_torch.evaluation.plots import save_figure
 
 ROOT = Path(__file__).parent.parent
+STORE = ROOT / "benchmarks/results"
+
+
+def stored(name: str) -> dict[str, Any]:
+    """The values that a benchmark left in the repository."""
+    return {key: entry["value"] for key, entry in json.loads((STORE / f"{name}.json").read_text()).items()}
 
 
 class Results:
-    """The results of one benchmark. With `folder`, everything goes there and the repository is left alone."""
+    """Those of one run of a benchmark. Each is stored at once, with the commit and the device that measured it."""
 
-    def __init__(self, name: str, folder: Path | None = None, *, fresh: bool = False) -> None:
-        self.folder = folder
-        self.path = (folder or ROOT / "benchmarks/results") / f"{name}.json"
-        self.values: dict[str, Any] = json.loads(self.path.read_text()) if self.path.exists() and not fresh else {}
-
-    @classmethod
-    def from_options(cls, name: str, options: argparse.Namespace) -> "Results":
-        quick = Path(tempfile.mkdtemp(prefix="wtv-")) if getattr(options, "quick", False) else None
-        return cls(name, options.output or quick, fresh=options.fresh)
+    def __init__(self, name: str, options: argparse.Namespace) -> None:
+        is_quick = getattr(options, "quick", False)
+        self.folder = options.output or (Path(tempfile.mkdtemp(prefix="wtv-")) if is_quick else None)
+        self._path = (self.folder or STORE) / f"{name}.json"
+        earlier = json.loads(self._path.read_text()) if options.reuse and self._path.exists() else {}
+        self._entries = {key: entry for key, entry in earlier.items() if re.search(options.reuse, key)}
 
     def get(self, key: str, compute: Callable[..., Any], *arguments: Any) -> Any:
-        """The stored value, or else `compute(*arguments)`, which is stored at once."""
-        if key not in self.values:
-            self.values[key] = json.loads(
-                json.dumps(compute(*arguments)), parse_float=lambda text: float(f"{float(text):.5g}")
-            )
-            print(f"{key}: {json.dumps(self.values[key])[:400]}", flush=True)
-            lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(self.values.items()))
-            with atomic_write(self.path) as temporary:
+        """`compute(*arguments)`, unless this run has that value already."""
+        if key not in self._entries:
+            value = json.loads(json.dumps(compute(*arguments)), parse_float=lambda text: float(f"{float(text):.5g}"))
+            print(f"{key}: {json.dumps(value)[:400]}", flush=True)
+            self._entries[key] = {"commit": _commit(), "device": _device(), "value": value}
+            lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in sorted(self._entries.items()))
+            with atomic_write(self._path) as temporary:
                 temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        return self.values[key]
+        return self._entries[key]["value"]
 
     def figure(self, name: str, draw: Callable[..., Figure], *arguments: Any) -> None:
         def save() -> str:
@@ -61,9 +67,21 @@ class Results:
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--fresh", action="store_true", help="measure everything again, not only what is missing")
+    parser.add_argument("--reuse", metavar="REGEX", help="keep the stored results whose keys match; . resumes a run")
     parser.add_argument("--output", type=Path, metavar="DIR", help="write there, and leave the docs alone")
     return parser
+
+
+@cache
+def _commit() -> str:
+    described = subprocess.run(["git", "describe", "--always"], cwd=ROOT, capture_output=True, text=True, check=False)
+    return described.stdout.strip()
+
+
+def _device() -> str:
+    cpus = Path("/proc/cpuinfo")
+    processor = re.search(r"model name\s*: (.*)", cpus.read_text()) if cpus.exists() else None
+    return f"{device_name(choose_device())}, {processor[1] if processor else platform.machine()}"
 
 
 def spread(values: Tensor) -> list[float]:

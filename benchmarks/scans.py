@@ -52,13 +52,6 @@ def expert(name: str) -> tuple[Geometry, Tensor, Tensor]:
     return geometry.select_views(views), sinogram[:, views], clamped_fbp(geometry, sinogram)
 
 
-def error_of_half(name: str) -> float:
-    """How far the FBP of every other view lies from the reference. The reference's own noise is no more."""
-    geometry, sinogram = dense(name)
-    half = clamped_fbp(geometry.select_views(slice(None, None, 2)), sinogram[:, ::2])
-    return float(scan_error(half, expert(name)[2]).mean())
-
-
 @cache
 def images_by(name: str, label: str) -> Tensor:
     geometry, sinogram, reference = expert(name)
@@ -89,23 +82,14 @@ def picture(names: tuple[str, ...] = SHOWN) -> Figure:
 
 
 def main() -> None:
-    results = Results.from_options("scans", parser_for(__doc__).parse_args())
+    results = Results("scans", parser_for(__doc__).parse_args())
     rows = []
     for name in BINNED:
         found = {label: results.get(f"{name}/{label}", measure, name, label) for label in ("FBP", "best TV", *FLAGS)}
         fbp, tv, *others = (each["error"] for each in found.values())
         ratios = (f"{value:.3f} ({value / tv:.2f})" for value in others)
-        rows.append(
-            [
-                name + " *" * (name in SET_ASIDE),
-                f"{results.get(f'{name}/half the views', error_of_half, name):.3f}",
-                f"{fbp:.3f}",
-                f"{tv:.3f}",
-                *ratios,
-                f"`{found['default']['method'][0]}`",
-            ]
-        )
-    results.table("scans", ["scan", "FBP of half the views", "FBP", "best TV", *FLAGS, "the default chose"], rows)
+        rows.append([name + " *" * (name in SET_ASIDE), f"{fbp:.3f}", f"{tv:.3f}", *ratios])
+    results.table("scans", ["scan", "FBP", "best TV", *FLAGS], rows)
     results.figure("scans", picture)
 
 

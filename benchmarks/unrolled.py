@@ -1,4 +1,4 @@
-"""The model `unrolled`, measured anew in each run, beside the stored figures of best TV and the default."""
+"""The model `unrolled`, beside the stored figures of best TV and the default."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,14 +10,15 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks import datasets, fair, scans
-from benchmarks.beyond import trust, trust_large
-from benchmarks.beyond.structures import STRUCTURES
 from benchmarks.cone import scans as cones
 from benchmarks.full_size import scans as full_size
 from benchmarks.full_size.clock import clocked, job
 from benchmarks.measured_scans import BINNED, DENSER, UNBINNED
 from benchmarks.orbits.__main__ import PHOTONS, scan_of
-from benchmarks.results import Results, parser_for
+from benchmarks.results import Results, parser_for, stored
+from benchmarks.trust import __main__ as trust
+from benchmarks.trust import large as trust_large
+from benchmarks.trust.structures import STRUCTURES
 from wtv_torch import Geometry, Projector, reconstruct, simulate
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
@@ -25,10 +26,6 @@ from wtv_torch.evaluation.plots import image_grid
 MODEL = "unrolled"
 Row = tuple[str, list[float], list[float], list[float]]
 """A set, and for each of its cases the error of best TV, of the default and of the model."""
-
-
-def stored(name: str) -> dict[str, Any]:
-    return Results(name).values
 
 
 def of_binned(name: str) -> Tensor:
@@ -100,7 +97,7 @@ def trusts() -> dict[str, dict[str, list[float]]]:
     """With what best TV keeps in front."""
     found = {}
     for name in *trust.PROTOCOLS, trust.MEASURED:
-        trial, tv = trust.trial(name, False), stored("trust")[f"test/{name}/tv"]
+        trial, tv = trust.trial(name), stored("trust")[f"test/{name}/tv"]
         own = shares(trial.plain.projector.geometry, trial.plain.sinogram, trial.marked.sinogram, trial.shapes)
         found[name] = {structure: [tv[structure][0], *own[structure]] for structure in STRUCTURES}
     name, (geometry, fine, structures) = "1024 pixels, 90 views", trust_large.large_slices()
@@ -136,7 +133,7 @@ def picture() -> Figure:
 
 
 def main() -> None:
-    results = Results(MODEL, parser_for(__doc__).parse_args().output, fresh=True)
+    results = Results(MODEL, parser_for(__doc__).parse_args())
 
     def cell(ratios: list[float]) -> str:
         return f"{np.mean(ratios):.2f}" + f" ({max(ratios):.2f})" * (len(ratios) > 1)

@@ -91,7 +91,7 @@ def tuned(results: Results) -> tuple[float, float]:
 
 
 def main() -> None:
-    results = Results.from_options("cone-rivals", parser_for(__doc__).parse_args())
+    results = Results("cone-rivals", parser_for(__doc__).parse_args())
     rows = []
     for name in ORBITS:
         distances, seconds = (results.get(f"{each.__name__}/{name}", each, name) for each in (agreement, projectors))

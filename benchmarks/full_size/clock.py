@@ -1,4 +1,4 @@
-"""A job's processor time on one thread, and ASTRA's iteration as its unit."""
+"""A job's processor time on one thread."""
 
 import time
 import warnings
@@ -6,11 +6,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 
-from benchmarks.speed.peers import astra_pair
-from wtv_torch import FanBeamGeometry, Geometry, ScanResult, ScanWarning, random_phantoms, reconstruct_scan
+from wtv_torch import FanBeamGeometry, ScanResult, ScanWarning, random_phantoms, reconstruct_scan
 from wtv_torch.geometry import even_angles
 from wtv_torch.operators.projector import Projector
 
@@ -29,14 +27,6 @@ def job(scan: Any, **settings: Any) -> ScanResult:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ScanWarning)
         return reconstruct_scan(scan, device="cpu", progress=False, **settings)
-
-
-def astra_iteration(geometry: Geometry) -> float:
-    """The seconds for a projection and an adjoint of one slice by `line_fanflat`, with this grid, cells and views."""
-    side, spacing = max(geometry.image_shape), 1 / geometry.cells_a_pixel
-    fan = FanBeamGeometry(geometry.image_shape, geometry.angles, geometry.detector_count, spacing, 10 * side, 0)
-    (project, adjoint), image = astra_pair(fan, "cpu"), np.ones(geometry.image_shape, np.float32)
-    return min(clocked(lambda: adjoint(project(image)))[1] for _ in range(3))
 
 
 @cache

@@ -5,13 +5,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.full_size.baseline import best_tv
-from benchmarks.full_size.clock import astra_iteration, clocked, job
-from benchmarks.measured_scans import DENSER, SET_ASIDE, UNBINNED, by_hand, clamped_fbp
+from benchmarks.full_size.clock import clocked, job
+from benchmarks.measured_scans import DENSER, UNBINNED, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from wtv_torch import Geometry, ScanResult
 from wtv_torch.evaluation.metrics import scan_error
@@ -39,23 +38,12 @@ def by_default(name: str, every: int, **settings: Any) -> ScanResult:
         return job(path, **arguments, every=every, slices=UNBINNED[name].slices, **settings)
 
 
-def measure_default(name: str, every: int, kept: Path | None) -> dict[str, Any]:
+def measure_default(name: str, every: int) -> dict[str, Any]:
     result, seconds = clocked(lambda: by_default(name, every))
     assert result.image is not None
-    if kept:
-        torch.save(result.image, kept / f"{name}-{every}.pt")
     seconds /= len(result.image)
     found = {"error": error_of(name, result.image), "resolution": result.resolution, "views": result.geometry.views}
-    cost = {"seconds": seconds, "cost": seconds / astra_iteration(result.geometry)}
-    return found | cost | {"warnings": result.warnings}
-
-
-def measure_on_tvs_data(name: str, every: int) -> float:
-    geometry, sinogram, _ = expert(name)
-    few = slice(None, None, every)
-    image = job(sinogram[:, few], geometry=geometry.select_views(few), no_corrections=True).image
-    assert image is not None
-    return error_of(name, image)
+    return found | {"seconds": seconds, "warnings": result.warnings}
 
 
 def measure_tv(name: str, every: int) -> dict[str, float]:
@@ -83,31 +71,14 @@ def picture() -> Figure:
 
 
 def main() -> None:
-    parser = parser_for(__doc__)
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the default's images there")
-    options = parser.parse_args()
-    results, rows = Results.from_options("full-size-scans", options), []
-    cases = [(name, every) for name, scan in UNBINNED.items() for every in (scan.every, DENSER[name])]
-    defaults = [
-        results.get(f"{name}/{every}/default", measure_default, name, every, options.keep) for name, every in cases
-    ]
-    for (name, every), own in zip(cases, defaults, strict=True):
-        tv = results.get(f"{name}/{every}/best TV", measure_tv, name, every)["error"]
-        alike = results.get(f"{name}/{every}/on TV's data", measure_on_tvs_data, name, every)
-        errors = f"{tv:.4f}", f"{own['error']:.4f} ({own['error'] / tv:.2f})", f"{alike:.4f} ({alike / tv:.2f})"
-        cost = f"{own['seconds']:.1f}", f"{own['cost']:.1f}"
-        rows.append(
-            [
-                name + " *" * (name in SET_ASIDE),
-                UNBINNED[name].cells,
-                own["views"],
-                f"{own['resolution']:g}",
-                *errors,
-                *cost,
-            ]
-        )
-    header = ["scan", "pixels", "views", "resolution", "best TV", "default", "default, on TV's data"]
-    results.table("full size scans", [*header, "seconds a slice", "ASTRA iterations"], rows)
+    results, rows = Results("full-size-scans", parser_for(__doc__).parse_args()), list[list[Any]]()
+    for name, scan in UNBINNED.items():
+        rows.append([name, scan.cells])
+        for every in scan.every, DENSER[name]:
+            own = results.get(f"{name}/{every}/default", measure_default, name, every)
+            tv = results.get(f"{name}/{every}/best TV", measure_tv, name, every)["error"]
+            rows[-1].append(f"{own['error'] / tv:.2f}, {own['seconds']:.0f} s")
+    results.table("full size scans", ["scan", "pixels", "about 45 views", "about 120 views"], rows)
     results.figure("full-size", picture)
 
 

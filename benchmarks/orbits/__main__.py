@@ -63,7 +63,7 @@ def picture() -> Figure:
 
 
 def main() -> None:
-    results, rows = Results.from_options("orbits", parser_for(__doc__).parse_args()), []
+    results, rows = Results("orbits", parser_for(__doc__).parse_args()), []
     for name in "circle", "helix", "slanted panel", "laminography":
         found = results.get(name, lambda name: errors(*scan_of(name)), name)
         distance = results.get(f"{name}/chords", against_chords, name)

@@ -118,7 +118,7 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--quick", action="store_true", help="run every step on tiny images, into a temporary folder")
     options = parser.parse_args()
-    results = Results.from_options("paper", options)
+    results = Results("paper", options)
     synthetic(results, options.quick)
     chest = mayo(results, options.quick)
     noise_sweep(results, options.quick)

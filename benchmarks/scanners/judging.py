@@ -64,7 +64,7 @@ def best_shift(image: np.ndarray, truth: np.ndarray, inside: np.ndarray | bool =
     return best.x @ np.eye(3)[axes], float(best.fun)
 
 
-def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
+def outcome(draw: Draw, judged: np.ndarray | bool = True, **settings: Any) -> dict[str, Any]:
     """The error within the field of view, and what the job said. One that is refused has an error of 1."""
     given = {"geometry": draw.description(), "flat": draw.photons, "axes": "slices,views,cells"}
     try:
@@ -72,7 +72,7 @@ def outcome(draw: Draw, **settings: Any) -> dict[str, Any]:
     except ContradictionError as error:
         return {"error": 1.0, "changes": [], "warnings": [str(error)]}
     assert result.image is not None
-    inside = field_of_view(draw)
+    inside = field_of_view(draw) & judged
     # The truth is drawn anew in the image's place, since moving either would blur it.
     truth = draw.truth(-best_shift(image := result.image.numpy(), draw.truth(), inside)[0])
     return {

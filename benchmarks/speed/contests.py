@@ -11,10 +11,9 @@ from benchmarks.speed import peers
 from benchmarks.speed.convergence import LAM, Race
 from benchmarks.speed.timing import race, repeated
 from wtv_torch import BackendError, Projector
-from wtv_torch.kernels.layout import pack
 
 
-def projections(problem: Race, device: str, *, all_peers: bool = True) -> dict[str, float]:
+def projections(problem: Race, device: str) -> dict[str, float]:
     """Seconds a slice for one projection and one adjoint."""
     geometry, images = problem.geometry, problem.truth
     forward, back = peers.astra_pair(geometry, device)
@@ -24,7 +23,7 @@ def projections(problem: Race, device: str, *, all_peers: bool = True) -> dict[s
     def both(project: Callable[[Any], Any], adjoint: Callable[[Any], Any], batch: torch.Tensor) -> Any:
         return adjoint(project(batch))
 
-    for backend, count in itertools.product(("auto", "sparse", "torch-radon") if all_peers else ["auto"], (1, 16)):
+    for backend, count in itertools.product(("auto", "sparse", "torch-radon"), (1, 16)):
         projector = Projector(geometry, backend)
         try:
             projector.backend_for(images)
@@ -35,49 +34,20 @@ def projections(problem: Race, device: str, *, all_peers: bool = True) -> dict[s
             repeated(partial(both, projector, projector.adjoint, images[:count]), 5),
             5 * count,
         )
-    if all_peers:
-        tomo = peers.torchtomo_projector(geometry, device)
-        entries["torchtomo/1"] = partial(both, tomo, tomo.adjoint, images[:1, None]), 1
+    tomo = peers.torchtomo_projector(geometry, device)
+    entries["torchtomo/1"] = partial(both, tomo, tomo.adjoint, images[:1, None]), 1
     seconds = race({name: call for name, (call, _) in entries.items()}, 9)
     return {name: seconds[name] / slices for name, (_, slices) in entries.items()}
 
 
-def iteration(problem: Race) -> dict[str, float]:
-    """Seconds for a batch of 16: an iteration, and its projections with and without the change of layout."""
-    projector, backend = problem.projector, problem.projector.backend_for(problem.truth)
-    image, sinogram = (pack(tensor, backend.lanes(16), copy=True) for tensor in (problem.truth, problem.sinogram))
-    spare = image.clone()
-
-    def kernels() -> None:
-        backend.project(image, sinogram)
-        backend.backproject(sinogram, spare)
-
-    public = repeated(lambda: projector.adjoint(projector(problem.truth)), 15)
-    seconds = race(
-        {
-            "long": lambda: problem.solve(35),
-            "short": lambda: problem.solve(10),
-            "public": public,
-            "kernels": repeated(kernels, 15),
-        },
-        7,
-    )
-    return {
-        "iteration": (seconds["long"] - seconds["short"]) / 25,
-        "public": seconds["public"] / 15,
-        "kernels": seconds["kernels"] / 15,
-    }
-
-
-def solvers(problem: Race, device: str, needed: int, *, all_peers: bool = True) -> dict[str, float]:
+def solvers(problem: Race, device: str, needed: int) -> dict[str, float]:
     """wtv's seconds a slice for its whole solve, and the others' for one iteration."""
     geometry, pair = problem.geometry, peers.astra_pair(problem.geometry, device)
     entries: dict[str, tuple[Callable[[], object], int]] = {
         "wtv": (lambda: problem.solve(needed), 16),
         "astra": (lambda: list(itertools.islice(problem.numpy_loop(pair, 0, 1.0), 5)), 5),
     }
-    if all_peers:
-        odl = peers.odl_pdhg(geometry, problem.sinogram[0].cpu().numpy(), LAM, problem.norm, device)
-        entries |= {"odl": (lambda: odl(5), 5), "textbook": (lambda: problem.solve(50, steps="textbook"), 50 * 16)}
+    odl = peers.odl_pdhg(geometry, problem.sinogram[0].cpu().numpy(), LAM, problem.norm, device)
+    entries |= {"odl": (lambda: odl(5), 5), "textbook": (lambda: problem.solve(50, steps="textbook"), 50 * 16)}
     seconds = race({name: call for name, (call, _) in entries.items()}, 7)
     return {name: seconds[name] / share for name, (_, share) in entries.items()}

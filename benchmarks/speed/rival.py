@@ -145,4 +145,4 @@ def report_rival(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    report_rival(Results.from_options("speed-svmbir", parser_for(__doc__).parse_args()))
+    report_rival(Results("speed-svmbir", parser_for(__doc__).parse_args()))

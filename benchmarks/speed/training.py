@@ -70,7 +70,7 @@ def seconds(operator: nn.Module, device: torch.device, *, is_compiled: bool) -> 
 
 
 def main() -> None:
-    results, device = Results("training-step", parser_for(__doc__).parse_args().output, fresh=True), choose_device()
+    results, device = Results("training-step", parser_for(__doc__).parse_args()), choose_device()
     theirs = Theirs(device)
     cells = theirs(torch.zeros(1, 1, SIDE, SIDE, device=device)).shape[-2]
     ours = Projector(ParallelBeamGeometry((SIDE, SIDE), even_angles(VIEWS, 180), cells))

@@ -4,10 +4,10 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.speed.host import Operations, host_work
 from lightning_modules.cluster import Cluster
 from lightning_modules.distributed import environment_of
 from tests.helpers import small_scan
+from tests.kernels.host import Operations, host_work
 from wtv_torch import BackendWarning, FanBeamGeometry, InputError, load_model, reconstruct
 from wtv_torch.core import devices
 from wtv_torch.core.launcher import World, launched_world

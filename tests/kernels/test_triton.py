@@ -23,7 +23,7 @@ CPU = torch.device("cpu")
 
 COMPILE = """
 import json, dataclasses, torch
-from benchmarks.speed.compiled import compiled, launches
+from tests.kernels.compiled import compiled, launches
 from wtv_torch import ConeBeamGeometry, FanBeamGeometry
 from wtv_torch.kernels.self_check import ORBIT
 flat = FanBeamGeometry.standard()
@@ -187,7 +187,7 @@ def test_a_failed_check_falls_back_with_the_reason(monkeypatch):
 
 
 def test_a_volumes_iteration_takes_few_launches_and_the_memory_that_is_budgeted():
-    from benchmarks.speed import volume_path
+    from tests.kernels import volume_path
 
     assert volume_path.launches_an_iteration() == 7
     for method in "tv", "auto":

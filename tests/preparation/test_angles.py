@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.scanners.arcs import warnings_for
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import quiet_job
 from tests.helpers import turn
+from tests.preparation.arcs import warnings_for
 from tests.scanner import GEOMETRY, noisy, shifted
 from wtv_torch import ScanWarning, prepare
 from wtv_torch.preparation.fitting.guesses import offset_guess

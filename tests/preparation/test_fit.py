@@ -10,10 +10,11 @@ import torch
 from scipy import ndimage
 
 from benchmarks.full_size import objects
-from benchmarks.scanners import arcs, draws, materials
+from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import outcome, quiet_job
 from tests.helpers import turn
+from tests.preparation import arcs, materials
 from tests.scanner import depths
 from wtv_torch import InputError, ParallelBeamGeometry, inspect_scan
 from wtv_torch.io import open_scan

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from benchmarks.full_size import objects
-from benchmarks.scanners.rings import ERRORS, round_scan
 from tests.helpers import turn
+from tests.preparation.stripes import ERRORS, round_scan
 from tests.scanner import noisy
 from wtv_torch import ParallelBeamGeometry, line_integrals
 from wtv_torch.preparation.corrections.gains import _least_squares

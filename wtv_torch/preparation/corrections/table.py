@@ -76,11 +76,11 @@ def _zingers(sinogram: Sinogram, context: Context) -> tuple[Sinogram, float]:
 CORRECTIONS: dict[str, Correction] = {
     "no_beam": Correction(_no_beam, "a detector row got no beam, so its slice is left at 0; check the flat field"),
     "dead_cells": Correction(lambda y, _: dead_cells(y), "dead, stuck or infinite cells are ignored: {:.0f}"),
-    "empty_views": Correction(_empty_views, "views that show nothing (flats, or no beam?) are ignored: {:.0f}"),
+    "empty_views": Correction(_empty_views, "views that show no object, such as flats, are ignored: {:.0f}"),
     "shaded_ends": Correction(lambda y, _: shaded_ends(y), "cells behind a collimator are ignored: {:.0f}"),
     "few_counts": Correction(
         lambda y, _: few_counts(y),
-        "rays that counted few photons are weighed by their neighbours', so that the image does not read low: {:.0f}",
+        "{:.0f} rays counted few photons, and the bias of their logarithm is removed",
     ),
     "starved_rays": Correction(
         lambda y, _: starved_rays(y),
@@ -101,7 +101,7 @@ CORRECTIONS: dict[str, Correction] = {
     ),
     "rings": Correction(
         lambda y, context: rings(y, context.projector.geometry),
-        "cells that would draw rings are levelled or ignored: {:.0f}",
+        "ring artefacts are reduced, by correcting {:.0f} of the detector's cells",
     ),
     "zingers": Correction(
         _zingers,
@@ -129,6 +129,6 @@ def describe(amounts: Mapping[str, np.ndarray], numbers: Sequence[int] | None = 
             if len(acted) == 1 < len(values):
                 line += f" (slice {numbers[acted[0]] if numbers else acted[0]})"
             elif len(values) > 1:
-                line += f" (the most in any of {len(acted)} slices, out of {len(values)})"
+                line += f" (at most; in {len(acted)} of {len(values)} slices)"
             lines.append(line)
     return lines

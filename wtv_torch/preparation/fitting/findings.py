@@ -15,8 +15,8 @@ from wtv_torch.preparation.motion import Motion
 NOTABLE_MISFIT = 0.05
 HARDENING = "thick parts read too low, as from beam hardening, which cups the image; see --beam-hardening auto"
 AIR_OR_OBJECT = (
-    "the data cannot tell whether the margins are air or a wider object, and they are taken for the object; "
-    "if they are air, the flat field is wrong"
+    "the detector's ends do not read 0, so the object is taken to be wider than the detector; the data cannot tell "
+    "that from a wrong flat field, so check it if there was air beside the object"
 )
 UNDECIDED = {
     "direction": "the data cannot tell which way the table turns; if the header is misread, the image is mirrored",
@@ -78,8 +78,5 @@ def findings_of(fit: Fit, free: set[str], geometry: Geometry, motion: Motion, co
     if fit.is_hardened:
         lines.append(HARDENING)
     if fit.left_over > NOTABLE_MISFIT and not fit.freed - free:
-        lines.append(
-            f"{fit.left_over:.0%} of the data fits no image and is no white noise; the usual causes are "
-            "scatter, and an object that goes far beyond the detector"
-        )
+        lines.append(f"{fit.left_over:.0%} of the data fits no image, beyond the noise, and no cause was found")
     return lines

@@ -10,14 +10,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.cone.scans import scanner
-from benchmarks.orbits.chords import ELLIPSOIDS, chords
-from benchmarks.speed.host import Conversions, Operations
-from wtv_torch import Projector, reconstruct_scan, solve
+from tests.kernels.host import Operations
+from wtv_torch import Projector, solve
 from wtv_torch.kernels.triton.volume_backend import UncheckedTritonVolumeBackend
 from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.methods.volumes import Volume
 from wtv_torch.parameters.survey import Survey
-from wtv_torch.solver.batch import Batch
 
 
 class Memory(TorchDispatchMode):
@@ -78,17 +76,3 @@ def memory(method: str, size: int = 256, views: int = 45) -> dict[str, float]:
         volume.solve(slab, *rays)
     with mock.patch("wtv_torch.methods.volumes.solving_arrays", lambda *_: UncheckedTritonVolumeBackend.solving_arrays):
         return {"peak": held.peak, "budget": volume.working_bytes(range(size))}
-
-
-def whole_job(size: int = 192) -> dict[str, int]:
-    """Of the default on eight slices of a cone, from coarse to fine. It runs on the CPU, where values can be read."""
-    geometry, iterations = replace(scanner(size, 30), detector_rows=12, slices=8), []
-    data, advance = chords(geometry, ELLIPSOIDS * [3, 3, 1, 3, 3, 3, 0.3]), Batch.advance
-
-    def counted(batch: Batch, count: int, *, measure: bool) -> Any:
-        iterations.append(count)
-        return advance(batch, count, measure=measure)
-
-    with mock.patch.object(Batch, "advance", counted), Operations() as operations, Conversions(operations):
-        reconstruct_scan(data + 0.01 * torch.randn_like(data), geometry=geometry, resolution="full", progress=False)
-    return {"iterations": sum(iterations), "operations": operations.count, "reads": operations.reads.total()}

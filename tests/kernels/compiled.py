@@ -11,7 +11,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from wtv_torch import FanBeamGeometry, Geometry, Projector, VectorGeometry, solve
+from wtv_torch import Geometry, Projector, VectorGeometry, solve
 from wtv_torch.kernels.triton.backend import UncheckedTritonBackend
 from wtv_torch.kernels.triton.volume_backend import UncheckedTritonOrbitBackend, UncheckedTritonVolumeBackend
 
@@ -84,10 +84,3 @@ def _busiest_loop(code: dict[int, str]) -> list[str]:
     ]
     bodies = [[text for address, text in code.items() if start <= address <= end] for start, end in innermost]
     return max(bodies, key=len, default=[])
-
-
-def figures() -> dict[str, dict[str, Any]]:
-    geometry = FanBeamGeometry.standard()
-    return {
-        f"{name}/{lanes}": compiled(launch) for lanes in (4, 1) for name, launch in launches(geometry, lanes).items()
-    }

@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from benchmarks.results import Results, parser_for
 from benchmarks.scanners.judging import missed_by, quiet_job, without_offset
 from wtv_torch import FanBeamGeometry, Geometry, ParallelBeamGeometry, simulate
 from wtv_torch.simulation.objects import random_object
 from wtv_torch.simulation.textures import places
 
-SIDE, CELLS, JITTER, SEEDS = 128, 160, 1.0, range(1000, 1030)
+SIDE, CELLS, JITTER = 128, 160, 1.0
 BLAMES = "estimated", "contradict", "do not fit", "no image fits"
 EFFECTS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "nothing": lambda depths, metal: np.exp(-depths),
@@ -62,19 +61,3 @@ def is_taken_for_air(effect: str, seed: int) -> bool | None:
     inner = replace(geometry, image_shape=(CELLS - 2 * cut,) * 2, detector_count=CELLS - 2 * cut)
     findings = quiet_job(counts, geometry=inner, flat=photons, axes="views,cells", method="fbp").findings
     return any(line.startswith(("air read", "the beam drifted")) for line in findings)
-
-
-def main() -> None:
-    results, rows = Results.from_options("materials", parser_for(__doc__).parse_args()), []
-    for effect in EFFECTS:
-        found = [results.get(f"{effect}/{seed}", measure, effect, seed) for seed in SEEDS]
-        touched, missed = (np.array([each[key] for each in found]) for key in ("touched", "missed"))
-        rows.append([effect, f"{touched.sum()} of {len(SEEDS)}", f"{np.median(missed):.2f}; {missed.max():.2f}"])
-        cut = [results.get(f"cut/{effect}/{seed}", is_taken_for_air, effect, seed) for seed in SEEDS]
-        rows[-1].append(f"{cut.count(True)} of {len(cut) - cut.count(None)}")
-    header = ["besides the noise", "steady scanners moved or blamed", "cells missed", "interiors taken for air"]
-    results.table("materials", header, rows)
-
-
-if __name__ == "__main__":
-    main()

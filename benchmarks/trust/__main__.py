@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks import datasets
-from benchmarks.beyond.structures import STRUCTURES, planted
 from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
+from benchmarks.trust.structures import STRUCTURES, planted
 from wtv_torch import Faults, Measurement, Projector, Reconstruction, load_model, simulate
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
@@ -92,7 +92,7 @@ class Trial:
 
 
 @cache
-def trial(name: str, validation: bool) -> Trial:
+def trial(name: str) -> Trial:
     if name == MEASURED:
         with tempfile.TemporaryDirectory() as folder:
             geometry, sinogram = by_hand(SCANS[name], Path(folder))
@@ -101,13 +101,12 @@ def trial(name: str, validation: bool) -> Trial:
         assert one.error is not None
         copies = one.sinogram.repeat(4, 1, 1), None, reference.repeat(4, 1, 1), one.error.repeat(4)
         return Trial(Measurement(one.projector, *copies), partial(scan_error, reference=reference))
-    images = datasets.validation_images("chest", SLICES, 512) if validation else datasets.test_images("mayo", 512)[2::4]
-    scan = datasets.fair_scan(images, *PROTOCOLS[name])
+    scan = datasets.fair_scan(datasets.test_images("mayo", 512)[2::4], *PROTOCOLS[name])
     return Trial(scan, partial(datasets.errors, scan))
 
 
 def picture(model: AnyModel) -> Figure:
-    scan, index = trial(next(iter(PROTOCOLS)), False), SLICES // 2
+    scan, index = trial(next(iter(PROTOCOLS))), SLICES // 2
     assert scan.marked.reference is not None
     images, level = scan.images(model, "auto"), float(image_level(scan.marked.reference[index]))
     titles = {"own": "own guess", "blind": "the guess lacks them", "invented": "only the guess has them"}
@@ -118,41 +117,14 @@ def picture(model: AnyModel) -> Figure:
 
 
 def main() -> None:
-    parser = parser_for(__doc__)
-    parser.add_argument("--validation", action="store_true", help="use validation slices, on which choices are made")
-    options = parser.parse_args()
-    results, part = Results.from_options("trust", options), "validation" if options.validation else "test"
-    models, rows = {name: load_model(name) for name in ("general", "chest")}, []
-
-    def changes(scan: str, model: str, method: str) -> dict[str, dict[str, Share]]:
-        return results.get(
-            f"{part}/{scan}/{model}/{method}", lambda: trial(scan, options.validation).changes(models[model], method)
-        )
-
-    def kept_by_best_tv(scan: str) -> dict[str, Share]:
-        return results.get(f"{part}/{scan}/tv", lambda: trial(scan, options.validation).kept_by_best_tv())
-
+    results, model, rows = Results("trust", parser_for(__doc__).parse_args()), load_model("general"), []
     for scan in *PROTOCOLS, MEASURED:
-        general, chest = changes(scan, "general", "auto"), changes(scan, "chest", "net-directional")
-        kept = [kept_by_best_tv(scan), general["own"], general["blind"], chest["own"], chest["blind"]]
-        columns = [*kept, changes(scan, "general", "net-wl1")["invented"], general["invented"], chest["invented"]]
-        for place, name in enumerate(STRUCTURES):
-            rows.append(
-                [scan * (place == 0), name, *("{} ± {}".format(*map(round, column[name])) for column in columns)]
-            )
-    kept_by = ["best TV", "default", "blind", "`chest`", "blind"]
-    header = [
-        "scan",
-        "structure",
-        f"kept, %: {kept_by[0]}",
-        *kept_by[1:],
-        "invented, %: `net-wl1`",
-        "default",
-        "`chest`",
-    ]
-    results.table(f"trust: {part}", header, rows)
-    if not options.validation:
-        results.figure("trust", picture, models["general"])
+        own = results.get(f"test/{scan}/general/auto", lambda scan: trial(scan).changes(model, "auto"), scan)
+        tv = results.get(f"test/{scan}/tv", lambda scan: trial(scan).kept_by_best_tv(), scan)
+        shares = tv, own["own"], own["invented"]
+        rows.append([scan, *(" / ".join(str(round(each[name][0])) for each in shares) for name in STRUCTURES)])
+    results.table("trust", ["scan", *STRUCTURES], rows)
+    results.figure("trust", picture, model)
 
 
 if __name__ == "__main__":

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
 from benchmarks import datasets
-from benchmarks.beyond.structures import STRUCTURES, planted
-from benchmarks.beyond.trust import under
 from benchmarks.cone.scans import error, fine_volume, least, scanner
 from benchmarks.full_size.baseline import best_tv
 from benchmarks.full_size.clock import job
 from benchmarks.results import Results, parser_for
+from benchmarks.trust.__main__ import under
+from benchmarks.trust.structures import STRUCTURES, planted
 from wtv_torch import FanBeamGeometry, Geometry, Projector, load_model, reconstruct, simulate
 
 THICKNESS = 6
@@ -68,12 +68,11 @@ def trial(geometry: Geometry, fine: Tensor, structures: dict[str, Tensor]) -> di
 
 
 def main() -> None:
-    results, rows = Results.from_options("trust-large", parser_for(__doc__).parse_args()), []
+    results, rows = Results("trust-large", parser_for(__doc__).parse_args()), []
     for title, case in {"1024 pixels, 90 views": large_slices, "a cone, 45 views": volume}.items():
         found = results.get(title, lambda case: trial(*case()), case)
-        for place, name in enumerate(STRUCTURES):
-            rows.append([title * (place == 0), name, *(round(shares[name]) for shares in found.values())])
-    results.table("trust: large", ["scan", "structure", "kept, %: best TV", "default", "invented, %"], rows)
+        rows.append([title, *(" / ".join(str(round(each[name])) for each in found.values()) for name in STRUCTURES)])
+    results.table("trust: large", ["scan", *STRUCTURES], rows)
 
 
 if __name__ == "__main__":

@@ -1,1 +1,0 @@
-"""The shipped models, and the ideas that were tried for them."""

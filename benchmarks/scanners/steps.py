@@ -1,0 +1,153 @@
+"""What each automatic step gains where its fault is present, and what it does to measured scans."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks import scans
+from benchmarks.full_size import scans as full_size
+from benchmarks.measured_scans import BINNED, UNBINNED
+from benchmarks.results import Results, parser_for
+from benchmarks.scanners import draws
+from benchmarks.scanners.draws import Draw
+from benchmarks.scanners.judging import outcome
+from wtv_torch.evaluation.metrics import scan_error
+from wtv_torch.preparation import alignment, motion
+from wtv_torch.preparation.corrections import air, cells, margins, mirror, photons, rings, scatter, table, zingers
+from wtv_torch.preparation.fitting import floor, seam, strays
+
+SEEDS = [seed for seed in range(40000, 40060) if (each := draws.clean(seed)).beam != "cone" and each.kind != "wide"][:8]
+METAL = 0.1
+"""An attenuation that only the pins reach."""
+
+
+@dataclass(frozen=True)
+class Spoiled(Draw):
+    """With what `Flaws` and `BLEMISHES` lack."""
+
+    pins: int = 0
+    scatter: float = 0.0
+    shaded: int = 0
+
+    def ellipsoids(self) -> np.ndarray:
+        random, others = np.random.default_rng(self.seed), super().ellipsoids()
+        places = others[0, :2] + random.uniform(-0.5, 0.5, (self.pins, 2)) * others[0, 3:5].min()
+        return np.r_[others, np.reshape([[*place, 0, 3, 3, 3, 0, 1.5] for place in places], (-1, 8))]
+
+    def counts(self) -> np.ndarray:
+        random = np.random.default_rng(self.seed)
+        counts = super().counts()
+        if not (self.shaded or self.scatter):
+            return counts
+        shares = np.where(np.arange(self.cells) < self.cells - self.shaded, 1 - self.scatter, 0.05)
+        passed = random.binomial(counts.astype(int), shares) + random.poisson(self.scatter * self.photons, counts.shape)
+        return passed.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Step:
+    fault: dict[str, Any]
+    """The fields of a draw that has it."""
+    off: Callable[[], AbstractContextManager[Any]]
+    finding: str
+    """Words by which a job says that the step acted."""
+    code: tuple[Any, ...]
+
+
+def without_correction(name: str) -> Callable[[], AbstractContextManager[Any]]:
+    idle = table.Correction(lambda sinogram, _: (sinogram, 0), "")
+    return lambda: mock.patch.dict(table.CORRECTIONS, {name: idle})
+
+
+def without_unknowns(*names: str) -> Callable[[], AbstractContextManager[Any]]:
+    whole = alignment.unknowns_of
+    return lambda: mock.patch.object(
+        alignment, "unknowns_of", lambda rows: [each for each in whole(rows) if each not in names]
+    )
+
+
+def giving(name: str, nothing: Any) -> Callable[[], AbstractContextManager[Any]]:
+    return lambda: mock.patch.object(alignment, name, return_value=nothing)
+
+
+def flawed(**sizes: Any) -> dict[str, Any]:
+    return {"flaws": draws.Flaws(**sizes)}
+
+
+STEPS = {
+    "shifted views": Step(flawed(jitter=1.0), without_unknowns("creep", "jitter"), "view_shifts", (motion,)),
+    "the arc's end": Step(flawed(arc=1.02), giving("lost_views", 0), "arc_deg", (seam,)),
+    "stray views": Step({"blemish": "torn views"}, giving("stray_views", []), "contradict all others", (strays,)),
+    "empty views": Step(
+        {"blemish": "flats among the views"}, without_correction("empty_views"), "show no object", (cells.empty_views,)
+    ),
+    "dead cells": Step(
+        {"blemish": "dead and hot cells"}, without_correction("dead_cells"), "dead", (cells.dead_cells,)
+    ),
+    "shaded ends": Step({"shaded": 4}, without_correction("shaded_ends"), "collimator", (cells.shaded_ends,)),
+    "few counts": Step({"photons": 40}, without_correction("few_counts"), "few photons", (photons.few_counts,)),
+    "starved rays": Step({"pins": 3}, without_correction("starved_rays"), "starved", (photons.starved_rays,)),
+    "scatter": Step({"pins": 3, "scatter": 0.01}, giving("judged_floor", 0), "scatter", (scatter, floor)),
+    "air": Step(flawed(air=0.1), without_correction("air"), "air read", (air, margins)),
+    "drift": Step(flawed(flicker=0.03), without_correction("drift"), "beam drifted", ()),
+    "rings": Step({"blemish": "stripes"}, without_correction("rings"), "ring artefacts", (rings, mirror)),
+    "zingers": Step({"blemish": "zingers"}, without_correction("zingers"), "zingers", (zingers,)),
+}
+
+
+def gain(step: Step) -> list[float]:
+    """For each draw, the error without the step over that with it. Metal is left out of both."""
+    ratios = []
+    for seed in SEEDS:
+        draw = Spoiled(**vars(draws.clean(seed)) | step.fault)
+        judged = ~ndimage.binary_dilation(draw.truth() > METAL, iterations=3) if "pins" in step.fault else True
+        error = outcome(draw, judged)["error"]
+        with step.off():
+            ratios.append(outcome(draw, judged)["error"] / error)
+    return ratios
+
+
+def measured(name: str, is_binned: bool) -> tuple[float, str]:
+    """A job's error from about 45 views, and its findings."""
+    if is_binned:
+        image, found = scans.command.__wrapped__(name)
+        return float(scan_error(image, scans.expert(name)[2]).mean()), " ".join(found["findings"])
+    result = full_size.by_default(name, UNBINNED[name].every)
+    assert result.image is not None
+    return full_size.error_of(name, result.image), " ".join(result.findings)
+
+
+by_default = cache(measured)
+
+
+def effects(step: Step) -> dict[str, float]:
+    """On each measured scan where the step acts, the error with it over that without."""
+    ratios = {}
+    for name, is_binned in [(name, True) for name in BINNED] + [(name, False) for name in UNBINNED]:
+        error, findings = by_default(name, is_binned)
+        if step.finding in findings:
+            with step.off():
+                ratios[name if is_binned else f"{name}, unbinned"] = error / measured(name, is_binned)[0]
+    return ratios
+
+
+def main() -> None:
+    results, rows = Results("steps", parser_for(__doc__).parse_args()), []
+    for name, step in STEPS.items():
+        gains, ratios = results.get(f"{name}/gain", gain, step), results.get(f"{name}/measured", effects, step)
+        worst = max(ratios, key=ratios.get, default=None)
+        acted = f"{min(ratios.values()):.2f} to {ratios[worst]:.2f} ({worst})" if worst else "never acts"
+        lines = sum(len(inspect.getsourcelines(each)[0]) for each in step.code)
+        rows.append([name, f"{np.median(gains):.2f}", f"{min(gains):.2f}", acted, lines or "with air"])
+    results.table("steps", ["step", "gain", "least gain", "on measured scans", "lines"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What a method keeps of planted structures, and what it invents."""
