@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 SOLVER_SETTINGS = "lam", "eta", "p", "max_iterations", "tolerance"
 FILES = "preview", "report", "save_geometry", "save_config"
 """Those that a job may write besides its output."""
-RESOLUTION = kinds.number("auto, full or a number of at least 1", 1, math.inf, "auto", "full")
+RESOLUTION = kinds.number("'auto', 'full' or a number of at least 1", 1, math.inf, "auto", "full")
 
 
 @dataclass(frozen=True, kw_only=True)
