@@ -17,7 +17,13 @@ class ReconstructionModule(lightning.LightningModule):
     A batch is a tensor of sinograms, a (sinogram, reference) pair, or a dict with "sinogram" and optionally
     "reference", "ray_weights", "error" and "geometry". The last, one or a list of one a sample, takes the place of the
     module's. `predict_step` returns a `Reconstruction`, and `test_step` logs test_re, test_psnr and test_ssim.
-    `options` are those of `reconstruct`, such as lam, eta and p.
+
+    Args:
+        geometry: The scanner of batches that bring none.
+        method: As in `reconstruct`.
+        model: Likewise.
+        backend: As for `Projector`.
+        options: Further keywords of `reconstruct`, such as lam, eta and p.
     """
 
     def __init__(

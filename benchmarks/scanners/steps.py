@@ -35,6 +35,11 @@ class Spoiled(Draw):
     pins: int = 0
     scatter: float = 0.0
     shaded: int = 0
+    fading: float = 0.0
+    repeats: bool = False
+
+    def angles(self) -> np.ndarray:
+        return super().angles() * self.views / (self.views - self.repeats)
 
     def ellipsoids(self) -> np.ndarray:
         random, others = np.random.default_rng(self.seed), super().ellipsoids()
@@ -43,7 +48,7 @@ class Spoiled(Draw):
 
     def counts(self) -> np.ndarray:
         random = np.random.default_rng(self.seed)
-        counts = super().counts()
+        counts = super().counts() * np.linspace(1, 1 - self.fading, self.views, dtype=np.float32)[:, None]
         if not (self.shaded or self.scatter):
             return counts
         shares = np.where(np.arange(self.cells) < self.cells - self.shaded, 1 - self.scatter, 0.05)
@@ -83,7 +88,7 @@ def flawed(**sizes: Any) -> dict[str, Any]:
 
 STEPS = {
     "shifted views": Step(flawed(jitter=1.0), without_unknowns("creep", "jitter"), "view_shifts", (motion,)),
-    "the arc's end": Step(flawed(arc=1.02), giving("lost_views", 0), "arc_deg", (seam,)),
+    "a repeated last view": Step({"repeats": True}, giving("lost_views", 0), "arc_deg", (seam,)),
     "stray views": Step({"blemish": "torn views"}, giving("stray_views", []), "contradict all others", (strays,)),
     "empty views": Step(
         {"blemish": "flats among the views"}, without_correction("empty_views"), "show no object", (cells.empty_views,)
@@ -93,10 +98,10 @@ STEPS = {
     ),
     "shaded ends": Step({"shaded": 4}, without_correction("shaded_ends"), "collimator", (cells.shaded_ends,)),
     "few counts": Step({"photons": 40}, without_correction("few_counts"), "few photons", (photons.few_counts,)),
-    "starved rays": Step({"pins": 3}, without_correction("starved_rays"), "starved", (photons.starved_rays,)),
     "scatter": Step({"pins": 3, "scatter": 0.01}, giving("judged_floor", 0), "scatter", (scatter, floor)),
     "air": Step(flawed(air=0.1), without_correction("air"), "air read", (air, margins)),
-    "drift": Step(flawed(flicker=0.03), without_correction("drift"), "beam drifted", ()),
+    "drift, of a flickering beam": Step(flawed(flicker=0.03), without_correction("drift"), "beam drifted", ()),
+    "drift, of a fading beam": Step({"fading": 0.2}, without_correction("drift"), "beam drifted", ()),
     "rings": Step({"blemish": "stripes"}, without_correction("rings"), "ring artefacts", (rings, mirror)),
     "zingers": Step({"blemish": "zingers"}, without_correction("zingers"), "zingers", (zingers,)),
 }
@@ -145,8 +150,10 @@ def main() -> None:
         worst = max(ratios, key=ratios.get, default=None)
         acted = f"{min(ratios.values()):.2f} to {ratios[worst]:.2f} ({worst})" if worst else "never acts"
         lines = sum(len(inspect.getsourcelines(each)[0]) for each in step.code)
-        rows.append([name, f"{np.median(gains):.2f}", f"{min(gains):.2f}", acted, lines or "with air"])
-    results.table("steps", ["step", "gain", "least gain", "on measured scans", "lines"], rows)
+        rows.append(
+            [name, f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})", acted, lines or "with air"]
+        )
+    results.table("steps", ["step", "gain", "on measured scans", "lines"], rows)
 
 
 if __name__ == "__main__":

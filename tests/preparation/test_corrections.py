@@ -223,12 +223,13 @@ def test_metal_is_no_reason_to_shift_the_views(pin):
     assert not any("estimated" in line for line in findings)
 
 
-def test_starved_rays_are_ignored_and_told():
+def test_starved_rays_are_told_and_count_by_their_photons():
     counts = counted(depths(discs=[*DISCS, ((8, -4), 2.5, 2.5)]))
     sinogram, weights = line_integrals(counts, PHOTONS)
     ready = prepare(GEOMETRY, sinogram, weights)
     assert "starved" in ready.findings[0]
-    assert not ready.ray_weights[counts < 3].any()
+    assert not ready.ray_weights[counts == 0].any()
+    assert 0 < ready.ray_weights[(counts > 0) & (counts < 3)].median() < 1e-3
     assert ready.ray_weights[counts > 50].all()
 
 

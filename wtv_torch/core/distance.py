@@ -8,7 +8,12 @@ from wtv_torch.core.validation import check_slices
 
 
 def relative_error(image: Tensor, reference: Tensor) -> Tensor:
-    """RE = |image - reference| / |reference|, which is 0 for equal images even if they are blank."""
+    """RE = |image - reference| / |reference|, which is 0 for equal images even if they are blank.
+
+    Args:
+        image: (..., rows, columns). The result has one value a slice.
+        reference: The true images, of the same shape.
+    """
     check_pair(image, reference)
     error = torch.linalg.vector_norm(image - reference, dim=(-2, -1))
     return error / torch.linalg.vector_norm(reference, dim=(-2, -1)).masked_fill(error == 0, 1)

@@ -13,7 +13,13 @@ SSIM_BORDER = 5
 
 
 def psnr(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
-    """The peak signal-to-noise ratio of each slice, in dB. Left out, the range is that of its reference."""
+    """The peak signal-to-noise ratio of each slice, in dB.
+
+    Args:
+        image: (..., rows, columns). The result has one value a slice.
+        reference: The true images, of the same shape.
+        data_range: The range of the values; left out, that of each reference.
+    """
     from torchmetrics.functional.image import peak_signal_noise_ratio  # Takes seconds to import.
 
     image, reference = _over_range(image, reference, data_range)
@@ -21,9 +27,14 @@ def psnr(image: Tensor, reference: Tensor, data_range: float | None = None) -> T
 
 
 def ssim(image: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
-    """The structural similarity of Wang et al. (2004), with the range as in `psnr`.
+    """The structural similarity of Wang et al. (2004).
 
     It is NaN for images smaller than its 11 x 11 window.
+
+    Args:
+        image: (..., rows, columns). The result has one value a slice.
+        reference: The true images, of the same shape.
+        data_range: The range of the values; left out, that of each reference.
     """
     from torchmetrics.functional.image import structural_similarity_index_measure  # Takes seconds to import.
 

@@ -47,7 +47,12 @@ def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def from_astra(projection_geometry: dict[str, Any], volume_geometry: dict[str, Any]) -> Geometry:
-    """A `VectorGeometry`; or if the scanner turns rigidly about the volume's axis, the class that has its angles."""
+    """A `VectorGeometry`; or if the scanner turns rigidly about the volume's axis, the class that has its angles.
+
+    Args:
+        projection_geometry: From `astra.create_proj_geom`.
+        volume_geometry: From `astra.create_vol_geom`.
+    """
     import astra
 
     kind = projection_geometry["type"]

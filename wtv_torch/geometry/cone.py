@@ -28,6 +28,13 @@ class ConeBeamGeometry(FanBeamGeometry, Panel):
     `(j - (slices - 1) / 2) * pixel_size + slice_offset`. `row_spacing` is `detector_spacing` if left out, and there
     are as many `slices` as `detector_rows` unless both are given.
 
+    Args:
+        detector_rows: The panel's rows. The arguments before it are those of `FanBeamGeometry`.
+        row_spacing: A row's height.
+        row_offset: From the source's plane to the panel's middle, as a length.
+        slices: The volume's slices.
+        slice_offset: From that plane to their middle.
+
     >>> cone = ConeBeamGeometry((64, 64), [0.0, 2.0], 96, 1.5, 200.0, 100.0, detector_rows=48)
     >>> cone.volume_shape, cone.projection_shape
     ((48, 64, 64), (48, 2, 96))

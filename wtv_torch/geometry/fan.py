@@ -22,7 +22,18 @@ class FanBeamGeometry(Geometry):
 
     At angle t the source is at `source_distance * (sin t, -cos t)`, and the detector's centre at
     `detector_distance * (-sin t, cos t)`. A "curved" detector is an arc about the source, with its spacing and offset
-    as lengths along it. `angles` may be any sequence, array or tensor.
+    as lengths along it.
+
+    Args:
+        image_shape: The rows and columns of the grid.
+        angles: One a view, in radians: any sequence, array or tensor.
+        detector_count: The cells in a row.
+        detector_spacing: A cell's width. All lengths share one unit.
+        source_distance: From the source to the axis.
+        detector_distance: From the axis to the detector.
+        pixel_size: A pixel's width.
+        detector_offset: From the shadow of the axis to the detector's middle, as a length.
+        detector: "flat", or "curved" about the source.
 
     >>> FanBeamGeometry.standard(size=256, views=45).sinogram_shape
     (45, 512)

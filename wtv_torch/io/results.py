@@ -13,7 +13,12 @@ from wtv_torch.io.writers.hdf5 import FORMAT_VERSION
 
 
 def open_slices(path: PathLike, shape: tuple[int, int] | None = None) -> Stack:
-    """The images of a result, the reference of a simulated scan, or whatever `open_images` reads."""
+    """The images of a result, the reference of a simulated scan, or whatever `open_images` reads.
+
+    Args:
+        path: A file or a folder. `[a:b]` of the result reads (slices, rows, columns) as float32.
+        shape: The rows and columns to which other images are resized.
+    """
     path = Path(path)
     if path.name.lower().endswith(nifti.ENDINGS):
         return nifti.open_nifti(path).stack()

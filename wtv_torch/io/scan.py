@@ -212,9 +212,14 @@ class Scan:
 def write_scan(
     path: PathLike, geometry: Geometry, batches: Iterable[dict[str, Tensor]], *, overwrite: bool = False, **notes: Any
 ) -> None:
-    """Write batches like those of `Scan.read` to a scan file, whole or not at all. `notes` become attributes.
+    """Write a scan file, whole or not at all.
 
-    `overwrite` lets it replace a file that holds no scan.
+    Args:
+        path: An HDF5 file.
+        geometry: The scanner.
+        batches: Dicts of a "sinogram" of (slices, views, cells), and optionally its "ray_weights" and "reference".
+        overwrite: Replace a file that holds no scan.
+        notes: Attributes of the file.
     """
     arrays = ({name: tensor.detach().cpu().float().numpy() for name, tensor in batch.items()} for batch in batches)
     with new_output(path, overwrite=overwrite) as temporary:

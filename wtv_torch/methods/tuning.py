@@ -45,6 +45,8 @@ class Trial:
 
 @dataclass(frozen=True)
 class Tuning:
+    """Every trial of `tune`, and whether their errors are against true images or held-out views."""
+
     trials: list[Trial]
     against_reference: bool
 
@@ -71,9 +73,21 @@ def tune(
     """Find the one lam and eta, and the best of the values in `p`, with the least mean error over the slices.
 
     The search starts from the method's rule, and walks a logarithmic grid downhill: first in long steps, then in
-    short ones. Candidates are solved side by side. With no `reference`, two sixths of the views are left out in
-    turn, and the error is that of predicting them. `error` is the scan's, as in `reconstruct`. With no model, the
-    default method is "tv-wl1". Of a volume, a range of `slices` is quicker than all; `reference` is then of those.
+    short ones. Candidates are solved side by side.
+
+    Args:
+        projector: The scanner, as a `Projector`.
+        sinogram: Line integrals of (..., views, cells), or for a volume (..., detector_rows, views, cells).
+        method: As in `reconstruct`. With no model, it is "tv-wl1" if left out.
+        model: As in `reconstruct`.
+        reference: The true images, (..., rows, columns). With none, two sixths of the views are held out in turn, and
+            the error is that of predicting them.
+        ray_weights: Of the sinogram's shape, as in `reconstruct`.
+        error: The scan's, likewise.
+        p: The exponents to try.
+        callback: It is given each trial.
+        slices: Of a volume, those to tune on. `reference` is then of these.
+        solver_options: Further keywords of `solve`.
     """
     method = resolve_method(method, model, stated=True)
     if method.penalty is None:

@@ -1,4 +1,4 @@
-"""Training losses."""
+"""Training losses: from an output and its truth, each (..., rows, columns), to a mean."""
 
 from torch import Tensor
 

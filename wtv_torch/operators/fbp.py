@@ -44,10 +44,15 @@ FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 def fbp(projector: Projector, sinogram: Tensor, filter: str = "ramp") -> Tensor:
     """The image by filtered back projection; linear and differentiable in the sinogram.
 
-    `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann". The views may be uneven, shuffled or repeated,
-    on a full turn or any arc. A `ScanWarning` tells of an arc under 180 degrees, or an object wider than the detector.
+    It is (..., rows, columns), in attenuation per unit of length. The views may be uneven, shuffled or repeated.
+    A `ScanWarning` tells of an arc under 180 degrees, or an object wider than the detector.
     For a cone beam this is FDK (Feldkamp, Davis and Kress, 1984), which is exact only in the source's plane. On
     an orbit that is no circle it is approximate, and a warning says so.
+
+    Args:
+        projector: The scanner, as a `Projector`.
+        sinogram: Line integrals of (..., views, cells), or for a volume (..., detector_rows, views, cells).
+        filter: "ramp", "shepp-logan", "cosine", "hamming" or "hann".
     """
     sinogram = shaped_sinogram(projector, sinogram)
     if filter not in FILTERS:

@@ -29,13 +29,23 @@ def gradient(image: Tensor, coupling: float | None = None) -> Tensor:
 
 
 def gradient_adjoint(field: Tensor, coupling: float | None = None) -> Tensor:
-    """The transpose of `gradient`, which is minus the divergence."""
+    """The transpose of `gradient`, which is minus the divergence.
+
+    Args:
+        field: (..., 2, rows, columns), or for a volume (..., slices, 3, rows, columns).
+        coupling: For a volume, a pixel's width over the distance between slices.
+    """
     check_field("field", field, [2 if coupling is None else 3])
     return differences_adjoint(field.unbind(-3), coupling)
 
 
 def gradient_magnitude(image: Tensor, coupling: float | None = None) -> Tensor:
-    """|D x| at each pixel. Where it is zero, and has no derivative, the subgradient zero is used."""
+    """|D x| at each pixel. Where it is zero, and has no derivative, the subgradient zero is used.
+
+    Args:
+        image: (..., rows, columns), which is the shape of the result.
+        coupling: For a volume, a pixel's width over the distance between slices.
+    """
     squared = squared_gradient(image, coupling)
     flat = squared == 0
     return squared.masked_fill(flat, 1).sqrt().masked_fill(flat, 0)

@@ -27,8 +27,12 @@ MOST_ALONG, FAINT_EDGE = 4.0, 0.5
 def weight_map(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P, coupling: float | None = None) -> Tensor:
     """w = (eta / sqrt(eta^2 + |D guess|^2)) ^ (1 - p): 1 where the guess is flat, small on its edges.
 
-    `eta` is the step in intensity from which a difference counts as an edge; p = 1 gives global TV. `coupling` is as in
-    `gradient`, for a volume.
+    Args:
+        guess: (..., rows, columns).
+        eta: The step between neighbouring pixels from which a difference counts as an edge, in the guess's unit; one
+            number, or one a slice.
+        p: From 0 to 1: the smaller, the less an edge costs. 1 gives global TV.
+        coupling: For a volume, a pixel's width over the distance between slices.
 
     >>> weight_map(torch.tensor([[0.0, 0.0, 4.0]]), eta=3.0, p=0.0)
     tensor([[1.0000, 0.6000, 1.0000]])
@@ -43,6 +47,9 @@ def edge_field(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P, coupling: flo
 
     A step across one of the guess's edges costs `weight_map` of its size, and a step along it costs all of it. With
     a `coupling`, as in `gradient`, the field has three components.
+
+    Args:
+        guess: (..., rows, columns). The other arguments are those of `weight_map`.
 
     >>> edge_field(torch.tensor([[0.0, 0.0, 4.0]]), eta=2.0, p=0.0)[0]
     tensor([[0., 2., 0.]])

@@ -23,6 +23,10 @@ def estimate_detector_offset(geometry: Geometry, sinogram: Tensor) -> float:
 
     Slices of air are left out, and air need not read 0. The shorter the arc, the more a shifted detector looks like a
     shifted object, and the less sure the answer is.
+
+    Args:
+        geometry: The scanner. The offset is a length in its unit.
+        sinogram: Line integrals of (..., views, cells).
     """
     sinogram = checked_sinogram(Projector(geometry), sinogram).reshape(-1, *geometry.sinogram_shape)
     chosen = sinogram[spread_evenly(holds_object(sinogram), MOST_SLICES)].cpu().numpy()

@@ -22,9 +22,13 @@ DARK_ROW_FRACTION = 0.01
 def line_integrals(counts: Tensor, flat: Tensor | float, dark: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
     """-log((counts - dark) / (flat - dark)), and ray weights in proportion to the photons that each ray counted.
 
-    `counts` is (..., views, cells), and the two fields broadcast against it. Dead cells and rays that counted
-    nothing get weight 0, and a value between their neighbours', so that FBP can use the result too. So do all the
-    rays of a slice that got no beam.
+    Dead cells and rays that counted nothing get weight 0, and a value between their neighbours', so that FBP can use
+    the result too. So do all the rays of a slice that got no beam.
+
+    Args:
+        counts: (..., views, cells), which is the shape of both results.
+        flat: The counts with no object in the beam. It broadcasts against them.
+        dark: Those with no beam, likewise.
 
     >>> line_integrals(torch.tensor([[60.0, 10.0, 60.0]]), flat=torch.tensor([110.0, 10.0, 110.0]), dark=10.0)
     (tensor([[0.6931, 0.6931, 0.6931]]), tensor([[0.5000, 0.0000, 0.5000]]))

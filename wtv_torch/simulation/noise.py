@@ -10,6 +10,11 @@ from wtv_torch.core.validation import PerSlice, check_finite, check_slices, per_
 def add_noise(sinogram: Tensor, level: PerSlice, generator: torch.Generator | None = None) -> Tensor:
     """y + level * |y| * z / |z| for each slice, with z standard normal.
 
+    Args:
+        sinogram: (..., views, cells).
+        level: The noise's norm over the slice's; one number, or one a slice.
+        generator: The source of the random numbers.
+
     >>> y = torch.ones(10, 20)
     >>> round(float((add_noise(y, 0.01) - y).norm() / y.norm()), 4)
     0.01
@@ -26,8 +31,13 @@ def add_photon_noise(
 ) -> tuple[Tensor, Tensor]:
     """Count Poisson(photons * exp(-attenuation * y)) photons a ray, and take the logarithm again.
 
-    `attenuation` turns the sinogram's values into optical depths. Returns the noisy sinogram and the ray weights
-    that suit it, which are the fractions of photons let through.
+    Returns the noisy sinogram, and the ray weights that suit it: the fractions of photons let through.
+
+    Args:
+        sinogram: (..., views, cells).
+        photons: Those of a ray that meets nothing; one number, or one a slice.
+        attenuation: The factor from the sinogram's values to optical depths.
+        generator: The source of the random numbers.
     """
     check_slices("sinogram", sinogram)
     check_finite("sinogram", sinogram)

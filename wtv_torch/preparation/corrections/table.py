@@ -82,10 +82,11 @@ CORRECTIONS: dict[str, Correction] = {
         lambda y, _: few_counts(y),
         "{:.0f} rays counted few photons, and the bias of their logarithm is removed",
     ),
+    # Their few photons still hold the metal in its place. With them left out, it smears.
     "starved_rays": Correction(
-        lambda y, _: starved_rays(y),
-        "starved rays, which next to no photon got through (metal?), are ignored: {:.0f}; what stopped them may streak "
-        "and read too low, which a higher voltage or a longer exposure cures",
+        lambda y, _: (y, starved_rays(y)[1]),
+        "{:.0f} rays are starved of photons, as behind metal; what stopped them may streak and read too low, which a "
+        "higher voltage or a longer exposure cures",
     ),
     "uneven_air": Correction(
         lambda y, context: (y, context.air_of(y).is_uneven),
