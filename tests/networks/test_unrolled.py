@@ -37,6 +37,7 @@ from wtv_torch import (
 )
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.native.convolution import plain_convolution
+from wtv_torch.networks.evidence import PIXELS_AT_ONCE
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
 from wtv_torch.simulation.objects import random_object
 from wtv_torch.simulation.structures import random_structures
@@ -150,7 +151,7 @@ def test_each_stage_trains_its_own_network_alone_and_resumes(wtv):
     flags += ["--data.steps_per_epoch=2", "--trainer.max_epochs=1", "--trainer.enable_progress_bar=false"]
     second = "--model.learns=trust", "--model.initial_model=a/model.safetensors", "--trainer.default_root_dir=b"
     for more in (
-        ["--trainer.default_root_dir=a"],
+        ["--trainer.default_root_dir=a", "--data.volumes=0.5", "--data.pixels=7000"],
         second,
         [*second, "--trainer.max_epochs=2", "--ckpt_path=b/last.ckpt"],
     ):
@@ -161,3 +162,14 @@ def test_each_stage_trains_its_own_network_alone_and_resumes(wtv):
     }
     assert (changed, last.info.training["steps"]) == ({"trust"}, 4)
     assert first.network["guess"].rays.out.weight.any()
+
+
+def test_a_volume_gains_from_its_neighbouring_slices_however_it_is_cut_into_chunks(monkeypatch):
+    geometry = FanBeamGeometry.standard(64, 16)
+    scan = simulate(geometry, random_object(128).expand(8, -1, -1), 0.05, fair=True)
+    volume = Projector(geometry).coupled(8)
+    with torch.no_grad():
+        alone, coupled = (MODEL(each, scan["sinogram"]) for each in (Projector(geometry), volume))
+        monkeypatch.setitem(PIXELS_AT_ONCE, True, 3 * 64**2)
+        assert distance(MODEL(volume, scan["sinogram"]), coupled) < 1e-4
+    assert distance(coupled, scan["reference"]) < 0.9 * distance(alone, scan["reference"])

@@ -144,10 +144,17 @@ def test_known_shifts_leave_a_wide_object_as_good_as_on_a_perfect_scanner():
     assert float(found.mean() / perfect.mean()) == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_wide_object_is_not_taken_for_air(seed):
+    findings = job(replace(SLICE, seed=seed, kind="wide", photons=300)).findings
+    assert not any("air read" in line for line in findings)
+    assert any("larger than the image" in line for line in findings)
+
+
 def test_noisy_margins_that_may_be_a_wide_object_are_told_and_left():
     found = job(replace(SLICE, kind="flat", photons=300, flaws=Flaws(air=1.5))).findings
     assert not any("air read" in line for line in found)
-    assert any("air or a wider object" in line for line in found)
+    assert any("taken to be wider" in line for line in found)
 
 
 @pytest.mark.parametrize("seed", [302, 304, 312])
@@ -238,11 +245,11 @@ def test_the_offset_is_found_on_a_limited_arc():
     assert result.geometry.detector_offset == pytest.approx(4, abs=0.4)
 
 
-@pytest.mark.parametrize(("seed", "offset"), [(1005, -3.2), (1106, 1.4), (1023, 0.0)])
+@pytest.mark.parametrize(("seed", "offset"), [(1005, -3.2), (1106, 1.4), (1023, 0.0), (1096, 0.0)])
 def test_a_hollow_object_on_a_limited_arc_neither_hides_an_offset_nor_mimics_one(seed, offset):
     draw = replace(draws.clean(seed), flaws=Flaws(offset=offset))
     assert (draw.kind, draw.arc) == ("hollow", "limited arc")
-    assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=abs(offset) / 3)
+    assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=abs(offset) / 4)
 
 
 def test_a_drift_on_a_limited_arc_neither_ends_the_job_nor_passes_for_negative_attenuation():

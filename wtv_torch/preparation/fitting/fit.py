@@ -89,6 +89,8 @@ def fit_scanner(
         if "jitter" not in search.freed:
             search.run(leaps=False)
         search = _with_all_views(rows, search, side)
+    if "offset" not in freed:
+        search.forget_a_small_offset()
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
     found = frozenset(search.freed)
     return Fit(search.now.scanner, found, is_hardened, False, uneven, misfit, sizes, undecided - found)

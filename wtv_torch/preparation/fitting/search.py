@@ -64,6 +64,13 @@ class Search:
                 self._give_back(name)
         self.now = polished(self.sketch, self.now, self.freed)
 
+    def forget_a_small_offset(self) -> None:
+        """Finer sketches may have shrunk it to a size at which it would not have been freed."""
+        is_alone = "offset" in self.freed and not self.freed & set(PATHS)
+        if is_alone and size_of(self.now.scanner, self.given, "offset") <= self._least("offset"):
+            self.now = self.sketch.trial(restored(self.now.scanner, self.given, "offset"))
+            self.freed = self.freed - {"offset"}
+
     def prefers_its_side(self) -> bool:
         """Asked before the search, which would take long to bend the scanner around such data."""
         if (
