@@ -1,11 +1,12 @@
 """The trust test as a loss: structures that only the guess has must go, and those that only the data have must come."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from wtv_torch import InputError, Measurement, solve
+from wtv_torch import Measurement, solve
 from wtv_torch.networks.losses import log_error
 from wtv_torch.networks.unrolled_model import UnrolledModel
 from wtv_torch.simulation.draws import one_of
@@ -19,34 +20,53 @@ PIXELS_A_STRUCTURE = 80**2
 
 
 def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[str, Tensor]]:
-    """Each slice is solved twice: as it is, and with false structures in its guess and missed ones in its data.
+    """The scan is solved twice: as it is, and with false structures in its guess and missed ones in its data.
 
     Both have true structures too, in the guess and in the data, so that their looks alone do not give the false away.
     """
     assert scan.reference is not None
-    if scan.projector.depth:
-        raise InputError("the trust network learns from slices; set data.volumes to 0")
-    projector, guess = scan.projector, model.guess(scan)
-    count = min(max(guess[0].numel() // PIXELS_A_STRUCTURE, 1), 8)
-    drawn = torch.stack([random_structures(image, 3 * count) for image in scan.reference]).unflatten(1, (3, count))
-    true, false, missed = drawn.sum(2).unbind(1)
+    projector, guess, drawn = scan.projector, model.guess(scan), _structures(scan.reference, bool(scan.projector.depth))
+    true, false, missed = drawn.sum(1)
     residual, rays = scan.sinogram - projector(guess), projector(drawn)
-    sinogram, guess = scan.sinogram + rays[:, 0].sum(1), guess + true
-    sinograms, guesses = torch.cat([sinogram, sinogram + rays[:, 2].sum(1)]), torch.cat([guess, guess + false])
-    weights = None if scan.ray_weights is None else scan.ray_weights.repeat(2, 1, 1)
-    trust = model.network["trust"](projector, sinograms, weights, guesses := guesses.clamp(min=0))
+    sinogram, guess = scan.sinogram + rays[0].sum(0), guess + true
     # With one count of iterations, the network would learn to rely on stopping there.
     brief: dict[str, Any] = {"max_iterations": one_of(15, 20, 30, 40), "tolerance": 0}
-    plain, marked = solve(projector, sinograms, **trust._asdict(), anchor=guesses, start=guesses, **brief).image.chunk(
-        2
-    )
 
-    tested = drawn[:, 1:]
-    errors = ((marked - plain - missed)[:, None, None] * tested).sum((-2, -1))
-    shares = (errors / tested.square().sum((-2, -1)).clamp(min=1e-12)).abs()
-    shown = rays[:, 1:].square().sum((-2, -1)) / residual.square().mean((-2, -1)).clamp(min=1e-12)[:, None, None]
-    counted = shown / (shown + PLAIN**2)
-    invented, lost = (shares * counted).sum((0, 2)) / (counted.sum((0, 2)) + 0.1)
-    error, before = (log_error(each, scan.reference + true, scan.asked_shape) for each in (plain, guess))
+    def solved(sinogram: Tensor, guess: Tensor, weights: Tensor | None) -> Tensor:
+        trust = model.network["trust"](projector, sinogram, weights, guess := guess.clamp(min=0))
+        return solve(projector, sinogram, **trust._asdict(), anchor=guess, start=guess, **brief).image
+
+    sinograms, guesses, weights = [sinogram, sinogram + rays[2].sum(0)], [guess, guess + false], scan.ray_weights
+    if projector.depth:
+        plain, marked = map(solved, sinograms, guesses, [weights] * 2)
+    else:  # One batch is nearly as quick as either half.
+        both = None if weights is None else weights.repeat(2, 1, 1)
+        plain, marked = solved(torch.cat(sinograms), torch.cat(guesses), both).chunk(2)
+
+    tested, own = drawn[1:], (-3, -2, -1) if projector.depth else (-2, -1)
+    shares = (((marked - plain - missed) * tested).sum(own) / tested.square().sum(own).clamp(min=1e-12)).abs()
+    shown = rays[1:].square().sum(own) / residual.square().mean(own).clamp(min=1e-12)
+    counted = (shown / (shown + PLAIN**2)).flatten(1)
+    invented, lost = (shares.flatten(1) * counted).sum(1) / (counted.sum(1) + 0.1)
+    error, before = (error_of(each, replace(scan, reference=scan.reference + true)) for each in (plain, guess))
     loss = error + INVENTED * invented + MISSED * lost
     return loss, {"loss": loss - before, "log_error_ratio": error - before, "invented": invented, "missed": lost}
+
+
+def error_of(image: Tensor, scan: Measurement) -> Tensor:
+    """A volume counts as one image, since some of its slices may be air."""
+    assert scan.reference is not None
+    if scan.projector.depth:
+        return log_error(image.flatten(0, 1), scan.reference.flatten(0, 1))
+    return log_error(image, scan.reference, scan.asked_shape)
+
+
+def _structures(images: Tensor, is_volume: bool) -> Tensor:
+    """(3, count, slices, rows, columns), each with one structure in every slice, or in a few slices of a volume."""
+    count = min(max(images[0].numel() // PIXELS_A_STRUCTURE, 1), 8)
+    if not is_volume:
+        return torch.stack([random_structures(image, 3 * count) for image in images], 1).unflatten(0, (3, count))
+    heights = torch.arange(len(images), device=images.device)[:, None, None] - len(images) // 2
+    shapes = random_structures(images[len(images) // 2], 3 * count)
+    tall = torch.stack([shape * (heights.abs() <= one_of(0, 1, 2, 4)) for shape in shapes])
+    return tall.maximum(-images.clamp(min=0)).unflatten(0, (3, count))

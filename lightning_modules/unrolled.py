@@ -9,12 +9,11 @@ from torch import Tensor
 
 from lightning_modules.batches import ScanBatch
 from lightning_modules.muon import Muon
-from lightning_modules.planting import planted_loss
+from lightning_modules.planting import error_of, planted_loss
 from lightning_modules.seeding import reseed
-from wtv_torch import InputError, Measurement, load_model, relative_error
+from wtv_torch import InputError, load_model, relative_error
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.networks import ModelInfo
-from wtv_torch.networks.losses import log_error
 from wtv_torch.networks.unrolled import UnrolledNetwork
 from wtv_torch.networks.unrolled_model import INPUTS, UnrolledModel
 from wtv_torch.preparation.grid import middle
@@ -81,7 +80,7 @@ class UnrolledTrainingModule(lightning.LightningModule):
         else:
             assert isinstance(network, UnrolledNetwork)
             images = network.passes(scan.projector, scan.sinogram, scan.ray_weights, one_of(2, 3, 3))
-            *earlier, last = (_error(image, scan) for image in images)
+            *earlier, last = (error_of(image, scan) for image in images)
             loss, figures = last + EARLIER_PASSES * sum(earlier), {"loss": last}
         self.log_dict({f"train_{name}": each for name, each in figures.items()}, prog_bar=True, batch_size=1)
         return loss
@@ -97,7 +96,7 @@ class UnrolledTrainingModule(lightning.LightningModule):
                 middle(each, scan.asked_shape or scan.projector.geometry.image_shape)
                 for each in (image, scan.reference)
             )
-            figures = {"loss": _error(image, scan)}
+            figures = {"loss": error_of(image, scan)}
             # A volume's slices may be air.
             figures |= (
                 {"volume_loss": figures["loss"]} if scan.projector.depth else {"re": relative_error(*pair).mean()}
@@ -107,10 +106,3 @@ class UnrolledTrainingModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         learning = self.model.network[self.hparams["learns"]].parameters()
         return Muon(learning, self.hparams["learning_rate"], self.hparams["weight_decay"])
-
-
-def _error(image: Tensor, scan: Measurement) -> Tensor:
-    assert scan.reference is not None
-    if scan.projector.depth:
-        return log_error(image.flatten(0, 1), scan.reference.flatten(0, 1))
-    return log_error(image, scan.reference, scan.asked_shape)

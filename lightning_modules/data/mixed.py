@@ -1,5 +1,6 @@
 """Scans of many kinds of object, by scanners that are drawn at random."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ class MixedDataModule(ScanDataModule):
         }
 
     def _volume(self, device: torch.device, held_out: int | None) -> Measurement:
-        size = min(one_of(*VOLUME_SIZES), max(self.sizes))
+        size = min(one_of(*VOLUME_SIZES), max(self.sizes), max(math.isqrt(self.pixels // 4), min(VOLUME_SIZES)))
         images = torch.stack([self._image(size, held_out) for _ in range(2)]).to(device)
         with full_precision(images):
             slices = min(max(self.pixels // size**2, FEWEST_SLICES), size)

@@ -148,10 +148,11 @@ def test_structures_lie_in_the_material_and_leave_it_positive():
 def test_each_stage_trains_its_own_network_alone_and_resumes(wtv):
     flags = ["--model.widths=[4,4]", "--model.trust_widths=[4]", '--data.sources={"generated":1,"drawn":1}']
     flags += ["--data.sizes=[32]", "--data.blind=true", "--data.batch_size=2", "--data.validation_images=2"]
+    flags += ["--data.volumes=0.5", "--data.pixels=7000"]
     flags += ["--data.steps_per_epoch=2", "--trainer.max_epochs=1", "--trainer.enable_progress_bar=false"]
     second = "--model.learns=trust", "--model.initial_model=a/model.safetensors", "--trainer.default_root_dir=b"
     for more in (
-        ["--trainer.default_root_dir=a", "--data.volumes=0.5", "--data.pixels=7000"],
+        ["--trainer.default_root_dir=a"],
         second,
         [*second, "--trainer.max_epochs=2", "--ckpt_path=b/last.ckpt"],
     ):

@@ -14,7 +14,7 @@ from wtv_torch.networks.spectra import FEATURES
 from wtv_torch.operators.projector import Projector
 from wtv_torch.solver.scales import image_level
 
-CONDITIONS = 6 + FEATURES
+CONDITIONS = 7 + FEATURES
 PIXELS_AT_ONCE = {True: 2**17, False: 2**22}
 """On a CPU, whose cache should hold them, and elsewhere."""
 
@@ -31,7 +31,7 @@ class Evidence:
     spectra: Tensor
     """(slices, FEATURES), from `Spectra`."""
 
-    def shown(self, geometry: Geometry, factor: int = 1) -> tuple[list[Tensor], Tensor, Tensor]:
+    def shown(self, projector: Projector, factor: int = 1) -> tuple[list[Tensor], Tensor, Tensor]:
         """Five images of about one size, the (slices, CONDITIONS), and the unit of what is left to mend.
 
         The pixels are `factor` times as wide as the geometry's.
@@ -41,9 +41,10 @@ class Evidence:
         unit = (0.1 * (sizes[0] * sizes[1]).sqrt().clamp(min=1e-4)).sqrt()
         detail = 3 * softsign(_detail(self.image) / unit)
         conditions = [size.clamp(1e-4, 10).log().flatten() / 2 + 1.5 for size in sizes]
-        conditions += [torch.full_like(conditions[0], value) for value in _scanner(geometry, factor)]
+        conditions += [torch.full_like(conditions[0], value) for value in _scanner(projector.geometry, factor)]
         images = [self.image, detail, self.sharp / sizes[0], self.consistent / sizes[1], self.coverage]
-        return images, torch.cat([torch.stack(conditions, 1), self.spectra], 1), unit
+        coupling = min(projector.depth.coupling, 2.0) if projector.depth else 0.0
+        return images, pad(torch.cat([torch.stack(conditions, 1), self.spectra], 1), (0, 1), value=coupling), unit
 
 
 def level_of(projector: Projector, images: Tensor) -> Tensor:

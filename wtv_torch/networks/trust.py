@@ -61,14 +61,15 @@ class TrustNetwork(nn.Module):
         back, level = RampAdjoint(projector, sinogram), level_of(projector, guess)
         seen = [guess / level, back.sharp(residual / level), back.consistent(residual / level), back.coverage]
         spectra = Spectra(projector, known / level).beside(residual / level)
-        parts = [self._judged(projector, Evidence(*part)) for part in in_chunks(seen, spectra)]
+        steps = squared_gradient(seen[0], projector.depth and projector.depth.coupling)
+        parts = [self._judged(projector, own, Evidence(*rest)) for own, *rest in in_chunks([steps, *seen], spectra)]
         weights, smoothness = (torch.cat(each) for each in zip(*parts, strict=True))
         # With this lam, a weight of 1 holds back about as much as the residual's noise pushes.
         lam = root_mean_square(of_each_solve(residual)).flatten() * volume_stiffness(projector.geometry) ** 0.5
         return Trust(lam, weights, ray_weights, of_each_solve(smoothness).mean((-2, -1)).exp())
 
-    def _judged(self, projector: Projector, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        images, conditions, unit = evidence.shown(projector.geometry)
-        edges = (squared_gradient(evidence.image) / unit**2).log1p() / 2
+    def _judged(self, projector: Projector, steps: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:
+        images, conditions, unit = evidence.shown(projector)
+        edges = (steps / unit**2).log1p() / 2
         outputs = WIDEST * (self.unet(torch.cat([*images, edges], 1), conditions) / WIDEST).tanh()
         return LEAST_WEIGHT + (outputs[:, :1] - edges).exp()[:, 0], outputs[:, 1].mean((-2, -1), keepdim=True)

@@ -39,7 +39,7 @@ class UnrolledNetwork(nn.Module):
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
         self.rays = RayCleaner(outputs=2)
-        self.unet = PatchUNet(INPUTS, OUTPUTS, CONDITIONS + 1, widths)
+        self.unet = PatchUNet(INPUTS, OUTPUTS, CONDITIONS, widths)
         # As in a Wiener filter, each band of the residual counts by how much of it is no noise.
         self.filter = nn.Sequential(nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, len(BANDS)))
         for parameter in self.filter[-1].parameters():
@@ -104,17 +104,15 @@ class UnrolledNetwork(nn.Module):
 
     def _improved(self, projector: Projector, factor: int, spectra: Tensor, before: Tensor, *seen: Tensor) -> Tensor:
         evidence = Evidence(*seen[:4], spectra)  # type: ignore[call-arg]
-        (image, detail, sharp, *rest), conditions, unit = evidence.shown(projector.geometry, factor)
+        (image, detail, sharp, *rest), conditions, unit = evidence.shown(projector, factor)
         inputs, steps = [image, detail, 2 * softsign((image - before) / unit), sharp, *rest], []
         if projector.depth:
             steps = [neighbour - image for neighbour in seen[4:6]]
             inputs += [3 * softsign(step / unit) for step in steps]
             for own, above, below in (evidence.sharp, *seen[6:8]), (evidence.consistent, *seen[8:]):
                 inputs.append(4 * softsign((above + below - 2 * own) / (4 * root_mean_square(own))))
-        coupling = min(projector.depth.coupling, 2.0) if projector.depth else 0.0
         shown = pad(torch.cat(inputs, 1), (0, 0, 0, 0, 0, INPUTS - len(inputs)))
-        outputs = self.unet(shown, pad(conditions, (0, 1), value=coupling))
-        free, of_sharp, of_consistent, *of_steps = outputs.split(1, 1)
+        free, of_sharp, of_consistent, *of_steps = self.unet(shown, conditions).split(1, 1)
         sharp = sharp * root_mean_square(evidence.consistent)
         image = image + 2 * unit * free + of_sharp * sharp + (0.5 + of_consistent) * evidence.consistent
         return sum((share * step for share, step in zip(of_steps, steps, strict=False)), image)

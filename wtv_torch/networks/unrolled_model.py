@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wtv_torch.geometry.coverage import leans
 from wtv_torch.networks import unrolled
 from wtv_torch.networks.calling import on_sinogram
 from wtv_torch.networks.evidence import CONDITIONS, PIXELS_AT_ONCE
@@ -38,7 +39,9 @@ class UnrolledModel(nn.Module):
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""
-        return self._run("guess", measurement, self.info.passes).clamp_(min=0)
+        # In laminography, only a penalty over many iterations fills the cone of directions that no ray has.
+        start = measurement.pilot if leans(measurement.projector.geometry) else None
+        return self._run("guess", measurement, self.info.passes, start).clamp_(min=0)
 
     varied_guess = guess
 
@@ -49,7 +52,7 @@ class UnrolledModel(nn.Module):
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
         unet = self.network.get_submodule("guess.unet")
-        inputs = images[:, None].expand(-1, unrolled.INPUTS, -1, -1), images.new_zeros(len(images), CONDITIONS + 1)
+        inputs = images[:, None].expand(-1, unrolled.INPUTS, -1, -1), images.new_zeros(len(images), CONDITIONS)
         torch.func.functional_call(unet, PlacedWeights().like(unet, images), inputs)
 
     def working_bytes(self, image_shape: tuple[int, int], device: torch.device) -> int:
