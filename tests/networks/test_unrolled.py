@@ -31,6 +31,7 @@ from wtv_torch import (
     Measurement,
     Projector,
     load_model,
+    random_phantoms,
     reconstruct,
     reconstruct_scan,
     simulate,
@@ -166,8 +167,9 @@ def test_each_stage_trains_its_own_network_alone_and_resumes(wtv):
 
 
 def test_a_volume_gains_from_its_neighbouring_slices_however_it_is_cut_into_chunks(monkeypatch):
-    geometry = FanBeamGeometry.standard(64, 16)
-    scan = simulate(geometry, random_object(128).expand(8, -1, -1), 0.05, fair=True)
+    geometry = FanBeamGeometry.standard(64, 48)
+    # The slices are alike, so only their noise is independent.
+    scan = simulate(geometry, random_phantoms(1, 128).expand(8, -1, -1), 0.1, fair=True)
     volume = Projector(geometry).coupled(8)
     with torch.no_grad():
         alone, coupled = (MODEL(each, scan["sinogram"]) for each in (Projector(geometry), volume))
