@@ -1,9 +1,13 @@
 """The folders are the stages that data passes, and each imports only from those before it."""
 
 import ast
+import subprocess
+import sys
 
 import pytest
+import torch
 
+import wtv_torch
 from tests.helpers import ROOT
 
 STAGES = [
@@ -31,3 +35,12 @@ def test_imports_run_one_way(stage):
         for package, *inside in imported_by(path):
             assert not package.startswith("lightning"), path
             assert package != "wtv_torch" or inside[0] in allowed, f"{path} imports {'.'.join(inside)}"
+
+
+def test_every_public_name_is_there_and_torch_gets_the_operators():
+    assert all(getattr(wtv_torch, name) for name in wtv_torch.__all__)
+    script = (
+        "import torch, wtv_torch; print(*(name for name in torch._C._dispatch_get_all_op_names() if 'wtv::' in name))"
+    )
+    found = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert set(found) == {name for name in torch._C._dispatch_get_all_op_names() if "wtv::" in name} != set()

@@ -159,6 +159,8 @@ def test_a_misspelt_backend_gets_a_suggestion():
         Projector(GEOMETRY, "tritn")
 
 
-@pytest.mark.parametrize(("module", "absent"), [("wtv_torch", "lightning"), ("lightning_modules.cli", "torch")])
+@pytest.mark.parametrize(
+    ("module", "absent"), [("wtv_torch.jobs.reconstruct", "lightning"), ("lightning_modules.cli", "torch")]
+)
 def test_imports_stay_light(module, absent):
     subprocess.run([sys.executable, "-c", f"import sys, {module}; assert '{absent}' not in sys.modules"], check=True)

@@ -1,4 +1,4 @@
-"""How this process takes memory, and how much it may still take."""
+"""How much memory this process may still take."""
 
 import contextlib
 import os
@@ -11,14 +11,6 @@ import torch
 
 ROOT = Path("/")
 OUT_OF_MEMORY = re.compile(r"DefaultCPUAllocator|out of memory|CU(FFT|BLAS|DNN)_\w*ALLOC(ATION)?_FAILED")
-
-
-def prefer_huge_pages() -> None:
-    """A large tensor is new memory, whose small pages can take Linux longer to hand over than the sum takes to fill.
-
-    torch reads this once, when it makes its first tensor.
-    """
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def free_memory(device: torch.device) -> int:

@@ -72,7 +72,7 @@ class Settings:
         devices: GPUs, or CPU processes, on each node; left out, the launcher's or 1.
         num_nodes: Nodes, likewise. They must share the output's folder.
         batch_size: Slices at a time, or in a slab; left out, as many as the free memory allows.
-        backend: One of auto, triton, native, sparse, streaming or torch-radon.
+        backend: The kernels that project; with auto, the fastest that run here.
     """
 
     dataset: Annotated[str | None, kinds.TEXT] = None
