@@ -97,7 +97,7 @@ def test_a_noisy_scan_stops_sooner_gains_by_it_and_says_so(wtv):
         image, factor, detail = 0.5 * file["image"][0], file.attrs["resolution"], file.attrs["detail"]
         assert file["guess"].shape == file["reliance"].shape == (1, 320, 320)
     assert (status, factor, detail) == (0, 2, 1.0)
-    assert all("1 mm: solved on pixels 2 times as wide" in text for text in (output, Path("r.html").read_text()))
+    assert all("pixels 2 times as wide" in text and "(1 mm)" in text for text in (output, Path("r.html").read_text()))
     assert distance(image, truth) < distance(reconstruct_scan(counts, resolution="full", **settings).image[0], truth)
 
 

@@ -61,7 +61,7 @@ class TrustNetwork(nn.Module):
         back, level = RampAdjoint(projector, sinogram), level_of(projector, guess)
         seen = [guess / level, back.sharp(residual / level), back.consistent(residual / level), back.coverage]
         spectra = Spectra(projector, known / level).beside(residual / level)
-        steps = squared_gradient(seen[0], projector.depth and projector.depth.coupling)
+        steps = squared_gradient(seen[0], projector.depth.coupling if projector.depth else None)
         parts = [self._judged(projector, own, Evidence(*rest)) for own, *rest in in_chunks([steps, *seen], spectra)]
         weights, smoothness = (torch.cat(each) for each in zip(*parts, strict=True))
         # With this lam, a weight of 1 holds back about as much as the residual's noise pushes.
