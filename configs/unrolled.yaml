@@ -23,6 +23,6 @@ data:
 trainer:
   max_steps: 1000000
   max_epochs: -1
-  max_time: 00:01:28:00
+  max_time: 00:01:42:00
   gradient_clip_val: 1.0
   default_root_dir: runs/unrolled
