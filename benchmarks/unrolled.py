@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,9 @@ def simulated_rows() -> Iterator[Row]:
         scan = fair.scan_of(fair.images_of(name)[0], *protocol)
         own = float(datasets.errors(scan, datasets.run(scan, model=MODEL).image).sum())
         yield title, [sum(known[f"{title}/best TV"])], [sum(known[f"{title}/default"])], [own]
+
+
+def volume_rows() -> Iterator[Row]:
     known = stored("cone-volumes")
     for name in cones.VOLUMES:
         projector, rays, truth = cones.fair_scan(name)
@@ -73,10 +77,10 @@ def simulated_rows() -> Iterator[Row]:
         yield name, [known[name]["tv"]], [known[name]["auto"]], [cones.error(image, truth)]
 
 
-def errors() -> dict[str, dict[str, list[float]]]:
+def errors(*sets: Iterator[Row]) -> dict[str, dict[str, list[float]]]:
     return {
         title: {"default": np.divide(default, tv).tolist(), MODEL: np.divide(own, tv).tolist()}
-        for title, tv, default, own in (*measured_rows(), *simulated_rows())
+        for title, tv, default, own in chain(*sets)
     }
 
 
@@ -138,7 +142,10 @@ def main() -> None:
     def cell(ratios: list[float]) -> str:
         return f"{np.mean(ratios):.2f}" + f" ({max(ratios):.2f})" * (len(ratios) > 1)
 
-    rows = [[title, *map(cell, found.values())] for title, found in results.get("errors", errors).items()]
+    sets = results.get("errors", errors, measured_rows(), simulated_rows()) | results.get(
+        "volumes", errors, volume_rows()
+    )
+    rows = [[title, *map(cell, found.values())] for title, found in sets.items()]
     results.table("unrolled: errors", ["set", "default", f"`{MODEL}`"], rows)
     rows = [
         [name, *("{} / {} / {}".format(*map(round, each)) for each in found.values())]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wtv_torch.geometry.coverage import leans
+from wtv_torch.geometry import Panel
 from wtv_torch.networks import unrolled
 from wtv_torch.networks.calling import on_sinogram
 from wtv_torch.networks.evidence import CONDITIONS, PIXELS_AT_ONCE
@@ -39,8 +39,8 @@ class UnrolledModel(nn.Module):
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""
-        # In laminography, only a penalty over many iterations fills the cone of directions that no ray has.
-        start = measurement.pilot if leans(measurement.projector.geometry) else None
+        # Only a penalty over many iterations fills the directions that a panel's rays miss.
+        start = measurement.pilot if isinstance(measurement.projector.geometry, Panel) else None
         return self._run("guess", measurement, self.info.passes, start).clamp_(min=0)
 
     varied_guess = guess
