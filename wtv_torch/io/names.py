@@ -29,16 +29,14 @@ def files_of(output: Path, numbers: range) -> list[Path]:
     return list(map(named, numbers))
 
 
-def at_time(output: Path | None, time: int) -> Path | None:
+def file_for_time(output: Path | None, time: int) -> Path | None:
     """
-    >>> at_time(Path("t{time:02}.tif"), 3).name, at_time(Path("a.nii.gz"), 3).name
+    >>> file_for_time(Path("t{time:02}.tif"), 3).name, file_for_time(Path("a.nii.gz"), 3).name
     ('t03.tif', 'a_t003.nii.gz')
     """
     if output is None:
         return None
-    name = (
-        str(output)
-        if TIME.search(str(output))
-        else re.sub(r"(?i)(\.nii)?\.\w+$|$", r"_t{time:03}\g<0>", str(output), count=1)
-    )
+    name = str(output)
+    if not TIME.search(name):
+        name = re.sub(r"(?i)(\.nii)?\.\w+$|$", r"_t{time:03}\g<0>", name, count=1)
     return Path(TIME.sub(lambda place: format(time, place[1] or ""), name))

@@ -9,7 +9,7 @@ import yaml
 
 from wtv_torch.core.errors import ExistsError
 from wtv_torch.core.listening import warn_of
-from wtv_torch.io.names import at_time
+from wtv_torch.io.names import file_for_time
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.times import repeated_turns
 from wtv_torch.jobs.finish import write_texts
@@ -43,14 +43,14 @@ def run_series(request: Request, scan: Scan, picks: list[dict[str, Any]], run: R
     keys = yaml.safe_load(first.geometry_file)
     if scan.statement.shifts is None:
         keys.pop("view_shifts", None)  # Each time has shaken in its own way.
-    results, kept = [], []
-    for time, own in enumerate(requests[: 0 if settings.dry_run else None]):
+    results, kept = [], 0
+    for time, own in enumerate([] if settings.dry_run else requests):
         console.say(f"Time {time}:", always=True)
         try:
             results.append(_calibrated(own, keys, time, run))
         except ExistsError as error:
-            kept.append(error)
-            if error.path in (own.settings.preview, own.settings.report) or len(kept) == len(picks):
+            kept += 1
+            if error.path in (own.settings.preview, own.settings.report) or kept == len(picks):
                 raise
             console.tell([f"{error.path} exists, and is kept"])
             results.append(replace(first, output=own.output))
@@ -65,9 +65,9 @@ def run_series(request: Request, scan: Scan, picks: list[dict[str, Any]], run: R
 
 def _for_time(request: Request, time: int, pick: dict[str, Any]) -> Request:
     settings = request.settings
-    files = {name: at_time(getattr(settings, name), time) for name in ("preview", "report")}
+    files = {name: file_for_time(getattr(settings, name), time) for name in ("preview", "report")}
     own = replace(settings, **dict.fromkeys(FILES) | files | pick)  # type: ignore[arg-type]
-    return replace(request, output=at_time(request.output, time), settings=own)
+    return replace(request, output=file_for_time(request.output, time), settings=own)
 
 
 def _foreseen(request: Request, run: Run) -> ScanResult:

@@ -72,8 +72,11 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
 
 def _widened(tensors: dict[str, torch.Tensor], model: UnrolledModel) -> dict[str, torch.Tensor]:
     """Version 4's networks saw no spectra and no neighbouring slices. With zeros there, they work as before."""
-    wide = {name: torch.zeros(each.shape, device="cpu") for name, each in model.network.state_dict().items()}
-    wide = {name: each for name, each in wide.items() if name in tensors or name.startswith("guess.filter")}
+    wide = {
+        name: torch.zeros(each.shape, device="cpu")
+        for name, each in model.network.state_dict().items()
+        if name in tensors or name.startswith("guess.filter")
+    }
     for name, old in tensors.items():
         new = wide[name]
         # The outer layers hold the channels of each of a patch's four pixels in turn.
