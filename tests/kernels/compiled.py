@@ -34,9 +34,7 @@ def launches(geometry: Geometry, slices: int, dtype: torch.dtype = torch.float32
     backend.run, projector.backend_for = record, lambda tensor: backend  # type: ignore[method-assign]
     solve(projector, sinogram, max_iterations=1)
     if not (geometry.arc_radius or is_orbit):
-        image = backend.smear(backend.pack(sinogram))
-        if not projector.depth:
-            backend.smear_adjoint(image)
+        backend.smear_adjoint(backend.smear(backend.pack(sinogram)))
     return launched
 
 

@@ -9,7 +9,16 @@ import pytest
 import torch
 
 from tests.helpers import BEAMS, ROOT, dense, distance, small_scan, turn, with_beam
-from wtv_torch import BackendError, BackendWarning, FanBeamGeometry, Projector, fbp, reconstruct, solve
+from wtv_torch import (
+    BackendError,
+    BackendWarning,
+    ConeBeamGeometry,
+    FanBeamGeometry,
+    Projector,
+    fbp,
+    reconstruct,
+    solve,
+)
 from wtv_torch.kernels import selection, self_check
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.self_check import GEOMETRY, Trial, check_against_portable
@@ -38,6 +47,19 @@ print(json.dumps({
 """
 
 
+@pytest.mark.parametrize("kernels", ["native", "triton"])
+@pytest.mark.parametrize("row_spacing", [0.5, 1.5, 4.0])
+def test_fdks_gradient_has_a_kernel(kernels, row_spacing):
+    geometry = ConeBeamGeometry(
+        (5, 7), [0.3, 2.0, 4.4], 9, 1.4, 20.0, 9.0, detector_rows=10, row_spacing=row_spacing, slices=9
+    )
+    rays, weights, found = torch.zeros(10, 3, 9), torch.rand(geometry.volume_shape), []
+    for name in kernels, "streaming":
+        own = rays.to("cuda" if name == "triton" and torch.cuda.is_available() else "cpu", copy=True).requires_grad_()
+        found.append(torch.autograd.grad(fbp(Projector(geometry, name), own), own, weights.to(own.device))[0].cpu())
+    assert distance(*found) < 1e-5
+
+
 def test_compiled_kernels_are_lean_and_have_no_atomics_or_barriers_in_loops():
     # Run apart, since the interpreter must be off.
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
@@ -55,7 +77,7 @@ def test_compiled_kernels_are_lean_and_have_no_atomics_or_barriers_in_loops():
         "data_step",
     }
     assert (
-        found["cone"].keys() == found["four"].keys() - {"lay_out", "smear_adjoint"} == found["orbit"].keys() | {"smear"}
+        found["cone"].keys() == found["four"].keys() - {"lay_out"} == found["orbit"].keys() | {"smear", "smear_adjoint"}
     )
     for case, kernels in found.items():
         for name, figures in kernels.items():

@@ -50,7 +50,9 @@ def _projections(candidate: Backend, portable: Backend, random: Random) -> Itera
     if not (candidate.geometry.arc_radius or isinstance(candidate.geometry, VectorGeometry)):
         yield "FBP back projection", candidate.smear(sinogram), (smeared := portable.smear(sinogram))
         if hasattr(candidate, "smear_adjoint"):
-            products = (candidate.smear_adjoint(image) * sinogram).sum((2, 3)), (smeared * image).sum((2, 3))
+            axes = (1, 2, 3) if candidate.depth else (2, 3)
+            own = image[:, : smeared.shape[1]]
+            products = (candidate.smear_adjoint(image) * sinogram).sum(axes), (smeared * own).sum(axes)
             yield "FBP gradient", *products
 
 

@@ -284,3 +284,36 @@ void smear(const Plan *plan, const vec *restrict padded, vec *restrict image, ve
         }
     }
 }
+
+/* The transpose of `smear`. Threads own views. */
+void smear_adjoint(const Plan *plan, const vec *restrict image, vec *restrict padded, vec *scratch) {
+    int pixel_vecs = PIXEL_VECS, ray_vecs = RAY_VECS;
+    int64_t pixels = plan->rows * plan->columns, width = (plan->cells + 3) * ray_vecs;
+    TOGETHER {
+        clear_spare_columns(plan, scratch);
+        EACH_OWN(view, plan->views) memset(padded + view * width, 0, width * sizeof(vec));
+        for (int64_t block = 0; block < pixels; block += BLOCK) {
+            int count = MIN(BLOCK, pixels - block);
+            for (int c = 0; c < count; c++)
+                memcpy(spare_column(plan, scratch, c), image + (block + c) * pixel_vecs, plan->slices * sizeof(real));
+            EACH_OWN(view, plan->views) {
+                const real *map = plan->shadow_maps + 6 * view;
+                Columns seen;
+                seen.count = 0;
+                for (int64_t c = 0, row = block / plan->columns, x = block % plan->columns; c < count; c++, x++) {
+                    if (x == plan->columns) x = 0, row++;
+                    real nearness = 1 / (map[3] * row + map[4] * x + map[5]), step = plan->rows_a_slice * nearness;
+                    real position = (map[0] * row + map[1] * x + map[2]) * nearness + 1;
+                    if (!(position > 0 && position < plan->cells + 1)) continue;
+                    vec *tap = padded + view * width + (int64_t)position * ray_vecs, *column = spare_column(plan, scratch, c);
+                    real right = (position - (int64_t)position) * nearness * nearness, left = nearness * nearness - right;
+                    seen.left[seen.count] = tap, seen.right[seen.count] = tap + ray_vecs;
+                    seen.left_share[seen.count] = left, seen.right_share[seen.count] = right;
+                    if (plan->is_cone) add_column(&seen, column, plan->plane_slice - plan->plane_row / step, 1 / step, step);
+                    else for (int i = 0; i < ray_vecs; i++) tap[i] += left * column[i], tap[ray_vecs + i] += right * column[i];
+                }
+                resample(&seen, plan->slices, ray_vecs, 0);
+            }
+        }
+    }
+}

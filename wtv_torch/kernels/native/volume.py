@@ -74,6 +74,12 @@ class NativeVolumeBackend(_NativeVolume):
         self._each_volume("smear", lanes_last(pad(sinogram, (1, 2))), image)
         return image
 
+    def smear_adjoint(self, image: Tensor) -> Tensor:
+        views, cells = self.geometry.sinogram_shape
+        padded = image.new_empty(len(image), views, cells + 3, self.lanes(self.depth.rows)).permute(0, 3, 1, 2)
+        self._each_volume("smear_adjoint", lanes_last(image), padded)
+        return lanes_last(padded[..., 1:-2])
+
 
 class NativeOrbitBackend(_NativeVolume):
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype, depth: Depth) -> None:

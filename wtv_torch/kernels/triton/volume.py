@@ -117,3 +117,32 @@ def smear(sinogram, image, plane, maps, rows, columns, views, cells, slices, pan
         value = (1 - share) * _between(sinogram, ray - 1, own, panel_rows, (right >= 1) & (right <= cells))
         total += nearness * nearness * (value + share * _between(sinogram, ray, own, panel_rows, right < cells))
     tl.store(image + place, total, exists)
+
+
+@kernel
+def smear_adjoint(
+    image, sinogram, steeps, intercepts, slopes, plane, maps, taps,
+    rows, columns, views, cells, slices, panel_rows, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """On each line that it crosses, a ray weighs the voxels of the `taps` nearest pixels as `smear` does."""
+    place, ray, own, exists = owned_in_volume(views * cells, panel_rows, BLOCK)
+    real = image.dtype.element_ty
+    steep, intercept, slope = tl.load(steeps + ray) != 0, tl.load(intercepts + ray), tl.load(slopes + ray)
+    count, width = tl.where(steep, rows, columns), tl.where(steep, columns, rows)
+    rise, plane_slice = own - tl.load(plane), tl.load(plane + 1)
+    total = tl.zeros([BLOCK], real)
+    for line in range(tl.maximum(rows, columns)):
+        first = tl.minimum(tl.maximum(intercept + slope * line - (taps - 2) / 2, 0), width).to(tl.int32)
+        for tap in range(taps):
+            row, column = tl.where(steep, line, first + tap), tl.where(steep, first + tap, line)
+            cell, nearness = shadow(maps + 6 * (ray // cells), row.to(real), column.to(real))
+            is_inside = (line < count) & (first + tap < width)
+            weight = tl.where(is_inside, (1 - tl.abs(cell - ray % cells)) * nearness * nearness, 0)
+            step = tl.where(is_inside, tl.load(plane + 2) + tl.load(plane + 3) * nearness, 1)
+            lowest, highest = within(plane_slice + rise / step, 1 / step, slices)
+            highest = tl.where(weight > 0, highest, lowest)
+            for later in range(tl.max(highest - lowest)):
+                height = lowest + later
+                value = tl.load(image + (row * columns + column).to(tl.int64) * slices + height, height < highest, 0)
+                total += weight * tl.maximum(1 - tl.abs((height - plane_slice) * step - rise), 0) * value
+    tl.store(sinogram + place, total, exists)

@@ -13,16 +13,17 @@ from wtv_torch.core.errors import BackendError
 from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.geometry.rays import arc_cells, ray_table, voxel_shadow_maps
 from wtv_torch.geometry.volume import Depth, heights_of
+from wtv_torch.kernels.layout import lanes_last
 from wtv_torch.kernels.orbit import ray_frames
 from wtv_torch.kernels.records import Changes, Fused, Problem, State
 from wtv_torch.kernels.self_check import Trial, check_volumes
 from wtv_torch.kernels.triton import orbit, volume, volume_iteration
 from wtv_torch.kernels.triton.backend import WARP, Launcher, aligned, check_device, missing_tools
-from wtv_torch.kernels.triton.tables import hats, tap_groups
+from wtv_torch.kernels.triton.tables import hats, pixels_a_ray, tap_groups
 from wtv_torch.kernels.volume import VolumeBackend
 
 BLOCK = 4 * WARP
-ONE_WARP = {"backproject", "data_step"}
+ONE_WARP = {"backproject", "smear_adjoint", "data_step"}
 """An adjoint's threads agree on their count of taps, which one warp does with no barrier. Rows of views are few."""
 
 
@@ -119,6 +120,14 @@ class UncheckedTritonVolumeBackend(_TritonVolume):
         image = self.empty(len(sinogram), images=True)
         self._each_volume(volume.smear, sinogram, image, self._plane, self.shadow_maps)
         return image
+
+    def smear_adjoint(self, image: Tensor) -> Tensor:
+        sinogram, tables = self.empty(len(image), images=False), (self._plane, self.shadow_maps)
+        rays = self._steep, *self._paths[:2]
+        self._each_volume(
+            volume.smear_adjoint, lanes_last(image), sinogram, *rays, *tables, pixels_a_ray(self.geometry)
+        )
+        return sinogram
 
 
 class UncheckedTritonOrbitBackend(_TritonVolume):
