@@ -38,6 +38,13 @@ def test_only_turns_that_repeat_their_angles_are_times(views, arc_deg, expected)
     assert [each.stop - each.start for each in found] == expected
 
 
+@pytest.mark.parametrize(("arc_deg", "is_told"), [(720, True), (-1085, True), (360, False)])
+def test_turns_that_are_merged_are_told_of(arc_deg, is_told):
+    geometry = replace(GEOMETRY, angles=turn(49, arc_deg))
+    result = reconstruct_scan(Projector(geometry)(truth()), geometry=geometry, method="fbp", progress=False)
+    assert any("turns, which are merged" in line for line in result.findings) == is_told
+
+
 def test_each_turn_gives_its_own_image_and_views_picks_by_hand():
     sinogram = torch.cat([noisy(), noisy(discs=LATER)])
     settings = {"geometry": KEYS | {"arc_deg": 720}, "method": "tv", "progress": False}

@@ -37,6 +37,14 @@ def at_time(array: StoredArray, axes: str | None, time: int | None) -> tuple[Sto
     return one, ",".join(name for name in names if name != "times") or None, array.shape[axis]
 
 
+def merged_turns(geometry: Geometry) -> list[str]:
+    """A line if one image is made from several turns. Their angles do not tell whether the object changed."""
+    turns = int(np.ptp(geometry.angles) / TURN * geometry.views / max(geometry.views - 1, 1) + 0.05)
+    if isinstance(geometry, VectorGeometry) or turns < 2:
+        return []
+    return [f"the views make {turns} turns, which are merged; if the object changed meanwhile, pick one with --views"]
+
+
 def repeated_turns(geometry: Geometry) -> list[slice]:
     """The views of each turn, if there are several that all look from the same angles.
 

@@ -12,6 +12,7 @@ from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
+from wtv_torch.io.times import merged_turns
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.preparation.fitting.angles import error_ratio_under, misplaced_views
 from wtv_torch.preparation.fitting.fit import can_fit
@@ -86,7 +87,7 @@ def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: 
         backend=settings.backend,
         device=device,
     )
-    return read, replace(plan, findings=[*scan.remarks, *plan.findings])
+    return read, replace(plan, findings=[*scan.remarks, *merged_turns(scan.geometry), *plan.findings])
 
 
 def warn_of_misplaced_views(whole: Scan, settings: Settings) -> None:
