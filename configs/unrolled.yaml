@@ -6,7 +6,7 @@ model:
 data:
   sources:
     generated: 0.5
-    drawn: 0.06
+    drawn: 0.18
     $WTV_DATA/chest: 0.26
     $WTV_DATA/body: 0.1
     $WTV_DATA/body_crops: 0.03
@@ -15,7 +15,7 @@ data:
   sizes: [128, 160, 256, 192, 128, 256, 160, 96, 128, 256, 192, 160, 128, 224, 256, 384,
     128, 160, 256, 192, 128, 256, 160, 96, 128, 256, 192, 160, 128, 224, 320, 512]
   blind: true
-  volumes: 0.22
+  volumes: 0.3
   batch_size: 4
   pixels: 52000
   validation_images: 128

@@ -6,17 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wtv_torch import Measurement, solve
+from wtv_torch import Measurement
+from wtv_torch.core.validation import without_waiting
 from wtv_torch.networks.losses import log_error
 from wtv_torch.networks.unrolled_model import UnrolledModel
 from wtv_torch.simulation.draws import one_of
 from wtv_torch.simulation.structures import random_structures
+from wtv_torch.solver.penalty import Penalty
+from wtv_torch.solver.solve import minimise
 
 INVENTED, MISSED = 0.5, 0.2
 """What a whole structure costs, in units of the error's logarithm."""
 PLAIN = 6.0
 """A structure whose projections have this norm, in units of a ray's error, counts half. No data show a fainter one."""
 PIXELS_A_STRUCTURE = 80**2
+BRIEF: dict[str, Any] = {"head_start": 40, "max_iterations": 10, "tolerance": 0}
 
 
 def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[str, Tensor]]:
@@ -29,12 +33,13 @@ def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[
     true, false, missed = drawn.sum(1)
     residual, rays = scan.sinogram - projector(guess), projector(drawn)
     sinogram, guess = scan.sinogram + rays[0].sum(0), guess + true
-    # With one count of iterations, the network would learn to rely on stopping there.
-    brief: dict[str, Any] = {"max_iterations": one_of(15, 20, 30, 40), "tolerance": 0}
 
     def solved(sinogram: Tensor, guess: Tensor, weights: Tensor | None) -> Tensor:
         trust = model.network["trust"](projector, sinogram, weights, guess := guess.clamp(min=0))
-        return solve(projector, sinogram, **trust._asdict(), anchor=guess, start=guess, **brief).image
+        data: dict[str, Any] = {"ray_weights": trust.ray_weights, "smooth_error": trust.smooth_error}
+        penalty = Penalty(trust.weights, trust.anchor, trust.edges)
+        with without_waiting():
+            return minimise(projector, trust.sinogram, trust.lam, penalty, start=guess, **data, **BRIEF).image
 
     sinograms, guesses, weights = [sinogram, sinogram + rays[2].sum(0)], [guess, guess + false], scan.ray_weights
     if projector.depth:
@@ -47,7 +52,7 @@ def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[
     shares = (((marked - plain - missed) * tested).sum(own) / tested.square().sum(own).clamp(min=1e-12)).abs()
     shown = rays[1:].square().sum(own) / residual.square().mean(own).clamp(min=1e-12)
     counted = (shown / (shown + PLAIN**2)).flatten(1)
-    invented, lost = (shares.flatten(1) * counted).sum(1) / (counted.sum(1) + 0.1)
+    invented, lost = (shares.flatten(1) * counted).sum(1) / (counted.sum(1) + 0.4)
     error, before = (error_of(each, replace(scan, reference=scan.reference + true)) for each in (plain, guess))
     loss = error + INVENTED * invented + MISSED * lost
     return loss, {"loss": loss - before, "log_error_ratio": error - before, "invented": invented, "missed": lost}

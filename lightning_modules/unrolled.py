@@ -15,7 +15,7 @@ from wtv_torch import InputError, load_model, relative_error
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.networks import ModelInfo
 from wtv_torch.networks.unrolled import UnrolledNetwork
-from wtv_torch.networks.unrolled_model import INPUTS, UnrolledModel
+from wtv_torch.networks.unrolled_model import INPUTS, UnrolledModel, first_image
 from wtv_torch.preparation.grid import middle
 from wtv_torch.simulation.draws import one_of
 
@@ -79,7 +79,7 @@ class UnrolledTrainingModule(lightning.LightningModule):
             loss, figures = planted_loss(self.model, scan)
         else:
             assert isinstance(network, UnrolledNetwork)
-            images = network.passes(scan.projector, scan.sinogram, scan.ray_weights, one_of(2, 3, 3))
+            images = network.passes(scan.projector, scan.sinogram, scan.ray_weights, one_of(2, 3, 3), first_image(scan))
             *earlier, last = (error_of(image, scan) for image in images)
             loss, figures = last + EARLIER_PASSES * sum(earlier), {"loss": last}
         self.log_dict({f"train_{name}": each for name, each in figures.items()}, prog_bar=True, batch_size=1)

@@ -80,6 +80,8 @@ class Pipeline:
         if method.knows_smooth_error:
             self.smooth_error = allowed_smooth_error(measurement.smoothness, measurement.whiteness)
         self.sinogram = measurement.softened(self.guess) if method.softens_data else measurement.sinogram
+        if self.trust:
+            self.sinogram = self.trust.sinogram
         if method.vets_guess and not is_plain:
             self.guess = vetted(measurement, self.guess, self.sinogram, self.smooth_error)
         if method.settles_guess and not is_plain:
@@ -125,7 +127,7 @@ class Pipeline:
 
     def penalty(self, eta: Tensor, p: float | None, slices: Tensor | slice) -> Penalty:
         if self.trust:
-            return Penalty(self.trust.weights[slices], anchor=self.guess[slices])
+            return Penalty(*(each[slices] for each in (self.trust.weights, self.trust.anchor, self.trust.edges)))
         make, coupling = self.method.penalty, self.measurement.coupling
         assert make is not None
         in_volume = {"coupling": coupling} if coupling and "coupling" in inspect.signature(make).parameters else {}

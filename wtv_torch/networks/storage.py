@@ -18,7 +18,7 @@ from wtv_torch.networks.own import built
 from wtv_torch.networks.unrolled_model import INPUTS, AnyModel, UnrolledModel
 from wtv_torch.parameters.rules import Rule
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 SHIPPED = Path(__file__).parent / "shipped"
 
 
@@ -58,7 +58,7 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118, not a dict
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("its weights hold NaN or infinite values; train it again")
-        if isinstance(model, UnrolledModel) and int(metadata["version"]) == 4:
+        if isinstance(model, UnrolledModel) and int(metadata["version"]) < 6:
             tensors = _widened(tensors, model)
         if network is None:
             model.network.load_state_dict(tensors, assign=True)
@@ -71,11 +71,12 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
 
 
 def _widened(tensors: dict[str, torch.Tensor], model: UnrolledModel) -> dict[str, torch.Tensor]:
-    """Version 4's networks saw no spectra and no neighbouring slices. With zeros there, they work as before."""
+    """Older networks lack some layers, inputs and outputs. With zeros there, they work as before."""
+    added = "guess.filter", "guess.match", "trust.match"
     wide = {
         name: torch.zeros(each.shape, device="cpu")
         for name, each in model.network.state_dict().items()
-        if name in tensors or name.startswith("guess.filter")
+        if name in tensors or name.startswith(added)
     }
     for name, old in tensors.items():
         new = wide[name]

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_of
+from wtv_torch.networks.matching import SharpnessMatch
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import root_mean_square
 from wtv_torch.networks.spectra import Spectra
 from wtv_torch.operators.gaps import bridged
-from wtv_torch.operators.gradient import squared_gradient
+from wtv_torch.operators.gradient import gradient, squared_gradient
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
 from wtv_torch.solver.scales import volume_stiffness
@@ -19,23 +20,36 @@ from wtv_torch.solver.scales import volume_stiffness
 WIDEST = 4.0
 """The most that the network changes the logarithm of a weight."""
 LEAST_WEIGHT = 0.04
-"""Under less the solver is slow, and ends in speckle that a brief solve in training does not show."""
+"""Under less the solver is slow, and ends in speckle."""
+FIRST_OUTPUTS = {
+    "weight": 0.0,
+    "smooth": 0.0,
+    "along": 1.2,
+    "across": 1.0,
+    "free": 1.2,
+    "sharp": 0.0,
+    "consistent": 0.0,
+}
+"""The U-Net's, before any training: directional TV, with a slight anchor. With 0 the anchor is the whole guess."""
 
 
 class Trust(NamedTuple):
-    """The arguments of `solve`, beside `anchor=guess`, that make the convex problem."""
+    """The convex problem, as arguments of `solve`."""
 
+    sinogram: Tensor
     lam: Tensor
     weights: Tensor
+    anchor: Tensor
+    edges: Tensor
     ray_weights: Tensor | None
     smooth_error: Tensor
 
 
 class TrustNetwork(nn.Module):
-    """From any guess and the data to the weights of |D (x - guess)|: large where the guess is to stand.
+    """From any guess and the data to the convex problem: which of the guess's edges come cheap, and how much of it.
 
-    It sees nothing of how the guess was made, so it judges a false structure as it would the network's own. It starts
-    out as the paper's weights, which are small on the guess's edges.
+    It sees nothing of how the guess was made, so it judges a false structure as it would the network's own. It can
+    mend the guess only by what the data leave unexplained, and so adds nothing of its own.
 
     Args:
         widths: The channels on each level of its U-Net.
@@ -43,7 +57,10 @@ class TrustNetwork(nn.Module):
 
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
-        self.unet = PatchUNet(inputs=6, outputs=2, conditions=CONDITIONS, widths=widths)
+        self.match = SharpnessMatch()
+        self.unet = PatchUNet(6, len(FIRST_OUTPUTS), CONDITIONS, widths)
+        with torch.no_grad():
+            self.unet.get_parameter("splits.0.bias").copy_(torch.tensor([*FIRST_OUTPUTS.values()] * 4))
 
     def forward(self, projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, guess: Tensor) -> Trust:
         """For (slices, views, cells) and their guesses, or for those of one volume."""
@@ -51,25 +68,40 @@ class TrustNetwork(nn.Module):
         def of_each_solve(values: Tensor) -> Tensor:
             return values.flatten(0, 1)[None] if projector.depth else values
 
-        residual = sinogram - projector(guess)
+        roots: Tensor | float = 1.0
         if ray_weights is not None:
+            sinogram = bridged(sinogram * (ray_weights > 0), ray_weights > 0)
             # Only a part of a scan's error is photon noise, which alone would call for the full weights.
             ray_weights = ray_weights.sqrt()
             ray_weights = ray_weights / of_each_solve(ray_weights).mean((-2, -1), keepdim=True).clamp(min=1e-30)
-            residual = residual * ray_weights.sqrt()
-        known = sinogram if ray_weights is None else bridged(sinogram * (ray_weights > 0), ray_weights > 0)
-        back, level = RampAdjoint(projector, sinogram), level_of(projector, guess)
-        seen = [guess / level, back.sharp(residual / level), back.consistent(residual / level), back.coverage]
-        spectra = Spectra(projector, known / level).beside(residual / level)
-        steps = squared_gradient(seen[0], projector.depth.coupling if projector.depth else None)
-        parts = [self._judged(projector, own, Evidence(*rest)) for own, *rest in in_chunks([steps, *seen], spectra)]
-        weights, smoothness = (torch.cat(each) for each in zip(*parts, strict=True))
+            roots = ray_weights.sqrt()
+        level, projected = level_of(projector, guess), projector(guess)
+        spectra = Spectra(projector, sinogram / level).beside((sinogram - projected) * roots / level)
+        sinogram = self.match(projector, sinogram, ray_weights, projected, spectra)
+        residual, back = (sinogram - projected) * roots, RampAdjoint(projector, sinogram)
         # With this lam, a weight of 1 holds back about as much as the residual's noise pushes.
         lam = root_mean_square(of_each_solve(residual)).flatten() * volume_stiffness(projector.geometry) ** 0.5
-        return Trust(lam, weights, ray_weights, of_each_solve(smoothness).mean((-2, -1)).exp())
+        seen = [guess / level, back.sharp(residual / level), back.consistent(residual / level), back.coverage]
+        coupling = projector.depth.coupling if projector.depth else None
+        chunks = in_chunks([squared_gradient(seen[0], coupling), *seen], spectra)
+        parts = [self._judged(projector, steps, Evidence(*rest)) for steps, *rest in chunks]
+        del projected, residual, seen, chunks
+        mended, weights, stretches, *overall = (torch.cat(each)[:, 0] for each in zip(*parts, strict=True))
+        del parts
+        smooth, free = (of_each_solve(each).mean((-2, -1)) for each in overall)
+        anchor = mended * (level * (1 - free.tanh() ** 2)[:, None, None])
+        edges = gradient(mended, coupling) * stretches[:, None]
+        return Trust(sinogram, lam, weights, anchor, edges, ray_weights, smooth.exp())
 
-    def _judged(self, projector: Projector, steps: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:
+    def _judged(self, projector: Projector, steps: Tensor, evidence: Evidence) -> tuple[Tensor, ...]:
+        """The mended guess, the weights, the edge field over the gradient, and two numbers for each slice."""
         images, conditions, unit = evidence.shown(projector)
-        edges = (steps / unit**2).log1p() / 2
-        outputs = WIDEST * (self.unet(torch.cat([*images, edges], 1), conditions) / WIDEST).tanh()
-        return LEAST_WEIGHT + (outputs[:, :1] - edges).exp()[:, 0], outputs[:, 1].mean((-2, -1), keepdim=True)
+        steepness = (steps / unit**2).log1p() / 2
+        outputs = WIDEST * (self.unet(torch.cat([*images, steepness], 1), conditions) / WIDEST).tanh()
+        weight, smooth, along, across, free, of_sharp, of_consistent = outputs.split(1, 1)
+        return (
+            evidence.image + of_sharp * evidence.sharp + of_consistent * evidence.consistent,
+            LEAST_WEIGHT + (weight + (along - 1) * steepness).exp(),
+            4 * across * (-0.3 * steepness).exp() / unit,
+            *(each.mean((-2, -1), keepdim=True) for each in (smooth, free)),
+        )

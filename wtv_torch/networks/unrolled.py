@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, softsign
 
 from wtv_torch.core.listening import announce
 from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_of
+from wtv_torch.networks.matching import SharpnessMatch
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import RayCleaner, root_mean_square
 from wtv_torch.networks.spectra import BANDS, FEATURES, Spectra
@@ -38,7 +39,7 @@ class UnrolledNetwork(nn.Module):
 
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
-        self.rays = RayCleaner(outputs=2)
+        self.match, self.rays = SharpnessMatch(), RayCleaner(outputs=2)
         self.unet = PatchUNet(INPUTS, OUTPUTS, CONDITIONS, widths)
         # As in a Wiener filter, each band of the residual counts by how much of it is no noise.
         self.filter = nn.Sequential(nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, len(BANDS)))
@@ -67,7 +68,7 @@ class UnrolledNetwork(nn.Module):
         """The images after each pass: one on each coarser grid, and then `full_passes` on the projector's own.
 
         The sinogram is (slices, views, cells), or the (rows, views, cells) of one volume. A `start` takes the place of
-        the back projection as the first image.
+        the back projection and of the coarse passes.
         """
         geometry, back = projector.geometry, RampAdjoint(projector, sinogram)
         with torch.no_grad():
@@ -77,14 +78,15 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra = image, Spectra(projector, sinogram)
-        for factor, turn in _schedule(projector, full_passes):
+        for factor, turn in _schedule(projector, full_passes, coarse=start is None):
             announce("guessing on {} x {} pixels".format(*(-(-side // factor) for side in geometry.image_shape)))
-            residual = sinogram - projector(image)
-            told = spectra.beside(residual if ray_weights is None else residual * (ray_weights > 0))
+            projected = projector(image)
+            told = spectra.beside((sinogram - projected) * (1 if ray_weights is None else ray_weights > 0))
+            residual = self.match(projector, sinogram, ray_weights, projected, told) - projected
             gains = spectra.response((1.5 * self.filter(told).to(told.dtype).tanh()).exp(), back.frequencies)
             for_sharp, for_consistent = self.rays(residual, sinogram, ray_weights)
             seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent, gains), back.coverage]
-            del residual, for_sharp, for_consistent
+            del projected, residual, for_sharp, for_consistent
             before, image = image, self._pass(projector, factor, turn, seen, told)
             del seen
             yield image * level
@@ -118,11 +120,11 @@ class UnrolledNetwork(nn.Module):
         return sum((share * step for share, step in zip(of_steps, steps, strict=False)), image)
 
 
-def _schedule(projector: Projector, full_passes: int) -> list[tuple[int, Turn]]:
+def _schedule(projector: Projector, full_passes: int, *, coarse: bool) -> list[tuple[int, Turn]]:
     """For each pass, the width of its pixels and the way in which it looks at the images."""
-    halvings = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE))
-    coarse = [(2**power, TURNS[0]) for power in range(halvings, 0, -1)]
-    return coarse + [(1, TURNS[index % len(TURNS)]) for index in range(full_passes)]
+    halvings = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE)) if coarse else 0
+    first = [(2**power, TURNS[0]) for power in range(halvings, 0, -1)]
+    return first + [(1, TURNS[index % len(TURNS)]) for index in range(full_passes)]
 
 
 def _coarser(images: Tensor, factor: int) -> Tensor:

@@ -39,9 +39,7 @@ class UnrolledModel(nn.Module):
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""
-        # Only a penalty over many iterations fills the directions that a panel's rays miss.
-        start = measurement.pilot if isinstance(measurement.projector.geometry, Panel) else None
-        return self._run("guess", measurement, self.info.passes, start).clamp_(min=0)
+        return self._run("guess", measurement, self.info.passes, first_image(measurement)).clamp_(min=0)
 
     varied_guess = guess
 
@@ -65,6 +63,11 @@ class UnrolledModel(nn.Module):
         weights = self._placed[name].like(self.network[name], scan.sinogram)
         arguments = scan.projector, scan.sinogram, scan.ray_weights, *rest
         return torch.func.functional_call(self.network[name], weights, arguments)
+
+
+def first_image(measurement: Measurement) -> Tensor | None:
+    """Quick TV for a panel, since only a penalty over many iterations fills the directions that its rays miss."""
+    return measurement.pilot if isinstance(measurement.projector.geometry, Panel) else None
 
 
 AnyModel = Model | UnrolledModel

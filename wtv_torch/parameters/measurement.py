@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.medians import nanmedian
-from wtv_torch.geometry import Geometry, Panel
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import has_wedge, leans
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.continuation import continued_fbp
@@ -22,9 +22,8 @@ from wtv_torch.parameters.error import carried_error, estimate_error, evened_wei
 from wtv_torch.parameters.sharpness import (
     TYPICAL_SHARPNESS,
     estimate_sharpness,
+    matched,
     sharpness_limit,
-    softened,
-    without_ripple,
 )
 from wtv_torch.parameters.smooth_error import estimate_smoothness, shown_smooth_error
 from wtv_torch.parameters.survey import Survey
@@ -202,12 +201,7 @@ class Measurement:
 
     def softened(self, guess: Tensor) -> Tensor:
         """The sinogram, as sharp as the projector can make it."""
-        geometry, sharpness = self.projector.geometry, self.sharpness(guess)
-        sinogram = softened(self.sinogram, self.ray_weights, sharpness, geometry.cells_a_pixel, -1)
-        if isinstance(geometry, Panel):
-            sinogram = softened(sinogram, self.ray_weights, sharpness, geometry.rows_a_slice, 0)
-            return without_ripple(sinogram, self.ray_weights, sharpness, geometry)
-        return sinogram
+        return matched(self.projector.geometry, self.sinogram, self.ray_weights, self.sharpness(guess))
 
     def corrected(self, guess: Tensor, effort: float = 1.0, *, nested: bool = False) -> Tensor:
         """A few iterations from the guess towards the data, under weights that follow its edges.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from wtv_torch.geometry import Panel
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.solver.scales import Scales
 
 TYPICAL_SHARPNESS, MOST_SHARPNESS = 0.07, 0.11
@@ -42,6 +42,15 @@ def sharpness_limit(
     squares = (_bends(projected, ray_weights, -1) * cells_a_pixel**2).square()
     change = (squares if ray_weights is None else squares * ray_weights).mean((-2, -1)).sqrt()
     return (0.4 * white.noise * white.noise_unit + (0 if error is None else 2 * error)) / change.clamp(min=1e-30)
+
+
+def matched(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None, sharpness: Tensor) -> Tensor:
+    """The data, blurred along the detector's cells and a panel's rows. `sharpness` is one a slice, or one a volume."""
+    sinogram = softened(sinogram, ray_weights, sharpness, geometry.cells_a_pixel, -1)
+    if not isinstance(geometry, Panel):
+        return sinogram
+    sinogram = softened(sinogram, ray_weights, sharpness, geometry.rows_a_slice, 0)
+    return without_ripple(sinogram, ray_weights, sharpness, geometry)
 
 
 def softened(

@@ -63,7 +63,7 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
         geometry = replace(geometry, detector_count=round(span * uniform(0.5, 0.95)))
     is_ideal = chance(0.35)
     scan = simulate(geometry if is_ideal else _misaligned(geometry), images, fair=True)
-    sinogram, reference = scan["sinogram"], scan["reference"]
+    sinogram, reference = sharper(scan["sinogram"], random_sharpness(), geometry.cells_a_pixel), scan["reference"]
     if not is_ideal and chance(0.6):
         loss = uniform(0.02, one_of(0.3, 0.6))
         sinogram, reference = hardened(sinogram, loss), _cupped(reference, sinogram, loss)
@@ -75,6 +75,16 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
         reference = reference.lerp(smoothed(reference, reach), share)
     scan = {"sinogram": sinogram + errors, "reference": reference}
     return geometry, scan if weights is None else scan | {"ray_weights": weights}
+
+
+def random_sharpness() -> float:
+    """Even the fine grid's projector blurs, as no scanner does; and a real cell may be narrower than its spacing."""
+    return chance(0.55) * uniform(0, one_of(0.3, 0.55))
+
+
+def sharper(rays: Tensor, share: float, cells_a_pixel: float) -> Tensor:
+    """Less this share of a blur of half a pixel, along the last axis."""
+    return rays.lerp(blurred(rays, 0.5 * cells_a_pixel), -share)
 
 
 def random_errors(sinogram: Tensor, *, is_ideal: bool) -> tuple[Tensor, Tensor | None]:

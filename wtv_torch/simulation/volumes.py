@@ -11,7 +11,7 @@ from wtv_torch.geometry import FanBeamGeometry, Geometry, VectorGeometry
 from wtv_torch.geometry.orbit import orbit_vectors
 from wtv_torch.operators.projector import Projector
 from wtv_torch.simulation.draws import chance, log_uniform, one_of, uniform
-from wtv_torch.simulation.random_scans import field_of_view, random_errors
+from wtv_torch.simulation.random_scans import field_of_view, random_errors, random_sharpness, sharper
 from wtv_torch.simulation.scanner import FINENESS, simulate
 from wtv_torch.simulation.textures import step
 
@@ -21,7 +21,7 @@ SLICE_STEPS = 0.7, 3.0
 
 def random_volume_scan(circle: Geometry, images: Tensor, slices: int) -> tuple[Projector, dict[str, Tensor]]:
     """A fair scan of a volume that is made from two fine images: as a stack of slices, or with a panel."""
-    is_stack = chance(0.4)
+    is_stack = chance(0.25)
     spacing = one_of(1.0, log_uniform(*SLICE_STEPS)) if is_stack else 1.0
     volume = random_volume(images, FINENESS * slices, spacing) * field_of_view(circle, images)
     if is_stack:
@@ -30,8 +30,10 @@ def random_volume_scan(circle: Geometry, images: Tensor, slices: int) -> tuple[P
     else:
         projector = Projector(_with_panel(circle, slices))
         scan = simulate(projector.geometry, volume, fair=True)
+    rays = sharper(scan["sinogram"], share := random_sharpness(), circle.cells_a_pixel)
+    if not is_stack:
+        rays = sharper(rays.movedim(0, -1), share, circle.cells_a_pixel).movedim(-1, 0).contiguous()
     # All rows share one beam and one detector, so their errors are of one size.
-    rays = scan["sinogram"]
     errors, weights = random_errors(rays.flatten(0, 1)[None], is_ideal=chance(0.5))
     scan["sinogram"] = rays + errors.view_as(rays)
     return projector, scan if weights is None else scan | {"ray_weights": weights.view_as(rays)}

@@ -48,6 +48,15 @@ class Batch:
             return None
         return Changes(*(sums.sum()[None] if self.backend.depth else sums.flatten()[: self.count] for sums in changes))
 
+    @torch.no_grad()
+    def skip(self, count: int) -> None:
+        """Run iterations of a differentiable batch through which no gradient flows, at the speed of a plain one."""
+        problem, self.state = _map(Tensor.detach, self.problem), _map(Tensor.detach, self.state)
+        if may_fuse(self.backend) and (fused := self.backend.fuse(problem, self.state)):
+            fused(count, False)
+        else:
+            self.state = _iterate(self.backend, self.learned, problem, count, False, *vars(self.state).values())[0]
+
     def images(self) -> Tensor:
         return unpack(self.state.estimate(self.problem.relaxation), self.count)
 

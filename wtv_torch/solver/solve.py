@@ -200,8 +200,13 @@ def minimise(
     steps: str | None = None,
     callback: Callable[[Progress], object] | None = None,
     scales: Scales | None = None,
+    head_start: int = 0,
 ) -> Solution:
-    """`solve` for slices or for one volume, with the penalty as one value. A slab is given its volume's `scales`."""
+    """`solve` for slices or for one volume, with the penalty as one value. A slab is given its volume's `scales`.
+
+    `head_start` iterations come first, through which no gradient flows. Those that follow near the minimiser give
+    about the minimiser's own gradient.
+    """
     y = checked_sinogram(projector, sinogram)
     max_iterations = whole_number("max_iterations", max_iterations)
     if finite_number("tolerance", tolerance) < 0:
@@ -248,6 +253,8 @@ def minimise(
     with full_precision(y):
         penalty = penalty.flattened(image_shape, like_images, is_volume=bool(depth))
         run = Run(projector, slices, scales, lams, penalty, ray_weights, start, steps, smooth)
+        if head_start:
+            run.batch.skip(head_start) if run.batch.differentiable else run.batch.advance(head_start, measure=False)
         run.until(max_iterations, tolerance, None if callback is None else watch)
         return Solution(
             shown(run.images()),
