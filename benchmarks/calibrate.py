@@ -7,8 +7,8 @@ from torch.nn.functional import avg_pool2d
 
 from benchmarks.datasets import scan, validation_images
 from wtv_torch import METHODS, FanBeamGeometry, Faults, Measurement, Projector, simulate
-from wtv_torch.methods.calibration import survey
-from wtv_torch.methods.table import RULES
+from wtv_torch.reconstruction.rule_fit import survey
+from wtv_torch.reconstruction.table import RULES
 
 VIEWS = (30, 90, 24, 45, 140, 60, 36, 45)
 NOISE = (0.0015, 0.06)

@@ -30,9 +30,9 @@ from wtv_torch import (
 from wtv_torch.core.devices import choose_device
 from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.io.images import open_images
-from wtv_torch.methods.pipeline import Pipeline
-from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.networks.unrolled_model import AnyModel
+from wtv_torch.reconstruction.pipeline import Pipeline
+from wtv_torch.reconstruction.reconstruct import resolve_method
 
 
 def data_folder() -> Path:

@@ -14,6 +14,7 @@ from wtv_torch import FanBeamGeometry, Faults, Measurement, Projector, simulate
 from wtv_torch.core.devices import choose_device
 from wtv_torch.evaluation.plots import image_grid
 from wtv_torch.io import open_images
+from wtv_torch.operators.smoothing import blurred
 
 CASES: dict[str, tuple[Any, ...]] = {
     "Mayo, noise 0.005": ("mayo", 0.005, 0.0, 45),
@@ -21,6 +22,7 @@ CASES: dict[str, tuple[Any, ...]] = {
     "Mayo from 120 views, noise 0.001": ("mayo", 0.001, 0.0, 120),
     "Mayo over 120 degrees": ("mayo", 0.005, 0.0, 45, 120),
     "Mayo, blurred by a cell": ("mayo", 0.005, 1.0, 45),
+    "Mayo, with the noise alone blurred": ("mayo", 0.005, 0.0, 45, 180, 0.8),
     "other objects, noise 0.005": ("unseen", 0.005, 0.0, 45),
     "the same from 90 views": ("unseen", 0.005, 0.0, 90),
 }
@@ -48,11 +50,17 @@ def images_of(name: str) -> tuple[Tensor, list[str]]:
     return images, [kind for kind, _ in chosen]
 
 
-def scan_of(images: Tensor, noise: float, blur: float, views: int = 45, arc_deg: float = 180) -> Measurement:
+def scan_of(
+    images: Tensor, noise: float, blur: float, views: int = 45, arc_deg: float = 180, spread: float = 0.0
+) -> Measurement:
+    """`blur` is that of the data with their noise, and `spread` that of the noise alone, in cells."""
     geometry, generator = FanBeamGeometry.standard(256, views, arc_deg), torch.Generator().manual_seed(0)
-    scan = simulate(
-        geometry, images.to(choose_device()), noise, fair=True, faults=Faults(blur=blur), generator=generator
-    )
+    fair = partial(simulate, geometry, images.to(choose_device()), fair=True)
+    scan = fair(noise, faults=Faults(blur=blur), generator=generator)
+    if spread:
+        white = scan["sinogram"] - (clean := fair()["sinogram"])
+        grain = blurred(white, spread)
+        scan["sinogram"] = clean + grain * (white.norm() / grain.norm())
     return Measurement(Projector(geometry), scan["sinogram"], reference=scan["reference"])
 
 

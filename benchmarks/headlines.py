@@ -6,10 +6,35 @@ from statistics import mean
 from benchmarks.measured_scans import BINNED, DENSER, SET_ASIDE
 from benchmarks.results import Results, parser_for, stored
 
+RTK_ADJOINTS = "voxel-driven", "Joseph"
+
 
 def spanned(ratios: Iterable[float]) -> str:
     found = sorted(ratios)
     return f"{mean(found):.2f} on average, from {found[0]:.2f} to {found[-1]:.2f}"
+
+
+def peers() -> list[list[str]]:
+    """Each peer's time and error over wtv's, as far as the two did the same work."""
+    slices, svmbir, cones = (stored(name) for name in ("speed-cpu", "speed-svmbir", "cone-rivals"))
+    pair, fastest = cones["projectors/circle"], min(cones["projectors/circle"][f"RTK, {kind}"] for kind in RTK_ADJOINTS)
+    rows = [
+        ["a projection and its adjoint, 256²", "ASTRA", _times(slices["projections"], "ASTRA/1", "auto/1"), ""],
+        ["the same for a cone, 128³", "RTK", f"{(pair['RTK, forward'] + fastest) / pair['wtv']:.1f}×", ""],
+    ]
+    contests = {
+        "a Mayo slice from 45 views": ("svmbir, best", svmbir["svmbir/Mayo"]),
+        "the measured tooth": ("svmbir, best", svmbir["svmbir/tooth"]),
+        "a cone, 64³": ("RTK, tuned 3D TV", cones["contest"]),
+    }
+    for work, (peer, found) in contests.items():
+        seconds, error = (theirs / ours for theirs, ours in zip(found[peer], found["wtv, default"], strict=True))
+        rows.append([f"the default on {work}", peer, f"{seconds:.1f}×", f"{error:.2f}×"])
+    return rows
+
+
+def _times(seconds: dict[str, float], theirs: str, ours: str) -> str:
+    return f"{seconds[theirs] / seconds[ours]:.1f}×"
 
 
 def rows() -> list[tuple[str, str]]:
@@ -54,4 +79,6 @@ def rows() -> list[tuple[str, str]]:
 
 
 if __name__ == "__main__":
-    Results("headlines", parser_for(__doc__).parse_args()).table("headlines", ["what", "figure"], rows())
+    results = Results("headlines", parser_for(__doc__).parse_args())
+    results.table("headlines", ["what", "figure"], rows())
+    results.table("peers", ["work", "peer", "its time over wtv's", "its error over wtv's"], peers())

@@ -64,6 +64,14 @@ def simulated_rows() -> Iterator[Row]:
         yield title, [sum(known[f"{title}/best TV"])], [sum(known[f"{title}/default"])], [own]
 
 
+def drawn_rows() -> Iterator[Row]:
+    """Under the paper's protocol its own weights are far better than TV, so they are the measure."""
+    scan = datasets.scan(datasets.test_images("coule")[::4], 45, 0.01)
+    runs: list[dict[str, Any]] = [{"method": "tv-wl1", **datasets.tuned(scan, "tv-wl1")}, {}, {"model": MODEL}]
+    tuned, default, own = ([float(datasets.errors(scan, datasets.run(scan, **each).image).sum())] for each in runs)
+    yield "COULE as in the paper, over tuned `tv-wl1`", tuned, default, own
+
+
 def volume_rows() -> Iterator[Row]:
     known = stored("cone-volumes")
     for name in cones.VOLUMES:
@@ -142,7 +150,7 @@ def main() -> None:
     def cell(ratios: list[float]) -> str:
         return f"{np.mean(ratios):.2f}" + f" ({max(ratios):.2f})" * (len(ratios) > 1)
 
-    sets = results.get("errors", errors, measured_rows(), simulated_rows()) | results.get(
+    sets = results.get("errors", errors, measured_rows(), simulated_rows(), drawn_rows()) | results.get(
         "volumes", errors, volume_rows()
     )
     rows = [[title, *map(cell, found.values())] for title, found in sets.items()]

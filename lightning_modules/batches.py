@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from wtv_torch import Geometry, InputError, Measurement, Projector
-from wtv_torch.methods.reconstruct import measure
 from wtv_torch.operators.projector import shaped_sinogram
+from wtv_torch.reconstruction.reconstruct import measure
 
 TENSORS = "sinogram", "reference", "ray_weights", "error"
 

@@ -13,10 +13,10 @@ from lightning_modules.data.base import ScanDataModule
 from wtv_torch import Measurement
 from wtv_torch.core.outputs import check_output
 from wtv_torch.core.validation import whole_number
-from wtv_torch.methods.calibration import survey
-from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.networks import Model, save_model
 from wtv_torch.networks.unrolled_model import AnyModel
+from wtv_torch.reconstruction.reconstruct import resolve_method
+from wtv_torch.reconstruction.rule_fit import survey
 
 
 class ExportModel(lightning.Callback):

@@ -11,7 +11,7 @@ from wtv_torch import Measurement
 from wtv_torch.networks import Model
 from wtv_torch.operators.levels import SMALL_SIDE, Level
 from wtv_torch.parameters.measurement import Coarse
-from wtv_torch.preparation.grid import middle
+from wtv_torch.preprocessing.grid import middle
 from wtv_torch.simulation.draws import chance
 from wtv_torch.solver.scales import image_level
 

@@ -59,10 +59,11 @@ def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[
 
 
 def error_of(image: Tensor, scan: Measurement) -> Tensor:
-    """A volume counts as one image, since some of its slices may be air."""
+    """A volume counts as one image, since some slices may be air. A thin one's two cut faces would drown the rest."""
     assert scan.reference is not None
     if scan.projector.depth:
-        return log_error(image.flatten(0, 1), scan.reference.flatten(0, 1))
+        slices, rows, columns = image.shape
+        return log_error(image.flatten(0, 1), scan.reference.flatten(0, 1), ((slices - 2) * rows, columns))
     return log_error(image, scan.reference, scan.asked_shape)
 
 

@@ -8,7 +8,7 @@ from lightning_modules.batches import Batch, arguments_of
 from lightning_modules.metrics import SliceMetrics
 from wtv_torch import InputError, Method, Projector, Reconstruction, reconstruct
 from wtv_torch.geometry import Geometry
-from wtv_torch.methods.reconstruct import ModelLike, resolve_method
+from wtv_torch.reconstruction.reconstruct import ModelLike, resolve_method
 
 
 class ReconstructionModule(lightning.LightningModule):

@@ -27,9 +27,9 @@ from wtv_torch import (
 )
 from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import finite_number, whole_number
-from wtv_torch.methods.table import DEFAULT_METHOD
 from wtv_torch.networks import Model, ModelInfo, ResidualUNet
 from wtv_torch.networks.losses import LOSSES
+from wtv_torch.reconstruction.table import DEFAULT_METHOD
 
 RATE, FINE_TUNING_RATE = 1e-3, 1e-4
 

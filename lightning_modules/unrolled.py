@@ -16,7 +16,7 @@ from wtv_torch.core.errors import unknown_name
 from wtv_torch.networks import ModelInfo
 from wtv_torch.networks.unrolled import UnrolledNetwork
 from wtv_torch.networks.unrolled_model import INPUTS, UnrolledModel, first_image
-from wtv_torch.preparation.grid import middle
+from wtv_torch.preprocessing.grid import middle
 from wtv_torch.simulation.draws import one_of
 
 WARM_UP_STEPS, DECAY_SHARE = 100, 0.7

@@ -11,8 +11,8 @@ import wtv_torch
 from tests.helpers import ROOT
 
 STAGES = [
-    *("core", "geometry", "kernels", "operators", "solver", "parameters", "preparation"),
-    *("networks", "methods", "simulation", "evaluation", "io", "jobs"),
+    *("core", "geometry", "kernels", "operators", "solver", "parameters", "preprocessing"),
+    *("calibration", "networks", "reconstruction", "simulation", "evaluation", "io", "jobs"),
 ]
 
 

@@ -25,5 +25,5 @@ def test_no_other_page_has_a_snippet():
 
 def test_the_readme_repeats_the_benchmarks_figures():
     readme = (ROOT / "README.md").read_text("utf-8")
-    for what, figure in headlines.rows():
-        assert f"| {what} | {figure} |" in readme
+    for row in *headlines.rows(), *headlines.peers():
+        assert f"| {' | '.join(row)} |" in readme

@@ -6,6 +6,8 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from wtv_torch.calibration.axis import estimate_detector_offset
+    from wtv_torch.calibration.prepare import Prepared, prepare
     from wtv_torch.core.distance import relative_error
     from wtv_torch.core.errors import BackendError, BackendWarning, InputError, ScanWarning
     from wtv_torch.evaluation.metrics import psnr, ssim
@@ -21,10 +23,6 @@ if TYPE_CHECKING:
     from wtv_torch.jobs.reconstruct import reconstruct_scan
     from wtv_torch.jobs.result import ScanResult
     from wtv_torch.jobs.settings import Settings
-    from wtv_torch.methods.pipeline import Reconstruction
-    from wtv_torch.methods.reconstruct import reconstruct
-    from wtv_torch.methods.table import METHODS, Method
-    from wtv_torch.methods.tuning import Tuning, tune
     from wtv_torch.networks import load_model
     from wtv_torch.operators.deepinv import to_deepinv
     from wtv_torch.operators.fbp import fbp
@@ -32,9 +30,11 @@ if TYPE_CHECKING:
     from wtv_torch.operators.projector import Projector
     from wtv_torch.operators.weights import edge_field, weight_map
     from wtv_torch.parameters.measurement import Measurement
-    from wtv_torch.preparation.axis import estimate_detector_offset
-    from wtv_torch.preparation.counts import line_integrals
-    from wtv_torch.preparation.prepare import Prepared, prepare
+    from wtv_torch.preprocessing.counts import line_integrals
+    from wtv_torch.reconstruction.pipeline import Reconstruction
+    from wtv_torch.reconstruction.reconstruct import reconstruct
+    from wtv_torch.reconstruction.table import METHODS, Method
+    from wtv_torch.reconstruction.tuning import Tuning, tune
     from wtv_torch.simulation.noise import add_noise, add_photon_noise
     from wtv_torch.simulation.phantoms import random_phantoms, synthetic_image
     from wtv_torch.simulation.scanner import Faults, simulate
@@ -118,10 +118,10 @@ _NAMES = {
     "jobs.reconstruct": "reconstruct_scan",
     "jobs.result": "ScanResult",
     "jobs.settings": "Settings",
-    "methods.pipeline": "Reconstruction",
-    "methods.reconstruct": "reconstruct",
-    "methods.table": "METHODS Method",
-    "methods.tuning": "Tuning tune",
+    "reconstruction.pipeline": "Reconstruction",
+    "reconstruction.reconstruct": "reconstruct",
+    "reconstruction.table": "METHODS Method",
+    "reconstruction.tuning": "Tuning tune",
     "networks": "load_model",
     "operators.deepinv": "to_deepinv",
     "operators.fbp": "fbp",
@@ -129,9 +129,9 @@ _NAMES = {
     "operators.projector": "Projector",
     "operators.weights": "edge_field weight_map",
     "parameters.measurement": "Measurement",
-    "preparation.axis": "estimate_detector_offset",
-    "preparation.counts": "line_integrals",
-    "preparation.prepare": "Prepared prepare",
+    "calibration.axis": "estimate_detector_offset",
+    "preprocessing.counts": "line_integrals",
+    "calibration.prepare": "Prepared prepare",
     "simulation.noise": "add_noise add_photon_noise",
     "simulation.phantoms": "random_phantoms synthetic_image",
     "simulation.scanner": "Faults simulate",

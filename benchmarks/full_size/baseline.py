@@ -8,9 +8,9 @@ from functools import cache
 from torch import Tensor
 
 from wtv_torch import METHODS, Geometry, Measurement, Projector, reconstruct
-from wtv_torch.methods.pipeline import Pipeline
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.resampling import enlarged
+from wtv_torch.reconstruction.pipeline import Pipeline
 
 SMALLEST_SIDE = 200
 

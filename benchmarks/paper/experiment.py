@@ -11,7 +11,7 @@ from benchmarks import datasets
 from benchmarks.results import ROOT, Results, spread
 from wtv_torch import Measurement, Method, Reconstruction, gradient_magnitude, relative_error, synthetic_image
 from wtv_torch.evaluation.metrics import scores
-from wtv_torch.methods.reconstruct import resolve_method
+from wtv_torch.reconstruction.reconstruct import resolve_method
 
 ROWS: dict[str, tuple[str | Method, str | None]] = {
     "global TV": ("tv", None),

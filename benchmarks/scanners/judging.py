@@ -8,8 +8,8 @@ from scipy import fft, ndimage, optimize
 
 from benchmarks.scanners.draws import Draw
 from wtv_torch import Geometry, ScanResult, ScanWarning, reconstruct_scan
+from wtv_torch.calibration.unknowns import visible
 from wtv_torch.jobs.scanner import ContradictionError
-from wtv_torch.preparation.fitting.unknowns import visible
 
 EXPECTED = "the views cover only", "does not fall to zero"
 """Warnings that are true of a limited arc and of a wide object, however good the scanner."""

@@ -18,10 +18,9 @@ from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw
 from benchmarks.scanners.judging import outcome
+from wtv_torch.calibration import alignment, floor, seam, strays
 from wtv_torch.evaluation.metrics import scan_error
-from wtv_torch.preparation import alignment, motion
-from wtv_torch.preparation.corrections import air, cells, margins, mirror, photons, rings, scatter, table, zingers
-from wtv_torch.preparation.fitting import floor, seam, strays
+from wtv_torch.preprocessing import air, cells, margins, mirror, motion, photons, rings, scatter, table, zingers
 
 SEEDS = [seed for seed in range(40000, 40060) if (each := draws.clean(seed)).beam != "cone" and each.kind != "wide"][:8]
 METAL = 0.1

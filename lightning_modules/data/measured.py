@@ -8,13 +8,13 @@ from torch import Tensor
 
 from lightning_modules.data.base import ScanDataModule, as_list, choose, expanded, of_slices
 from wtv_torch import Geometry, InputError, Measurement, Projector, Scan, Settings, reconstruct
+from wtv_torch.calibration.plan import stacked
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.validation import whole_number
 from wtv_torch.io.sinograms import described, scan_of
 from wtv_torch.jobs.scanner import ContradictionError, planned, reduced
 from wtv_torch.operators.linear_maps import full_precision
 from wtv_torch.parameters.error import estimate_error
-from wtv_torch.preparation.plan import stacked
 
 VALIDATION_FRACTION = 0.15
 

@@ -28,6 +28,8 @@ VALIDATION_FRACTION = 0.15
 PIXELS_A_SLICE = 200**2
 """A batch on a larger grid has fewer slices."""
 VOLUME_SIZES, FEWEST_SLICES = (56, 64, 80, 96, 112), 7
+VOLUME_SPARSENESS = 1.2, 5.0
+"""In columns a view. With fewer views than that, so small a volume is far harder than any real one."""
 RESOLUTIONS = 0.4, 1.2
 """The pixels of a scan over those of a stored image. Far more would teach that everything is blurred."""
 
@@ -111,7 +113,7 @@ class MixedDataModule(ScanDataModule):
         images = torch.stack([self._image(size, held_out) for _ in range(2)]).to(device)
         with full_precision(images):
             slices = min(max(self.pixels // size**2, FEWEST_SLICES), size)
-            projector, scan = random_volume_scan(random_geometry(size), images, slices)
+            projector, scan = random_volume_scan(random_geometry(size, VOLUME_SPARSENESS), images, slices)
         return Measurement(projector, **scan)  # type: ignore[arg-type]
 
     def _image(self, size: int, held_out: int | None) -> Tensor:

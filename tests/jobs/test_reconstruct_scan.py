@@ -15,7 +15,7 @@ from tests.scanner import GEOMETRY, counted, depths, noisy, shifted, truth
 from wtv_torch import InputError, ScanWarning, inspect_scan, reconstruct_scan
 from wtv_torch.jobs import console, reconstruct
 from wtv_torch.jobs.parts import Parts
-from wtv_torch.methods.slices import Slices
+from wtv_torch.reconstruction.slices import Slices
 
 KEYS = {name: value for name, value in GEOMETRY.as_dict().items() if name != "detector_offset"}
 PARALLEL = {"beam": "parallel", "arc_deg": 180}

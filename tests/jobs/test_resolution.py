@@ -21,11 +21,11 @@ from wtv_torch import (
     solve,
 )
 from wtv_torch.io import write_scan
-from wtv_torch.methods import climb
-from wtv_torch.methods.reconstruct import resolve_method
 from wtv_torch.operators import levels
 from wtv_torch.parameters.choice import Choice
 from wtv_torch.parameters.error import left_out_directions
+from wtv_torch.reconstruction import climb
+from wtv_torch.reconstruction.reconstruct import resolve_method
 from wtv_torch.simulation.objects import random_object
 
 SHAPES = objects.ellipses()

@@ -13,9 +13,9 @@ from benchmarks.cone.scans import scanner
 from tests.kernels.host import Operations
 from wtv_torch import Projector, solve
 from wtv_torch.kernels.triton.volume_backend import UncheckedTritonVolumeBackend
-from wtv_torch.methods.reconstruct import resolve_method
-from wtv_torch.methods.volumes import Volume
 from wtv_torch.parameters.survey import Survey
+from wtv_torch.reconstruction.reconstruct import resolve_method
+from wtv_torch.reconstruction.volumes import Volume
 
 
 class Memory(TorchDispatchMode):
@@ -74,5 +74,7 @@ def memory(method: str, size: int = 256, views: int = 45) -> dict[str, float]:
     with as_on_a_gpu(Counter()), Memory() as held:
         rays = [torch.empty(len(slab.rows), *geometry.sinogram_shape, device="meta") for _ in range(2)]
         volume.solve(slab, *rays)
-    with mock.patch("wtv_torch.methods.volumes.solving_arrays", lambda *_: UncheckedTritonVolumeBackend.solving_arrays):
+    with mock.patch(
+        "wtv_torch.reconstruction.volumes.solving_arrays", lambda *_: UncheckedTritonVolumeBackend.solving_arrays
+    ):
         return {"peak": held.peak, "budget": volume.working_bytes(range(size))}

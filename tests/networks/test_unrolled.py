@@ -29,6 +29,7 @@ from wtv_torch import (
     FanBeamGeometry,
     InputError,
     Measurement,
+    ParallelBeamGeometry,
     Projector,
     load_model,
     random_phantoms,
@@ -42,6 +43,8 @@ from wtv_torch.networks.evidence import PIXELS_AT_ONCE
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
 from wtv_torch.simulation.objects import random_object
 from wtv_torch.simulation.structures import random_structures
+from wtv_torch.solver.penalty import Penalty
+from wtv_torch.solver.solve import minimise
 
 MODEL = load_model("unrolled")
 
@@ -74,9 +77,15 @@ def test_the_result_is_the_minimiser_of_the_problem_that_the_networks_state():
     ramp = DetectorFilter.ramp(projector.geometry)(torch.eye(cells, dtype=torch.float64)).numpy()
     covariance = np.eye(cells) + float(trust.smooth_error) * (np.linalg.inv(ramp) - np.eye(cells))
     whitening = np.kron(np.eye(8), np.linalg.inv(np.linalg.cholesky(covariance)))
-    misfit = whitening @ (dense(projector, (12, 12)).numpy() @ image - sinogram.flatten().numpy())
-    steps = cvxpy.vstack([each @ (image - result.guess.flatten().numpy()) for each in difference_matrices(12, 12)])
-    penalty = (result.lam * result.weights).flatten().numpy() @ cvxpy.norm(steps, axis=0)
+    misfit = whitening @ (dense(projector, (12, 12)).numpy() @ image - trust.sinogram.flatten().numpy())
+    steps = [each @ (image - trust.anchor.flatten().numpy()) for each in difference_matrices(12, 12)]
+    # A step along the field f shrinks by 1 / sqrt(1 + |f|^2), and one across it stays.
+    field = trust.edges[0].flatten(1).numpy()
+    sizes = np.linalg.norm(field, axis=0)
+    units = field / sizes.clip(min=1e-300)
+    spared = cvxpy.multiply(1 - 1 / np.hypot(1, sizes), sum(map(cvxpy.multiply, units, steps)))
+    steps = cvxpy.vstack([step - cvxpy.multiply(unit, spared) for step, unit in zip(steps, units, strict=True)])
+    penalty = (trust.lam * trust.weights).flatten().numpy() @ cvxpy.norm(steps, axis=0)
     cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(misfit) / 2 + penalty)).solve()
     assert distance(result.image.flatten(), image.value) < 1e-3 < distance(result.guess.flatten(), image.value)
 
@@ -137,6 +146,27 @@ def test_a_job_and_a_trainer_give_the_calls_result_and_eta_is_refused():
     assert max(distance(job.image, expected), distance(predicted.image, expected)) < 1e-3
     with pytest.raises(InputError, match="no eta"):
         reconstruct(projector, sinogram, model="unrolled", eta=0.1)
+
+
+def test_the_last_iterations_of_a_converged_solve_give_the_minimisers_gradient():
+    projector, truth, sinogram = small_scan(1, size=16, views=16, noise=0.03, dtype=torch.float64)
+
+    def loss(lam, **iterations):
+        return (minimise(projector, sinogram, lam, Penalty(), tolerance=0, **iterations).image - truth).square().sum()
+
+    lam = torch.tensor([0.3], dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(found := loss(lam, head_start=600, max_iterations=40), lam)
+    below, here, above = (float(loss(0.3 + step, max_iterations=640)) for step in (-0.002, 0, 0.002))
+    assert found.item() == pytest.approx(here, rel=1e-6)
+    assert slope.item() == pytest.approx((above - below) / 0.004, rel=0.05)
+
+
+def test_data_that_are_sharper_than_the_projector_are_brought_nearer_to_it():
+    geometry = ParallelBeamGeometry((96, 96), turn(40, 180), 96)
+    projector, disc = Projector(geometry), ((5, -3), 30)
+    truth, exact = disc_image(geometry, *disc)[None].float(), disc_sinogram(geometry, *disc)[None].float()
+    matched = MODEL.trust(Measurement(projector, exact), truth).sinogram
+    assert distance(matched, projector(truth)) < 0.8 * distance(exact, projector(truth))
 
 
 def test_structures_lie_in_the_material_and_leave_it_positive():

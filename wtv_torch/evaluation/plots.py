@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wtv_torch.core.files import PathLike
 from wtv_torch.core.outputs import new_output
-from wtv_torch.methods.tuning import Tuning
+from wtv_torch.reconstruction.tuning import Tuning
 
 Crop = tuple[int, int, int]
 """The top, the left and the side of a square."""

@@ -13,7 +13,7 @@ from wtv_torch.core.listening import warn_of
 from wtv_torch.io.contents import Contents
 from wtv_torch.io.readers.table import choose_array, open_arrays
 from wtv_torch.io.stack import Stack, StoredArray, given_array
-from wtv_torch.preparation import counts
+from wtv_torch.preprocessing import counts
 
 Field = PathLike | float | np.ndarray | torch.Tensor
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wtv_torch.calibration.statement import Statement
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import Label, PathLike, reading
 from wtv_torch.geometry import Geometry, VectorGeometry, even_angles
@@ -21,7 +22,6 @@ from wtv_torch.io.shifts import checked_shifts, read_shifts
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.io.tables import read_vectors
 from wtv_torch.io.text import read_yaml_text
-from wtv_torch.preparation.statement import Statement
 
 IN_VECTORS = (
     *DISTANCES,

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wtv_torch.calibration.statement import Statement
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import Label, PathLike
 from wtv_torch.core.limits import LARGEST, RAYS_AT_ONCE
@@ -20,7 +21,6 @@ from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.io.stack import Stack
 from wtv_torch.io.writers.hdf5 import write_hdf5
 from wtv_torch.operators.binning import binned, coarser_geometry
-from wtv_torch.preparation.statement import Statement
 
 FORMAT = "wtv-scan"
 
@@ -34,9 +34,13 @@ class Scan:
 
     geometry: Geometry
     sinogram: Stack
+    """Indexing it by a range of slices reads them, as a NumPy array."""
     reference: Stack | None = None
+    """A simulation's true images, of (slices, rows, columns)."""
     ray_weights: Stack | None = None
+    """Of the sinogram's shape. For counts they follow the photons."""
     path: Path | Label | None = None
+    """What messages call the scan."""
     states_offset: bool = True
     """False if the geometry's offset is 0 only because nothing gave one."""
     is_own_file: bool = False

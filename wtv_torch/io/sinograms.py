@@ -27,7 +27,7 @@ from wtv_torch.io.readers.table import choose_array, open_file
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.stack import Notes, Stack, StoredArray, given_array
 from wtv_torch.io.times import at_time
-from wtv_torch.preparation.counts import looks_like_counts
+from wtv_torch.preprocessing.counts import looks_like_counts
 
 Source = PathLike | np.ndarray | Tensor
 GeometryLike = Geometry | PathLike | Mapping[str, Any]

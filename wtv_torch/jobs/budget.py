@@ -10,10 +10,10 @@ import torch
 from wtv_torch.core.devices import LARGEST_BATCH
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.limits import RAYS_AT_ONCE
-from wtv_torch.methods.slices import Slices
-from wtv_torch.methods.volumes import Volume
 from wtv_torch.networks.unrolled_model import AnyModel
 from wtv_torch.operators.levels import Level
+from wtv_torch.reconstruction.slices import Slices
+from wtv_torch.reconstruction.volumes import Volume
 
 SHARE = 0.93
 """Of the free memory."""

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from wtv_torch.calibration.alignment import explain_misfit
+from wtv_torch.calibration.causes import BAD_MISFIT, NO_OBJECT, most_suspect
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import VectorGeometry
 from wtv_torch.jobs.job import Job
-from wtv_torch.methods.table import METHODS, Method
 from wtv_torch.operators.fbp import warn_if_approximate
-from wtv_torch.preparation.alignment import explain_misfit
-from wtv_torch.preparation.fitting.causes import BAD_MISFIT, NO_OBJECT, most_suspect
+from wtv_torch.reconstruction.table import METHODS, Method
 
 
 def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -11,10 +11,10 @@ import torch
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
-from wtv_torch.methods.climb import PASSES, rungs_below
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import correction_iterations
+from wtv_torch.reconstruction.climb import PASSES, rungs_below
 
 TRIAL_SIDE, TRIAL_VIEWS, TRIAL_SLICES = 256, 24, 32
 TRIAL_ROWS, TRIAL_VIEWS_OF_A_VOLUME = 160, 6

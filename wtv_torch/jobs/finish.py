@@ -20,7 +20,7 @@ from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.report import report_page
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.preparation.corrections.table import describe
+from wtv_torch.preprocessing.table import describe
 
 
 def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel, recipe: Recipe) -> ScanResult:

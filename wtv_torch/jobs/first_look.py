@@ -23,7 +23,7 @@ from wtv_torch.io.readers.table import open_arrays
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import GeometryLike, Reading, Source, described, name_of, scan_of
 from wtv_torch.operators.smoothing import blurred
-from wtv_torch.preparation.signal import holds_object, spread_evenly
+from wtv_torch.preprocessing.signal import holds_object, spread_evenly
 
 LOOKED_AT = 5
 ANGLE_NAMES = re.compile("angle|theta|omega|phi|rot|deg|rad|winkel", re.IGNORECASE)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import yaml
 
+from wtv_torch.calibration.plan import Plan
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry, VectorGeometry
 from wtv_torch.geometry.beams import settings_of
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.scanner import reduced
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.preparation.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)

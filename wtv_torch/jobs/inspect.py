@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from wtv_torch.calibration.alignment import explain_misfit
+from wtv_torch.calibration.causes import NO_OBJECT
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import PathLike
 from wtv_torch.core.listening import warn_of
@@ -33,9 +35,7 @@ from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector, hardware
-from wtv_torch.preparation.alignment import explain_misfit
-from wtv_torch.preparation.corrections.table import describe
-from wtv_torch.preparation.fitting.causes import NO_OBJECT
+from wtv_torch.preprocessing.table import describe
 
 MOST_PIXELS = 400
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wtv_torch.calibration.plan import stacked
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce
 from wtv_torch.core.memory import is_out_of_memory
@@ -21,13 +22,12 @@ from wtv_torch.io.stack import Stack
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.parts import DIGEST, Parts, PartsInMemory
 from wtv_torch.jobs.survey import Course, on_level
-from wtv_torch.methods.pipeline import IMAGES
-from wtv_torch.methods.table import METHODS
-from wtv_torch.methods.volumes import Volume
 from wtv_torch.networks.rays import root_mean_square
 from wtv_torch.operators.fbp import filtered_backprojection
-from wtv_torch.preparation.plan import stacked
-from wtv_torch.preparation.signal import holds_object
+from wtv_torch.preprocessing.signal import holds_object
+from wtv_torch.reconstruction.pipeline import IMAGES
+from wtv_torch.reconstruction.table import METHODS
+from wtv_torch.reconstruction.volumes import Volume
 from wtv_torch.solver.scales import estimate_noise
 
 PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp", "plain"]

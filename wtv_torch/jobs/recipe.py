@@ -7,10 +7,10 @@ from typing import Any
 
 from wtv_torch.core.errors import InputError
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.methods.reconstruct import method_name, resolve_method, shipped
-from wtv_torch.methods.table import DEFAULT_METHOD, METHODS, Method
 from wtv_torch.networks import load_model
 from wtv_torch.networks.unrolled_model import AnyModel
+from wtv_torch.reconstruction.reconstruct import method_name, resolve_method, shipped
+from wtv_torch.reconstruction.table import DEFAULT_METHOD, METHODS, Method
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,8 @@ from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
-from wtv_torch.methods.pipeline import IMAGES
 from wtv_torch.operators.projector import hardware
+from wtv_torch.reconstruction.pipeline import IMAGES
 
 LONG_SECONDS = 3600
 ON_ITS_SIDE = "the rotation axis lies along the rows of the projections"

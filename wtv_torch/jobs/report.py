@@ -16,7 +16,7 @@ from wtv_torch.jobs.conclusions import unexplained_shares
 from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.result import ScanResult
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.preparation.signal import spread_evenly
+from wtv_torch.preprocessing.signal import spread_evenly
 
 SHOWN = 3
 

@@ -7,6 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wtv_torch.calibration.angles import error_ratio_under, misplaced_views
+from wtv_torch.calibration.fit import can_fit
+from wtv_torch.calibration.plan import Plan, Reader, on_host
+from wtv_torch.calibration.planning import make_plan
+from wtv_torch.calibration.shrinking import Rows
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry.rays import axis_distances
@@ -14,12 +19,7 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.times import merged_turns
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.preparation.fitting.angles import error_ratio_under, misplaced_views
-from wtv_torch.preparation.fitting.fit import can_fit
-from wtv_torch.preparation.fitting.shrinking import Rows
-from wtv_torch.preparation.plan import Plan, Reader, on_host
-from wtv_torch.preparation.planning import make_plan
-from wtv_torch.preparation.signal import are_neighbours
+from wtv_torch.preprocessing.signal import are_neighbours
 
 
 class ContradictionError(InputError):

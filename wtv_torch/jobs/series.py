@@ -1,6 +1,6 @@
 """A time series is a job for each time, and all use the scanner as the first time shows it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -16,7 +16,7 @@ from wtv_torch.jobs.finish import write_texts
 from wtv_torch.jobs.opening import check_outputs
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.jobs.scanner import ContradictionError
+from wtv_torch.jobs.scanner import ContradictionError, reduced
 from wtv_torch.jobs.settings import FILES, Settings
 
 Run = Callable[[Request], ScanResult | None]
@@ -35,6 +35,10 @@ def run_series(request: Request, scan: Scan, picks: list[dict[str, Any]], run: R
     inputs = request.geometry, settings.flat, settings.dark, *scan.files
     check_outputs([], replace(settings, report=None, region=None), inputs, range(0), scan.geometry.image_shape)
     requests = [_for_time(request, time, pick) for time, pick in enumerate(picks)]
+    sized = reduced(scan, settings)
+    in_the_way = [_in_the_way(own, inputs, sized) for own in requests]
+    if all(in_the_way):
+        raise in_the_way[0]  # type: ignore[misc]
     found = f"the scan is a series of {len(picks)} times, with one result for each"
     if left := scan.geometry.views - picks[-1].get("views", slice(scan.geometry.views)).stop:
         found += f"; the last {left} views make less than half a turn, and are left out"
@@ -43,17 +47,12 @@ def run_series(request: Request, scan: Scan, picks: list[dict[str, Any]], run: R
     keys = yaml.safe_load(first.geometry_file)
     if scan.statement.shifts is None:
         keys.pop("view_shifts", None)  # Each time has shaken in its own way.
-    results, kept = [], 0
+    results = []
     for time, own in enumerate([] if settings.dry_run else requests):
         console.say(f"Time {time}:", always=True)
-        try:
-            results.append(_calibrated(own, keys, time, run))
-        except ExistsError as error:
-            kept += 1
-            if error.path in (own.settings.preview, own.settings.report) or kept == len(picks):
-                raise
+        if error := in_the_way[time]:
             console.tell([f"{error.path} exists, and is kept"])
-            results.append(replace(first, output=own.output))
+        results.append(replace(first, output=own.output) if error else _calibrated(own, keys, time, run))
     if len(times := tuple(filter(None, results))) < len(results):
         return None
     text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None)
@@ -68,6 +67,18 @@ def _for_time(request: Request, time: int, pick: dict[str, Any]) -> Request:
     files = {name: file_for_time(getattr(settings, name), time) for name in ("preview", "report")}
     own = replace(settings, **dict.fromkeys(FILES) | files | pick)  # type: ignore[arg-type]
     return replace(request, output=file_for_time(request.output, time), settings=own)
+
+
+def _in_the_way(request: Request, inputs: Iterable[object], scan: Scan) -> ExistsError | None:
+    """The refusal for this time's image, if that exists. Any other refusal ends the series before it begins."""
+    settings = request.settings
+    try:
+        check_outputs(request.outputs, settings, inputs, scan.numbers(settings.chosen), scan.geometry.image_shape)
+    except ExistsError as error:
+        if error.path in (settings.preview, settings.report):
+            raise
+        return error
+    return None
 
 
 def _foreseen(request: Request, run: Run) -> ScanResult:

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from wtv_torch.calibration.plan import Plan, Reader, error_units, stacked
+from wtv_torch.calibration.planning import FEW_SLICES
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce
 from wtv_torch.core.rounding import rounded
@@ -18,13 +20,6 @@ from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.scanner import ContradictionError, planned
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.methods.choice import shared_choice
-from wtv_torch.methods.climb import climbed, in_one_go, rungs_below
-from wtv_torch.methods.lower_bound import above
-from wtv_torch.methods.resolution import Rays, Resolution, can_choose, supported_resolution
-from wtv_torch.methods.routing import finished
-from wtv_torch.methods.slices import Slices
-from wtv_torch.methods.volumes import Volume
 from wtv_torch.operators.gradient import squared_gradient
 from wtv_torch.operators.levels import Level
 from wtv_torch.operators.projector import Projector
@@ -32,10 +27,15 @@ from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.parameters.choice import NO_EDGES, USUAL_STRENGTH
 from wtv_torch.parameters.error import carried_error, quick_error
 from wtv_torch.parameters.measurement import Measurement
-from wtv_torch.preparation.grid import holding_geometry
-from wtv_torch.preparation.plan import Plan, Reader, error_units, stacked
-from wtv_torch.preparation.planning import FEW_SLICES
-from wtv_torch.preparation.survey import survey_volume
+from wtv_torch.preprocessing.grid import holding_geometry
+from wtv_torch.reconstruction.choice import shared_choice
+from wtv_torch.reconstruction.climb import climbed, in_one_go, rungs_below
+from wtv_torch.reconstruction.lower_bound import above
+from wtv_torch.reconstruction.resolution import Rays, Resolution, can_choose, supported_resolution
+from wtv_torch.reconstruction.routing import finished
+from wtv_torch.reconstruction.slices import Slices
+from wtv_torch.reconstruction.survey import survey_volume
+from wtv_torch.reconstruction.volumes import Volume
 
 FEWEST_PIXELS = 8
 PIXEL_EDGES = 26

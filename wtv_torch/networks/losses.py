@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from wtv_torch.operators.gradient import gradient_magnitude, squared_gradient
-from wtv_torch.preparation.grid import middle
+from wtv_torch.preprocessing.grid import middle
 
 
 def image_loss(output: Tensor, truth: Tensor) -> Tensor:

@@ -32,8 +32,11 @@ class ModelInfo:
     """What a model file says about its weights."""
 
     channels: tuple[int, ...] = (16, 32, 64, 64)
+    """The width of each level of the U-Net."""
     batch_norm: bool = False
+    """Whether each convolution has batch normalisation."""
     inputs: str = "fbp"
+    """What the network is shown, as `TrainingModule` names it."""
     loss: str = "image"
     """"image" for a Net, "gradient" for a GNet, or "combined"."""
     mirrors: bool = False

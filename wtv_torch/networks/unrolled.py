@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +26,14 @@ TURNS: list[Turn] = [lambda x: x, lambda x: x.flip(-2, -1), lambda x: x.mT, lamb
 """Passes that look from different sides mend what the last one tends to miss."""
 INPUTS, OUTPUTS = 10, 5
 """Of the U-Net. The last four and the last two concern the neighbouring slices, which only a volume has."""
+
+
+class Neighbour(NamedTuple):
+    """What `Evidence` holds of a slice, for the one above or below it."""
+
+    image: Tensor
+    sharp: Tensor
+    consistent: Tensor
 
 
 class UnrolledNetwork(nn.Module):
@@ -92,32 +101,48 @@ class UnrolledNetwork(nn.Module):
             yield image * level
 
     def _pass(self, projector: Projector, factor: int, turn: Turn, seen: list[Tensor], spectra: Tensor) -> Tensor:
-        """The next image, made a few slices at a time on pixels that are `factor` times as wide."""
+        """The next image, made a few slices at a time on pixels that are `factor` times as wide.
+
+        `seen` holds the image before the last, and then the four images of `Evidence`.
+        """
         (count, rows, columns), parts = seen[0].shape, list[Tensor]()
-        for *own, told in in_chunks(seen, spectra, factor):
-            if projector.depth:
-                places = sum(map(len, parts)) + torch.arange(len(told), device=told.device)
-                own += [each[(places + side).clamp(0, count - 1), None] for each in seen[1:4] for side in (1, -1)]
-            image = self._improved(projector, factor, told, *(_coarser(turn(each), factor) for each in own))
+
+        def shown(images: Tensor) -> Tensor:
+            return _coarser(turn(images), factor)
+
+        for before, *own, told in in_chunks(seen, spectra, factor):
+            places = sum(map(len, parts)) + torch.arange(len(told), device=told.device)
+            neighbours = [
+                Neighbour(*(shown(each[(places + side).clamp(0, count - 1), None]) for each in seen[1:4]))
+                for side in ((1, -1) if projector.depth else ())
+            ]
+            evidence = Evidence(*map(shown, own), spectra=told)  # type: ignore[misc]
+            image = self._improved(projector, factor, shown(before), evidence, neighbours)
             if factor > 1:
                 image = interpolate(image, scale_factor=factor, mode="bilinear")[..., :rows, :columns]
             parts.append(turn(image[:, 0]))
         return torch.cat(parts).contiguous()
 
-    def _improved(self, projector: Projector, factor: int, spectra: Tensor, before: Tensor, *seen: Tensor) -> Tensor:
-        evidence = Evidence(*seen[:4], spectra)  # type: ignore[call-arg]
+    def _improved(
+        self, projector: Projector, factor: int, before: Tensor, evidence: Evidence, neighbours: list[Neighbour]
+    ) -> Tensor:
         (image, detail, sharp, *rest), conditions, unit = evidence.shown(projector, factor)
-        inputs, steps = [image, detail, 2 * softsign((image - before) / unit), sharp, *rest], []
-        if projector.depth:
-            steps = [neighbour - image for neighbour in seen[4:6]]
-            inputs += [3 * softsign(step / unit) for step in steps]
-            for own, above, below in (evidence.sharp, *seen[6:8]), (evidence.consistent, *seen[8:]):
-                inputs.append(4 * softsign((above + below - 2 * own) / (4 * root_mean_square(own))))
+        steps = [each.image - image for each in neighbours]
+        inputs = [image, detail, 2 * softsign((image - before) / unit), sharp, *rest]
+        inputs += [3 * softsign(step / unit) for step in steps]
+        if neighbours:
+            above, below = neighbours
+            inputs.append(_bend(evidence.sharp, above.sharp + below.sharp))
+            inputs.append(_bend(evidence.consistent, above.consistent + below.consistent))
         shown = pad(torch.cat(inputs, 1), (0, 0, 0, 0, 0, INPUTS - len(inputs)))
         free, of_sharp, of_consistent, *of_steps = self.unet(shown, conditions).split(1, 1)
         sharp = sharp * root_mean_square(evidence.consistent)
         image = image + 2 * unit * free + of_sharp * sharp + (0.5 + of_consistent) * evidence.consistent
         return sum((share * step for share, step in zip(of_steps, steps, strict=False)), image)
+
+
+def _bend(own: Tensor, both_neighbours: Tensor) -> Tensor:
+    return 4 * softsign((both_neighbours - 2 * own) / (4 * root_mean_square(own)))
 
 
 def _schedule(projector: Projector, full_passes: int, *, coarse: bool) -> list[tuple[int, Turn]]:

@@ -1,4 +1,4 @@
-"""What left-out views chose for the default method; see `methods.choice`."""
+"""What left-out views chose for the default method; see `reconstruction.choice`."""
 
 from typing import NamedTuple
 

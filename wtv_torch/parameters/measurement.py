@@ -72,7 +72,9 @@ class Measurement:
 
     projector: Projector
     sinogram: Tensor
+    """Line integrals of (slices, views, cells)."""
     ray_weights: Tensor | None = None
+    """Of that shape, with 0 for a ray to ignore."""
     reference: Tensor | None = None
     """The true images, for the oracle, for training and for tuning."""
     error: Tensor | None = None

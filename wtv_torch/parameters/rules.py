@@ -16,7 +16,7 @@ Coefficients = tuple[float, float, float, float]
 class Rule:
     """lam = noise_rule * exp(lam . f) and eta = level * exp(eta . f), where f is what `features` returns.
 
-    The coefficients are fitted on validation images; see `wtv_torch.methods.calibration`.
+    The coefficients are fitted on validation images; see `wtv_torch.reconstruction.rule_fit`.
     """
 
     lam: Coefficients = (0.0, 0.0, 0.0, 0.0)

@@ -9,7 +9,7 @@ from wtv_torch.solver.scales import Scales
 
 @dataclass(frozen=True)
 class Survey:
-    """Plain numbers from a few of the volume's rows. `preparation.survey` finds them."""
+    """Plain numbers from a few of the volume's rows. `reconstruction.survey` finds them."""
 
     level: float
     stiffness: float

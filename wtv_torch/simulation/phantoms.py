@@ -19,7 +19,10 @@ def random_phantoms(count: int, size: int = 256, seed: int = 0) -> Tensor:
 
 
 def synthetic_image(size: int = 256) -> Tensor:
-    """The paper's synthetic image, drawn from its description: soft masses, dense inserts and a thin cross."""
+    """The paper's synthetic image, drawn from its description: soft masses, dense inserts and a thin cross.
+
+    It is (size, size), with values in [0, 1].
+    """
     image = np.zeros((whole_number("size", size),) * 2, dtype=np.float32)
     _paint(image, 0.5, 0.5, 0.47, 0.47, 0, 0.2)
     for row, column, radius, grey in [(0.28, 0.33, 0.11, 0.3), (0.25, 0.6, 0.07, 0.25), (0.45, 0.75, 0.05, 0.35)]:

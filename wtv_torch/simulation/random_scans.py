@@ -23,9 +23,11 @@ MOST_WORK = 160 * 512**2
 """Pixels times views. The largest grids stand for the sparsest scans."""
 
 
-def random_geometry(size: int) -> Geometry:
-    """Any beam, arc and cell width, for `size` x `size` unit pixels. Most have a view for every 3 to 12 columns."""
-    views = round(size / log_uniform(3, 12) if chance(0.75) else log_uniform(FEWEST_VIEWS, min(MOST_VIEWS, 1.4 * size)))
+def random_geometry(size: int, columns_a_view: tuple[float, float] = (3, 12)) -> Geometry:
+    """Any beam, arc and cell width, for `size` x `size` unit pixels. Most have views as sparse as is asked."""
+    views = round(
+        size / log_uniform(*columns_a_view) if chance(0.75) else log_uniform(FEWEST_VIEWS, min(MOST_VIEWS, 1.4 * size))
+    )
     if size > 300 and chance(0.5):
         # A large grid stands for still larger ones, which have no more views.
         views = round(size / log_uniform(10, 32))

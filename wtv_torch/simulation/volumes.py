@@ -50,7 +50,7 @@ def random_volume(images: Tensor, slices: int, spacing: float) -> Tensor:
     places = torch.stack(torch.meshgrid(heights, line, line, indexing="ij"), -1)
     first, second = (_swept(image, places) for image in images)
     volume = first.lerp(second, chance(0.4) * step(_depth(places, side / uniform(1.5, 5))))
-    if chance(0.5):
+    if chance(0.35):
         # Swept textures are fibres. Pores and grains are as short across the slices as along them.
         width = log_uniform(3, 20)
         grains = step(_depth(places, width) - width * uniform(0, 0.6)) * step(_depth(places, side / 3))
@@ -84,7 +84,7 @@ def _ellipsoid(places: Tensor, radius: float, reach: float) -> Tensor:
 
 def _swept(image: Tensor, places: Tensor) -> Tensor:
     """The image in the middle slice. Away from it, each part drifts at a slope of its own, as edges do in a volume."""
-    side, slope = len(image), chance(0.88) * log_uniform(0.15, 1.6)
+    side, slope = len(image), chance(0.88) * log_uniform(0.08, 1.4)
     middle = places.mean(0, keepdim=True)
     slopes = torch.stack([_field(middle, side / uniform(2, 8)) for _ in range(2)], -1)
     grid = (places[..., 1:] + slope * places[..., :1] * slopes).flip(-1) * 2 / side

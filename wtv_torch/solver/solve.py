@@ -46,7 +46,9 @@ class Solution:
     """The image, and how the solver fared on each slice or volume."""
 
     image: Tensor
+    """(..., rows, columns). The others have one entry a slice, or one a volume."""
     iterations: Tensor
+    """How many were run."""
     converged: Tensor
     """Whether the residual met the tolerance, or the default tolerance if that was 0."""
     residual: Tensor

@@ -16,7 +16,7 @@ from wtv_torch import Projector, reconstruct
 from wtv_torch.io import open_scan, write_scan
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.jobs.parts import Parts
-from wtv_torch.methods.volumes import Volume
+from wtv_torch.reconstruction.volumes import Volume
 
 CONE = small_cone(40, 16)
 SCANNER = "detector_spacing: 1.8\nsource_distance: 136\nsource_detector_distance: 204\narc_deg: 360\n"

@@ -88,7 +88,7 @@ def test_a_resumed_run_takes_smaller_pieces_if_asked(wtv, unbroken, monkeypatch)
 
     sizes = []
     monkeypatch.setattr(Parts, "remove_if_empty", lambda self: None)
-    monkeypatch.setattr("wtv_torch.methods.slices.Slices.solve", failing)
+    monkeypatch.setattr("wtv_torch.reconstruction.slices.Slices.solve", failing)
     for size in 4, 1, 7:
         wtv(*COMMAND, "--batch-size", size)
     assert sizes == [4, 1, 4]

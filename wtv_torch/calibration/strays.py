@@ -1,0 +1,82 @@
+"""Views that all others contradict: a flat, a dim or torn frame, or one that was taken at another angle."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch.nn.functional import interpolate, pad
+
+from wtv_torch.calibration.cross_validation import error_ratio, tuned
+from wtv_torch.calibration.fit import SLICE_LEVELS
+from wtv_torch.calibration.shrinking import Rows, spread_views
+from wtv_torch.calibration.sketch import HELD_EVERY, Scanner, Sketch, gridless, kept_views
+from wtv_torch.geometry.coverage import TURN
+from wtv_torch.geometry.volume import in_plane
+from wtv_torch.preprocessing.sinogram import Sinogram, running_median
+from wtv_torch.preprocessing.zingers import lone_spikes
+
+STRAY = 7.0
+"""How many times worse than its neighbours such a view is predicted. From a third of that it is a suspect."""
+BAR = 0.85
+"""The likeliest `error_ratio` without it. Its harm falls on a few neighbours, so the highest tells little."""
+NEIGHBOURS = 7
+SIDE, MOST_VIEWS = SLICE_LEVELS[0]
+
+
+def stray_views(rows: Rows, scanner: Scanner) -> list[int]:
+    """The scanner may still be wrong, since they would mislead the fit."""
+
+    def despiked(row: int) -> Sinogram:
+        """One bad ray does not condemn its view."""
+        sinogram = rows.read(row)
+        return sinogram.ignoring(lone_spikes(sinogram, rows.contrast))
+
+    geometry = gridless(in_plane(scanner.geometry))
+    sketch = replace(rows, geometry=geometry, read=despiked, known_width=rows.width).sketch(SIDE, geometry.views)
+    scanner = replace(scanner, geometry=geometry, faults=frozenset(sketch.faults))
+    sketch = sketch.seen_as(scanner)
+    some = _fold(sketch, [])
+    sketch = replace(sketch, strength=tuned(some, some.trial(scanner))[0].strength)
+    suspects = np.flatnonzero(_misses(sketch, scanner, []) > STRAY / 3).tolist()
+    if not suspects:
+        return []
+    misses, rest = _misses(sketch, scanner, suspects), _fold(sketch, suspects)
+    without = rest.trial(scanner)
+
+    def harms(view: int) -> bool:
+        """A view along a plate is as hard to predict, but it tells much."""
+        with_it = replace(_fold(sketch, [each for each in suspects if each != view]), kept=sorted([*rest.kept, view]))
+        return error_ratio(rest, without, with_it.trial(scanner))[0] < BAR
+
+    return [view for view in suspects if misses[view] > STRAY and harms(view)]
+
+
+def _fold(sketch: Sketch, ignored: list[int], turn: int = 0) -> Sketch:
+    """Those views neither make its image nor judge it."""
+    kept = np.setdiff1d(kept_views(len(sketch.views), turn), ignored)
+    weights = sketch.rays[1].clone()
+    weights[:, ignored] = 0
+    return replace(sketch, rays=(sketch.rays[0], weights), kept=kept[spread_views(len(kept), MOST_VIEWS)].tolist())
+
+
+def _misses(sketch: Sketch, scanner: Scanner, ignored: list[int]) -> np.ndarray:
+    """How badly the others predict each view, over what is usual around it."""
+    data, weights = sketch.moved(scanner)
+    data, weights = data.cpu(), (weights * (1 - sketch.leeway(scanner))).cpu()
+    predicted = torch.empty_like(data)
+    for turn in range(HELD_EVERY):
+        held = np.setdiff1d(sketch.views, kept_views(len(sketch.views), turn))
+        predicted[:, held] = _fold(sketch, ignored, turn).trial(scanner).predicted[:, held].cpu()
+    # A wrong scanner errs alike in neighbouring views, or shifts them.
+    order = np.argsort(np.mod(scanner.geometry.angles, TURN))
+    errors = ((data - predicted) * weights)[:, order].mT.numpy()
+    predicted[:, order] += torch.from_numpy(running_median(errors, NEIGHBOURS)).mT
+    cells, steps = data.shape[-1], 4
+    padded = pad(predicted, (cells // 6,) * 2, mode="replicate")
+    fine = interpolate(padded, steps * (padded.shape[-1] - 1) + 1, mode="linear", align_corners=True)
+    shifted = fine.unfold(-1, steps * (cells - 1) + 1, 1)[..., ::steps].unbind(-2)
+    squares = torch.stack([(weights * (data - each) ** 2).sum((0, 2)) for each in shifted]).amin(0)
+    found = (squares / weights.sum((0, 2)).clamp(min=1e-9)).sqrt().numpy()
+    usual = np.empty_like(found)
+    usual[order] = running_median(found[order], NEIGHBOURS)
+    return found / usual.clip(min=max(np.median(found), 1e-30))

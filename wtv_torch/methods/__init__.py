@@ -1,5 +1,0 @@
-"""The named methods, and the calls that run and tune them."""
-
-from wtv_torch.methods.table import METHODS, Method, Penalty
-
-__all__ = ["METHODS", "Method", "Penalty"]

@@ -1,1 +1,0 @@
-"""From what the scanner gave to what the solver needs."""

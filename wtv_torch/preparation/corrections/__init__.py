@@ -1,1 +1,0 @@
-"""What is done to the data of each slice."""

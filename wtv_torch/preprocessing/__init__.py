@@ -1,0 +1,1 @@
+"""From counts to line integrals, and each correction of the data."""
