@@ -6,7 +6,7 @@ model:
 data:
   sources:
     generated: 0.5
-    drawn: 0.18
+    drawn: 0.13
     $WTV_DATA/chest: 0.26
     $WTV_DATA/body: 0.1
     $WTV_DATA/body_crops: 0.03

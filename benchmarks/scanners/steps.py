@@ -18,9 +18,11 @@ from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw
 from benchmarks.scanners.judging import outcome
-from wtv_torch.calibration import alignment, floor, seam, strays
+from wtv_torch.calibration import alignment, descent, floor, seam, search, strays
+from wtv_torch.calibration.unknowns import restored
 from wtv_torch.evaluation.metrics import scan_error
-from wtv_torch.preprocessing import air, cells, margins, mirror, motion, photons, rings, scatter, table, zingers
+from wtv_torch.preprocessing import air, cells, grid, margins, mirror, motion, photons, rings, scatter, table, zingers
+from wtv_torch.reconstruction import lower_bound, slices
 
 SEEDS = [seed for seed in range(40000, 40060) if (each := draws.clean(seed)).beam != "cone" and each.kind != "wide"][:8]
 METAL = 0.1
@@ -36,12 +38,16 @@ class Spoiled(Draw):
     shaded: int = 0
     fading: float = 0.0
     repeats: bool = False
+    bubble: bool = False
+    """Whether the middle attenuates less than the medium through which the flat fields were taken."""
 
     def angles(self) -> np.ndarray:
         return super().angles() * self.views / (self.views - self.repeats)
 
     def ellipsoids(self) -> np.ndarray:
         random, others = np.random.default_rng(self.seed), super().ellipsoids()
+        if self.bubble:
+            others = np.r_[others, [[*others[0, :3], *0.3 * others[0, 3:6], 0, -2 * others[0, 7]]]]
         places = others[0, :2] + random.uniform(-0.5, 0.5, (self.pins, 2)) * others[0, 3:5].min()
         return np.r_[others, np.reshape([[*place, 0, 3, 3, 3, 0, 1.5] for place in places], (-1, 8))]
 
@@ -77,6 +83,18 @@ def without_unknowns(*names: str) -> Callable[[], AbstractContextManager[Any]]:
     )
 
 
+def unapplied(name: str) -> Callable[[], AbstractContextManager[Any]]:
+    """Fitted, but then left as it was given. Were it not fitted, other unknowns would stand in for it."""
+    whole = alignment._obeying
+    return lambda: mock.patch.object(
+        alignment, "_obeying", lambda fit, given, free: restored(whole(fit, given, free), given, name)
+    )
+
+
+def on_own_grid() -> AbstractContextManager[Any]:
+    return mock.patch.object(slices, "holding_geometries", lambda geometry, rays, _: [geometry] * len(rays))
+
+
 def giving(name: str, nothing: Any) -> Callable[[], AbstractContextManager[Any]]:
     return lambda: mock.patch.object(alignment, name, return_value=nothing)
 
@@ -86,6 +104,10 @@ def flawed(**sizes: Any) -> dict[str, Any]:
 
 
 STEPS = {
+    "the axis": Step(flawed(offset=2.0), unapplied("offset"), "detector_offset", (descent, search)),
+    "a panel's roll": Step(flawed(roll_deg=2.0) | {"beam": "cone"}, unapplied("roll"), "tilted", ()),
+    "negative attenuation": Step({"bubble": True}, unapplied("lower_bound"), "negative", (lower_bound,)),
+    "a wide object": Step({"kind": "wide"}, on_own_grid, "is solved on", (grid,)),
     "shifted views": Step(flawed(jitter=1.0), without_unknowns("creep", "jitter"), "view_shifts", (motion,)),
     "a repeated last view": Step({"repeats": True}, giving("lost_views", 0), "arc_deg", (seam,)),
     "stray views": Step({"blemish": "torn views"}, giving("stray_views", []), "contradict all others", (strays,)),
@@ -149,9 +171,7 @@ def main() -> None:
         worst = max(ratios, key=ratios.get, default=None)
         acted = f"{min(ratios.values()):.2f} to {ratios[worst]:.2f} ({worst})" if worst else "never acts"
         lines = sum(len(inspect.getsourcelines(each)[0]) for each in step.code)
-        rows.append(
-            [name, f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})", acted, lines or "with air"]
-        )
+        rows.append([name, f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})", acted, lines or "shared"])
     results.table("steps", ["step", "gain", "on measured scans", "lines"], rows)
 
 

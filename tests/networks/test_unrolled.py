@@ -136,6 +136,12 @@ def test_the_data_take_back_what_only_a_guess_has():
     assert abs(((marked - plain) * false).sum()) < 0.1 * false.square().sum()
 
 
+def test_a_model_that_is_told_the_scans_error_makes_its_usual_guess_for_the_learned_problem():
+    projector, _, sinogram = small_scan(1, size=48)
+    learned, plain = (reconstruct(projector, sinogram, name, "general", error=0.5) for name in ("net-learned", "net"))
+    assert distance(learned.guess, plain.image) < 1e-6
+
+
 def test_a_job_and_a_trainer_give_the_calls_result_and_eta_is_refused():
     projector, _, sinogram = small_scan(2, size=48)
     expected = reconstruct(projector, sinogram, model="unrolled").image

@@ -77,7 +77,7 @@ class UnrolledNetwork(nn.Module):
         """The images after each pass: one on each coarser grid, and then `full_passes` on the projector's own.
 
         The sinogram is (slices, views, cells), or the (rows, views, cells) of one volume. A `start` takes the place of
-        the back projection and of the coarse passes.
+        the back projection as the first image.
         """
         geometry, back = projector.geometry, RampAdjoint(projector, sinogram)
         with torch.no_grad():
@@ -87,7 +87,7 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra = image, Spectra(projector, sinogram)
-        for factor, turn in _schedule(projector, full_passes, coarse=start is None):
+        for factor, turn in _schedule(projector, full_passes):
             announce("guessing on {} x {} pixels".format(*(-(-side // factor) for side in geometry.image_shape)))
             projected = projector(image)
             told = spectra.beside((sinogram - projected) * (1 if ray_weights is None else ray_weights > 0))
@@ -145,11 +145,11 @@ def _bend(own: Tensor, both_neighbours: Tensor) -> Tensor:
     return 4 * softsign((both_neighbours - 2 * own) / (4 * root_mean_square(own)))
 
 
-def _schedule(projector: Projector, full_passes: int, *, coarse: bool) -> list[tuple[int, Turn]]:
+def _schedule(projector: Projector, full_passes: int) -> list[tuple[int, Turn]]:
     """For each pass, the width of its pixels and the way in which it looks at the images."""
-    halvings = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE)) if coarse else 0
-    first = [(2**power, TURNS[0]) for power in range(halvings, 0, -1)]
-    return first + [(1, TURNS[index % len(TURNS)]) for index in range(full_passes)]
+    halvings = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE))
+    coarse = [(2**power, TURNS[0]) for power in range(halvings, 0, -1)]
+    return coarse + [(1, TURNS[index % len(TURNS)]) for index in range(full_passes)]
 
 
 def _coarser(images: Tensor, factor: int) -> Tensor:

@@ -18,6 +18,7 @@ from wtv_torch.core.validation import PerSlice, finite_number, matching_slices, 
 from wtv_torch.core.volumes import each_volume
 from wtv_torch.geometry import Geometry, VectorGeometry
 from wtv_torch.geometry.coverage import warn_of_missing_data
+from wtv_torch.networks.model import Model
 from wtv_torch.networks.storage import load_model, shipped_models
 from wtv_torch.networks.unrolled_model import AnyModel, UnrolledModel
 from wtv_torch.operators.fbp import warn_if_approximate
@@ -256,7 +257,7 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
     if row.trust == "model":
         judge = model if isinstance(model, UnrolledModel) else shipped("unrolled")
         assert isinstance(judge, UnrolledModel)
-        row = replace(row, trust=judge.trust)
+        row = replace(row, trust=judge.trust, is_blind=not isinstance(model, Model))
     if isinstance(model, AnyModel):
         guess = model.varied_guess if row.varies_passes else model.guess
         return replace(row, guess=guess, rule=model.info.rules.get(name, row.rule))

@@ -27,7 +27,7 @@ def finished(
     if method.trust and ("eta" in given or p is not None):
         raise InputError("net-learned has no eta and no p: its network makes the weights; leave them out")
     informed, has_lam = measurement, "lam" in given
-    if ("error" in given and not method.trust) or method.needs_error(has_lam=has_lam):
+    if ("error" in given and not method.is_blind) or method.needs_error(has_lam=has_lam):
         informed = measurement.with_error(given.get("error"), even_weights=not has_lam)
     if can_choose_penalty(informed, method) and not given.keys() & {"lam", "eta"} and p is None:
         informed = with_choice(informed, method)

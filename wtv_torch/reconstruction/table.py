@@ -94,6 +94,8 @@ class Method:
     """Whether the guess is the model's `varied_guess`."""
     trust: Callable[[Measurement, Tensor], Trust] | Literal["model"] | None = None
     """A network that makes the whole problem from the guess and the data, in place of a rule and of eta."""
+    is_blind: bool = False
+    """Whether neither the guess nor the penalty is told of the scan's error."""
     iterates: Callable[..., Tensor] | None = None
     """For a method with no penalty: a function like `sirt`, which runs for `max_iterations` and makes the result."""
     strength: float = 1.0
@@ -134,7 +136,7 @@ class Method:
 
     def needs_error(self, *, has_lam: bool) -> bool:
         """Whether the scan's error reaches the result, through a parameter or through the guess."""
-        if self.trust or self.iterates:
+        if self.is_blind or self.iterates:
             return False
         return self.guess is not Measurement.fbp if self.penalty is None else self.uses_eta or not has_lam
 

@@ -92,7 +92,7 @@ def sharper(rays: Tensor, share: float, cells_a_pixel: float) -> Tensor:
 def random_errors(sinogram: Tensor, *, is_ideal: bool) -> tuple[Tensor, Tensor | None]:
     """Noise, and a real detector's patterns unless it is ideal; and the rays' weights, if the user knows them."""
     transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
-    spread = uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.35)
+    spread = uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.42)
     errors = _noise(sinogram, transmission, spread) + (0 if is_ideal else _patterns(sinogram))
     return errors, transmission if transmission.min() < 1 and chance(0.4) else None
 
@@ -136,7 +136,7 @@ def _noise(sinogram: Tensor, transmission: Tensor, spread: float) -> Tensor:
     """From none to that of 20 counts; larger where fewer photons pass; and with the electronics' own after the blur."""
     noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), spread)
     noise = noise + one_of(0.0, log_uniform(0.02, 0.3)) * noise.std() * torch.randn_like(noise)
-    level = log_uniform(0.05, 0.35) if chance(0.14) else log_uniform(0.002, 0.06) * chance(0.9)
+    level = log_uniform(0.05, 0.35) if chance(0.18) else log_uniform(0.002, 0.06) * chance(0.9)
     return _scaled(noise, sinogram, level)
 
 

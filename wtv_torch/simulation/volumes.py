@@ -58,6 +58,9 @@ def random_volume(images: Tensor, slices: int, spacing: float) -> Tensor:
     for _ in range(one_of(0, 2, 5)):
         inside = step(_ellipsoid(places, log_uniform(2, side / 4), uniform(0.05, 0.3) * side))
         volume = volume.lerp(volume.new_tensor(one_of(0.0, uniform(0.3, 2))), inside * (volume > 0.2))
+    if chance(0.2):
+        face = places @ places.new_tensor([1, *(one_of(0.0, 0.15) * uniform(-1, 1) for _ in range(2))])
+        volume = volume * (1 - one_of(1.0, uniform(-0.7, 1)) * step(face - uniform(0, 0.3) * slices * spacing))
     return volume * step(_ellipsoid(places, uniform(0.3, 0.6) * side, 0.0)) if chance(0.35) else volume
 
 
@@ -84,9 +87,11 @@ def _ellipsoid(places: Tensor, radius: float, reach: float) -> Tensor:
 
 def _swept(image: Tensor, places: Tensor) -> Tensor:
     """The image in the middle slice. Away from it, each part drifts at a slope of its own, as edges do in a volume."""
-    side, slope = len(image), chance(0.88) * log_uniform(0.08, 1.4)
+    side, slope = len(image), chance(0.9) * log_uniform(0.2, 1.6)
     middle = places.mean(0, keepdim=True)
     slopes = torch.stack([_field(middle, side / uniform(2, 8)) for _ in range(2)], -1)
+    # As in a real volume, some faces lie nearly flat.
+    slopes = slopes * (0.3 + slopes.abs())
     grid = (places[..., 1:] + slope * places[..., :1] * slopes).flip(-1) * 2 / side
     return grid_sample(image.expand(len(grid), 1, -1, -1), grid, align_corners=False)[:, 0]
 
