@@ -12,9 +12,10 @@ from wtv_torch.core.medians import nanmedian
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import has_wedge, leans
 from wtv_torch.kernels.detector_filter import DetectorFilter
+from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.continuation import continued_fbp
 from wtv_torch.operators.fbp import filtered_backprojection
-from wtv_torch.operators.levels import Level
+from wtv_torch.operators.levels import FEWEST_CELLS, Level
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import power_edges
 from wtv_torch.parameters.choice import Choice
@@ -143,6 +144,16 @@ class Measurement:
         if self.error is None:
             return coarse
         return replace(coarse, error=carried_error(self.error, self.white_scales, coarse.scales, level.factor))
+
+    def on_wider_cells(self) -> "Measurement":
+        """Slices with about two cells a pixel, if they have more. A volume stays as it is."""
+        geometry = self.projector.geometry
+        factor = min(int(geometry.cells_a_pixel / 2 + 0.55), geometry.detector_count // FEWEST_CELLS)
+        if factor < 2 or self.projector.depth:
+            return self
+        sinogram, weights = binned(self.sinogram, self.ray_weights, factor)
+        projector = self.projector.for_geometry(binned_geometry(geometry, factor))
+        return replace(self, projector=projector, sinogram=sinogram, ray_weights=weights)
 
     def with_error(self, error: Tensor | None = None, *, even_weights: bool = True) -> "Measurement":
         """This measurement, knowing its error: the one given, or else what held-out views show."""
