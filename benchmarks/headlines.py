@@ -6,8 +6,6 @@ from statistics import mean
 from benchmarks.measured_scans import BINNED, DENSER, SET_ASIDE
 from benchmarks.results import Results, parser_for, stored
 
-RTK_ADJOINTS = "voxel-driven", "Joseph"
-
 
 def spanned(ratios: Iterable[float]) -> str:
     found = sorted(ratios)
@@ -16,11 +14,12 @@ def spanned(ratios: Iterable[float]) -> str:
 
 def peers() -> list[list[str]]:
     """Each peer's time and error over wtv's, as far as the two did the same work."""
-    slices, svmbir, cones = (stored(name) for name in ("speed-cpu", "speed-svmbir", "cone-rivals"))
-    pair, fastest = cones["projectors/circle"], min(cones["projectors/circle"][f"RTK, {kind}"] for kind in RTK_ADJOINTS)
+    slices, svmbir, cones = stored("speed-cpu")["projections"], stored("speed-svmbir"), stored("cone-rivals")
+    cone = cones["projectors/circle"]
+    rtk = cone["RTK, forward"] + min(cone["RTK, voxel-driven"], cone["RTK, Joseph"])
     rows = [
-        ["a projection and its adjoint, 256²", "ASTRA", _times(slices["projections"], "ASTRA/1", "auto/1"), ""],
-        ["the same for a cone, 128³", "RTK", f"{(pair['RTK, forward'] + fastest) / pair['wtv']:.1f}×", ""],
+        ["a projection and its adjoint, 256²", "ASTRA", f"{slices['ASTRA/1'] / slices['auto/1']:.1f}×", ""],
+        ["the same for a cone, 128³", "RTK", f"{rtk / cone['wtv']:.1f}×", ""],
     ]
     contests = {
         "a Mayo slice from 45 views": ("svmbir, best", svmbir["svmbir/Mayo"]),
@@ -31,10 +30,6 @@ def peers() -> list[list[str]]:
         seconds, error = (theirs / ours for theirs, ours in zip(found[peer], found["wtv, default"], strict=True))
         rows.append([f"the default on {work}", peer, f"{seconds:.1f}×", f"{error:.2f}×"])
     return rows
-
-
-def _times(seconds: dict[str, float], theirs: str, ours: str) -> str:
-    return f"{seconds[theirs] / seconds[ours]:.1f}×"
 
 
 def rows() -> list[tuple[str, str]]:

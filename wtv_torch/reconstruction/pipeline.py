@@ -33,7 +33,8 @@ class Reconstruction:
         iterations: How many the solver ran.
         converged: Whether it met its tolerance.
         guess: The image from which the penalty was made.
-        weights: The penalty's. For a directional method, those of a step across the guess's edge.
+        weights: The penalty's. For a directional method, those of a step across the guess's edge; for net-learned,
+            those of a step along it.
         lam: The strength of the penalty.
         eta: The step between neighbouring pixels from which a difference counted as an edge, in the image's unit.
         p: The exponent of the weights.

@@ -50,9 +50,12 @@ class Batch:
 
     @torch.no_grad()
     def skip(self, count: int) -> None:
-        """Run iterations of a differentiable batch through which no gradient flows, at the speed of a plain one."""
+        """Run iterations through which no gradient flows, at the speed of a batch that wants none."""
+        if not self.differentiable:
+            self.advance(count, measure=False)
+            return
         problem, self.state = _map(Tensor.detach, self.problem), _map(Tensor.detach, self.state)
-        if may_fuse(self.backend) and (fused := self.backend.fuse(problem, self.state)):
+        if fused := self._fuse(problem):
             fused(count, False)
         else:
             self.state = _iterate(self.backend, self.learned, problem, count, False, *vars(self.state).values())[0]
@@ -79,9 +82,10 @@ class Batch:
         self.lanes = self.backend.lanes(self.count)
         self.problem = _map(partial(self.backend.pack, copy=True), problem)
         self.state = _map(partial(self.backend.pack, copy=True), state)
-        self._fused = None
-        if not self.differentiable and may_fuse(self.backend):
-            self._fused = self.backend.fuse(self.problem, self.state)
+        self._fused = None if self.differentiable else self._fuse(self.problem)
+
+    def _fuse(self, problem: Problem) -> Fused | None:
+        return self.backend.fuse(problem, self.state) if may_fuse(self.backend) else None
 
 
 def _iterate(

@@ -256,7 +256,7 @@ def minimise(
         penalty = penalty.flattened(image_shape, like_images, is_volume=bool(depth))
         run = Run(projector, slices, scales, lams, penalty, ray_weights, start, steps, smooth)
         if head_start:
-            run.batch.skip(head_start) if run.batch.differentiable else run.batch.advance(head_start, measure=False)
+            run.batch.skip(head_start)
         run.until(max_iterations, tolerance, None if callback is None else watch)
         return Solution(
             shown(run.images()),
