@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
+from contextlib import ExitStack
 from datetime import timedelta
 from typing import Any
 
@@ -13,7 +14,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from lightning_modules.cluster import Cluster
 from wtv_torch import InputError
-from wtv_torch.jobs.job import Job
+from wtv_torch.jobs.job import Job, Part
 
 
 class LaunchedEnvironment(LightningEnvironment):
@@ -66,7 +67,7 @@ class VolumeShare(lightning.LightningModule):
 
     def __init__(self, job: Job) -> None:
         super().__init__()
-        self.job = job
+        self.job, self.opened = job, ExitStack()
 
     def setup(self, stage: str) -> None:
         # Once all have met, one may finish days before another.
@@ -80,12 +81,12 @@ class VolumeShare(lightning.LightningModule):
         # Free memory differs between nodes, and all must cut the scan alike.
         self.job.part_size = self._from_all(0 if self.place else self.job.begin())[peers[0]]
 
-    def batches(self) -> Iterator[dict[str, Any]]:
-        for first in self.job.unfinished(self.place, self.peers):
-            yield {"first": first}
+    def batches(self) -> Iterator[Part]:
+        parts, self.do = self.opened.enter_context(self.job.unfinished(self.place, self.peers))
+        yield from parts
 
-    def predict_step(self, batch: dict[str, Any]) -> None:
-        self.job.do(batch["first"], self.peers)
+    def predict_step(self, batch: Part) -> None:
+        self.do(batch)
 
     def _from_all(self, value: Any) -> list[Any]:
         values = [None] * self.trainer.world_size
@@ -110,6 +111,7 @@ def run_distributed(job: Job, device: torch.device, cluster: Cluster) -> bool:
         enable_progress_bar=False,
         use_distributed_sampler=False,
     )
-    trainer.predict(share, share.batches(), return_predictions=False)
+    with share.opened:
+        trainer.predict(share, share.batches(), return_predictions=False)
     torch.distributed.barrier(share.group)
     return share.place == 0

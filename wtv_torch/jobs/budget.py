@@ -50,10 +50,10 @@ class Budget:
         rays = math.prod(fine.sinogram_shape)
         rows = self.level.fine.depth.rows if self.level.fine.depth else size
         preparing = 4 * ARRAYS_TO_PREPARE * rays * min(max(RAYS_AT_ONCE // rays, self.level.rows), rows)
-        enlarged = 4 * self.kept_images * len(parts[0]) * math.prod(fine.image_shape) * (self.level.factor > 1)
-        return max(solving + enlarged, preparing) + self.result_bytes * (
-            self.holds_result and self.device.type == "cpu"
-        )
+        a_result = 4 * self.kept_images * len(parts[0]) * math.prod(fine.image_shape)
+        # The last part is saved while this one is solved.
+        kept = self.result_bytes if self.holds_result else a_result * (len(parts) > 1)
+        return max(solving + a_result * (self.level.factor > 1), preparing) + kept * (self.device.type == "cpu")
 
     def part_size(self, free: float, on_node: int, processes: int) -> int:
         """The most that fit the device's free bytes, and leave work for every process."""

@@ -14,12 +14,13 @@ from wtv_torch.io.writers.images import Images, Region
 from wtv_torch.io.writers.table import writer_for
 from wtv_torch.jobs.conclusions import check, method_that_ran
 from wtv_torch.jobs.config import config_text, used_settings
-from wtv_torch.jobs.job import CORRECTIONS, PER_SLICE, Job
+from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.parts import PartsInMemory
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.report import report_page
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
+from wtv_torch.jobs.step import CORRECTIONS, PER_SLICE
 from wtv_torch.preprocessing.table import describe
 
 

@@ -39,6 +39,7 @@ from wtv_torch.jobs.scanner import (
 )
 from wtv_torch.jobs.series import run_series, times_of
 from wtv_torch.jobs.settings import Settings
+from wtv_torch.jobs.step import Step
 from wtv_torch.jobs.survey import Course, Surveyor
 from wtv_torch.jobs.team import Team
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
@@ -179,9 +180,8 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]
     budget = Budget(course.level, course.solver, numbers, len(images), recipe.model, device, request.output is None)
     size = settings.batch_size or budget.part_size(free_memory(device), team.devices, team.size)
-    job = Job(
-        course, numbers, scan.reference if is_oracle else None, images, notes, request.output, size, size, console
-    )
+    step = Step(course, images, scan.reference if is_oracle else None, size)
+    job = Job(step, numbers, notes, request.output, size, console)
 
     geometry, factor = course.plan.geometry, course.level.factor
     found = Found.of(whole, settings, course.plan)

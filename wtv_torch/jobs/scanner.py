@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from wtv_torch.calibration.angles import error_ratio_under, misplaced_views
 from wtv_torch.calibration.fit import can_fit
-from wtv_torch.calibration.plan import Plan, Reader, on_host
+from wtv_torch.calibration.plan import Plan, on_host
 from wtv_torch.calibration.planning import make_plan
 from wtv_torch.calibration.shrinking import Rows
 from wtv_torch.core.errors import InputError
@@ -18,6 +17,7 @@ from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.times import merged_turns
+from wtv_torch.jobs.conveyor import RowReader
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.preprocessing.signal import are_neighbours
 
@@ -60,13 +60,9 @@ def with_better_angles(whole: Scan, device: torch.device) -> Scan:
     return replace(whole, geometry=other if is_better else geometry, other_angles=None, remarks=(*whole.remarks, line))
 
 
-def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: bool = False) -> tuple[Reader, Plan]:
+def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: bool = False) -> tuple[RowReader, Plan]:
     """How to read a scan that is `reduced` onto the device, and how to prepare it."""
-
-    def read(rows: slice) -> dict[str, Tensor]:
-        found = scan.read(rows) if settings.no_corrections else scan.read_raw(rows)
-        return {name: values.to(device) for name, values in found.items()}
-
+    read = RowReader(scan.read if settings.no_corrections else scan.read_raw, device)
     stated = {
         "offset": scan.states_offset,
         "grid": scan.states_grid or settings.size,

@@ -17,6 +17,7 @@ from wtv_torch.geometry import Panel, VectorGeometry
 from wtv_torch.geometry.orbit import VectorPanel
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.io.scan import Scan
+from wtv_torch.jobs.conveyor import RowReader
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.scanner import ContradictionError, planned
 from wtv_torch.jobs.settings import Settings
@@ -47,7 +48,7 @@ Rows = Callable[[list[int]], Rays]
 class Course:
     """How each part of a job is read, prepared and solved."""
 
-    read: Reader
+    read: RowReader
     plan: Plan
     level: Level
     solver: Slices | Volume

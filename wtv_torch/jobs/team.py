@@ -18,6 +18,7 @@ class Team:
     def run(self, job: Job, device: torch.device) -> bool:
         """Return once all parts are done: True on the process that should finish the job."""
         job.begin()
-        for first in job.unfinished():
-            job.do(first)
+        with job.unfinished() as (parts, do):
+            for part in parts:
+                do(part)
         return True

@@ -1,0 +1,107 @@
+"""One part of a job on its device: from the scan's rows to the arrays that are kept."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from wtv_torch.calibration.plan import Reader, stacked
+from wtv_torch.core.errors import InputError
+from wtv_torch.core.listening import announce
+from wtv_torch.core.memory import is_out_of_memory
+from wtv_torch.geometry import Panel
+from wtv_torch.geometry.coverage import warn_of_missing_data
+from wtv_torch.geometry.volume import Slab
+from wtv_torch.io.stack import Stack
+from wtv_torch.jobs.survey import Course, on_level
+from wtv_torch.networks.rays import root_mean_square
+from wtv_torch.preprocessing.signal import holds_object
+from wtv_torch.reconstruction.pipeline import IMAGES
+from wtv_torch.solver.scales import estimate_noise
+
+PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp", "plain"]
+CORRECTIONS = "corrections/"
+
+Arrays = dict[str, np.ndarray]
+
+
+class Step(nn.Module):
+    """Preprocessing, the guess, the penalty and the solve.
+
+    Args:
+        course: What the survey settled.
+        images: The names of those to keep.
+        reference: The true images, for the oracle.
+        piece_size: The most slices that are solved at once. A resumed run keeps its parts, but may have less memory.
+    """
+
+    def __init__(self, course: Course, images: list[str], reference: Stack | None, piece_size: int) -> None:
+        super().__init__()
+        self.course, self.images, self.reference, self.piece_size = course, images, reference, piece_size
+
+    @torch.no_grad()
+    def forward(self, read: Reader, numbers: range) -> Arrays:
+        """An estimate can be wrong and other programs come and go, so a lack of memory halves the pieces."""
+        left, pieces = numbers, []
+        while piece := left[: self.piece_size]:
+            try:
+                pieces.append(self._solved(read, piece))
+                left = left[len(piece) :]
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if len(piece) == 1:
+                    cure = "free some, or use --resolution, --bin, a smaller --size, or fewer views with --every"
+                    raise InputError(f"one slice does not fit in memory; {cure}") from error
+                self.piece_size = len(piece) // 2
+        return pieces[0] if len(pieces) == 1 else joined(pieces)
+
+    def rows_for(self, numbers: range) -> range:
+        """The scan's rows whose rays these slices are solved from."""
+        level = self.course.level
+        return level.fine_rows(self.course.solver.slab(level.slices_for(numbers)).rows, self.course.plan.count)
+
+    def prepared(self, read: Reader, slab: Slab, numbers: range) -> tuple[dict[str, Tensor], Arrays]:
+        """The slab's rays on the level; and for each slice, the most that was done to the rows in its shadow."""
+        plan, level = self.course.feed or self.course.plan, self.course.level
+        rows = level.fine_rows(slab.rows or range(1), plan.count)
+        step, rays, by_row = -(-plan.rows_at_once // level.rows) * level.rows, [], []
+        for first in rows[::step]:
+            announce(f"preparing row {first - rows.start + 1} of {len(rows)}")
+            ready, amounts = plan.rows(read, range(first, min(first + step, rows.stop)))
+            warn_of_missing_data(plan.geometry, ready["sinogram"], plan.contrast)
+            contrast = holds_object(ready["sinogram"]).cpu().numpy()
+            noise = estimate_noise(ready["sinogram"]) / root_mean_square(ready["sinogram"]).flatten()
+            seen = {"contrast": contrast, "noise": noise.cpu().numpy()}
+            by_row.append({CORRECTIONS + name: values for name, values in amounts.items()} | seen)
+            rays.append({name: each[:, slab.own_views].clone() for name, each in on_level(level, ready).items()})
+        ends = self.axis_rows(np.array(numbers)[:, None] + [-0.5, 0.5]) - rows.start + 0.5
+        ends = ends.astype(int).clip(0, len(rows) - 1)
+        return stacked(rays), {
+            name: np.array([max(values[low : max(high, low + 1)], key=abs) for low, high in ends])
+            for name, values in joined(by_row).items()
+        }
+
+    def axis_rows(self, slices: np.ndarray) -> np.ndarray:
+        """Those whose rays cross the axis in these slices."""
+        if isinstance(cone := self.course.plan.geometry, Panel):
+            return cone.axis_rows(slices)
+        return slices.astype(float)
+
+    def _solved(self, read: Reader, numbers: range) -> Arrays:
+        level, solver = self.course.level, self.course.solver
+        slab = solver.slab(level.slices_for(numbers))
+        rays, found = self.prepared(read, slab, numbers)
+        if self.reference:
+            rays["reference"] = torch.from_numpy(self.reference[numbers[0] : numbers[-1] + 1]).to(rays["sinogram"])
+        result = solver.solve(slab, **rays)
+        for name in *self.images, *PER_SLICE:
+            if (values := getattr(result, name)) is not None:
+                values = (
+                    level.images(values, numbers) if name in IMAGES else values[:: numbers.step].expand(len(numbers))
+                )
+                found[name] = values.contiguous().cpu().numpy()
+        return found
+
+
+def joined(pieces: list[Arrays]) -> Arrays:
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
