@@ -74,19 +74,20 @@ class UnrolledTrainingModule(lightning.LightningModule):
             group["lr"] = self.trainer.strategy.broadcast(share) * self.hparams["learning_rate"]
 
     def training_step(self, batch: ScanBatch, batch_index: int) -> Tensor:
-        scan, network = batch.measurement, self.model.network["guess"]
+        scan, network = batch.measurement.on_wider_cells(), self.model.network["guess"]
         if self.hparams["learns"] == "trust":
             loss, figures = planted_loss(self.model, scan)
         else:
             assert isinstance(network, UnrolledNetwork)
-            images = network.passes(scan.projector, scan.sinogram, scan.ray_weights, one_of(2, 3, 3), first_image(scan))
+            passes = one_of(3, 4) if scan.projector.depth else one_of(2, 3, 3)
+            images = network.passes(scan.projector, scan.sinogram, scan.ray_weights, passes, first_image(scan))
             *earlier, last = (error_of(image, scan) for image in images)
             loss, figures = last + EARLIER_PASSES * sum(earlier), {"loss": last}
         self.log_dict({f"train_{name}": each for name, each in figures.items()}, prog_bar=True, batch_size=1)
         return loss
 
     def validation_step(self, batch: ScanBatch, batch_index: int) -> None:
-        scan = batch.measurement
+        scan = batch.measurement.on_wider_cells()
         assert scan.reference is not None
         if self.hparams["learns"] == "trust":
             figures = planted_loss(self.model, scan)[1]

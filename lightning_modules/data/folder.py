@@ -1,13 +1,15 @@
-"""A folder of true images, split by patient."""
+"""Folders of true images, split by patient, and of true volumes."""
 
 import math
 import random
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from wtv_torch import InputError
+from wtv_torch.core.files import reading
 from wtv_torch.io.images import find_objects, stack_images
 from wtv_torch.io.readers.pictures import ImageSource
 
@@ -47,3 +49,17 @@ class ImageFolder:
         """For the training images, so that no patient dominates."""
         slices = Counter(self.patients)
         return [1 / math.sqrt(slices[self.patients[index]]) for index in self.training_indices]
+
+
+def read_volumes(folder: Path) -> list[torch.Tensor]:
+    """Its .npy files, with negative values set to 0."""
+    volumes = []
+    for path in sorted(folder.glob("*.npy")):
+        with reading(path, "volume"):
+            volume = torch.from_numpy(np.load(path).astype(np.float32))
+            if volume.ndim != 3 or not volume.isfinite().all() or not (volume > 0).any():
+                raise InputError("a volume has three axes and finite values, of which some are above 0")
+        volumes.append(volume.clamp_(min=0))
+    if not volumes:
+        raise InputError(f"{folder}: it holds no .npy file")
+    return volumes

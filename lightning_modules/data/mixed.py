@@ -1,6 +1,8 @@
 """Scans of many kinds of object, by scanners that are drawn at random."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,17 @@ from torch.nn.functional import interpolate
 
 from lightning_modules.data.augmentation import anatomy
 from lightning_modules.data.base import ScanDataModule, choose, expanded
-from lightning_modules.data.folder import ImageFolder
+from lightning_modules.data.folder import ImageFolder, read_volumes
 from wtv_torch import Geometry, InputError, Measurement, Projector
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.geometry.rays import axis_distances
 from wtv_torch.operators.linear_maps import full_precision
 from wtv_torch.parameters.error import quick_error
-from wtv_torch.simulation.draws import chance, one_of, uniform
+from wtv_torch.simulation.draws import chance, log_uniform, one_of, uniform
 from wtv_torch.simulation.objects import random_drawing, random_object
 from wtv_torch.simulation.random_scans import ideal_scan, random_geometry, random_scan
 from wtv_torch.simulation.scanner import FINENESS
+from wtv_torch.simulation.solids import cut_solid, made_solid, swept_solid
 from wtv_torch.simulation.volumes import random_volume_scan
 from wtv_torch.solver.scales import LEAST_NOISE, image_level
 
@@ -27,7 +30,11 @@ GENERATED, DRAWN = "generated", "drawn"
 VALIDATION_FRACTION = 0.15
 PIXELS_A_SLICE = 200**2
 """A batch on a larger grid has fewer slices."""
-VOLUME_SIZES, FEWEST_SLICES = (56, 64, 80, 96, 112), 7
+VOLUME_SIZES, FEWEST_SLICES = (32, 48, 48, 48, 48, 64, 64, 96), 5
+VOXELS_A_PIXEL = 1.25
+"""A volume's size beside that of a batch of images."""
+REAL_SHARE = 0.55
+"""Of the volumes, if there are real ones."""
 VOLUME_SPARSENESS = 1.2, 5.0
 """In columns a view. With fewer views than that, so small a volume is far harder than any real one."""
 RESOLUTIONS = 0.4, 1.2
@@ -48,7 +55,9 @@ class MixedDataModule(ScanDataModule):
         credit: The source of the images, for the model file.
         pixels: The most in a batch of several images; left out, `batch_size` times 200 x 200.
         blind: Leave out the estimate of each scan's error, which an unrolled network is not told.
-        volumes: The share of the batches that are one thin volume. They need `blind`.
+        volumes: The share of the batches that are one small volume. They need `blind`.
+        volume_folder: Real volumes to cut about half of those from: .npy files with cubic voxels, and air at 0.
+            None is held out, so the validation of volumes is not on new ones.
     """
 
     def __init__(
@@ -63,6 +72,7 @@ class MixedDataModule(ScanDataModule):
         pixels: int | None = None,
         blind: bool = False,
         volumes: float = 0.0,
+        volume_folder: str | None = None,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, seed)
         if not sources or min(finite_number("a source's share", share) for share in sources.values()) <= 0:
@@ -77,11 +87,14 @@ class MixedDataModule(ScanDataModule):
         self.training_indices = [0]
         self.validation_indices = list(range(whole_number("validation_images", validation_images)))
         self._folders: dict[str, ImageFolder] = {}
+        self.volume_folder, self._volumes = volume_folder, list[Tensor]()
         self._augment = anatomy()
 
     def setup(self, stage: str | None = None) -> None:
         for name in self.sources.keys() - self._folders.keys() - {GENERATED, DRAWN}:
             self._folders[name] = ImageFolder(expanded(name), None, VALIDATION_FRACTION, self.seed)
+        if self.volume_folder and not self._volumes:
+            self._volumes = read_volumes(expanded(self.volume_folder))
 
     def measure(self, indices: list[int], device: torch.device, turn: int | None) -> Measurement:
         if self.volumes and chance(self.volumes):
@@ -110,10 +123,19 @@ class MixedDataModule(ScanDataModule):
 
     def _volume(self, device: torch.device, held_out: int | None) -> Measurement:
         size = min(one_of(*VOLUME_SIZES), max(self.sizes), max(math.isqrt(self.pixels // 4), min(VOLUME_SIZES)))
-        images = torch.stack([self._image(size, held_out) for _ in range(2)]).to(device)
-        with full_precision(images):
-            slices = min(max(self.pixels // size**2, FEWEST_SLICES), size)
-            projector, scan = random_volume_scan(random_geometry(size, VOLUME_SPARSENESS), images, slices)
+        slices = min(max(round(VOXELS_A_PIXEL * self.pixels / size**2), FEWEST_SLICES), size)
+        # The networks work on multiples of 16.
+        slices = 16 * round(slices / 16) if slices > 12 else slices
+        solid: Callable[[Tensor], Tensor] = made_solid
+        if self._volumes and chance(REAL_SHARE):
+            scale = log_uniform(1, 2.6) / FINENESS
+            solid = partial(cut_solid, one_of(*self._volumes).to(device), scale=scale)
+        elif chance(0.6):
+            solid = partial(swept_solid, torch.stack([self._image(size, held_out) for _ in range(2)]).to(device))
+        # The work grows with the square of the cells a pixel, so fine cells are made rarer.
+        circle = min((random_geometry(size, VOLUME_SPARSENESS) for _ in range(2)), key=lambda each: each.cells_a_pixel)
+        with full_precision(torch.empty(0, device=device)):
+            projector, scan = random_volume_scan(circle, solid, slices, device)
         return Measurement(projector, **scan)  # type: ignore[arg-type]
 
     def _image(self, size: int, held_out: int | None) -> Tensor:

@@ -142,11 +142,11 @@ def test_a_model_that_is_told_the_scans_error_makes_its_usual_guess_for_the_lear
     assert distance(learned.guess, plain.image) < 1e-6
 
 
-def test_cells_far_finer_than_the_pixels_count_as_two_a_pixel():
-    fine, wide = (ParallelBeamGeometry((32, 32), turn(16, 180), 32 * count, 1 / count) for count in (6, 2))
+def test_cells_that_are_finer_than_the_pixels_are_merged():
+    fine, wide = (ParallelBeamGeometry((32, 32), turn(16, 180), 32 * count, 1 / count) for count in (6, 1))
     sinogram = disc_sinogram(fine, (2, 1), 10).float() + 0.3 * torch.randn(16, 192)
     found = reconstruct(Projector(fine), sinogram, model=MODEL).image
-    assert distance(found, reconstruct(Projector(wide), sinogram.view(16, 64, 3).mean(-1), model=MODEL).image) < 1e-3
+    assert distance(found, reconstruct(Projector(wide), sinogram.view(16, 32, 6).mean(-1), model=MODEL).image) < 1e-3
 
 
 def test_a_job_and_a_trainer_give_the_calls_result_and_eta_is_refused():

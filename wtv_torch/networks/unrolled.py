@@ -28,6 +28,16 @@ INPUTS, OUTPUTS = 10, 5
 """Of the U-Net. The last four and the last two concern the neighbouring slices, which only a volume has."""
 
 
+class Way(NamedTuple):
+    """How one pass looks at the images."""
+
+    factor: int
+    """The width of its pixels, in those of the geometry."""
+    turn: Turn
+    axis: int
+    """Across which it cuts a volume. What the slices hide, such as a flat face, shows in upright sections."""
+
+
 class Neighbour(NamedTuple):
     """What `Evidence` holds of a slice, for the one above or below it."""
 
@@ -39,8 +49,8 @@ class Neighbour(NamedTuple):
 class UnrolledNetwork(nn.Module):
     """One U-Net, run several times. Each pass sees the image, and the back projection of what it leaves unexplained.
 
-    In a volume it sees the neighbouring slices too. It is told nothing of the noise, and scaling the sinogram scales
-    the image.
+    A volume is cut across each of its axes in turn, and a pass sees the neighbouring sections too. It is told nothing
+    of the noise, and scaling the sinogram scales the image.
 
     Args:
         widths: The channels on each level of the U-Net.
@@ -49,7 +59,7 @@ class UnrolledNetwork(nn.Module):
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
         self.match, self.rays = SharpnessMatch(), RayCleaner(outputs=2)
-        self.unet = PatchUNet(INPUTS, OUTPUTS, CONDITIONS, widths)
+        self.unet = PatchUNet(INPUTS, OUTPUTS, CONDITIONS + 1, widths)
         # As in a Wiener filter, each band of the residual counts by how much of it is no noise.
         self.filter = nn.Sequential(nn.Linear(FEATURES, 32), nn.SiLU(), nn.Linear(32, len(BANDS)))
         for parameter in self.filter[-1].parameters():
@@ -77,7 +87,7 @@ class UnrolledNetwork(nn.Module):
         """The images after each pass: one on each coarser grid, and then `full_passes` on the projector's own.
 
         The sinogram is (slices, views, cells), or the (rows, views, cells) of one volume. A `start` takes the place of
-        the back projection as the first image.
+        the back projection as the first image, and of the coarse passes, which would lose its detail.
         """
         geometry, back = projector.geometry, RampAdjoint(projector, sinogram)
         with torch.no_grad():
@@ -87,8 +97,8 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra = image, Spectra(projector, sinogram)
-        for factor, turn in _schedule(projector, full_passes):
-            announce("guessing on {} x {} pixels".format(*(-(-side // factor) for side in geometry.image_shape)))
+        for way in _schedule(projector, full_passes, climbs=start is None):
+            announce("guessing on {} x {} pixels".format(*(-(-side // way.factor) for side in geometry.image_shape)))
             projected = projector(image)
             told = spectra.beside((sinogram - projected) * (1 if ray_weights is None else ray_weights > 0))
             residual = self.match(projector, sinogram, ray_weights, projected, told) - projected
@@ -96,15 +106,17 @@ class UnrolledNetwork(nn.Module):
             for_sharp, for_consistent = self.rays(residual, sinogram, ray_weights)
             seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent, gains), back.coverage]
             del projected, residual, for_sharp, for_consistent
-            before, image = image, self._pass(projector, factor, turn, seen, told)
+            before, image = image, self._pass(projector, way, seen, told)
             del seen
             yield image * level
 
-    def _pass(self, projector: Projector, factor: int, turn: Turn, seen: list[Tensor], spectra: Tensor) -> Tensor:
-        """The next image, made a few slices at a time on pixels that are `factor` times as wide.
+    def _pass(self, projector: Projector, way: Way, seen: list[Tensor], spectra: Tensor) -> Tensor:
+        """The next image, made a few sections at a time.
 
         `seen` holds the image before the last, and then the four images of `Evidence`.
         """
+        factor, turn, axis = way
+        seen = [each.expand_as(seen[0]).transpose(0, axis) for each in seen]
         (count, rows, columns), parts = seen[0].shape, list[Tensor]()
 
         def shown(images: Tensor) -> Tensor:
@@ -117,16 +129,17 @@ class UnrolledNetwork(nn.Module):
                 for side in ((1, -1) if projector.depth else ())
             ]
             evidence = Evidence(*map(shown, own), spectra=told)  # type: ignore[misc]
-            image = self._improved(projector, factor, shown(before), evidence, neighbours)
+            image = self._improved(projector, way, shown(before), evidence, neighbours)
             if factor > 1:
                 image = interpolate(image, scale_factor=factor, mode="bilinear")[..., :rows, :columns]
             parts.append(turn(image[:, 0]))
-        return torch.cat(parts).contiguous()
+        return torch.cat(parts).transpose(0, axis).contiguous()
 
     def _improved(
-        self, projector: Projector, factor: int, before: Tensor, evidence: Evidence, neighbours: list[Neighbour]
+        self, projector: Projector, way: Way, before: Tensor, evidence: Evidence, neighbours: list[Neighbour]
     ) -> Tensor:
-        (image, detail, sharp, *rest), conditions, unit = evidence.shown(projector, factor)
+        (image, detail, sharp, *rest), conditions, unit = evidence.shown(projector, way.factor)
+        conditions = pad(conditions, (0, 1), value=way.axis > 0)
         steps = [each.image - image for each in neighbours]
         inputs = [image, detail, 2 * softsign((image - before) / unit), sharp, *rest]
         inputs += [3 * softsign(step / unit) for step in steps]
@@ -145,11 +158,10 @@ def _bend(own: Tensor, both_neighbours: Tensor) -> Tensor:
     return 4 * softsign((both_neighbours - 2 * own) / (4 * root_mean_square(own)))
 
 
-def _schedule(projector: Projector, full_passes: int) -> list[tuple[int, Turn]]:
-    """For each pass, the width of its pixels and the way in which it looks at the images."""
-    halvings = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE))
-    coarse = [(2**power, TURNS[0]) for power in range(halvings, 0, -1)]
-    return coarse + [(1, TURNS[index % len(TURNS)]) for index in range(full_passes)]
+def _schedule(projector: Projector, full_passes: int, *, climbs: bool) -> list[Way]:
+    halvings = int(math.log2(max(projector.geometry.image_shape) / COARSEST_SIDE)) if climbs else 0
+    coarse, axes = [Way(2**power, TURNS[0], 0) for power in range(halvings, 0, -1)], 3 if projector.depth else 1
+    return coarse + [Way(1, TURNS[index % len(TURNS)], index % axes) for index in range(full_passes)]
 
 
 def _coarser(images: Tensor, factor: int) -> Tensor:

@@ -50,7 +50,7 @@ class UnrolledModel(nn.Module):
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
         unet = self.network.get_submodule("guess.unet")
-        inputs = images[:, None].expand(-1, unrolled.INPUTS, -1, -1), images.new_zeros(len(images), CONDITIONS)
+        inputs = images[:, None].expand(-1, unrolled.INPUTS, -1, -1), images.new_zeros(len(images), CONDITIONS + 1)
         torch.func.functional_call(unet, PlacedWeights().like(unet, images), inputs)
 
     def working_bytes(self, image_shape: tuple[int, int], device: torch.device) -> int:

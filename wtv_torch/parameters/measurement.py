@@ -146,9 +146,9 @@ class Measurement:
         return replace(coarse, error=carried_error(self.error, self.white_scales, coarse.scales, level.factor))
 
     def on_wider_cells(self) -> "Measurement":
-        """Slices with about two cells a pixel, if they have more. A volume stays as it is."""
+        """Slices with as many cells merged as fit in a pixel. A volume stays as it is."""
         geometry = self.projector.geometry
-        factor = min(int(geometry.cells_a_pixel / 2 + 0.55), geometry.detector_count // FEWEST_CELLS)
+        factor = min(int(geometry.cells_a_pixel + 0.05), geometry.detector_count // FEWEST_CELLS)
         if factor < 2 or self.projector.depth:
             return self
         sinogram, weights = binned(self.sinogram, self.ray_weights, factor)

@@ -21,6 +21,8 @@ from wtv_torch.simulation.scanner import hardened, simulate
 FEWEST_VIEWS, MOST_VIEWS = 15, 360
 MOST_WORK = 160 * 512**2
 """Pixels times views. The largest grids stand for the sparsest scans."""
+INTERPOLATION_BLUR = 0.42
+"""In pixels. FBP interpolates between cells, so a real scanner's dense image is this much softer than the object."""
 
 
 def random_geometry(size: int, columns_a_view: tuple[float, float] = (3, 12)) -> Geometry:
@@ -75,6 +77,7 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
         share, reach = uniform(0.02, 0.2), log_uniform(2, 12)
         sinogram = sinogram.lerp(blurred(sinogram, reach * geometry.cells_a_pixel), share)
         reference = reference.lerp(smoothed(reference, reach), share)
+    reference = reference if is_ideal else smoothed(reference, INTERPOLATION_BLUR)
     scan = {"sinogram": sinogram + errors, "reference": reference}
     return geometry, scan if weights is None else scan | {"ray_weights": weights}
 
@@ -135,6 +138,10 @@ def _scaled(error: Tensor, sinogram: Tensor, level: float) -> Tensor:
 def _noise(sinogram: Tensor, transmission: Tensor, spread: float) -> Tensor:
     """From none to that of 20 counts; larger where fewer photons pass; and with the electronics' own after the blur."""
     noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), spread)
+    if spread and chance(0.45):
+        # A scintillator's blur has long tails.
+        tails = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), log_uniform(1.5, 6))
+        noise = noise + log_uniform(0.3, 1.5) * noise.std() / tails.std() * tails
     noise = noise + one_of(0.0, log_uniform(0.02, 0.3)) * noise.std() * torch.randn_like(noise)
     level = log_uniform(0.05, 0.35) if chance(0.18) else log_uniform(0.002, 0.06) * chance(0.9)
     return _scaled(noise, sinogram, level)
