@@ -49,10 +49,14 @@ class RowReader:
 def ahead(items: Iterable[Item]) -> Iterator[Item]:
     """Each item is made by another thread, while the caller works on the one before."""
     remaining, context = iter(items), copy_context()
+
+    def following() -> Item | None:
+        return next(remaining, None)
+
     with ThreadPoolExecutor(1, "wtv-reader") as thread:
-        coming: Future[Item | None] = thread.submit(context.run, next, remaining, None)
+        coming = thread.submit(context.run, following)
         while (item := coming.result()) is not None:
-            coming = thread.submit(context.run, next, remaining, None)
+            coming = thread.submit(context.run, following)
             yield item
 
 
