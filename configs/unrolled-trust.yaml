@@ -6,7 +6,7 @@ model:
   learning_rate: 0.002
 data:
   sizes: [128, 96, 160, 128, 192, 128, 160, 256, 128, 96, 160, 128, 192, 128, 160, 320]
-  volumes: 0.15
+  volumes: 0.25
   pixels: 20000
   batch_size: 2
   validation_images: 64

@@ -13,7 +13,7 @@ data:
     $WTV_DATA/walnut: 0.05
   credit: generated objects; slices from The Cancer Imaging Archive (CC BY) and COVID-CT-MD; the walnut of Der Sarkissian et al.
   sizes: [128, 160, 256, 192, 128, 256, 160, 96, 128, 256, 192, 160, 128, 224, 256, 384,
-    128, 160, 256, 192, 128, 256, 160, 96, 128, 256, 192, 160, 128, 224, 320, 512]
+    128, 160, 256, 192, 128, 256, 160, 64, 128, 256, 192, 160, 128, 224, 320, 512]
   blind: true
   volumes: 0.4
   batch_size: 4

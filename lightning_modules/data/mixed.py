@@ -33,7 +33,7 @@ PIXELS_A_SLICE = 200**2
 VOLUME_SIZES, FEWEST_SLICES = (32, 48, 48, 48, 48, 64, 64, 96), 5
 VOXELS_A_PIXEL = 1.25
 """A volume's size beside that of a batch of images."""
-REAL_SHARE = 0.55
+REAL_SHARE = 0.45
 """Of the volumes, if there are real ones."""
 VOLUME_SPARSENESS = 1.2, 5.0
 """In columns a view. With fewer views than that, so small a volume is far harder than any real one."""
@@ -56,7 +56,7 @@ class MixedDataModule(ScanDataModule):
         pixels: The most in a batch of several images; left out, `batch_size` times 200 x 200.
         blind: Leave out the estimate of each scan's error, which an unrolled network is not told.
         volumes: The share of the batches that are one small volume. They need `blind`.
-        volume_folder: Real volumes to cut about half of those from: .npy files with cubic voxels, and air at 0.
+        volume_folder: Real volumes to cut some of those from: .npy files with cubic voxels, and air at 0.
             None is held out, so the validation of volumes is not on new ones.
     """
 
@@ -130,7 +130,7 @@ class MixedDataModule(ScanDataModule):
         if self._volumes and chance(REAL_SHARE):
             scale = log_uniform(1, 2.6) / FINENESS
             solid = partial(cut_solid, one_of(*self._volumes).to(device), scale=scale)
-        elif chance(0.6):
+        elif chance(0.7):
             solid = partial(swept_solid, torch.stack([self._image(size, held_out) for _ in range(2)]).to(device))
         # The work grows with the square of the cells a pixel, so fine cells are made rarer.
         circle = min((random_geometry(size, VOLUME_SPARSENESS) for _ in range(2)), key=lambda each: each.cells_a_pixel)

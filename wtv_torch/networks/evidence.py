@@ -15,6 +15,8 @@ from wtv_torch.operators.projector import Projector
 from wtv_torch.solver.scales import image_level
 
 CONDITIONS = 7 + FEATURES
+LEAST_LEVEL = 1e-30
+"""That of a blank slice."""
 PIXELS_AT_ONCE = {True: 2**17, False: 2**22}
 """On a CPU, whose cache should hold them, and elsewhere."""
 
@@ -49,7 +51,9 @@ class Evidence:
 
 def level_of(projector: Projector, images: Tensor) -> Tensor:
     """The typical value of the object in each slice; or in the whole volume, some of whose slices are air."""
-    return image_level(images.detach().flatten(0, 1)[None] if projector.depth else images.detach()).clamp(min=1e-30)
+    return image_level(images.detach().flatten(0, 1)[None] if projector.depth else images.detach()).clamp(
+        min=LEAST_LEVEL
+    )
 
 
 def in_chunks(stacks: list[Tensor], spectra: Tensor, factor: int = 1) -> "zip[tuple[Tensor, ...]]":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_of
+from wtv_torch.networks.evidence import CONDITIONS, LEAST_LEVEL, Evidence, in_chunks, level_of
 from wtv_torch.networks.matching import SharpnessMatch
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import root_mean_square
@@ -89,7 +89,7 @@ class TrustNetwork(nn.Module):
         mended, weights, stretches, *overall = (torch.cat(each)[:, 0] for each in zip(*parts, strict=True))
         del parts
         smooth, free = (of_each_solve(each).mean((-2, -1)) for each in overall)
-        anchor = mended * (level * (1 - free.tanh() ** 2)[:, None, None])
+        anchor = mended * (level * (level > LEAST_LEVEL) * (1 - free.tanh() ** 2)[:, None, None])
         edges = gradient(mended, coupling) * stretches[:, None]
         return Trust(sinogram, lam, weights, anchor, edges, ray_weights, smooth.exp())
 

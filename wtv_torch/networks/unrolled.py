@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, softsign
 
 from wtv_torch.core.listening import announce
-from wtv_torch.networks.evidence import CONDITIONS, Evidence, in_chunks, level_of
+from wtv_torch.networks.evidence import CONDITIONS, LEAST_LEVEL, Evidence, in_chunks, level_of
 from wtv_torch.networks.matching import SharpnessMatch
 from wtv_torch.networks.patch_unet import PatchUNet
 from wtv_torch.networks.rays import RayCleaner, root_mean_square
@@ -108,7 +108,7 @@ class UnrolledNetwork(nn.Module):
             del projected, residual, for_sharp, for_consistent
             before, image = image, self._pass(projector, way, seen, told)
             del seen
-            yield image * level
+            yield image * (level * (level > LEAST_LEVEL))
 
     def _pass(self, projector: Projector, way: Way, seen: list[Tensor], spectra: Tensor) -> Tensor:
         """The next image, made a few sections at a time.

@@ -1,13 +1,14 @@
 """The unrolled network and its trust network, with all that is needed to use them."""
 
 import math
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from wtv_torch.geometry import Panel
+from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.networks import unrolled
 from wtv_torch.networks.calling import on_sinogram
 from wtv_torch.networks.evidence import CONDITIONS, PIXELS_AT_ONCE
@@ -16,6 +17,7 @@ from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.trust import Trust, TrustNetwork
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
+from wtv_torch.parameters.sharpness import MOST_SHARPNESS, matched
 
 INPUTS = "sinogram"
 """What `ModelInfo.inputs` is for such a model."""
@@ -34,12 +36,17 @@ class UnrolledModel(nn.Module):
 
     def forward(self, projector: Projector, sinogram: Tensor | None = None) -> Tensor:
         """The guess, from (..., views, cells) to (..., rows, columns); or likewise for volumes."""
-        guess = partial(self.network["guess"], ray_weights=None, full_passes=self.info.passes)
+
+        def guess(projector: Projector, sinogram: Tensor) -> Tensor:
+            scan = Measurement(projector, sinogram).on_wider_cells()
+            return self.network["guess"](scan.projector, scan.sinogram, None, self.info.passes, first_image(scan))
+
         return on_sinogram(guess, projector, sinogram).clamp(min=0)
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""
-        return self._run("guess", measurement, self.info.passes, first_image(measurement)).clamp_(min=0)
+        scan = measurement.on_wider_cells()
+        return self._run("guess", scan, self.info.passes, first_image(scan)).clamp_(min=0)
 
     varied_guess = guess
 
@@ -65,9 +72,17 @@ class UnrolledModel(nn.Module):
         return torch.func.functional_call(self.network[name], weights, arguments)
 
 
-def first_image(measurement: Measurement) -> Tensor | None:
-    """Quick TV for a panel, since only a penalty over many iterations fills the directions that its rays miss."""
-    return measurement.pilot if isinstance(measurement.projector.geometry, Panel) else None
+@torch.no_grad()
+def first_image(scan: Measurement) -> Tensor | None:
+    """Quick TV for a panel or a limited arc. Only a penalty, over many iterations, fills the directions that they miss.
+
+    Its data are softened, since no pass could tell its ringing from detail.
+    """
+    geometry = scan.projector.geometry
+    if not (isinstance(geometry, Panel) or has_wedge(geometry)):
+        return None
+    soft = matched(geometry, scan.sinogram, scan.ray_weights, scan.sinogram.new_tensor([MOST_SHARPNESS]))
+    return replace(scan, sinogram=soft, error=None).pilot
 
 
 AnyModel = Model | UnrolledModel

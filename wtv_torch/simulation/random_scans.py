@@ -36,7 +36,7 @@ def random_geometry(size: int, columns_a_view: tuple[float, float] = (3, 12)) ->
     views = max(min(views, MOST_VIEWS, MOST_WORK // size**2), FEWEST_VIEWS)
     cells_a_pixel = one_of(1.0, 1.0, 1.0, uniform(1.1, 1.5), uniform(1.1, 1.5), 2.0, uniform(0.7, 3))
     span = size * one_of(1.0, 1.0, uniform(1, 1.4), 1.5, 1.5)
-    arc = uniform(60, 160) if chance(0.13) else one_of(180, 180, 180, 360, 360, 220)
+    arc = uniform(60, 160) if chance(0.15) else one_of(180, 180, 180, 360, 360, 220)
     angles = uniform(0, 2 * math.pi) * chance(0.5) + even_angles(views, arc)
     cells, shift = round(span * cells_a_pixel), one_of(0.0, uniform(-1, 1))
     if chance(0.4):

@@ -55,16 +55,30 @@ def made_solid(places: Tensor) -> Tensor:
 
 
 def _finished(volume: Tensor, places: Tensor, inserts: int) -> Tensor:
-    """With inserts; and now and then rounded off, or with flat faces that air or another material lies beyond."""
+    """With inserts; and now and then held, rounded off, or with flat faces that air or another material lies beyond."""
     side, height = places.shape[1], _height(places)
     for _ in range(inserts):
         inside = step(_body(places, log_uniform(2, side / 4), uniform(0.05, 0.3) * side))
         volume = volume.lerp(volume.new_tensor(one_of(0.0, uniform(0.3, 2))), inside * (volume > 0.2))
+    if chance(0.4):
+        volume = volume.maximum(_holder(places))
     for sign in 1, -1:
         if chance(0.35):
             face = places @ places.new_tensor([sign, *(one_of(0.0, 0.0, 0.15) * uniform(-1, 1) for _ in range(2))])
             volume = volume * (1 - one_of(1.0, 1.0, uniform(-0.7, 1)) * step(face - uniform(0.4, 0.9) * height))
     return volume * step(_body(places, uniform(0.35, 0.6) * side, 0.0)) if chance(0.25) else volume
+
+
+def _holder(places: Tensor) -> Tensor:
+    """The thin walls of a tube or a couch, which are the same in every slice."""
+    side, walls = places.shape[1], torch.zeros_like(places[0, ..., 0])
+    radius, turn = side * one_of(uniform(0.3, 0.47), log_uniform(0.5, 3)), uniform(0, 2 * math.pi)
+    away = max(radius - uniform(0.15, 0.45) * side, 0) * places.new_tensor([math.cos(turn), math.sin(turn)])
+    distance = (places[0, ..., 1:] - away).norm(dim=-1)
+    for _ in range(one_of(1, 2, 4)):
+        walls = walls.maximum(log_uniform(0.3, 1.5) * step(log_uniform(0.6, 2.5) - (distance - radius).abs()))
+        radius += uniform(5, 14)
+    return walls
 
 
 def _height(places: Tensor) -> float:
