@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import lightning
+import torch
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 
@@ -17,11 +18,13 @@ from wtv_torch.networks import ModelInfo
 from wtv_torch.networks.unrolled import UnrolledNetwork
 from wtv_torch.networks.unrolled_model import INPUTS, UnrolledModel, first_image
 from wtv_torch.preprocessing.grid import middle
-from wtv_torch.simulation.draws import one_of
+from wtv_torch.simulation.draws import chance, one_of
 
 WARM_UP_STEPS, DECAY_SHARE = 100, 0.7
 EARLIER_PASSES = 0.15
 """What each counts in the loss, beside the last."""
+LATE_STARTS = 0.4
+"""The share of the volumes that train the later passes. Tracking all at once would take twice as long."""
 
 
 class UnrolledTrainingModule(lightning.LightningModule):
@@ -79,8 +82,11 @@ class UnrolledTrainingModule(lightning.LightningModule):
             loss, figures = planted_loss(self.model, scan)
         else:
             assert isinstance(network, UnrolledNetwork)
-            passes = one_of(3, 4) if scan.projector.depth else one_of(2, 3, 3)
-            images = network.passes(scan.projector, scan.sinogram, scan.ray_weights, passes, first_image(scan))
+            data, start = (scan.projector, scan.sinogram, scan.ray_weights), first_image(scan)
+            if scan.projector.depth and chance(LATE_STARTS):
+                with torch.no_grad():
+                    start = network(*data, 3, start)
+            images = network.passes(*data, one_of(3, 4) if scan.projector.depth else one_of(2, 3, 3), start)
             *earlier, last = (error_of(image, scan) for image in images)
             loss, figures = last + EARLIER_PASSES * sum(earlier), {"loss": last}
         self.log_dict({f"train_{name}": each for name, each in figures.items()}, prog_bar=True, batch_size=1)

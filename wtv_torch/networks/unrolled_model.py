@@ -39,14 +39,14 @@ class UnrolledModel(nn.Module):
 
         def guess(projector: Projector, sinogram: Tensor) -> Tensor:
             scan = Measurement(projector, sinogram).on_wider_cells()
-            return self.network["guess"](scan.projector, scan.sinogram, None, self.info.passes, first_image(scan))
+            return self.network["guess"](scan.projector, scan.sinogram, None, self._passes(scan), first_image(scan))
 
         return on_sinogram(guess, projector, sinogram).clamp(min=0)
 
     def guess(self, measurement: Measurement) -> Tensor:
         """On the measurement's device and in its dtype, wherever this is."""
         scan = measurement.on_wider_cells()
-        return self._run("guess", scan, self.info.passes, first_image(scan)).clamp_(min=0)
+        return self._run("guess", scan, self._passes(scan), first_image(scan)).clamp_(min=0)
 
     varied_guess = guess
 
@@ -65,6 +65,10 @@ class UnrolledModel(nn.Module):
         pixels = max(math.prod(image_shape), PIXELS_AT_ONCE[device.type == "cpu"])
         return 4 * pixels * (24 + 3 * self.info.channels[0] // 2)
 
+    def _passes(self, scan: Measurement) -> int:
+        """A volume gets one more across each of its axes."""
+        return self.info.passes + 3 * bool(scan.projector.depth)
+
     @torch.no_grad()
     def _run(self, name: str, scan: Measurement, *rest: Any) -> Any:
         weights = self._placed[name].like(self.network[name], scan.sinogram)
@@ -82,7 +86,7 @@ def first_image(scan: Measurement) -> Tensor | None:
     if not (isinstance(geometry, Panel) or has_wedge(geometry)):
         return None
     soft = matched(geometry, scan.sinogram, scan.ray_weights, scan.sinogram.new_tensor([MOST_SHARPNESS]))
-    return replace(scan, sinogram=soft, error=None).pilot
+    return replace(scan, error=None).quick_tv(soft)
 
 
 AnyModel = Model | UnrolledModel

@@ -183,12 +183,14 @@ class Measurement:
     @cached_property
     def pilot(self) -> Tensor:
         """Global TV at the noise rule's lam, stopped early."""
-        if self.coarse:
-            return self.coarse.pilot
+        return self.coarse.pilot if self.coarse else self.quick_tv(self.sinogram)
+
+    def quick_tv(self, sinogram: Tensor) -> Tensor:
+        """`pilot`, for other data with this one's scales."""
         geometry, start = self.projector.geometry, self.start
         if has_wedge(geometry) or self.asked_shape not in (None, geometry.image_shape):
-            start = self._early_stopped(FILLING, PILOT_ITERATIONS, start)
-        return self._early_stopped(1.0, PILOT_ITERATIONS, start)
+            start = self._early_stopped(sinogram, FILLING, PILOT_ITERATIONS, start)
+        return self._early_stopped(sinogram, 1.0, PILOT_ITERATIONS, start)
 
     @cached_property
     def smoothness(self) -> Tensor:
@@ -223,7 +225,7 @@ class Measurement:
         """
         edges = power_edges(guess, 0.02 * self.scales.level[:, None, None], 0.0, self.coupling)
         iterations = round(effort * correction_iterations(self.projector.geometry, nested=nested))
-        return self._early_stopped(1.5, iterations, guess.clamp(min=0), edges, nested=nested)
+        return self._early_stopped(self.sinogram, 1.5, iterations, guess.clamp(min=0), edges, nested=nested)
 
     def fbp(self, filter: str = "ramp") -> Tensor:
         return filtered_backprojection(self.projector, self.sinogram, filter)
@@ -238,11 +240,18 @@ class Measurement:
         return filtered_backprojection(self.projector, residual, "shepp-logan")
 
     def _early_stopped(
-        self, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None, *, nested: bool = False
+        self,
+        sinogram: Tensor,
+        strength: float,
+        iterations: int,
+        start: Tensor,
+        edges: Tensor | None = None,
+        *,
+        nested: bool = False,
     ) -> Tensor:
         heavy = (self.scales.noise / HEAVY_NOISE).clamp(min=1) ** 0.6
         lam = strength * self.lam_share * noise_rule(self.scales) * heavy
-        problem = self.projector, self.sinogram, lam, iterations, start, self.ray_weights, edges, self.white_scales
+        problem = self.projector, sinogram, lam, iterations, start, self.ray_weights, edges, self.white_scales
         return early_stopped(*problem, steps="nested" if nested else "preconditioned")
 
 
