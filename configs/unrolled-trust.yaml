@@ -5,8 +5,8 @@ model:
   learns: trust
   learning_rate: 0.002
 data:
-  sizes: [128, 96, 160, 128, 192, 128, 160, 256, 128, 96, 160, 128, 192, 128, 160, 320]
-  volumes: 0.25
+  sizes: [128, 96, 160, 256, 192, 64, 224, 256, 128, 96, 160, 320, 192, 128, 384]
+  volumes: 0.2
   pixels: 20000
   batch_size: 2
   validation_images: 64

@@ -30,7 +30,7 @@ def random_geometry(size: int, columns_a_view: tuple[float, float] = (3, 12)) ->
     views = round(
         size / log_uniform(*columns_a_view) if chance(0.75) else log_uniform(FEWEST_VIEWS, min(MOST_VIEWS, 1.4 * size))
     )
-    if size > 300 and chance(0.5):
+    if size > 200 and chance(0.5 if size > 300 else 0.3):
         # A large grid stands for still larger ones, which have no more views.
         views = round(size / log_uniform(10, 32))
     views = max(min(views, MOST_VIEWS, MOST_WORK // size**2), FEWEST_VIEWS)
@@ -95,8 +95,7 @@ def sharper(rays: Tensor, share: float, cells_a_pixel: float) -> Tensor:
 def random_errors(sinogram: Tensor, *, is_ideal: bool) -> tuple[Tensor, Tensor | None]:
     """Noise, and a real detector's patterns unless it is ideal; and the rays' weights, if the user knows them."""
     transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
-    spread = uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.42)
-    errors = _noise(sinogram, transmission, spread) + (0 if is_ideal else _patterns(sinogram))
+    errors = _noise(sinogram, transmission) + (0 if is_ideal else _patterns(sinogram))
     return errors, transmission if transmission.min() < 1 and chance(0.4) else None
 
 
@@ -135,16 +134,20 @@ def _scaled(error: Tensor, sinogram: Tensor, level: float) -> Tensor:
     return levels * error * slice_norm(sinogram) / slice_norm(error).clamp(min=1e-30)
 
 
-def _noise(sinogram: Tensor, transmission: Tensor, spread: float) -> Tensor:
+def _noise(sinogram: Tensor, transmission: Tensor) -> Tensor:
     """From none to that of 20 counts; larger where fewer photons pass; and with the electronics' own after the blur."""
-    noise = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), spread)
-    if spread and chance(0.45):
+
+    def photons(spread: float) -> Tensor:
+        return blurred(torch.randn_like(sinogram) * transmission.rsqrt(), spread)
+
+    is_heavy = chance(0.27)
+    noise = photons(spread := uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.75 if is_heavy else 0.38))
+    if spread and chance(0.7 if is_heavy else 0.4):
         # A scintillator's blur has long tails.
-        tails = blurred(torch.randn_like(sinogram) * transmission.rsqrt(), log_uniform(1.5, 6))
+        tails = photons(log_uniform(1.5, 6))
         noise = noise + log_uniform(0.3, 1.5) * noise.std() / tails.std() * tails
     noise = noise + one_of(0.0, log_uniform(0.02, 0.3)) * noise.std() * torch.randn_like(noise)
-    level = log_uniform(0.05, 0.35) if chance(0.18) else log_uniform(0.002, 0.06) * chance(0.9)
-    return _scaled(noise, sinogram, level)
+    return _scaled(noise, sinogram, log_uniform(0.04, 0.3) if is_heavy else log_uniform(0.002, 0.06) * chance(0.9))
 
 
 def _patterns(sinogram: Tensor) -> Tensor:
