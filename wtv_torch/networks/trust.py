@@ -21,6 +21,8 @@ WIDEST = 4.0
 """The most that the network changes the logarithm of a weight."""
 LEAST_WEIGHT = 0.04
 """Under less the solver is slow, and ends in speckle."""
+DARK_RAY = 0.05
+"""As a share of the mean weight."""
 FIRST_OUTPUTS = {
     "weight": 0.0,
     "smooth": 0.0,
@@ -68,12 +70,15 @@ class TrustNetwork(nn.Module):
         def of_each_solve(values: Tensor) -> Tensor:
             return values.flatten(0, 1)[None] if projector.depth else values
 
+        def about_one(weights: Tensor) -> Tensor:
+            return weights / of_each_solve(weights).mean((-2, -1), keepdim=True).clamp(min=1e-30)
+
         roots: Tensor | float = 1.0
         if ray_weights is not None:
             sinogram = bridged(sinogram * (ray_weights > 0), ray_weights > 0)
-            # Only a part of a scan's error is photon noise, which alone would call for the full weights.
-            ray_weights = ray_weights.sqrt()
-            ray_weights = ray_weights / of_each_solve(ray_weights).mean((-2, -1), keepdim=True).clamp(min=1e-30)
+            # Photon noise alone would call for the full weights. It is all of the error only on the darkest rays.
+            ray_weights = about_one(ray_weights)
+            ray_weights = about_one(ray_weights / (ray_weights + DARK_RAY).sqrt())
             roots = ray_weights.sqrt()
         level, projected = level_of(projector, guess), projector(guess)
         spectra = Spectra(projector, sinogram / level).beside((sinogram - projected) * roots / level)
