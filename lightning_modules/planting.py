@@ -18,7 +18,7 @@ from wtv_torch.solver.solve import minimise
 INVENTED, MISSED = 0.5, 0.2
 """What a whole structure costs, in units of the error's logarithm."""
 PLAIN = 6.0
-"""A structure whose projections have this norm, in units of a ray's error, counts half. No data show a fainter one."""
+"""A structure whose projections have this norm, in units of the scan's error, counts half. No data show a fainter one."""
 PIXELS_A_STRUCTURE = 80**2
 BRIEF: dict[str, Any] = {"head_start": 40, "max_iterations": 10, "tolerance": 0}
 
@@ -50,7 +50,7 @@ def planted_loss(model: UnrolledModel, scan: Measurement) -> tuple[Tensor, dict[
 
     tested, own = drawn[1:], (-3, -2, -1) if projector.depth else (-2, -1)
     shares = (((marked - plain - missed) * tested).sum(own) / tested.square().sum(own).clamp(min=1e-12)).abs()
-    shown = rays[1:].square().sum(own) / residual.square().mean(own).clamp(min=1e-12)
+    shown = _clearness(rays[1:], residual).sum(own)
     counted = (shown / (shown + PLAIN**2)).flatten(1)
     invented, lost = (shares.flatten(1) * counted).sum(1) / (counted.sum(1) + 0.4)
     error, before = (error_of(each, replace(scan, reference=scan.reference + true)) for each in (plain, guess))
@@ -65,6 +65,14 @@ def error_of(image: Tensor, scan: Measurement) -> Tensor:
         slices, rows, columns = image.shape
         return log_error(image.flatten(0, 1), scan.reference.flatten(0, 1), ((slices - 2) * rows, columns))
     return log_error(image, scan.reference, scan.asked_shape)
+
+
+def _clearness(rays: Tensor, residual: Tensor) -> Tensor:
+    """Their power over the error's, at each frequency along the detector. Blurred noise hides broad structures."""
+    signal, error = (torch.fft.rfft(each.float(), norm="ortho").abs().square() for each in (rays, residual))
+    # The guess has fitted much of the error at low frequencies, where it is at least as large as at higher ones.
+    error = error.mean(-2, keepdim=True).flip(-1).cummax(-1).values.flip(-1)
+    return 2 * signal / error.clamp(min=1e-12)
 
 
 def _structures(images: Tensor, is_volume: bool) -> Tensor:

@@ -71,7 +71,10 @@ def random_scan(geometry: Geometry, images: Tensor) -> tuple[Geometry, dict[str,
     if not is_ideal and chance(0.6):
         loss = uniform(0.02, one_of(0.3, 0.6))
         sinogram, reference = hardened(sinogram, loss), _cupped(reference, sinogram, loss)
-    errors, weights = random_errors(sinogram, is_ideal=is_ideal)
+    # The finer the grid, the fewer photons each of its cells has counted.
+    errors, weights = random_errors(
+        sinogram, is_ideal=is_ideal, heavy_share=0.6 if geometry.image_shape[0] > 300 else 0.2
+    )
     if not is_ideal and chance(0.25):
         # Scatter and the detector's glare lay a halo around each shadow, and so around the object.
         share, reach = uniform(0.02, 0.2), log_uniform(2, 12)
@@ -92,10 +95,10 @@ def sharper(rays: Tensor, share: float, cells_a_pixel: float) -> Tensor:
     return rays.lerp(blurred(rays, 0.5 * cells_a_pixel), -share)
 
 
-def random_errors(sinogram: Tensor, *, is_ideal: bool) -> tuple[Tensor, Tensor | None]:
+def random_errors(sinogram: Tensor, *, is_ideal: bool, heavy_share: float = 0.2) -> tuple[Tensor, Tensor | None]:
     """Noise, and a real detector's patterns unless it is ideal; and the rays' weights, if the user knows them."""
     transmission = (-one_of(0.0, uniform(0.3, 4)) * sinogram / _peak(sinogram)).exp()
-    errors = _noise(sinogram, transmission) + (0 if is_ideal else _patterns(sinogram))
+    errors = _noise(sinogram, transmission, heavy_share) + (0 if is_ideal else _patterns(sinogram))
     return errors, transmission if transmission.min() < 1 and chance(0.4) else None
 
 
@@ -134,13 +137,13 @@ def _scaled(error: Tensor, sinogram: Tensor, level: float) -> Tensor:
     return levels * error * slice_norm(sinogram) / slice_norm(error).clamp(min=1e-30)
 
 
-def _noise(sinogram: Tensor, transmission: Tensor) -> Tensor:
+def _noise(sinogram: Tensor, transmission: Tensor, heavy_share: float) -> Tensor:
     """From none to that of 20 counts; larger where fewer photons pass; and with the electronics' own after the blur."""
 
     def photons(spread: float) -> Tensor:
         return blurred(torch.randn_like(sinogram) * transmission.rsqrt(), spread)
 
-    is_heavy = chance(0.27)
+    is_heavy = chance(heavy_share)
     noise = photons(spread := uniform(0.3, one_of(0.8, 1.2, 2.0)) * chance(0.75 if is_heavy else 0.38))
     if spread and chance(0.7 if is_heavy else 0.4):
         # A scintillator's blur has long tails.
