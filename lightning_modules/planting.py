@@ -18,7 +18,7 @@ from wtv_torch.solver.solve import minimise
 INVENTED, MISSED = 0.5, 0.2
 """What a whole structure costs, in units of the error's logarithm."""
 PLAIN = 6.0
-"""A structure whose projections have this norm, in units of the scan's error, counts half. No data show a fainter one."""
+"""A structure whose projections have this norm, in units of the scan's error, counts half. A fainter one is hidden."""
 PIXELS_A_STRUCTURE = 80**2
 BRIEF: dict[str, Any] = {"head_start": 40, "max_iterations": 10, "tolerance": 0}
 

@@ -19,6 +19,8 @@ from wtv_torch.solver.solve import minimise
 
 IMAGES = "image", "guess", "weights", "reliance"
 SETTLING_ITERATIONS = 10
+LEARNED_TOLERANCE = 2e-3
+"""Such a solve starts from the guess, which has the part that converges slowly already."""
 
 
 @dataclass  # Not frozen, or Lightning could not move it between devices.
@@ -85,6 +87,7 @@ class Pipeline:
             self.guess = _on_whole_grid(method.guess(measurement), measurement)
         self.smooth_error, self.trust = None, None
         if callable(method.trust):
+            measurement = measurement.on_wider_cells()
             self.trust = method.trust(measurement, self.guess)
             self.measurement = replace(measurement, ray_weights=self.trust.ray_weights)
             self.smooth_error = self.trust.smooth_error
@@ -171,6 +174,8 @@ class Pipeline:
         penalty = self.penalty(eta, p, slices)
         start = guess.clamp(min=0) if method.starts_from_guess else measurement.start[slices]
         defaults: dict[str, Any] = {"start": start, "max_iterations": method.max_iterations}
+        if self.trust:
+            defaults["tolerance"] = LEARNED_TOLERANCE
         if self.smooth_error is not None:
             defaults["smooth_error"] = self.smooth_error[slices]
         weights = None if measurement.ray_weights is None else measurement.ray_weights[slices]

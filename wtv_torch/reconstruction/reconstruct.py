@@ -257,7 +257,7 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
     if row.trust == "model":
         judge = model if isinstance(model, UnrolledModel) else shipped("unrolled")
         assert isinstance(judge, UnrolledModel)
-        row = replace(row, trust=judge.trust, is_blind=not isinstance(model, Model), bins_cells=judge is model)
+        row = replace(row, trust=judge.trust, is_blind=not isinstance(model, Model))
     if isinstance(model, AnyModel):
         guess = model.varied_guess if row.varies_passes else model.guess
         return replace(row, guess=guess, rule=model.info.rules.get(name, row.rule))

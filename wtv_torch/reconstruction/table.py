@@ -96,8 +96,6 @@ class Method:
     """A network that makes the whole problem from the guess and the data, in place of a rule and of eta."""
     is_blind: bool = False
     """Whether neither the guess nor the penalty is told of the scan's error."""
-    bins_cells: bool = False
-    """Whether a slice's cells are merged until about two span a pixel, as in the networks' training."""
     iterates: Callable[..., Tensor] | None = None
     """For a method with no penalty: a function like `sirt`, which runs for `max_iterations` and makes the result."""
     strength: float = 1.0

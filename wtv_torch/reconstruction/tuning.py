@@ -103,7 +103,6 @@ def tune(
     else:
         raise InputError("slices chooses among those of a volume; of a stack, pass the sinograms that you want")
     warn_of_missing_data(projector.geometry, measurement.sinogram)
-    measurement = measurement.on_wider_cells() if method.bins_cells else measurement
     folds = _held_out_folds(measurement, method) if reference is None else [_reference_fold(measurement, method)]
     lam, eta = (float(values.log().mean().exp()) for values in folds[0][0].parameters())
     trials: list[Trial] = []
