@@ -19,8 +19,6 @@ from wtv_torch.solver.solve import minimise
 
 IMAGES = "image", "guess", "weights", "reliance"
 SETTLING_ITERATIONS = 10
-LEARNED_TOLERANCE = 2e-3
-"""Such a solve starts from the guess, which has the part that converges slowly already."""
 
 
 @dataclass  # Not frozen, or Lightning could not move it between devices.
@@ -174,8 +172,6 @@ class Pipeline:
         penalty = self.penalty(eta, p, slices)
         start = guess.clamp(min=0) if method.starts_from_guess else measurement.start[slices]
         defaults: dict[str, Any] = {"start": start, "max_iterations": method.max_iterations}
-        if self.trust:
-            defaults["tolerance"] = LEARNED_TOLERANCE
         if self.smooth_error is not None:
             defaults["smooth_error"] = self.smooth_error[slices]
         weights = None if measurement.ray_weights is None else measurement.ray_weights[slices]
