@@ -90,9 +90,9 @@ class Job:
         loader = DataLoader(own, batch_size=None, collate_fn=self._read, generator=torch.Generator())
 
         def do(part: Part) -> None:
-            with self.console.part(len(self._numbers_of(part)) * processes):
-                arrays = self.step(part.read, self._numbers_of(part))
-                hand_over(partial(self._save, part, arrays))
+            numbers = self._numbers_from(part.first)
+            with self.console.part(len(numbers) * processes):
+                hand_over(partial(self._save, part, self.step(part.read, numbers)))
 
         with behind() as hand_over, closing(ahead(loader)) as parts:  # type: ignore[type-var]
             yield parts, do
@@ -126,22 +126,23 @@ class Job:
         """What the outputs are written from."""
         return self.parts.load(len(self.numbers), skipped=["contrast", "noise", DIGEST])
 
-    def _numbers_of(self, part: Part) -> range:
-        return self.numbers[part.first : part.first + self.part_size]
+    def _numbers_from(self, first: int) -> range:
+        return self.numbers[first : first + self.part_size]
 
     def _read(self, first: Any) -> Part:
-        part, plan = Part(first, self.course.read), self.course.plan
-        rows = self.step.rows_for(self._numbers_of(part))
+        read, plan = self.course.read, self.course.plan
+        rows = self.step.rows_for(self._numbers_from(first))
         rows = range(max(rows.start - plan.reach, 0), min(rows.stop + plan.reach, plan.count))
         is_small = 0 < len(rows) * math.prod(plan.geometry.sinogram_shape) <= RAYS_AHEAD
-        return Part(first, part.read.holding(rows, plan.rows_at_once)) if is_small else part
+        return Part(first, read.holding(rows, plan.rows_at_once) if is_small else read)
 
     def _save(self, part: Part, arrays: Arrays) -> None:
         self.parts.save(part.first, arrays | {DIGEST: self._digest(part)} if self.output else arrays)
 
     def _digest(self, part: Part) -> np.ndarray:
         """Of the rows that a part is made from. A file's time would not do: clusters copy their input for each run."""
-        digest, rows, step = hashlib.sha256(), self.step.rows_for(self._numbers_of(part)), self.course.plan.rows_at_once
+        digest, step = hashlib.sha256(), self.course.plan.rows_at_once
+        rows = self.step.rows_for(self._numbers_from(part.first))
         for row in rows[::step]:
             for values in part.read.on_host(slice(row, min(row + step, rows.stop))).values():
                 digest.update(values.contiguous().numpy().data)

@@ -65,8 +65,7 @@ def _solved(
     measurement: Measurement, method: Method, given: dict[str, Tensor], p: float | None, solver_options: dict[str, Any]
 ) -> Reconstruction:
     start: dict[str, Any] = {"start": given["start"]} if "start" in given else {}
-    pipeline = Pipeline(measurement, method)
-    result = pipeline.run(given.get("lam"), given.get("eta"), p, **solver_options, **start)
+    result = Pipeline(measurement, method).run(given.get("lam"), given.get("eta"), p, **solver_options, **start)
     return assessed(measurement, method, result)
 
 
