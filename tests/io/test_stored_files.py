@@ -87,7 +87,7 @@ def test_a_cone_beam_in_version_2():
     assert distance(open_slices(STORED / "result-v2-cone.h5")[:], arrays["reference"]) < 0.3
 
 
-@pytest.mark.parametrize("version", [4, 5, 6, 7])
+@pytest.mark.parametrize("version", [4, 5, 6, 7, 8])
 def test_an_unrolled_model(version):
     scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / f"model-v{version}.safetensors")
     result = reconstruct(Projector(scan.geometry), model=model, **scan.read())

@@ -17,14 +17,24 @@ class SharpnessMatch(nn.Module):
         nn.init.zeros_(self.judge.weight), nn.init.constant_(self.judge.bias, 0.7)
 
     def forward(
-        self, projector: Projector, sinogram: Tensor, ray_weights: Tensor | None, projected: Tensor, spectra: Tensor
+        self,
+        projector: Projector,
+        sinogram: Tensor,
+        ray_weights: Tensor | None,
+        projected: Tensor,
+        spectra: Tensor,
+        softness: Tensor | float = 0.0,
     ) -> Tensor:
-        """`projected` is the projection of an image, and `spectra` describes its residual."""
+        """`projected` is the projection of an image, and `spectra` describes its residual.
+
+        `softness` is a U-Net's say for each slice. Only the image shows the hard edges of a drawn phantom.
+        """
 
         def of_each_solve(rays: Tensor) -> Tensor:
             return rays[spread_rows(len(rays))].flatten(0, 1)[None] if projector.depth else rays
 
         weights, cells = None if ray_weights is None else of_each_solve(ray_weights), projector.geometry.cells_a_pixel
         fitted = estimate_sharpness(of_each_solve(projected), of_each_solve(sinogram), weights, cells)
-        share = self.judge(cat([spectra, 4 * fitted[:, None] / MOST_SHARPNESS - 2], 1)).to(sinogram.dtype).tanh() ** 2
-        return matched(projector.geometry, sinogram, ray_weights, 1.2 * MOST_SHARPNESS * share[:, 0])
+        judged = self.judge(cat([spectra, 4 * fitted[:, None] / MOST_SHARPNESS - 2], 1)).to(sinogram.dtype)[:, 0]
+        share = (judged + softness).tanh() ** 2
+        return matched(projector.geometry, sinogram, ray_weights, 1.2 * MOST_SHARPNESS * share)

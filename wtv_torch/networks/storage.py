@@ -18,7 +18,7 @@ from wtv_torch.networks.own import built
 from wtv_torch.networks.unrolled_model import INPUTS, AnyModel, UnrolledModel
 from wtv_torch.parameters.rules import Rule
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 SHIPPED = Path(__file__).parent / "shipped"
 
 
@@ -58,7 +58,7 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118, not a dict
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("its weights hold NaN or infinite values; train it again")
-        if isinstance(model, UnrolledModel) and int(metadata["version"]) < 7:
+        if isinstance(model, UnrolledModel) and int(metadata["version"]) < FORMAT_VERSION:
             tensors = _widened(tensors, model)
         if network is None:
             model.network.load_state_dict(tensors, assign=True)

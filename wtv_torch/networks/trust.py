@@ -1,6 +1,7 @@
 """A network that says how far each part of a guess is to be believed."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -31,6 +32,7 @@ FIRST_OUTPUTS = {
     "free": 1.2,
     "sharp": 0.0,
     "consistent": 0.0,
+    "softness": 0.0,
 }
 """The U-Net's, before any training: directional TV, with a slight anchor. With 0 the anchor is the whole guess."""
 
@@ -82,31 +84,31 @@ class TrustNetwork(nn.Module):
             roots = ray_weights.sqrt()
         level, projected = level_of(projector, guess), projector(guess)
         spectra = Spectra(projector, sinogram / level).beside((sinogram - projected) * roots / level)
-        sinogram = self.match(projector, sinogram, ray_weights, projected, spectra)
-        residual, back = (sinogram - projected) * roots, RampAdjoint(projector, sinogram)
+        matched = partial(self.match, projector, sinogram, ray_weights, projected, spectra)
+        residual, back = (matched() - projected) * roots, RampAdjoint(projector, sinogram)
         # With this lam, a weight of 1 holds back about as much as the residual's noise pushes.
         lam = root_mean_square(of_each_solve(residual)).flatten() * volume_stiffness(projector.geometry) ** 0.5
         seen = [guess / level, back.sharp(residual / level), back.consistent(residual / level), back.coverage]
         coupling = projector.depth.coupling if projector.depth else None
         chunks = in_chunks([squared_gradient(seen[0], coupling), *seen], spectra)
         parts = [self._judged(projector, steps, Evidence(*rest)) for steps, *rest in chunks]
-        del projected, residual, seen, chunks
+        del residual, seen, chunks
         mended, weights, stretches, *overall = (torch.cat(each)[:, 0] for each in zip(*parts, strict=True))
         del parts
-        smooth, free = (of_each_solve(each).mean((-2, -1)) for each in overall)
+        smooth, free, softness = (of_each_solve(each).mean((-2, -1)) for each in overall)
         anchor = mended * (level * (level > LEAST_LEVEL) * (1 - free.tanh() ** 2)[:, None, None])
         edges = gradient(mended, coupling) * stretches[:, None]
-        return Trust(sinogram, lam, weights, anchor, edges, ray_weights, smooth.exp())
+        return Trust(matched(softness), lam, weights, anchor, edges, ray_weights, smooth.exp())
 
     def _judged(self, projector: Projector, steps: Tensor, evidence: Evidence) -> tuple[Tensor, ...]:
-        """The mended guess, the weights, the edge field over the gradient, and two numbers for each slice."""
+        """The mended guess, the weights, the edge field over the gradient, and three numbers for each slice."""
         images, conditions, unit = evidence.shown(projector)
         steepness = (steps / unit**2).log1p() / 2
         outputs = WIDEST * (self.unet(torch.cat([*images, steepness], 1), conditions) / WIDEST).tanh()
-        weight, smooth, along, across, free, of_sharp, of_consistent = outputs.split(1, 1)
+        weight, smooth, along, across, free, of_sharp, of_consistent, softness = outputs.split(1, 1)
         return (
             evidence.image + of_sharp * evidence.sharp + of_consistent * evidence.consistent,
             LEAST_WEIGHT + (weight + (along - 1) * steepness).exp(),
             4 * across * (-0.3 * steepness).exp() / unit,
-            *(each.mean((-2, -1), keepdim=True) for each in (smooth, free)),
+            *(each.mean((-2, -1), keepdim=True) for each in (smooth, free, softness)),
         )

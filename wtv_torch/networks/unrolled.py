@@ -24,8 +24,8 @@ Turn = Callable[[Tensor], Tensor]
 """Of (slices, rows, columns). Each is its own inverse."""
 TURNS: list[Turn] = [lambda x: x, lambda x: x.flip(-2, -1), lambda x: x.mT, lambda x: x.flip(-1)]
 """Passes that look from different sides mend what the last one tends to miss."""
-INPUTS, OUTPUTS = 10, 5
-"""Of the U-Net. The last four and the last two concern the neighbouring slices, which only a volume has."""
+INPUTS, OUTPUTS = 10, 6
+"""Of the U-Net. Four inputs and two outputs concern the neighbouring slices, which only a volume has."""
 
 
 class Way(NamedTuple):
@@ -96,28 +96,28 @@ class UnrolledNetwork(nn.Module):
             image = back.consistent(sinogram).clamp(min=0) if start is None else start
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
-        before, spectra = image, Spectra(projector, sinogram)
+        before, spectra, softness = image, Spectra(projector, sinogram), image.new_zeros(1)
         for way in _schedule(projector, full_passes, climbs=start is None):
             announce("guessing on {} x {} pixels".format(*(-(-side // way.factor) for side in geometry.image_shape)))
             projected = projector(image)
             told = spectra.beside((sinogram - projected) * (1 if ray_weights is None else ray_weights > 0))
-            residual = self.match(projector, sinogram, ray_weights, projected, told) - projected
+            residual = self.match(projector, sinogram, ray_weights, projected, told, softness) - projected
             gains = spectra.response((1.5 * self.filter(told).to(told.dtype).tanh()).exp(), back.frequencies)
             for_sharp, for_consistent = self.rays(residual, sinogram, ray_weights)
             seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent, gains), back.coverage]
             del projected, residual, for_sharp, for_consistent
-            before, image = image, self._pass(projector, way, seen, told)
+            before, (image, softness) = image, self._pass(projector, way, seen, told)
             del seen
             yield image * (level * (level > LEAST_LEVEL))
 
-    def _pass(self, projector: Projector, way: Way, seen: list[Tensor], spectra: Tensor) -> Tensor:
-        """The next image, made a few sections at a time.
+    def _pass(self, projector: Projector, way: Way, seen: list[Tensor], spectra: Tensor) -> tuple[Tensor, Tensor]:
+        """The next image, made a few sections at a time; and the `softness` for the next pass.
 
         `seen` holds the image before the last, and then the four images of `Evidence`.
         """
         factor, turn, axis = way
         seen = [each.expand_as(seen[0]).transpose(0, axis) for each in seen]
-        (count, rows, columns), parts = seen[0].shape, list[Tensor]()
+        (count, rows, columns), parts, softnesses = seen[0].shape, list[Tensor](), list[Tensor]()
 
         def shown(images: Tensor) -> Tensor:
             return _coarser(turn(images), factor)
@@ -129,15 +129,17 @@ class UnrolledNetwork(nn.Module):
                 for side in ((1, -1) if projector.depth else ())
             ]
             evidence = Evidence(*map(shown, own), spectra=told)  # type: ignore[misc]
-            image = self._improved(projector, way, shown(before), evidence, neighbours)
+            image, softness = self._improved(projector, way, shown(before), evidence, neighbours)
             if factor > 1:
                 image = interpolate(image, scale_factor=factor, mode="bilinear")[..., :rows, :columns]
             parts.append(turn(image[:, 0]))
-        return torch.cat(parts).transpose(0, axis).contiguous()
+            softnesses.append(softness)
+        softness = torch.cat(softnesses)
+        return torch.cat(parts).transpose(0, axis).contiguous(), softness.mean() if projector.depth else softness
 
     def _improved(
         self, projector: Projector, way: Way, before: Tensor, evidence: Evidence, neighbours: list[Neighbour]
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         (image, detail, sharp, *rest), conditions, unit = evidence.shown(projector, way.factor)
         conditions = pad(conditions, (0, 1), value=way.axis > 0)
         steps = [each.image - image for each in neighbours]
@@ -148,10 +150,11 @@ class UnrolledNetwork(nn.Module):
             inputs.append(_bend(evidence.sharp, above.sharp + below.sharp))
             inputs.append(_bend(evidence.consistent, above.consistent + below.consistent))
         shown = pad(torch.cat(inputs, 1), (0, 0, 0, 0, 0, INPUTS - len(inputs)))
-        free, of_sharp, of_consistent, *of_steps = self.unet(shown, conditions).split(1, 1)
+        free, of_sharp, of_consistent, *of_steps, softness = self.unet(shown, conditions).split(1, 1)
         sharp = sharp * root_mean_square(evidence.consistent)
         image = image + 2 * unit * free + of_sharp * sharp + (0.5 + of_consistent) * evidence.consistent
-        return sum((share * step for share, step in zip(of_steps, steps, strict=False)), image)
+        image = sum((share * step for share, step in zip(of_steps, steps, strict=False)), image)
+        return image, 4 * softness.mean((1, 2, 3))
 
 
 def _bend(own: Tensor, both_neighbours: Tensor) -> Tensor:
