@@ -21,4 +21,4 @@ nav:
   - index.md
   - Tasks: [tutorial.md, laboratory.md, tilt-series.md, orbits.md, python.md, training.md, examples.md, symptoms.md]
   - Reference: [scans.md, cone.md, preparation.md, conventions.md, reference.md, formats.md]
-  - Method and results: [method.md, results.md, models.md, unrolled.md, paper.md, speed.md, data.md]
+  - Method and results: [method.md, results.md, models.md, paper.md, speed.md, data.md]

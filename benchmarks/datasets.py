@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from wtv_torch import (
     FanBeamGeometry,
     Faults,
     Measurement,
-    Method,
     Projector,
     Reconstruction,
     add_noise,
@@ -30,9 +28,7 @@ from wtv_torch import (
 from wtv_torch.core.devices import choose_device
 from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.io.images import open_images
-from wtv_torch.networks.unrolled_model import AnyModel
 from wtv_torch.reconstruction.pipeline import Pipeline
-from wtv_torch.reconstruction.reconstruct import resolve_method
 
 
 def data_folder() -> Path:
@@ -158,8 +154,3 @@ def fit(*arguments: str, folder: Path) -> Path:
     if not model.exists() and main(["fit", *arguments, f"--trainer.default_root_dir={folder}", *resume]):
         raise SystemExit(f"training {folder.name} failed")
     return model
-
-
-def with_guess(method: str, model: AnyModel, guess: Tensor) -> Method:
-    """A model's method and rule, on a guess that is given: one already made, or one that is wrong on purpose."""
-    return replace(resolve_method(method, model), guess=lambda _: guess)

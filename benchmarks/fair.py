@@ -81,6 +81,15 @@ def measure(title: str, label: str) -> list[float]:
     return datasets.errors(informed(title), image_by(label, informed(title))).tolist()
 
 
+def drawn(noise: float) -> list[str]:
+    """Under the paper's protocol its own weights are far better than TV, so they are the measure."""
+    scan = datasets.scan(datasets.test_images("coule")[::4], 45, noise)
+    sharp = datasets.run(scan, "tv-wl1", **datasets.tuned(scan, "tv-wl1")).image
+    images = sharp, image_by(BEST, scan), image_by("default", scan)
+    own, *others = (float(datasets.errors(scan, image).mean()) for image in images)
+    return [f"{own:.4f}", *(f"{error:.4f} ({error / own:.2f})" for error in others)]
+
+
 def picture() -> Figure:
     scan = scan_of(datasets.test_images("mayo", 512)[16:17], 0.005, 0.0).with_error()
     assert scan.reference is not None
@@ -107,6 +116,8 @@ def main() -> None:
         ["images", "slices", "best TV's RE", *METHODS, "views for best TV to match it"],
         rows,
     )
+    rows = [[noise, *results.get(f"COULE/{noise}", drawn, noise)] for noise in (0.005, 0.01, 0.02)]
+    results.table("drawn", ["noise", "tuned `tv-wl1`", "best TV", "default"], rows)
     results.figure("chest", picture)
 
 

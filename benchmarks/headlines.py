@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from statistics import mean
 
-from benchmarks.measured_scans import BINNED, DENSER, SET_ASIDE
+from benchmarks.measured_scans import BINNED, DENSER
 from benchmarks.results import Results, parser_for, stored
 
 
@@ -61,7 +61,6 @@ def rows() -> list[tuple[str, str]]:
             f"Error on [{len(binned)} binned measured scans](docs/results.md), from about 45 views",
             spanned(binned.values()),
         ),
-        ("On the three of them that were set aside", spanned(binned[name] for name in SET_ASIDE)),
         (
             "Error in [fair simulations](docs/results.md#fair-simulations): chests; other objects; two volumes",
             "{:.2f}; {:.2f}; {:.2f} and {:.2f}".format(*simulated, *cones),

@@ -73,8 +73,6 @@ BINNED = SCANS | {
     ),
 }
 """Of `bones`, the two rows at the source's plane."""
-SET_ASIDE = "motor", "tooth", "bones"
-"""They took no part in the network's training, nor in how left-out views choose the penalty."""
 UNBINNED = {
     name: replace(IMAT if name == "imat" else SCANS[name], cells_a_pixel=1, every=every)
     for name, every in {"imat": 25, "casting": 8, "motor": 8, "dendrite": 8, "neutron": 10, "tooth": 4}.items()

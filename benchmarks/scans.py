@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.datasets import best_tv
-from benchmarks.measured_scans import BINNED, SET_ASIDE, by_hand, clamped_fbp
+from benchmarks.measured_scans import BINNED, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from lightning_modules.cli import main as wtv
 from wtv_torch import Geometry, Projector
@@ -88,7 +88,7 @@ def main() -> None:
         found = {label: results.get(f"{name}/{label}", measure, name, label) for label in ("FBP", "best TV", *FLAGS)}
         fbp, tv, *others = (each["error"] for each in found.values())
         ratios = (f"{value:.3f} ({value / tv:.2f})" for value in others)
-        rows.append([name + " *" * (name in SET_ASIDE), f"{fbp:.3f}", f"{tv:.3f}", *ratios])
+        rows.append([name, f"{fbp:.3f}", f"{tv:.3f}", *ratios])
     results.table("scans", ["scan", "FBP", "best TV", *FLAGS], rows)
     results.figure("scans", picture)
 

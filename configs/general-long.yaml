@@ -1,11 +1,10 @@
-# The third stage of `general`: wider again, on scans as jobs meet them. Give it after general.yaml.
+# The third stage of `general`: wider again, and told of the detector's blur. Give it after general.yaml.
 seed_everything: 11
 model:
   initial_model: runs/general-wide/model.safetensors
   inputs: tv+error+blur
   channels: [32, 64, 96, 128]
   passes: 3
-  climbs: true
   learning_rate: 0.0007
   reuse: 40
   pool_size: 512

@@ -25,8 +25,7 @@ class ExportModel(lightning.Callback):
     Args:
         path: The file to write; left out, model.safetensors in the trainer's default_root_dir.
         method: The method that the model runs by default: net-wl1, or that of its initial model. net-wl1 is always
-            tuned, and net-robust if it is that method; net-directional is if it is that method,
-            or if the model has several passes.
+            tuned; net-directional is if it is that method, or if the model has several passes.
         tuning_batches: How many validation batches to tune on; with 0 each method keeps its general rule.
         mirrors: Have the model average over four mirror images: a little better, and four times the network's cost.
         overwrite: Replace a model file that exists.
@@ -72,8 +71,6 @@ class ExportModel(lightning.Callback):
             calibrate_model(model, batches)
             if model.info.method == "net-directional" or model.info.passes > 1:
                 calibrate_model(model, batches, "net-directional")
-            if model.info.method == "net-robust":
-                calibrate_model(model, batches, "net-robust")
             save_model(model, path, overwrite=True)
         rank_zero_info(f"Wrote {path}")
 

@@ -16,7 +16,6 @@ from lightning_modules.pairs import training_pairs
 from lightning_modules.replay import ReplayPool, random_crop
 from lightning_modules.seeding import reseed
 from wtv_torch import (
-    METHODS,
     Geometry,
     InputError,
     Measurement,
@@ -29,7 +28,6 @@ from wtv_torch.core.errors import unknown_name
 from wtv_torch.core.validation import finite_number, whole_number
 from wtv_torch.networks import Model, ModelInfo, ResidualUNet
 from wtv_torch.networks.losses import LOSSES
-from wtv_torch.reconstruction.table import DEFAULT_METHOD
 
 RATE, FINE_TUNING_RATE = 1e-3, 1e-4
 
@@ -56,7 +54,6 @@ class TrainingModule(lightning.LightningModule):
         initial_model: A model whose weights, settings and method to start from. It may be narrower.
         passes: How often the network runs, with the data correcting its guess in between. It needs inputs "tv".
         pool_size: How many recent scans `reuse` draws from.
-        climbs: Meet large grids from coarse to fine, as a job does.
         network: Your own, in place of the U-Net: from (batch, inputs, rows, columns) to (batch, 1, rows, columns).
         geometry: The scanner, for batches that bring none.
     """
@@ -74,7 +71,6 @@ class TrainingModule(lightning.LightningModule):
         initial_model: str | None = None,
         passes: int | None = None,
         pool_size: int = 256,
-        climbs: bool = False,
         network: torch.nn.Module | None = None,
         geometry: Geometry | None = None,
     ) -> None:
@@ -98,9 +94,6 @@ class TrainingModule(lightning.LightningModule):
         if not callable(optimizer):
             self.hparams.update(optimizer=optimizer, learning_rate=self.learning_rate)
         self.crop_size = None if crop_size is None else whole_number("crop_size", crop_size)
-        if climbs and (info.passes == 1 or crop_size is None):
-            raise InputError("climbs needs a crop_size, and more than one pass")
-        self.climbs = climbs
         self.reuse = whole_number("reuse", reuse)
         self.projector = None if geometry is None else Projector(geometry).fixed()
         self.metrics = SliceMetrics()
@@ -142,12 +135,12 @@ class TrainingModule(lightning.LightningModule):
 
     def _pairs(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         for scan in self.measurements(batch):
-            yield from training_pairs(self.model, scan, climbs=self.climbs)
+            yield from training_pairs(self.model, scan)
 
     @torch.compiler.disable
     def _drawn(self, batch: Batch) -> tuple[Tensor, Any]:
         """The network's inputs with the truth as a last channel, and each one's weight in the loss."""
-        if self.reuse == 1 and not self.climbs:
+        if self.reuse == 1:
             stacks, weights = (torch.cat(each) for each in zip(*self._pairs(batch), strict=True))
             return torch.stack([random_crop(stack, self.crop_size) for stack in stacks]), weights
         # The pool fills faster at first, so that early steps do not see one protocol alone.
@@ -179,8 +172,7 @@ def _model(stated: dict[str, Any], initial_model: str | None, network: torch.nn.
     if not isinstance(initial, Model):
         raise InputError(f"{initial_model}: it is an unrolled model, which configs/unrolled.yaml trains")
     theirs = initial.info
-    method = DEFAULT_METHOD if initial_model == METHODS[DEFAULT_METHOD].default_model else theirs.method
-    model = Model(own := replace(theirs, **stated, method=method, training={}), network)
+    model = Model(own := replace(theirs, **stated, training={}), network)
     if isinstance(model.network, ResidualUNet) and isinstance(initial.network, ResidualUNet):
         fits = len(theirs.channels) == len(own.channels) and all(map(operator.le, theirs.channels, own.channels))
         if not (fits and theirs.batch_norm == own.batch_norm and own.inputs.startswith(theirs.inputs)):

@@ -53,7 +53,7 @@ class UnrolledTrainingModule(lightning.LightningModule):
         # Checkpoints load with weights_only, so these must be plain values.
         self.hparams.update(widths=list(widths), trust_widths=list(trust_widths))
         sizes: dict[str, Any] = {"channels": tuple(widths), "trust_channels": tuple(trust_widths)}
-        self.model = UnrolledModel(ModelInfo(inputs=INPUTS, loss="combined", method="net-learned", passes=4, **sizes))
+        self.model = UnrolledModel(ModelInfo(inputs=INPUTS, loss="combined", method="net-robust", passes=4, **sizes))
         if learns not in self.model.network:
             raise unknown_name("network to learn", learns, self.model.network)
         if initial_model is not None:

@@ -33,14 +33,6 @@ def test_the_default_beats_tuned_tv_on_mayo_slices_from_a_finer_grid(data):
     assert relative_error(reconstruct(projector, scan["sinogram"]).image, scan["reference"]).mean() < 0.78 * tv
 
 
-def test_the_default_takes_no_chest_with_sharp_bone_or_a_sharp_table_for_a_drawn_phantom(data):
-    stack, geometry = open_images(data / "chest", (512, 512)), FanBeamGeometry.standard()
-    scan = simulate(
-        geometry, torch.stack([torch.from_numpy(stack.one(index)) for index in (147, 165)]), 0.005, fair=True
-    )
-    assert not reconstruct(Projector(geometry), scan["sinogram"]).sharp.any()
-
-
 def test_phantom_model_carries_over_to_coule(data):
     projector, truth, sinogram = simulated(data / "coule/test", 8, 0.01)
     assert relative_error(reconstruct(projector, sinogram, model="phantom").image, truth).mean() < 0.016

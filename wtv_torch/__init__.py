@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from wtv_torch.operators.weights import edge_field, weight_map
     from wtv_torch.parameters.measurement import Measurement
     from wtv_torch.preprocessing.counts import line_integrals
-    from wtv_torch.reconstruction.pipeline import Reconstruction
     from wtv_torch.reconstruction.reconstruct import reconstruct
+    from wtv_torch.reconstruction.result import Reconstruction
     from wtv_torch.reconstruction.table import METHODS, Method
     from wtv_torch.reconstruction.tuning import Tuning, tune
     from wtv_torch.simulation.noise import add_noise, add_photon_noise

@@ -42,7 +42,7 @@ def measure_default(name: str, every: int) -> dict[str, Any]:
     result, seconds = clocked(lambda: by_default(name, every))
     assert result.image is not None
     seconds /= len(result.image)
-    found = {"error": error_of(name, result.image), "resolution": result.resolution, "views": result.geometry.views}
+    found = {"error": error_of(name, result.image), "views": result.geometry.views}
     return found | {"seconds": seconds, "warnings": result.warnings}
 
 
@@ -61,7 +61,7 @@ def picture() -> Figure:
         assert result.image is not None
         panels = {
             f"{name}: FBP of {geometry.views} views": clamped_fbp(geometry, sinogram[:, few], "hann"),
-            f"wtv, resolution {result.resolution:g}": result.image,
+            "wtv": result.image,
             "FBP of all views": reference,
         }
         side, white = geometry.image_shape[0], 1.1 * reference.quantile(0.995)

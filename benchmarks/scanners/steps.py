@@ -22,7 +22,7 @@ from wtv_torch.calibration import alignment, descent, floor, seam, search, stray
 from wtv_torch.calibration.unknowns import restored
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.preprocessing import air, cells, grid, margins, mirror, motion, photons, rings, scatter, table, zingers
-from wtv_torch.reconstruction import lower_bound, slices
+from wtv_torch.reconstruction import running, slices
 
 SEEDS = [seed for seed in range(40000, 40060) if (each := draws.clean(seed)).beam != "cone" and each.kind != "wide"][:8]
 METAL = 0.1
@@ -106,7 +106,7 @@ def flawed(**sizes: Any) -> dict[str, Any]:
 STEPS = {
     "the axis": Step(flawed(offset=2.0), unapplied("offset"), "detector_offset", (descent, search)),
     "a panel's roll": Step(flawed(roll_deg=2.0) | {"beam": "cone"}, unapplied("roll"), "tilted", ()),
-    "negative attenuation": Step({"bubble": True}, unapplied("lower_bound"), "negative", (lower_bound,)),
+    "negative attenuation": Step({"bubble": True}, unapplied("lower_bound"), "negative", (running._with_layer,)),
     "a wide object": Step({"kind": "wide"}, on_own_grid, "is solved on", (grid,)),
     "shifted views": Step(flawed(jitter=1.0), without_unknowns("creep", "jitter"), "view_shifts", (motion,)),
     "a repeated last view": Step({"repeats": True}, giving("lost_views", 0), "arc_deg", (seam,)),

@@ -1,4 +1,4 @@
-"""What each method keeps of structures that no network has seen, and what it takes over from a wrong guess."""
+"""What the default keeps of structures that no network has seen, and what it takes over from a wrong guess."""
 
 import tempfile
 from collections.abc import Callable
@@ -14,11 +14,10 @@ from benchmarks import datasets
 from benchmarks.measured_scans import SCANS, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from benchmarks.trust.structures import STRUCTURES, planted
-from wtv_torch import Faults, Measurement, Projector, Reconstruction, load_model, simulate
+from wtv_torch import Faults, Measurement, Method, Projector, simulate
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
-from wtv_torch.networks.unrolled_model import AnyModel
-from wtv_torch.parameters.choice import USUAL_STEP, USUAL_STRENGTH
+from wtv_torch.reconstruction.reconstruct import resolve_method
 from wtv_torch.solver.scales import image_level
 
 SLICES = 8
@@ -32,15 +31,9 @@ Share = list[float]
 """In percent: the mean over the slices, and its standard error."""
 
 
-def under(guess: Tensor, method: str, model: AnyModel, run: Callable[..., Reconstruction]) -> Tensor:
-    """Left-out views cannot judge a guess that is given, so `auto` takes its usual choice, which follows the guess."""
-    given = replace(datasets.with_guess(method, model, guess), chooses=False, on_sharp=None)
-    if method != "auto":
-        return run(given).image
-    ruled = run(given, max_iterations=1)
-    assert ruled.lam is not None
-    assert ruled.eta is not None
-    return run(given, lam=USUAL_STRENGTH * ruled.lam, eta=USUAL_STEP * ruled.eta).image
+def under(guess: Tensor) -> Method:
+    """The default, on a guess that is given. It may be of the middle of the grid, or of a volume's asked slices."""
+    return resolve_method("auto", lambda _: guess)
 
 
 class Trial:
@@ -71,23 +64,16 @@ class Trial:
         before, lam = datasets.best_tv_and_lam(self.plain.projector, self.plain.sinogram, self.judge, centre=3)
         return self.shares(datasets.run(self.marked, "tv", lam=lam, tolerance=3e-4).image - before)
 
-    @cache  # noqa: B019, a trial lives as long as the run
-    def guesses(self, model: AnyModel, is_default: bool) -> tuple[Tensor, Tensor]:
-        guess = model.varied_guess if is_default else model.guess
-        return guess(self.plain), guess(self.marked)
-
-    def images(self, model: AnyModel, method: str) -> dict[str, Tensor]:
-        guess, own = self.guesses(model, method == "auto")
-        cases = {
-            "plain": (self.plain, guess),
-            "own": (self.marked, own),
-            "blind": (self.marked, guess),
-            "invented": (self.plain, guess + self.added),
+    def images(self) -> dict[str, Tensor]:
+        plain, own = datasets.run(self.plain), datasets.run(self.marked)
+        assert plain.guess is not None
+        wrong = {"blind": (self.marked, plain.guess), "invented": (self.plain, plain.guess + self.added)}
+        return {"plain": plain.image, "own": own.image} | {
+            case: datasets.run(scan, under(guess)).image for case, (scan, guess) in wrong.items()
         }
-        return {case: under(given, method, model, partial(datasets.run, scan)) for case, (scan, given) in cases.items()}
 
-    def changes(self, model: AnyModel, method: str) -> dict[str, dict[str, Share]]:
-        images = self.images(model, method)
+    def changes(self) -> dict[str, dict[str, Share]]:
+        images = self.images()
         return {case: self.shares(image - images["plain"]) for case, image in images.items() if case != "plain"}
 
 
@@ -105,10 +91,10 @@ def trial(name: str) -> Trial:
     return Trial(scan, partial(datasets.errors, scan))
 
 
-def picture(model: AnyModel) -> Figure:
+def picture() -> Figure:
     scan, index = trial(next(iter(PROTOCOLS))), SLICES // 2
     assert scan.marked.reference is not None
-    images, level = scan.images(model, "auto"), float(image_level(scan.marked.reference[index]))
+    images, level = scan.images(), float(image_level(scan.marked.reference[index]))
     titles = {"own": "own guess", "blind": "the guess lacks them", "invented": "only the guess has them"}
     panels = {"truth with the structures": scan.marked.reference} | {titles[case]: images[case] for case in titles}
     tissue = float(scan.marked.reference[index][scan.shapes["large faint lesion"][index] > 0].median())
@@ -117,14 +103,14 @@ def picture(model: AnyModel) -> Figure:
 
 
 def main() -> None:
-    results, model, rows = Results("trust", parser_for(__doc__).parse_args()), load_model("general"), []
+    results, rows = Results("trust", parser_for(__doc__).parse_args()), []
     for scan in *PROTOCOLS, MEASURED:
-        own = results.get(f"test/{scan}/general/auto", lambda scan: trial(scan).changes(model, "auto"), scan)
+        own = results.get(f"test/{scan}/default", lambda scan: trial(scan).changes(), scan)
         tv = results.get(f"test/{scan}/tv", lambda scan: trial(scan).kept_by_best_tv(), scan)
         shares = tv, own["own"], own["invented"]
         rows.append([scan, *(" / ".join(str(round(each[name][0])) for each in shares) for name in STRUCTURES)])
     results.table("trust", ["scan", *STRUCTURES], rows)
-    results.figure("trust", picture, model)
+    results.figure("trust", picture)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The trust test in a volume, and at 1024 pixels, where a job climbs from coarse to fine."""
+"""The trust test in a volume, and at 1024 pixels."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from benchmarks.full_size.clock import job
 from benchmarks.results import Results, parser_for
 from benchmarks.trust.__main__ import under
 from benchmarks.trust.structures import STRUCTURES, planted
-from wtv_torch import FanBeamGeometry, Geometry, Projector, load_model, reconstruct, simulate
+from wtv_torch import FanBeamGeometry, Geometry, Projector, reconstruct, simulate
 
 THICKNESS = 6
 """Of a structure in the volume, in slices."""
@@ -50,10 +50,8 @@ def trial(geometry: Geometry, fine: Tensor, structures: dict[str, Tensor]) -> di
     assert before.image is not None
     assert after.image is not None
 
-    found = float(before.figures["error"].mean())
-
     def guided(guess: Tensor) -> Tensor:
-        return under(guess, "auto", load_model("general"), partial(reconstruct, projector, plain, error=found))
+        return reconstruct(projector, plain, under(guess), check=False).image
 
     changes = {
         "best TV": tv(plain + lines, lam=lam).image - tv(plain, lam=lam).image,

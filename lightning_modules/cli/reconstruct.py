@@ -49,8 +49,8 @@ def _print_summary(result: ScanResult) -> None:
         print(f"Kept {result.output}")
         return
     print(f"Wrote {result.output}: {count} slice{'s' * (count > 1)} of {rows} x {columns}, by {result.method}")
-    if result.detail_line:
-        print(f"resolution {result.detail_line}")
+    if result.resolution > 1:
+        print(f"solved on  pixels {result.resolution:g} times as wide")
     for name in ("lam", "eta", "iterations", "misfit") if "lam" in figures else ("misfit",):
         if name in figures and not np.isnan(figures[name]).any():
             values = figures[name][figures["contrast"] > 0] if figures["contrast"].any() else figures[name]

@@ -92,5 +92,5 @@ def test_an_unrolled_model(version):
     scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / f"model-v{version}.safetensors")
     result = reconstruct(Projector(scan.geometry), model=model, **scan.read())
     with h5py.File(STORED / f"result-v3-of-model-v{version}.h5") as stored:
-        for name in "guess", "weights", "lam":
+        for name in "guess", "image", "lam":
             assert distance(getattr(result, name), stored[name][:]) < 1e-3

@@ -12,7 +12,6 @@ from wtv_torch import InputError, Projector, ScanWarning, VectorGeometry, inspec
 from wtv_torch.io import open_scan, open_slices
 from wtv_torch.io.geometry_file import Facts
 from wtv_torch.io.sinograms import described
-from wtv_torch.parameters.measurement import CORRECTION_ITERATIONS, correction_iterations
 
 CIRCLE = {"beam": "cone", "detector_spacing": 4, "source_distance": 160, "detector_distance": 160, "arc_deg": 360}
 GRID = {"image_shape": 32, "pixel_size": 2, "slices": 24}
@@ -42,13 +41,6 @@ def test_the_two_keys_give_the_orbits_that_they_name():
     assert helix[:, 5] == pytest.approx(helix[:, 2])
     leaning = scanned(CIRCLE | GRID | {"axis_lean_deg": 30})[0].vectors[0]
     assert leaning == pytest.approx([0, -138.564, -80, 0, 138.564, 80, 4, 0, 0, 0, -2, 3.464], abs=1e-3)
-
-
-@pytest.mark.parametrize(("degrees", "expected"), [(5, False), (30, True), (-30, True)])
-def test_a_leaning_axis_misses_a_cone_of_directions_that_the_solver_is_to_fill(degrees, expected):
-    geometry = described(CIRCLE | GRID | {"axis_lean_deg": degrees}).geometry(Facts(views=30, cells=32, rows=24))
-    assert np.rad2deg(geometry.poses.lean) == pytest.approx(abs(degrees))
-    assert (correction_iterations(geometry, nested=True) > CORRECTION_ITERATIONS) == expected
 
 
 def test_a_long_helix_in_slabs_is_as_good_as_whole():

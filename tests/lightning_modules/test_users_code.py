@@ -93,15 +93,17 @@ def test_a_data_module_takes_tensors_and_yields_them(images):
     assert batch.to("meta")["sinogram"].is_meta
 
 
-def test_fine_tuning_the_defaults_model_is_one_flag_and_runs_as_the_default(wtv):
+def test_fine_tuning_a_shipped_model_is_one_flag_and_keeps_its_method(wtv):
     brief = (
         "--data.size=32 --data.steps_per_epoch=1 --data.batch_size=1 --data.validation_images=1 --trainer.max_epochs=1"
     )
     assert wtv("fit", "--model.initial_model", "general", "--export.tuning_batches=0", *brief.split())[0] == 0
     projector, sinogram = Projector(GEOMETRY), noisy()
-    tuned, default = (reconstruct(projector, sinogram, model=each) for each in ("runs/model/model.safetensors", None))
-    assert tuned.sharp is not None
-    assert 0 < distance(tuned.image, default.image) < 0.02
+    tuned, shipped = (
+        reconstruct(projector, sinogram, model=each) for each in ("runs/model/model.safetensors", "general")
+    )
+    assert tuned.eta is None
+    assert 0 < distance(tuned.image, shipped.image) < 0.02
 
 
 @pytest.mark.parametrize("name", ["general", "unrolled"])

@@ -115,13 +115,13 @@ def test_rays_of_no_weight_are_not_read_and_a_blank_slice_stays_blank():
 def test_it_beats_tv_on_slices():
     projector = Projector(FanBeamGeometry.standard(96, 20))
     scan = simulate(projector.geometry, torch.stack([random_object(192) for _ in range(4)]), 0.01, fair=True)
-    own, tv = (reconstruct(projector, scan["sinogram"], name, check=False).image for name in ("net-learned", "tv"))
+    own, tv = (reconstruct(projector, scan["sinogram"], name, check=False).image for name in ("net-robust", "tv"))
     assert distance(own, scan["reference"]) < distance(tv, scan["reference"])
 
 
 def test_a_cone_runs_through_its_own_projector():
     cone = small_cone(32, 16)
-    own, fdk = (reconstruct(Projector(cone), noisy_chords(cone), name).image for name in ("net-learned", "fbp"))
+    own, fdk = (reconstruct(Projector(cone), noisy_chords(cone), name).image for name in ("net-robust", "fbp"))
     assert distance(own, ellipsoid_volume(cone)) < 0.6 * distance(fdk, ellipsoid_volume(cone))
 
 
@@ -130,7 +130,7 @@ def test_the_data_take_back_what_only_a_guess_has():
     truth, false = disc_image(geometry, (0, 0), 40), 0.3 * disc_image(geometry, (9, -12), 5)
     sinogram = disc_sinogram(geometry, (0, 0), 40) + 0.3 * torch.randn(geometry.sinogram_shape)
     plain, marked = (
-        reconstruct(Projector(geometry), sinogram, "net-learned", lambda _, guess=guess: guess).image
+        reconstruct(Projector(geometry), sinogram, "net-robust", lambda _, guess=guess: guess).image
         for guess in (truth, truth + false)
     )
     assert abs(((marked - plain) * false).sum()) < 0.1 * false.square().sum()
@@ -138,7 +138,7 @@ def test_the_data_take_back_what_only_a_guess_has():
 
 def test_a_model_that_is_told_the_scans_error_makes_its_usual_guess_for_the_learned_problem():
     projector, _, sinogram = small_scan(1, size=48)
-    learned, plain = (reconstruct(projector, sinogram, name, "general", error=0.5) for name in ("net-learned", "net"))
+    learned, plain = (reconstruct(projector, sinogram, name, "general", error=0.5) for name in ("net-robust", "net"))
     assert distance(learned.guess, plain.image) < 1e-6
 
 
@@ -155,7 +155,7 @@ def test_a_job_and_a_trainer_give_the_calls_result_and_eta_is_refused():
     job = reconstruct_scan(sinogram, geometry=projector.geometry, model="unrolled", no_corrections=True)
     trainer = lightning.Trainer(devices=1, logger=False, enable_progress_bar=False)
     (predicted,) = trainer.predict(ReconstructionModule(projector.geometry, model="unrolled"), DataLoader(sinogram, 2))
-    assert job.method == "net-learned"
+    assert job.method == "net-robust"
     assert max(distance(job.image, expected), distance(predicted.image, expected)) < 1e-3
     with pytest.raises(InputError, match="no eta"):
         reconstruct(projector, sinogram, model="unrolled", eta=0.1)

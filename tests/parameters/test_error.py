@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from benchmarks.scanners import draws
-from tests.helpers import distance, small_scan
+from tests.helpers import distance
 from tests.scanner import GEOMETRY, PHOTONS, counted, depths, noisy, truth
-from wtv_torch import METHODS, Measurement, ParallelBeamGeometry, Projector, line_integrals, reconstruct, solve
+from wtv_torch import Measurement, ParallelBeamGeometry, Projector, line_integrals, reconstruct, solve
 from wtv_torch.operators.smoothing import blurred
-from wtv_torch.parameters.sharpness import softened
+from wtv_torch.parameters.sharpness import estimate_sharpness, softened
 
 PROJECTOR = Projector(GEOMETRY)
 
@@ -59,19 +59,11 @@ def test_every_method_gains_from_the_error_under_blurred_noise(options):
     assert distance(informed, truth()) < 0.9 * distance(white, truth())
 
 
-def test_the_default_on_drawn_phantoms_is_the_papers_method():
-    projector, _, sinogram = small_scan(2, size=64, views=24, noise=0.005)
-    result = reconstruct(projector, sinogram)
-    assert result.sharp.all()
-    assert torch.equal(result.image, reconstruct(projector, sinogram, "tv-wl1", error=0.0).image)
-    assert not reconstruct(PROJECTOR, noisy()).sharp
-
-
 def test_stated_parameters_keep_their_method_and_their_ray_weights():
     sinogram, weights = line_integrals(counted(depths()), PHOTONS)
     tight = {"ray_weights": weights, "tolerance": 2e-5, "max_iterations": 3000}
     result = reconstruct(PROJECTOR, sinogram, lam=0.05, eta=0.01, **tight)
-    assert (result.p, result.sharp) == (0.3, None)
+    assert result.p == 0.3
     assert distance(result.image, solve(PROJECTOR, sinogram, 0.05, result.weights, **tight).image) < 2e-3
 
 
@@ -89,20 +81,12 @@ def test_a_faint_object_is_not_taken_for_air():
         assert float(image[truth(discs=discs) > 0].sum()) > 0.3 * float(truth(discs=discs).sum())
 
 
-def test_data_are_softened_as_far_as_they_are_sharper_than_the_projector():
+def test_the_sharpness_is_that_by_which_data_differ_from_the_projectors():
     def found(sinogram):
-        return float(Measurement(PROJECTOR, sinogram[None]).with_error().sharpness(truth()[None]))
+        return float(estimate_sharpness(PROJECTOR(truth()[None]), sinogram[None], None, GEOMETRY.cells_a_pixel))
 
     assert 0.06 < found(exact()) <= 0.11
     assert found(PROJECTOR(truth())) == found(blurred(exact(), 1.0)) == 0
-    methods = [replace(METHODS["auto"], chooses=False, softens_data=softens) for softens in (True, False)]
-    errors = [distance(reconstruct(PROJECTOR, exact(), method).image, truth()) for method in methods]
-    assert errors[0] < 0.7 * errors[1]
-
-
-def test_the_veto_spares_a_true_guess_of_data_that_are_sharper_than_the_projector():
-    only_vetted = replace(METHODS["net-robust"], settles_guess=False)
-    assert distance(reconstruct(PROJECTOR, exact(), only_vetted, lambda _: truth()[None]).guess, truth()) < 1e-3
 
 
 def test_softening_takes_nothing_from_rays_that_are_ignored():

@@ -260,7 +260,7 @@ def test_a_volume_shares_one_estimate_of_its_error():
     sinogram = torch.stack([noisy(seed=seed) for seed in range(10)])
     sinogram = torch.nn.functional.avg_pool1d(sinogram, 3, 1, 1)
     ready = prepare(GEOMETRY, sinogram)
-    own = reconstruct(Projector(GEOMETRY), sinogram, max_iterations=1).error
+    own = reconstruct(Projector(GEOMETRY), sinogram, "tv", max_iterations=1).error
     assert float(ready.error.mean()) == pytest.approx(float(own.mean()), rel=0.3)
     assert ready.error.std() < 0.05 * ready.error.mean()
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 import pytest
 import torch
 
-from benchmarks.full_size import objects
 from tests.helpers import distance, small_scan
 from wtv_torch import (
     METHODS,
@@ -17,7 +16,6 @@ from wtv_torch import (
     add_photon_noise,
     edge_field,
     fbp,
-    line_integrals,
     reconstruct,
     relative_error,
     solve,
@@ -25,7 +23,7 @@ from wtv_torch import (
     weight_map,
 )
 from wtv_torch.operators.smoothing import smoothed
-from wtv_torch.parameters.smooth_error import allowed_smooth_error
+from wtv_torch.parameters.smooth_error import estimate_smoothness
 
 
 @pytest.fixture(scope="module")
@@ -159,18 +157,7 @@ def test_bad_arguments_are_named(scan, arguments, cause):
         reconstruct(scan[0], scan[2], **arguments)
 
 
-@pytest.mark.parametrize("method", ["net-anchored", "net-directional"])
-def test_the_data_veto_what_a_guess_invents_and_keep_the_rest(scan, method):
-    projector, truth, sinogram = scan
-    invented = torch.zeros(64, 64)
-    invented[3:9, 3:9] = 0.3
-    honest, misled = (reconstruct(projector, sinogram, method, lambda y, g=g: g) for g in (truth, truth + invented))
-    assert torch.equal(honest.guess, truth)
-    assert (misled.image - honest.image)[:, 3:9, 3:9].mean().abs() < 0.01
-    assert distance(misled.guess[:, 32:, 32:], truth[:, 32:, 32:]) < 0.01
-
-
-def test_settling_wears_down_a_false_spot_that_is_too_faint_for_the_veto(scan):
+def test_the_default_takes_over_little_of_a_faint_false_spot(scan):
     projector, line = scan[0], torch.arange(64.0) - 31.5
     radius = torch.hypot(line, line[:, None])
     truth = (radius < 28) * (1 + 0.3 * smoothed(torch.randn(4, 64, 64), 2.0))
@@ -180,7 +167,7 @@ def test_settling_wears_down_a_false_spot_that_is_too_faint_for_the_veto(scan):
         honest, misled = (reconstruct(projector, sinogram, method, lambda _, g=g: g) for g in (truth, truth + spot))
         return ((misled.image - honest.image) * spot).sum() / (len(truth) * spot.square().sum())
 
-    assert invented("net-robust").abs() < 0.7 * invented(replace(METHODS["net-robust"], settles_guess=False))
+    assert invented("auto").abs() < 0.1 < invented("net-anchored")
 
 
 def test_the_oracle_reaches_the_result_through_its_weights_alone(scan):
@@ -206,27 +193,10 @@ def test_false_structure_that_the_data_cannot_see_lights_up_the_reliance(scan):
     assert reconstruct(projector, sinogram, "tv-contours").reliance is None
 
 
-def test_edges_that_are_finer_than_the_pixels_are_no_smooth_error():
-    geometry = objects.scanner(256, 45)
-    counts = objects.counted(objects.chords(objects.ellipses(1), geometry)[None], 10_000)[0]
-    scan = Measurement(Projector(geometry), *line_integrals(counts, 10_000)).with_error()
-    assert scan.whiteness < 0.85
-    assert allowed_smooth_error(scan.smoothness, scan.whiteness) < 0.021
-
-
 def test_a_smooth_error_is_found_and_kept_out_of_the_image(scan):
     projector, truth, sinogram = scan
-    drift = 0.12 * sinogram.mean() * torch.randn(3, 20, 1)
-    assert not Measurement(projector, sinogram).with_error().smooth_error.any()
-    assert Measurement(projector, sinogram + drift).with_error().smooth_error.min() > 0.3
-    plain, robust = (
-        reconstruct(
-            projector,
-            sinogram + drift,
-            replace(METHODS["net-robust"], knows_smooth_error=knows),
-            "phantom",
-            check=False,
-        )
-        for knows in (False, True)
-    )
+    drifting = sinogram + 0.12 * sinogram.mean() * torch.randn(3, 20, 1)
+    clean, found = (estimate_smoothness(Measurement(projector, each).with_error()) for each in (sinogram, drifting))
+    assert clean.max() <= 1 < 1.9 < found.min()
+    plain, robust = (reconstruct(projector, drifting, name, "phantom", check=False) for name in ("net-wl1", "auto"))
     assert mean_error(robust, truth) < 0.95 * mean_error(plain, truth)

@@ -1,11 +1,10 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 
 from tests.helpers import ELLIPSOIDS, distance, ellipsoid_chords, ellipsoid_volume, noisy_chords, small_cone
 from wtv_torch import METHODS, Projector, VectorGeometry, fbp, prepare, reconstruct
+from wtv_torch.networks import unrolled
 
 CONE = small_cone(32, 16)
 TALL = [((2, -1, 0), (17, 13, 1e6), 1.0), *ELLIPSOIDS[1:]]
@@ -46,11 +45,14 @@ def test_the_rows_phases_are_where_their_rays_cross_the_axis():
     assert VectorGeometry.of(cone).axis_phases == pytest.approx(expected.repeat(5, 1))
 
 
-def test_upright_sections_give_a_better_guess_than_slices_alone():
-    projector, projections, truth = Projector(CONE), noisy_chords(CONE), ellipsoid_volume(CONE)
-    methods = METHODS["auto"], replace(METHODS["auto"], varies_passes=False)
-    varied, plain = (distance(reconstruct(projector, projections, each, check=False).guess, truth) for each in methods)
-    assert varied < 0.97 * plain
+def test_upright_sections_give_a_better_guess_than_slices_alone(monkeypatch):
+    def error():
+        return distance(reconstruct(Projector(CONE), projections, "net", "unrolled").image, ellipsoid_volume(CONE))
+
+    projections, way = noisy_chords(CONE), unrolled.Way
+    varied = error()
+    monkeypatch.setattr(unrolled, "Way", lambda factor, turn, axis: way(factor, turn, 0))
+    assert varied < 0.97 * error()
 
 
 def test_slices_that_the_beam_never_meets_are_zero():

@@ -10,7 +10,6 @@ from wtv_torch.core.listening import warn_of
 from wtv_torch.core.validation import holds, is_checked
 from wtv_torch.geometry.base import Geometry
 from wtv_torch.geometry.rays import axis_distances, fan_angles
-from wtv_torch.geometry.vectors import VectorGeometry
 
 TURN = 2 * np.pi
 SAME_ANGLE = 1e-5
@@ -103,11 +102,6 @@ def missing_directions(geometry: Geometry) -> float:
 def has_wedge(geometry: Geometry) -> bool:
     """Whether so many directions are missing that the image is free to change its shape along them."""
     return missing_directions(geometry) > LEAST_WEDGE
-
-
-def leans(geometry: Geometry) -> bool:
-    """Whether a cone of directions is missing, as in laminography, that reaches as far from the axis."""
-    return isinstance(geometry, VectorGeometry) and geometry.poses.lean > LEAST_WEDGE
 
 
 def warn_of_missing_data(geometry: Geometry, sinogram: Tensor, contrast: float = 0.0) -> None:

@@ -56,11 +56,6 @@ class Poses:
         return _unit(self.source if self.is_parallel else self.middle - self.source)
 
     @cached_property
-    def lean(self) -> float:
-        """The angle by which the panel faces up or down. Unlike its rays', it is the same for all its rows."""
-        return float(np.arcsin(np.median(np.abs(_unit(np.cross(self.cell, self.row))[:, 2])).clip(max=1)))
-
-    @cached_property
     def focus(self) -> np.ndarray:
         """Where that ray comes nearest to the axis; if it runs along the axis, to the origin."""
         weighed = self.ahead * [1, 1, 1e-9]

@@ -1,7 +1,5 @@
 """What a finished job has to say of its result."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
@@ -11,18 +9,6 @@ from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import VectorGeometry
 from wtv_torch.jobs.job import Job
 from wtv_torch.operators.fbp import warn_if_approximate
-from wtv_torch.reconstruction.table import METHODS, Method
-
-
-def method_that_ran(method: Method, notes: dict[str, Any], summary: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Its name, and its p."""
-    name = notes["method"]
-    if method.on_sharp:
-        sharp, plain = (np.asarray(summary.get(kind, False), bool) for kind in ("sharp", "plain"))
-        kinds = {"net-robust": ~(sharp | plain), "tv": plain, "tv-wl1": sharp}
-        names = [name for name, slices in kinds.items() if slices.any()]
-        name, method = " and ".join(names), METHODS[names[0]] if len(names) == 1 else METHODS["tv"]
-    return {"method": name} | ({"p": method.p} if method.uses_eta and "p" not in notes else {})
 
 
 def unexplained_shares(summary: dict[str, np.ndarray]) -> np.ndarray:

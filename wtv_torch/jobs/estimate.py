@@ -13,8 +13,8 @@ from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.measurement import correction_iterations
-from wtv_torch.reconstruction.climb import PASSES, rungs_below
+from wtv_torch.parameters.measurement import CORRECTION_ITERATIONS, PILOT_ITERATIONS
+from wtv_torch.reconstruction.table import Method
 
 TRIAL_SIDE, TRIAL_VIEWS, TRIAL_SLICES = 256, 24, 32
 TRIAL_ROWS, TRIAL_VIEWS_OF_A_VOLUME = 160, 6
@@ -22,6 +22,7 @@ TRIAL_ROWS, TRIAL_VIEWS_OF_A_VOLUME = 160, 6
 DISK_BYTES_A_SECOND = 2e8
 PAIRS_TO_START = 14
 """Projections and adjoints outside a grid's iterations: the operator's norm, FBP and the misfit."""
+PAIRS_A_PASS = 2
 PASSES_A_PIXEL, PASSES_AN_ITERATION = 250, 7
 """Over an array of the image's size: once for a grid, and in each of its iterations."""
 
@@ -72,36 +73,37 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
         blank = spare.new_ones(*((1, 128, 128) if spare.is_cpu else (8, TRIAL_SIDE, TRIAL_SIDE)))
         a_guess = _timed(partial(recipe.model.rehearse, blank), device) / blank.numel()
 
-    seconds, below = preparing * rows * level.rows, rungs_below(level.projector.for_geometry(top)) * recipe.climbs
-    for step in range(below + 1):
-        geometry = Level(Projector(top), 2**step).geometry
-        share = (course.hull_share if step < below else 1) / (2**step if level.projector.depth else 1)
-        pixels = share * slices * math.prod(geometry.image_shape)
-        finer = 36 + correction_iterations(geometry, nested=True), PASSES
-        iterations, guesses = _steps(recipe, geometry) if step == below else finer
-        pairs = iterations + PAIRS_TO_START if recipe.method.solves else 1.5
-        samples = pixels * geometry.views_a_point * geometry.cells_a_pixel
-        passes = PASSES_A_PIXEL * recipe.method.solves + PASSES_AN_ITERATION * iterations
-        seconds += pairs * samples * a_sample + pixels * (passes * a_pass + guesses * a_guess)
-    if recipe.needs_error and getattr(solver, "error", 0) is None:
+    pixels, method = slices * math.prod(top.image_shape), solver.method
+    iterations, guesses = _steps(method, recipe, top)
+    cells = top.cells_a_pixel / (max(int(top.cells_a_pixel + 0.05), 1) if method.trust and not level.fine.depth else 1)
+    pairs = iterations + PAIRS_TO_START if method.solves else 1.5
+    passes = PASSES_A_PIXEL * method.solves + PASSES_AN_ITERATION * iterations
+    seconds = preparing * rows * level.rows
+    seconds += pixels * (pairs * top.views_a_point * cells * a_sample + passes * a_pass + guesses * a_guess)
+    if method.needs_error(has_lam="lam" in recipe.notes) and getattr(solver, "error", 0) is None:
         small = Level(Projector(top), 2 ** halvings(solver.grid)).geometry
         seconds += 150 * slices * math.prod(small.image_shape) * small.views * a_sample
     enlarging = 40 * a_pass * (level.factor > 1) * math.prod(plan.geometry.image_shape)
     return seconds + enlarging * sum(map(len, parts))
 
 
-def _steps(recipe: Recipe, geometry: Geometry) -> tuple[float, int]:
-    """The iterations, and the network's passes, of a whole method on one grid."""
-    method, sparseness = recipe.method, max(geometry.image_shape) / geometry.views
+def _steps(method: Method, recipe: Recipe, geometry: Geometry) -> tuple[float, float]:
+    """The iterations, and the network's passes."""
+    most, sparseness = (
+        recipe.notes.get("max_iterations", method.max_iterations),
+        max(geometry.image_shape) / geometry.views,
+    )
     if method.iterates:
-        return recipe.notes.get("max_iterations", method.max_iterations), 0
+        return most, 0
     guesses = recipe.model.info.passes if recipe.model and method.is_guided else 0
-    final = min(25 + 5 * sparseness, recipe.notes.get("max_iterations", math.inf)) * (method.penalty is not None)
-    if recipe.notes.get("tolerance") == 0:
-        final = recipe.notes.get("max_iterations", method.max_iterations)
-    effort = min(max(sparseness / 4, 1), 6)
-    corrections = correction_iterations(geometry, nested=method.varies_passes) * effort * max(guesses - 1, 0)
-    return (30 + corrections + 10 * method.settles_guess + final) * method.solves, guesses
+    usual = 10 + 2 * sparseness if method.trust else 25 + 5 * sparseness
+    final = (most if recipe.notes.get("tolerance") == 0 else min(usual, most)) * (method.penalty is not None)
+    if method.is_blind:
+        # The coarse passes and the trust network take about as much as one more pass.
+        pilot = PILOT_ITERATIONS * (method.maps_reliance or isinstance(geometry, Panel))
+        return pilot + PAIRS_A_PASS * (guesses + 3) + final, guesses + 1
+    corrections = CORRECTION_ITERATIONS * min(max(sparseness / 4, 1), 6) * max(guesses - 1, 0)
+    return (PILOT_ITERATIONS + corrections + final) * method.solves, guesses
 
 
 def _seconds_a_sample(projector: Projector, at_once: int, device: torch.device) -> float:

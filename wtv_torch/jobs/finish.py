@@ -12,11 +12,10 @@ from wtv_torch.io.names import files_of, is_for_each_slice
 from wtv_torch.io.voxel import Voxel
 from wtv_torch.io.writers.images import Images, Region
 from wtv_torch.io.writers.table import writer_for
-from wtv_torch.jobs.conclusions import check, method_that_ran
+from wtv_torch.jobs.conclusions import check
 from wtv_torch.jobs.config import config_text, used_settings
 from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.parts import PartsInMemory
-from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.report import report_page
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
@@ -24,16 +23,15 @@ from wtv_torch.jobs.step import CORRECTIONS, PER_SLICE
 from wtv_torch.preprocessing.table import describe
 
 
-def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel, recipe: Recipe) -> ScanResult:
+def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel) -> ScanResult:
     console, count, settings, outputs = request.console, len(job.numbers), request.settings, request.outputs
     console.stage("Checking the result")
     summary = job.summary()
     amounts = {name.removeprefix(CORRECTIONS): values for name, values in summary.items()}
     console.tell(corrections := describe(amounts, result.slices))
     check(job, summary, request.device)
-    notes = job.notes | method_that_ran(recipe.method, job.notes, summary)
-    result = replace(result, findings=result.findings + corrections, method=notes["method"], figures=summary)
-    notes |= {"resolution": result.resolution} | ({} if result.detail is None else {"detail": result.detail})
+    result = replace(result, findings=result.findings + corrections, figures=summary)
+    notes = job.notes | {"resolution": result.resolution}
     notes |= {"detector_roll_deg": result.detector_roll_deg} if result.detector_roll_deg else {}
     if region := result.region:
         notes["region"] = ",".join(f"{each.start}:{each.stop}" for each in region)

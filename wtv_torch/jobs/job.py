@@ -21,7 +21,7 @@ from wtv_torch.jobs.parts import DIGEST, Parts, PartsInMemory
 from wtv_torch.jobs.step import Arrays, Step, joined
 from wtv_torch.jobs.survey import Course
 from wtv_torch.operators.fbp import filtered_backprojection
-from wtv_torch.reconstruction.pipeline import IMAGES
+from wtv_torch.reconstruction.result import IMAGES
 from wtv_torch.reconstruction.table import METHODS
 from wtv_torch.reconstruction.volumes import Volume
 

@@ -10,7 +10,7 @@ from wtv_torch.jobs.settings import Settings
 from wtv_torch.networks import load_model
 from wtv_torch.networks.unrolled_model import AnyModel
 from wtv_torch.reconstruction.reconstruct import method_name, resolve_method, shipped
-from wtv_torch.reconstruction.table import DEFAULT_METHOD, METHODS, Method
+from wtv_torch.reconstruction.table import DEFAULT_MODEL, METHODS, Method
 
 
 @dataclass(frozen=True)
@@ -27,24 +27,15 @@ class Recipe:
         if given is None and settings.network is not None:
             raise InputError("--network needs the --model that holds its weights")
         name = method_name(settings.method, model, stated=bool(stated.keys() & {"lam", "eta", "p"}))
-        if model is None and name in METHODS and (given := METHODS[name].default_model):
-            model = shipped(given)
+        if model is None and name in METHODS and METHODS[name].trust:
+            model = shipped(given := DEFAULT_MODEL)
         notes: dict[str, Any] = {"method": name} | stated
         notes |= {} if settings.lower_bound is None else {"lower_bound": settings.lower_bound}
         notes |= {} if settings.strength == 1 else {"strength": settings.strength}
         if model is not None:
             notes |= {"model": "given" if given is model else Path(str(given)).name, "model_digest": _digest(model)}
-        return cls(resolve_method(name, model).with_strength(settings.strength, has_lam="lam" in stated), model, notes)
-
-    @property
-    def climbs(self) -> bool:
-        """Whether the job is free to choose its problem. A named method or a given parameter states one."""
-        is_stated = self.notes.keys() & {"lam", "eta", "p"}
-        return self.notes["method"] == DEFAULT_METHOD and not is_stated
-
-    @property
-    def needs_error(self) -> bool:
-        return self.method.needs_error(has_lam="lam" in self.notes)
+        method = resolve_method(name, model).with_strength(settings.strength, has_lam="lam" in stated)
+        return cls(method, model, ({"p": method.p} if method.uses_eta else {}) | notes)
 
 
 def _digest(model: AnyModel) -> str:

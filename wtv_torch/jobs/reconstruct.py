@@ -40,11 +40,12 @@ from wtv_torch.jobs.scanner import (
 from wtv_torch.jobs.series import run_series, times_of
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.jobs.step import Step
-from wtv_torch.jobs.survey import Course, Surveyor
+from wtv_torch.jobs.survey import Course, level_factor, survey_scan
 from wtv_torch.jobs.team import Team
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.operators.projector import hardware
-from wtv_torch.reconstruction.pipeline import IMAGES
+from wtv_torch.reconstruction.result import IMAGES
+from wtv_torch.reconstruction.table import Method
 
 LONG_SECONDS = 3600
 ON_ITS_SIDE = "the rotation axis lies along the rows of the projections"
@@ -142,18 +143,18 @@ def _run(request: Request, recipe: Recipe, whole: Scan, *remarks: str) -> ScanRe
         job.parts.remove_if_empty()
         raise
     voxel = Voxel(result.geometry.pixel_size, scan.slice_step * numbers.step, scan.unit)
-    return finish(request, job, result, voxel, recipe) if finishes else None
+    return finish(request, job, result, voxel) if finishes else None
 
 
 def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers: range) -> tuple[Job, ScanResult]:
     """`scan` is `whole` as the settings reduce it, and `numbers` are its slices that are wanted."""
     settings, console, device, team = request.settings, request.console, request.device, request.team
     is_volume = isinstance(scan.geometry, Panel) or settings.couple_slices
-    surveyor, is_oracle = Surveyor(scan, settings, recipe, device), recipe.notes["method"] == "gt-wl1"
-    if is_oracle and (scan.reference is None or surveyor.factor > 1):
+    factor, is_oracle = level_factor(scan, settings), recipe.notes["method"] == "gt-wl1"
+    if is_oracle and (scan.reference is None or factor > 1):
         raise InputError(f"{scan.path}: gt-wl1 needs true images on the grid that is solved; use another --method")
     # What cannot fit is refused before anything is spent on it.
-    fitting_batch_size(scan.geometry, device, arrays=6 if surveyor.may_be_coarse else 40)
+    fitting_batch_size(scan.geometry, device, arrays=6 if factor > 1 else 40)
     if not settings.dry_run:
         check_room(request.output, len(numbers) * math.prod(scan.geometry.image_shape))
     check_beam(scan)
@@ -164,7 +165,9 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     if line := too_tall_for_a_fan(whole, numbers):
         warn_of(line)
     warn_of_misplaced_views(whole, settings)
-    course = _course(surveyor)
+    keeps_everything = any(writer_for(output).keeps_everything for output in request.outputs)
+    images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]
+    course = _course(request, scan, replace(recipe.method, maps_reliance="reliance" in images))
     console.tell(course.plan.findings)
 
     notes = dict(recipe.notes)
@@ -176,14 +179,12 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
         notes["views"] = "{0.start}:{0.stop}:{0.step}".format(range(whole.geometry.views)[settings.views])
     if settings.couple_slices and not isinstance(scan.geometry, Panel):
         notes["couple_slices"] = True
-    keeps_everything = any(writer_for(output).keeps_everything for output in request.outputs)
-    images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]
     budget = Budget(course.level, course.solver, numbers, len(images), recipe.model, device, request.output is None)
     size = settings.batch_size or budget.part_size(free_memory(device), team.devices, team.size)
     step = Step(course, images, scan.reference if is_oracle else None, size)
     job = Job(step, numbers, notes, request.output, size, console)
 
-    geometry, factor = course.plan.geometry, course.level.factor
+    geometry = course.plan.geometry
     found = Found.of(whole, settings, course.plan)
     result = ScanResult(
         geometry,
@@ -192,7 +193,6 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
         console.warnings,
         notes["method"],
         factor,
-        factor * geometry.pixel_size if course.is_chosen else None,
         scan.unit,
         None if console.is_brief else _estimate(request, recipe, job, budget, whole.decoded_bytes),
         hardware(course.level.projector, device) + f", {team.size} processes" * (team.size > 1),
@@ -207,9 +207,9 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     return job, result
 
 
-def _course(surveyor: Surveyor) -> Course:
+def _course(request: Request, scan: Scan, method: Method) -> Course:
     try:
-        return surveyor.course()
+        return survey_scan(scan, request.settings, method, request.device)
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
@@ -226,8 +226,6 @@ def _estimate(request: Request, recipe: Recipe, job: Job, budget: Budget, decode
 
 
 def _announce(console: Console, result: ScanResult) -> None:
-    if result.detail_line:
-        console.say(f"Resolution: {result.detail_line}")
     if result.estimate:
         console.say(str(result.estimate))
     if result.estimate and result.estimate.seconds > LONG_SECONDS:

@@ -60,7 +60,6 @@ def report_page(
         if name in summary
     }
     settings["converged"] = f"{summary['converged'].sum()} of {len(numbers)}"
-    settings |= {"resolution": result.detail_line} if result.detail_line else {}
     settings |= inputs | _stated(given)
     lines = {"Warnings": result.warnings, "Findings": result.findings}
     by_slice = dict(zip(numbers, misfits.tolist(), strict=True))

@@ -25,8 +25,7 @@ class ScanResult:
         findings: One line for each thing that was found or corrected.
         warnings: One line for each thing that is wrong. Each was also a `ScanWarning`.
         method: The one that ran.
-        resolution: The width of the finest pixels that were solved, in those of the output.
-        detail: That width in the scan's `unit`, if it is the finest that the data support; None if they were not asked.
+        resolution: The width of the pixels that were solved, in those of the output.
         unit: That of all lengths, if it is known.
         figures: One value a slice of each that the method has: "lam", "eta", "iterations", "converged", "misfit" and
             "error"; and "contrast", "noise" (over the size of the data), and
@@ -47,7 +46,6 @@ class ScanResult:
     warnings: list[str]
     method: str
     resolution: float
-    detail: float | None
     unit: str | None
     estimate: Estimate | None
     hardware: str
@@ -76,14 +74,3 @@ class ScanResult:
     @property
     def image_shape(self) -> tuple[int, int]:
         return (len(self.region[0]), len(self.region[1])) if self.region else self.geometry.image_shape
-
-    @property
-    def detail_line(self) -> str | None:
-        """The resolution in words, if there was any choice."""
-        if self.detail is None and self.resolution == 1:
-            return None
-        if self.resolution == 1:
-            return "full: the data support the output's own pixels"
-        width = f" ({self.resolution * self.geometry.pixel_size:.3g} {self.unit})" if self.unit else ""
-        why = "as asked" if self.detail is None else "since the data support none finer"
-        return f"pixels {self.resolution:g} times as wide as the output's{width}, {why}"

@@ -49,15 +49,15 @@ class Settings:
         views: Only these views, likewise, as one scan.
         region: Write only these rows and columns of each image.
         method: One of auto, fbp, tv, tv-contours, fbp-wl1, tv-wl1, gt-wl1, net, net-wl1, net-directional, net-robust,
-            net-anchored, net-learned, irl1-a, irl1-b, sirt or cgls. Left out, it is the model's own, or else auto.
-        model: One of general or unrolled (for any object), chest, phantom, or a file made by `wtv fit`.
+            net-anchored, irl1-a, irl1-b, sirt or cgls. Left out, it is the model's own, or else auto,
+            which is net-robust.
+        model: One of unrolled (the default), general, chest, phantom, or a file made by `wtv fit`.
         network: For a model of your own network, its class path. A file imports nothing by itself.
         strength: Over 1 is smoother, and under 1 sharper.
-        lam: The strength of the penalty. Left out, it comes from the data; given, auto runs tv-wl1.
+        lam: The strength of the penalty. Left out, it comes from the data; given alone, the method is tv-wl1.
         eta: The step in attenuation that counts as an edge, likewise.
         p: From 0 to 1: the smaller, the less an edge costs. It is 0.3 for most methods.
-        resolution: Solve on pixels X times as wide as the output's; full is 1. With auto the data decide for the
-            default method, and any other is solved in full.
+        resolution: Solve on pixels X times as wide as the output's; auto and full are 1.
         lower_bound: The least value of a pixel. Left out it is 0, unless the data clearly show negative attenuation.
         couple_slices: Solve a fan or parallel stack as one volume, as a cone beam is.
         max_iterations: Where a solve stops at the latest: 1000; 150 for irl1-a and irl1-b, 200 for sirt, 20 for cgls.

@@ -15,10 +15,10 @@ from wtv_torch.io.stack import Stack
 from wtv_torch.jobs.survey import Course, on_level
 from wtv_torch.networks.rays import root_mean_square
 from wtv_torch.preprocessing.signal import holds_object
-from wtv_torch.reconstruction.pipeline import IMAGES
+from wtv_torch.reconstruction.result import IMAGES
 from wtv_torch.solver.scales import estimate_noise
 
-PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error", "sharp", "plain"]
+PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error"]
 CORRECTIONS = "corrections/"
 
 Arrays = dict[str, np.ndarray]

@@ -50,20 +50,11 @@ class DetectorFilter:
         return np.concatenate([centre, np.where(np.abs(tails) > 1e-12, tails, 0)])
 
     def __call__(self, sinogram: Tensor) -> Tensor:
-        return _filtered(sinogram, self._response(sinogram)) if any(self.shares) else sinogram
-
-    def discounted(self, sinogram: Tensor, smooth_error: Tensor) -> Tensor:
-        """C^-1 of each slice, with C as in `Problem`; exact but near the detector's ends."""
-        response, share = self._response(sinogram), smooth_error[:, None, None]
-        return _filtered(sinogram, response / (response + share * (1 - response)))
-
-    def _response(self, like: Tensor) -> Tensor:
-        return _response(self, like.shape[-1], like.dtype, like.device)
-
-
-def _filtered(sinogram: Tensor, response: Tensor) -> Tensor:
-    cells = sinogram.shape[-1]
-    return torch.fft.irfft(torch.fft.rfft(sinogram, 2 * cells) * response, 2 * cells)[..., :cells]
+        if not any(self.shares):
+            return sinogram
+        cells = sinogram.shape[-1]
+        response = _response(self, cells, sinogram.dtype, sinogram.device)
+        return torch.fft.irfft(torch.fft.rfft(sinogram, 2 * cells) * response, 2 * cells)[..., :cells]
 
 
 @lru_cache(maxsize=16)

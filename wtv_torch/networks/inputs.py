@@ -21,14 +21,11 @@ def _tv_input(measurement: Measurement) -> list[Tensor]:
     return [measurement.pilot, DETAIL_GAIN * measurement.leftover(measurement.pilot)]
 
 
-def later_input(measurement: Measurement, guess: Tensor, *, knows_views: bool, nested: bool = False) -> list[Tensor]:
+def later_input(measurement: Measurement, guess: Tensor, *, knows_views: bool) -> list[Tensor]:
     """The last guess as the data correct it, what that leaves unexplained, and the two images that came before."""
     # Sparser views converge more slowly. Networks that are not told of them were trained on one effort.
     effort = min(max(_columns_a_view(measurement) / 4, 1), 6) if knows_views else 1
-    if coarse := measurement.coarse:
-        # A coarser level has done the slow part.
-        effort = min(max(_columns_a_view(measurement) / 4, 0.5), 1) if coarse.passes > 1 else 0.5
-    image = measurement.corrected(guess, effort, nested=nested)
+    image = measurement.corrected(guess, effort)
     details = measurement.leftover(image), guess - image, measurement.pilot - image
     return [image, *(DETAIL_GAIN * detail for detail in details)]
 
@@ -38,14 +35,11 @@ def _columns_a_view(measurement: Measurement) -> float:
     return max(geometry.image_shape) / geometry.views_a_point
 
 
-def conditions(measurement: Measurement, count: int, pilot: Tensor | None = None) -> list[Tensor]:
-    """The scan's error, the sparseness of its views and its blur, as even images that scale with the object.
-
-    `pilot` is the measurement's, if that is cut or turned.
-    """
+def conditions(measurement: Measurement, count: int) -> list[Tensor]:
+    """The scan's error, the sparseness of its views and its blur, as even images that scale with the object."""
     if not count:
         return []
-    pilot = measurement.pilot if pilot is None else pilot
+    pilot = measurement.pilot
     noise, level = measurement.scales.noise[:, None, None], image_level(pilot)
     if measurement.coupling is not None:
         # The network sees each slice at its own level, so one that holds little has more noise than the volume.

@@ -1,8 +1,8 @@
 """A network, with all that is needed to use it."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +15,6 @@ from wtv_torch.networks.calling import on_sinogram
 from wtv_torch.networks.inputs import INPUTS, LATER_INPUTS, conditions, later_input
 from wtv_torch.networks.own import OwnNetwork, class_path_of
 from wtv_torch.networks.placement import PlacedWeights
-from wtv_torch.networks.sections import Infer, in_sections, last_axes
 from wtv_torch.networks.unet import ResidualUNet
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
@@ -78,14 +77,11 @@ class Model(nn.Module):
             )
 
     def inputs(self, measurement: Measurement) -> Tensor:
-        """What the network sees in its last pass. A coarser level's image stands in for the earlier ones."""
-        return self._last_inputs(measurement, [self.from_inputs])
+        """What the network sees in its last pass."""
+        return deque(self.inputs_by_pass(measurement), maxlen=1)[0]
 
     def inputs_by_pass(self, measurement: Measurement) -> Iterator[Tensor]:
         """What the network sees in each pass. No gradient flows from one pass to the next."""
-        if measurement.coarse:
-            yield self.inputs(measurement)
-            return
         yield (inputs := self._pass_inputs(measurement))
         for _ in range(self.info.passes - 1):
             yield (inputs := self._pass_inputs(measurement, self.from_inputs(inputs)))
@@ -114,20 +110,6 @@ class Model(nn.Module):
         """`forward` for inference: in eval mode, on the measurement's device and in its dtype, wherever this is."""
         return self._infer(self.inputs(measurement), self._mirrors)
 
-    @torch.no_grad()
-    def varied_guess(self, measurement: Measurement) -> Tensor:
-        """`guess`, with passes that look from different sides, so that each mends what the last one tends to miss.
-
-        The last pass over a volume runs on upright sections, and so sees the neighbouring slices.
-        """
-        ways: list[Infer] = [self.from_inputs, self._turned_over]
-        last: Infer = partial(self._infer, flips=self._mirrors)
-        if measurement.projector.depth and not measurement.sinogram.is_meta:
-            told = INPUTS[self.info.inputs][2]
-            ways = [partial(in_sections, way, measurement, told, [0]) for way in ways]
-            last = partial(in_sections, last, measurement, told, last_axes(measurement, self.info.passes))
-        return last(self._last_inputs(measurement, ways, nested=True))
-
     def rehearse(self, images: Tensor) -> None:
         """As much work as one pass over these images, to be timed."""
         self._infer(images[:, None].expand(-1, self.network.inputs, -1, -1), self._mirrors)
@@ -137,23 +119,9 @@ class Model(nn.Module):
         pixels = min(image_shape[0], self._band(image_shape[1]) + 2 * self.network.reach) * image_shape[1]
         return self._bytes_a_pixel * pixels * self._slices_at_once(pixels, device)
 
-    def _last_inputs(self, measurement: Measurement, ways: list[Infer], *, nested: bool = False) -> Tensor:
-        passes, guess = self.info.passes, None
-        if measurement.coarse and passes > 1:
-            passes, guess = measurement.coarse.passes, measurement.coarse.image
-        for left in range(passes - 1, 0, -1):
-            guess = ways[left % len(ways)](self._pass_inputs(measurement, guess, nested=nested))
-        return self._pass_inputs(measurement, guess, nested=nested)
-
-    def _turned_over(self, inputs: Tensor) -> Tensor:
-        return self._infer(inputs, [[-2, -1]])
-
-    def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None, *, nested: bool = False) -> Tensor:
+    def _pass_inputs(self, measurement: Measurement, guess: Tensor | None = None) -> Tensor:
         _, first_images, told = INPUTS[self.info.inputs]
-        if guess is None:
-            images = first_images(measurement)
-        else:
-            images = later_input(measurement, guess, knows_views=told > 0, nested=nested)
+        images = first_images(measurement) if guess is None else later_input(measurement, guess, knows_views=told > 0)
         blanks = [images[0].new_zeros(()).expand_as(images[0])] * (self._images - len(images))
         return torch.stack(images + blanks + conditions(measurement, told), dim=1)
 

@@ -48,8 +48,6 @@ class UnrolledModel(nn.Module):
         scan = measurement.on_wider_cells()
         return self._run("guess", scan, self._passes(scan), first_image(scan)).clamp_(min=0)
 
-    varied_guess = guess
-
     def trust(self, measurement: Measurement, guess: Tensor) -> Trust:
         return self._run("trust", measurement, guess)
 

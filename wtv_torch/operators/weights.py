@@ -20,8 +20,6 @@ from wtv_torch.operators.gradient import differences, dot, gradient, squared_gra
 from wtv_torch.operators.smoothing import blurred, smoothed
 
 DEFAULT_P = 0.3
-MOST_ALONG, FAINT_EDGE = 4.0, 0.5
-"""What a step along an edge costs at most if p is 0, and the edge, in units of eta, along which it is halfway there."""
 
 
 def weight_map(guess: Tensor, eta: PerSlice, p: float = DEFAULT_P, coupling: float | None = None) -> Tensor:
@@ -65,17 +63,6 @@ def power_edges(image: Tensor, eta: Tensor, p: float, coupling: float | None = N
     # The root has no derivative at 0, where p = 1 would put it.
     stretch = (torch.expm1((1 - p) * steepness.log1p()) / steepness).clamp(min=1e-20).sqrt()
     return gradient(image, coupling) * (stretch / eta).unsqueeze(-3)
-
-
-def traced_edges(image: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> tuple[Tensor, Tensor]:
-    """Weights and a field: a step across an edge costs as under `power_edges`, and one along it several times 1.
-
-    Contours come out smooth without a larger lam, which would erase faint things wherever the image is flat.
-    """
-    steepness = (squared_gradient(image, coupling) / eta**2).clamp(min=1e-12)
-    extra = (MOST_ALONG - 1) * (1 - p) * steepness / (steepness + FAINT_EDGE**2)
-    stretch = (torch.expm1((1 - p) * steepness.log1p() + 2 * extra.log1p()) / steepness).clamp(min=1e-20).sqrt()
-    return 1 + extra, gradient(image, coupling) * (stretch / eta).unsqueeze(-3)
 
 
 def contour_edges(image: Tensor, eta: Tensor, p: float, reach: float, coupling: float | None = None) -> Tensor:

@@ -6,7 +6,6 @@ rings are errors too, and a lam that ignores them fits them with speckle.
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
@@ -23,7 +22,6 @@ from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 FEWEST_VIEWS = 12
 CANDIDATES = 8
-MOST_LEFT_OUT = 24
 FEWEST_ITERATIONS, MOST_ITERATIONS = 20, 90
 """Of the fits that all candidates start from, and then of each."""
 DOUBT = 0.005
@@ -126,33 +124,11 @@ def evened_weights(ray_weights: Tensor, typical: Tensor, scales: Scales, error: 
     return gain * ray_weights / (1 + damping * ray_weights)
 
 
-def left_out(views: int) -> tuple[list[int], list[int]]:
-    """The views that judge a fit, and those that make it."""
-    step = _step(views)
-    return list(range(step // 2, views, step)), [view for view in range(views) if view % step != step // 2]
-
-
-def left_out_directions(geometry: Geometry) -> tuple[list[int], list[int]]:
-    """Views from opposite sides go together, or each would tell the fit what the other sees."""
-    near = np.pi / geometry.views / 4
-    directions = np.mod(np.array(geometry.angles) + near, np.pi)
-    order = np.argsort(directions)
-    groups = np.cumsum(np.diff(directions[order], prepend=directions.min()) > near)[np.argsort(order)]
-    if groups.max() < FEWEST_VIEWS // 2:
-        return left_out(geometry.views)
-    chosen = left_out(int(groups.max()) + 1)[0]
-    is_held = np.isin(groups, chosen[:: -(-len(chosen) // MOST_LEFT_OUT)])
-    return np.flatnonzero(is_held).tolist(), np.flatnonzero(~is_held).tolist()
-
-
-def _step(views: int) -> int:
-    return max(5, min(views // 4, 9))
-
-
 def _trials(projector: Projector, sinogram: Tensor, weights: Tensor | None, lams: Tensor) -> tuple[Tensor, Tensor]:
     """How far each of (slices, candidates) misses the views left out; and the roughness that the first leaves."""
     geometry = projector.geometry
-    step, others = _step(geometry.views), left_out(geometry.views)[1]
+    step = max(5, min(geometry.views // 4, 9))
+    others = [view for view in range(geometry.views) if view % step != step // 2]
     held = slice(step // 2, None, step)
     fitted, unseen = (
         projector.for_geometry(geometry.select_views(others)),

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from wtv_torch.geometry import Geometry, Panel
-from wtv_torch.solver.scales import Scales
 
 TYPICAL_SHARPNESS, MOST_SHARPNESS = 0.07, 0.11
 """Half the variance of the blur, in pixels squared. Ideal cells of no width would call for about the second."""
@@ -32,16 +31,6 @@ def estimate_sharpness(projected: Tensor, sinogram: Tensor, ray_weights: Tensor 
     weighted = bends if ray_weights is None else bends * ray_weights
     found = (weighted * (projected - sinogram)).sum((-2, -1)) / (weighted * bends).sum((-2, -1)).clamp(min=1e-30)
     return found.clamp(0, MOST_SHARPNESS)
-
-
-@torch.no_grad()
-def sharpness_limit(
-    projected: Tensor, ray_weights: Tensor | None, cells_a_pixel: float, white: Scales, error: Tensor | None
-) -> Tensor:
-    """The data may change by about as much as they are wrong, so those that the projector made stay as they are."""
-    squares = (_bends(projected, ray_weights, -1) * cells_a_pixel**2).square()
-    change = (squares if ray_weights is None else squares * ray_weights).mean((-2, -1)).sqrt()
-    return (0.4 * white.noise * white.noise_unit + (0 if error is None else 2 * error)) / change.clamp(min=1e-30)
 
 
 def matched(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None, sharpness: Tensor) -> Tensor:

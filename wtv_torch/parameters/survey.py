@@ -20,8 +20,6 @@ class Survey:
     row: int | None = None
     """The row that is most like a slice's sinogram, if any holds the object."""
     error: float = 0.0
-    smoothness: float = 1.0
-    sharpness: float = 0.0
     texture: float = 0.0
 
     def scales(self, like: Tensor) -> Scales:

@@ -29,12 +29,10 @@ from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preprocessing.grid import middle
 from wtv_torch.preprocessing.signal import holds_object
-from wtv_torch.reconstruction.lower_bound import above
-from wtv_torch.reconstruction.pipeline import Reconstruction
-from wtv_torch.reconstruction.routing import Strategy, finished
+from wtv_torch.reconstruction.result import Reconstruction
 from wtv_torch.reconstruction.slices import on_holding_grids
 from wtv_torch.reconstruction.survey import survey_volume
-from wtv_torch.reconstruction.table import DEFAULT_METHOD, METHODS, STATED_METHOD, Method
+from wtv_torch.reconstruction.table import DEFAULT_METHOD, DEFAULT_MODEL, METHODS, STATED_METHOD, Method
 from wtv_torch.reconstruction.volumes import Volume
 from wtv_torch.solver.solve import Progress, as_volume
 
@@ -68,8 +66,8 @@ def reconstruct(
     Args:
         projector: K.
         sinogram: Line integrals.
-        method: A name in `METHODS`, or a `Method`. The default is the one that the model names; with no model it is
-            "auto", which runs the model "general", or "tv-wl1" if lam, eta or p is given.
+        method: A name in `METHODS`, or a `Method`. Left out, it is the one that the model names. With no model it is
+            "net-robust" on the model "unrolled", or "tv-wl1" if lam, eta or p is given.
         model: The name of a shipped model, a model file, a loaded model, or a function from sinograms to images.
         lam: The strength of the penalty; from the data if left out.
         eta: The step in intensity from which a difference counts as an edge; from the data if left out.
@@ -77,10 +75,11 @@ def reconstruct(
         reference: The true images, which "gt-wl1" alone reads.
         ray_weights: How much to trust each ray.
         error: The scan's error beyond its white noise, on a ray of weight 1. Left out, each slice's is found from
-            held-out views, which takes about two solves; `prepare` finds one for a whole volume.
+            held-out views, which takes about two solves; `prepare` finds one for a volume. The default needs none.
         strength: How much to smooth, with 1 as the method has it. It multiplies the lam that the data suggest.
         lower_bound: The least value of a pixel. Give one under 0 if the flat fields were taken through a medium.
-        check: Whether missing data, and the cause of a high misfit, are looked for and named in a `ScanWarning`.
+        check: Whether missing data, and the cause of a high misfit, are looked for and named in a `ScanWarning`; and
+            whether the result gets its `reliance`.
         couple_slices: Solve the slices on the third axis from the end as one volume, as a cone beam always does.
             lam, eta and error are then one for a volume, and all of it is held in memory.
         slice_spacing: The distance between coupled slices; the pixel's size if left out.
@@ -112,7 +111,8 @@ def reconstruct(
         shared: dict[str, Any] = solver_options | {"method": method, "p": p, "lower_bound": lower_bound, "check": check}
         shared |= {"couple_slices": couple_slices, "slice_spacing": slice_spacing}
         return each_sample(functools.partial(reconstruct, **shared), projector.samples, sinogram, axes, **per_sample)
-    strategy = above(finite_number("lower_bound", lower_bound), finished)
+    bound = finite_number("lower_bound", lower_bound) or method.lower_bound
+    method = replace(method, lower_bound=bound, maps_reliance=check and method.maps_reliance)
     if couple_slices:
         projector = as_volume(projector, sinogram, slice_spacing)
     poses, projector = projector.poses, projector.fixed()
@@ -123,7 +123,7 @@ def reconstruct(
     if projector.depth:
         sinogram, start = checked_sinogram(projector, sinogram), solver_options.pop("start", None)
         arrays = {"sinogram": sinogram, "ray_weights": ray_weights, "reference": reference, "start": start}
-        one = functools.partial(_one_volume, projector, method, p, solver_options, strategy, check=check)
+        one = functools.partial(_one_volume, projector, method, p, solver_options, check=check)
         numbers = {"lam": (lam, 0), "eta": (eta, 0), "error": (error, 0)}
         result = each_volume(one, sinogram.shape[:-3], **numbers, **{name: (each, 3) for name, each in arrays.items()})
         return replace(result, image=refusing(result.image, NOT_LEARNED, poses))
@@ -146,8 +146,8 @@ def reconstruct(
         solver_options["callback"] = lambda seen: callback(
             Progress(seen.iteration, unflatten(middle(seen.image, geometry.image_shape)))
         )
-    result = on_holding_grids(measurement, method, given, p, solver_options, strategy)
-    if check and not (sinogram.is_meta or lower_bound):
+    result = on_holding_grids(measurement, method, given, p, solver_options)
+    if check and not (sinogram.is_meta or bound):
         _warn_of_misfit(geometry, measurement.sinogram, measurement.ray_weights, result)
     result.image = refusing(result.image, NOT_LEARNED, poses)
     return Reconstruction(**{name: unflatten(value) for name, value in vars(result).items()})
@@ -158,7 +158,6 @@ def _one_volume(
     method: Method,
     p: float | None,
     solver_options: dict[str, Any],
-    strategy: Strategy,
     *,
     check: bool,
     sinogram: Tensor,
@@ -183,15 +182,13 @@ def _one_volume(
 
     if check:
         warn_of_missing_data(geometry, sinogram)
-    survey = survey_volume(
-        projector, read, float(numbers["error"]) if "error" in numbers else None, solves=method.solves
-    )
-    volume = Volume(projector, survey, method, numbers.get("lam"), numbers.get("eta"), p, solver_options, strategy)
-    volume = volume.with_choice(read)
+    error = float(numbers["error"]) if "error" in numbers else None
+    survey = survey_volume(projector, read, method, error, has_lam="lam" in numbers)
+    volume = Volume(projector, survey, method, numbers.get("lam"), numbers.get("eta"), p, solver_options)
     slab = volume.slab(range(count))
     seen = read(slice(slab.rows.start, max(slab.rows.start, slab.rows.stop)))
     result = volume.solve(slab, **{name: each[:, slab.own_views] for name, each in seen.items()}, **images)
-    if check and survey.row is not None and strategy is finished:
+    if check and survey.row is not None and not method.lower_bound:
         _warn_of_misfit(geometry, sinogram, rays.get("ray_weights"), result, survey.row)
     return result
 
@@ -250,15 +247,13 @@ def resolve_method(method: str | Method | None, model: ModelLike | None, *, stat
         raise unknown_name("method", name, METHODS)
     if row.guess != "model":
         return row
-    if model is None and row.default_model:
-        model = shipped(row.default_model)
-    if model is None:
-        raise InputError(f"{name} needs a model: name 'general', 'chest', 'phantom' or a model file (--model)")
     if row.trust == "model":
-        judge = model if isinstance(model, UnrolledModel) else shipped("unrolled")
+        judge = model if isinstance(model, UnrolledModel) else shipped(DEFAULT_MODEL)
         assert isinstance(judge, UnrolledModel)
+        model = judge if model is None else model
         row = replace(row, trust=judge.trust, is_blind=not isinstance(model, Model))
+    if model is None:
+        raise InputError(f"{name} needs a model: name one of {', '.join(shipped_models())}, or a file (--model)")
     if isinstance(model, AnyModel):
-        guess = model.varied_guess if row.varies_passes else model.guess
-        return replace(row, guess=guess, rule=model.info.rules.get(name, row.rule))
-    return replace(row, guess=lambda measurement: model(measurement.sinogram), chooses=False)
+        return replace(row, guess=model.guess, rule=model.info.rules.get(name, row.rule))
+    return replace(row, guess=lambda measurement: model(measurement.sinogram))

@@ -12,12 +12,11 @@ from wtv_torch.calibration.plan import error_units
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import Slab
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.choice import Choice
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preprocessing.grid import holding_geometries, middle
 from wtv_torch.preprocessing.signal import is_blank
-from wtv_torch.reconstruction.pipeline import IMAGES, Reconstruction, joined
-from wtv_torch.reconstruction.routing import Strategy, finished
+from wtv_torch.reconstruction.result import IMAGES, Reconstruction, joined
+from wtv_torch.reconstruction.running import run_method
 from wtv_torch.reconstruction.table import Method
 
 ARRAYS = 40
@@ -40,16 +39,13 @@ class Slices:
     eta: float | None = None
     p: float | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
-    strategy: Strategy = finished
-    choice: tuple[float, float] | None = None
-    """As `shared_choice` gives it; None if each slice is to make its own."""
     shares_grid: bool = False
     """Whether slices that need about `grid` take it, since a step in the grid's size would show as one in the level."""
 
     @property
     def findings(self) -> tuple[object, ...]:
         """All that the survey settled."""
-        return self.grid, self.error, self.choice
+        return self.grid, self.error
 
     def slab(self, wanted: range) -> Slab:
         return Slab(wanted, wanted, wanted)
@@ -64,10 +60,9 @@ class Slices:
         given = {name: torch.full_like(sinogram[:, 0, 0], value) for name, value in stated.items() if value is not None}
         if self.error is not None:
             given["error"] = self.error * error_units(self.projector.geometry, sinogram, ray_weights)
-        choice = Choice.shared(*self.choice, sinogram[:, 0, 0]) if self.choice else None
-        measurement = Measurement(self.projector, sinogram, ray_weights, reference, choice=choice)
+        measurement = Measurement(self.projector, sinogram, ray_weights, reference)
         options, usual = dict(self.solver_options), self.grid if self.shares_grid else None
-        return on_holding_grids(measurement, self.method, given, self.p, options, self.strategy, usual)
+        return on_holding_grids(measurement, self.method, given, self.p, options, usual)
 
 
 def on_holding_grids(
@@ -76,7 +71,6 @@ def on_holding_grids(
     given: dict[str, Tensor],
     p: float | None,
     solver_options: dict[str, Any],
-    strategy: Strategy = finished,
     usual: tuple[int, int] | None = None,
 ) -> Reconstruction:
     geometry = measurement.projector.geometry
@@ -90,7 +84,7 @@ def on_holding_grids(
     if solver_options.get("callback"):
         grids = [max(grids, key=lambda grid: grid.image_shape)] * len(grids)
     groups = {grid: [index for index, own in enumerate(grids) if own == grid] for grid in dict.fromkeys(grids)}
-    arguments = method, given, p, solver_options, strategy
+    arguments = method, given, p, solver_options
     results = [
         _on_grid(measurement, grid, slices if len(groups) > 1 else slice(None), *arguments)
         for grid, slices in groups.items()
@@ -106,7 +100,6 @@ def _on_grid(
     given: dict[str, Tensor],
     p: float | None,
     solver_options: dict[str, Any],
-    strategy: Strategy,
 ) -> Reconstruction:
     """Some of the slices, solved on a grid of their own, and cut back to the one that was asked for."""
     shape = whole.projector.geometry.image_shape
@@ -123,9 +116,8 @@ def _on_grid(
         None if whole.ray_weights is None else whole.ray_weights[slices],
         None if whole.reference is None else middle(whole.reference[slices], grid.image_shape),
         asked_shape=shape,
-        choice=whole.choice and Choice(*(each[slices] for each in whole.choice)),
     )
-    result = strategy(measurement, method, given, p, solver_options)
+    result = run_method(measurement, method, given, p, solver_options)
     images: dict[str, Any] = {
         name: middle(image, shape) for name in IMAGES if (image := getattr(result, name)) is not None
     }

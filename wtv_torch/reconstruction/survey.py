@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,26 +10,29 @@ from wtv_torch.calibration.plan import stacked
 from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.volume import in_plane, slab_for
-from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.levels import Level, halvings, small_side
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import carried_error, error_of_fit, typical_weight
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.rules import features
-from wtv_torch.parameters.sharpness import TYPICAL_SHARPNESS, sharpness_limit
-from wtv_torch.parameters.smooth_error import estimate_smoothness, shown_smooth_error
+from wtv_torch.parameters.smooth_error import estimate_smoothness
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.preprocessing.grid import holding_volume
 from wtv_torch.preprocessing.signal import holds_object, spread_evenly
+from wtv_torch.reconstruction.table import Method
 from wtv_torch.solver.scales import Scales, spread_rows
 
+MOST_SMOOTH_ERROR = 2.0
+"""In units of the noise."""
 Rows = Callable[[list[int]], Mapping[str, Tensor]]
 """From the numbers of rows to their "sinogram" and, if they have them, "ray_weights"."""
 
 
 @torch.no_grad()
-def survey_volume(projector: Projector, read: Rows, error: float | None = None, *, solves: bool = True) -> Survey:
-    """Rows from all heights give the scales and the grid. Those that are slices' sinograms are solved for the rest."""
+def survey_volume(
+    projector: Projector, read: Rows, method: Method, error: float | None = None, *, has_lam: bool = False
+) -> Survey:
+    """Rows from all heights give the scales and the grid. If the method needs more, some are solved."""
     assert projector.depth is not None
     geometry, everything = projector.geometry, list(range(projector.depth.rows))
     # A short object in a tall stack may lie between the rows of the first look.
@@ -41,12 +43,13 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
     sinogram, weights = sample["sinogram"], sample.get("ray_weights")
     scales = Scales.of_volume(geometry, sinogram, weights)
     typical = 1.0 if weights is None else typical_weight(weights.flatten(0, 1), sinogram.flatten(0, 1))
-    holding = holding_volume(in_plane(geometry), sinogram, weights) if solves else in_plane(geometry)
+    holding = holding_volume(in_plane(geometry), sinogram, weights) if method.solves else in_plane(geometry)
     level, stiffness, noise, typical = map(rounded, (scales.level, scales.stiffness, scales.noise, typical))
     survey = Survey(level, stiffness, noise, typical, holding.image_shape, error=error or 0.0)
+    needs_more = method.needs_error(has_lam=has_lam)
     if isinstance(geometry, VectorGeometry) and isinstance(geometry, Panel):
-        return _of_orbit(projector, read, survey, error) if solves and contrasts.any() else survey
-    if not (chosen := most_like_slices(geometry, read, rows, contrasts)) or not solves:
+        return _of_orbit(projector, read, survey, error) if needs_more and contrasts.any() else survey
+    if not (chosen := most_like_slices(geometry, read, rows, contrasts)) or not needs_more:
         return replace(survey, row=next(iter(chosen), None))
 
     sample = read(chosen)
@@ -56,21 +59,20 @@ def survey_volume(projector: Projector, read: Rows, error: float | None = None, 
     )
     factor = 2 ** halvings(holding.image_shape)
     small = slices.on_level(Level(slices.projector, factor)) if factor > 1 else slices
-    white, small = small.white_scales, small.informed()
+    white, small = small.white_scales, small.with_error(small.error)
     assert small.error is not None
     found = (
         carried_error(small.error, white, slices.scales, 1 / factor) if factor > 1 else small.error,
-        small.smoothness,
-        small.sharpness(None),
+        estimate_smoothness(small),
         features(small.projector.geometry, small.scales, small.pilot)[:, -1],
     )
-    estimated, smoothness, sharpness, texture = (rounded(values.quantile(0.5)) for values in found)
+    estimated, smoothness, texture = (rounded(values.quantile(0.5)) for values in found)
     if isinstance(geometry, Panel):
         # A slice absorbs much of a smooth error, such as hardening's. A cone's rows contradict each other over it.
-        smooth_error = shown_smooth_error(sinogram.new_tensor(smoothness))
+        smooth_error = min(max((smoothness - 1) / 3, 0), MOST_SMOOTH_ERROR)
         estimated = max(estimated, rounded(smooth_error * scales.noise * scales.noise_unit))
     error = estimated if error is None else error
-    return replace(survey, row=chosen[0], error=error, smoothness=smoothness, sharpness=sharpness, texture=texture)
+    return replace(survey, row=chosen[0], error=error, texture=texture)
 
 
 def _of_orbit(projector: Projector, read: Rows, survey: Survey, error: float | None) -> Survey:
@@ -86,13 +88,9 @@ def _of_orbit(projector: Projector, read: Rows, survey: Survey, error: float | N
     geometry, weights, projected = level.geometry, small.ray_weights, level.projector(small.pilot)
     residual = (small.sinogram - projected) * (1 if weights is None else weights.sqrt())
     found = error_of_fit(geometry, small.sinogram, residual, small.scales)
-    smooth = estimate_smoothness(DetectorFilter.ramp(geometry), residual.flatten(0, 1), small.scales.with_error(found))
-    sharpness = sharpness_limit(projected, weights, geometry.cells_a_pixel, small.scales, found).amin()
     texture = features(geometry, small.scales, small.pilot.chunk(2)[-1][:1])[0, -1]
     found = carried_error(found, small.scales, own.scales, 1 / level.factor)
-    numbers = {"smoothness": smooth, "sharpness": sharpness.clamp(max=TYPICAL_SHARPNESS), "texture": texture}
-    settled: dict[str, Any] = {name: rounded(value) for name, value in numbers.items()}
-    return replace(survey, error=rounded(found) if error is None else error, **settled)
+    return replace(survey, error=rounded(found) if error is None else error, texture=rounded(texture))
 
 
 def most_like_slices(geometry: Geometry, read: Rows, rows: list[int], contrasts: Tensor) -> list[int]:

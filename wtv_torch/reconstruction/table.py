@@ -9,14 +9,15 @@ from torch import Tensor
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import finite_number
 from wtv_torch.networks.trust import Trust
+from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.weights import (
     DEFAULT_P,
     contour_edges,
     gaussian_weights,
     power_edges,
     power_weights,
-    traced_edges,
 )
+from wtv_torch.parameters.error import estimate_error
 from wtv_torch.parameters.measurement import Measurement, Reconstructor
 from wtv_torch.parameters.rules import TV_RULE, Rule
 from wtv_torch.solver.algebraic import CGLS_ITERATIONS, SIRT_ITERATIONS, cgls, sirt
@@ -41,11 +42,6 @@ def anchored_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | Non
 
 def directional_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
     return Penalty(edges=power_edges(guess, eta, p, coupling))
-
-
-def traced_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
-    weights, edges = traced_edges(guess, eta, p, coupling)
-    return Penalty(weights, edges=edges)
 
 
 def contour_weights(guess: Tensor, eta: Tensor, p: float, coupling: float | None = None) -> Penalty:
@@ -76,30 +72,20 @@ class Method:
     """Likewise the exponent."""
     max_iterations: int = 1000
     """And where a solve stops at the latest."""
-    vets_guess: bool = False
-    """Whether the data first strike out the parts of the guess that they contradict."""
-    knows_smooth_error: bool = False
-    """Whether the data term, and the veto, discount what the scanner gets wrong at low frequencies."""
-    softens_data: bool = False
-    """Whether data that are sharper than the projector can make them are blurred to match it."""
-    on_sharp: "Method | None" = None
-    """A method that takes this one's place on slices where it predicts left-out views better."""
-    default_model: str | None = None
-    """The shipped model that makes the guess if none is named."""
-    settles_guess: bool = False
-    """Whether the penalty is made from the guess as a few iterations towards the data leave it."""
-    chooses: bool = False
-    """Whether left-out views choose the strength, and between this penalty, plain TV and `on_sharp`."""
-    varies_passes: bool = False
-    """Whether the guess is the model's `varied_guess`."""
     trust: Callable[[Measurement, Tensor], Trust] | Literal["model"] | None = None
-    """A network that makes the whole problem from the guess and the data, in place of a rule and of eta."""
+    """A network that makes the whole problem from the guess and the data, in place of the penalty and the rule."""
     is_blind: bool = False
-    """Whether neither the guess nor the penalty is told of the scan's error."""
+    """Whether the guess is told nothing of the scan's error, so that with `trust` none need be found."""
     iterates: Callable[..., Tensor] | None = None
     """For a method with no penalty: a function like `sirt`, which runs for `max_iterations` and makes the result."""
     strength: float = 1.0
     """What the lam from the data is multiplied by."""
+    lower_bound: float = 0.0
+    """The least value of a pixel."""
+    find_error: Callable[[Projector, Tensor, Tensor | None], Tensor] = estimate_error
+    """From the sinogram and the ray weights, where none is given."""
+    maps_reliance: bool = True
+    """Whether a guided result gets its `reliance`, which takes a quick TV."""
 
     def with_strength(self, strength: float, *, has_lam: bool = False) -> "Method":
         if finite_number("strength", strength) <= 0:
@@ -108,7 +94,7 @@ class Method:
             raise InputError(
                 "strength scales the lam that the data suggest; leave it out beside lam, or with no penalty"
             )
-        return replace(self, strength=strength, on_sharp=self.on_sharp and self.on_sharp.with_strength(strength))
+        return replace(self, strength=strength)
 
     @property
     def starts_from_guess(self) -> bool:
@@ -160,7 +146,7 @@ def _truth(measurement: Measurement) -> Tensor:
     return measurement.reference
 
 
-DEFAULT_METHOD = "auto"
+DEFAULT_METHOD, DEFAULT_MODEL = "net-robust", "unrolled"
 STATED_METHOD = "tv-wl1"
 """The default where lam, eta or p is given or sought, since their meaning depends on the method."""
 
@@ -181,9 +167,6 @@ ANCHORED_RULE = Rule((*RULES["tv"].lam[:3], 0.0), (-1.6, 0.4, 0.0, 0.0))
 DIRECTIONAL_RULE = Rule((1.2, 0.6, 0.0, 0.0), (-4.1, 0.3, 0.0, 0.0))
 """Mild, for a guess that nothing has been tuned for."""
 
-ROBUST_RULE = Rule((-0.1, 0.6, 0.0, 0.0), (-3.0, 0.3, 0.0, 0.0))
-"""Set by the trust test. More lam or less eta has a little less error, and erases or invents more of a faint lesion."""
-
 METHODS: dict[str, Method] = {
     "fbp": Method(Measurement.fbp, None),
     "sirt": Method(_nothing, None, max_iterations=SIRT_ITERATIONS, iterates=sirt),
@@ -195,21 +178,10 @@ METHODS: dict[str, Method] = {
     "gt-wl1": Method(_truth, fixed_weights, RULES["gt-wl1"]),
     "net": Method("model", None),
     "net-wl1": Method("model", fixed_weights),
-    "net-anchored": Method("model", anchored_weights, ANCHORED_RULE, vets_guess=True),
-    "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0, vets_guess=True),
-    "net-robust": Method(
-        "model",
-        traced_weights,
-        ROBUST_RULE,
-        vets_guess=True,
-        knows_smooth_error=True,
-        softens_data=True,
-        settles_guess=True,
-    ),
-    "net-learned": Method("model", anchored_weights, default_model="unrolled", trust="model"),
+    "net-anchored": Method("model", anchored_weights, ANCHORED_RULE),
+    "net-directional": Method("model", directional_weights, DIRECTIONAL_RULE, p=0.0),
+    "net-robust": Method("model", trust="model"),
     "irl1-a": Method(_pilot, power_reweighting, RULES["irl1-a"], p=0.0, max_iterations=150),
     "irl1-b": Method(_pilot, gaussian_reweighting, RULES["irl1-b"], max_iterations=150),
 }
-METHODS["auto"] = replace(
-    METHODS["net-robust"], on_sharp=METHODS["tv-wl1"], default_model="general", chooses=True, varies_passes=True
-)
+METHODS["auto"] = METHODS[DEFAULT_METHOD]

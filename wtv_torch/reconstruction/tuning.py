@@ -17,8 +17,8 @@ from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.operators.weights import check_p
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.preprocessing.grid import holding_geometry, middle
-from wtv_torch.reconstruction.pipeline import Pipeline
 from wtv_torch.reconstruction.reconstruct import ModelLike, measure, resolve_method
+from wtv_torch.reconstruction.running import AnyPipeline, pipeline_for
 from wtv_torch.reconstruction.survey import survey_volume
 from wtv_torch.reconstruction.table import METHODS, Method
 from wtv_torch.reconstruction.volumes import Volume
@@ -162,7 +162,9 @@ def _of_volume(
     if reference is not None:
         reference = matching_slices("reference", reference, shape, sinogram[:1].expand(len(wanted), -1, -1))
     known = None if error is None else float(per_slice("error", error, sinogram[:1]))
-    survey = survey_volume(projector, lambda rows: {name: each[rows] for name, each in rays.items()}, known)
+    survey = survey_volume(
+        projector, lambda rows: {name: each[rows] for name, each in rays.items()}, METHODS["tv"], known
+    )
     volume = Volume(projector, survey, METHODS["tv"])
     if not (slab := volume.slab(wanted)).rows:
         raise InputError("no ray meets the volume; check slice_offset")
@@ -172,7 +174,7 @@ def _of_volume(
 
 
 def _errors(
-    pipeline: Pipeline, judge: Judge, pairs: list[tuple[float, float]], p: float, solver_options: dict[str, Any]
+    pipeline: AnyPipeline, judge: Judge, pairs: list[tuple[float, float]], p: float, solver_options: dict[str, Any]
 ) -> Tensor:
     """The mean error of each (lam, eta)."""
     guess = pipeline.guess
@@ -191,7 +193,7 @@ def _errors(
     return torch.cat(errors).view(len(pairs), -1).nan_to_num(0, posinf=0).mean(1)
 
 
-def _reference_fold(measurement: Measurement, method: Method) -> tuple[Pipeline, Judge]:
+def _reference_fold(measurement: Measurement, method: Method) -> tuple[AnyPipeline, Judge]:
     truth = measurement.reference
     assert truth is not None
     if (places := measurement.asked_slices) and (shape := measurement.asked_shape):
@@ -199,16 +201,16 @@ def _reference_fold(measurement: Measurement, method: Method) -> tuple[Pipeline,
         def asked(volume: Tensor) -> Tensor:
             return middle(volume[max(places.start, 0) : places.stop], shape).flatten(0, 1)[None]
 
-        return Pipeline(measurement, method), lambda volume, _: relative_error(asked(volume), asked(truth))
-    return Pipeline(measurement, method), lambda images, slices: relative_error(images, truth[slices])
+        return pipeline_for(measurement, method), lambda volume, _: relative_error(asked(volume), asked(truth))
+    return pipeline_for(measurement, method), lambda images, slices: relative_error(images, truth[slices])
 
 
-def _held_out_folds(measurement: Measurement, method: Method) -> list[tuple[Pipeline, Judge]]:
+def _held_out_folds(measurement: Measurement, method: Method) -> list[tuple[AnyPipeline, Judge]]:
     geometry, weights = measurement.projector.geometry, measurement.ray_weights
     if geometry.views < HELD_OUT_EVERY:
         raise InputError(f"tuning with no reference needs at least {HELD_OUT_EVERY} views, to leave some out")
 
-    def fold(first: int) -> tuple[Pipeline, Judge]:
+    def fold(first: int) -> tuple[AnyPipeline, Judge]:
         held = list(range(first, geometry.views, HELD_OUT_EVERY))
         kept = [view for view in range(geometry.views) if view % HELD_OUT_EVERY != first]
         fitted, unseen = (measurement.projector.for_geometry(geometry.select_views(views)) for views in (kept, held))
@@ -220,6 +222,6 @@ def _held_out_folds(measurement: Measurement, method: Method) -> list[tuple[Pipe
             pair = trust * unseen(images), trust * measurement.sinogram[slices][:, held]
             return relative_error(*(each.flatten(0, 1)[None] if unseen.depth else each for each in pair))
 
-        return Pipeline(part, method), judge
+        return pipeline_for(part, method), judge
 
     return [fold(1), fold(4)]

@@ -9,17 +9,14 @@ import torch
 from torch import Tensor
 
 from wtv_torch.geometry import Geometry, Panel
-from wtv_torch.geometry.volume import Slab, in_plane, slab_for
+from wtv_torch.geometry.volume import Slab, slab_for
 from wtv_torch.kernels.selection import solving_arrays
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.choice import USUAL_STEP, USUAL_STRENGTH, Choice
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.survey import Survey
 from wtv_torch.preprocessing.grid import extended, middle
-from wtv_torch.reconstruction.choice import shared_choice
-from wtv_torch.reconstruction.pipeline import IMAGES, Reconstruction
-from wtv_torch.reconstruction.routing import Strategy, finished
-from wtv_torch.reconstruction.survey import Rows
+from wtv_torch.reconstruction.result import IMAGES, Reconstruction
+from wtv_torch.reconstruction.running import run_method
 from wtv_torch.reconstruction.table import Method, contour_weights
 from wtv_torch.solver.solve import Progress
 
@@ -37,9 +34,6 @@ class Volume:
     eta: float | Tensor | None = None
     p: float | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
-    strategy: Strategy = finished
-    choice: tuple[float, float] | None = None
-    """As `shared_choice` gives it."""
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -48,19 +42,7 @@ class Volume:
     @property
     def findings(self) -> tuple[object, ...]:
         """All that the survey settled."""
-        return self.survey, self.choice
-
-    def with_choice(self, read: Rows) -> "Volume":
-        """The penalty and its strength, as the row that is most like a slice chooses them."""
-        is_stated = any(each is not None for each in (self.lam, self.eta, self.p))
-        if is_stated or not self.method.chooses:
-            return self
-        if self.survey.row is None:
-            return replace(self, choice=(USUAL_STRENGTH, USUAL_STEP))
-        rays, projector = read([self.survey.row]), Projector(in_plane(self._holding), self.projector.backend)
-        error = rays["sinogram"].new_tensor([self.survey.error])
-        row = Measurement(projector, rays["sinogram"], rays.get("ray_weights"), error=error)
-        return replace(self, choice=shared_choice(row, replace(self.method, on_sharp=None)))
+        return (self.survey,)
 
     def slab(self, wanted: range) -> Slab:
         assert self.projector.depth is not None
@@ -112,9 +94,7 @@ class Volume:
             name: torch.as_tensor(value).to(sinogram).reshape(1) for name, value in given.items() if value is not None
         }
         measurement = self.measurement(slab, sinogram, ray_weights, reference)
-        if self.choice:
-            measurement = replace(measurement, choice=Choice.shared(*self.choice, sinogram[:1, 0, 0]))
-        result = self.strategy(measurement, self.method, numbers, self.p, options)
+        result = run_method(measurement, self.method, numbers, self.p, options)
         images: dict[str, Any] = {
             name: as_wanted(image) for name in IMAGES if (image := getattr(result, name)) is not None
         }

@@ -141,16 +141,15 @@ def early_stopped(
     ray_weights: Tensor | None = None,
     edges: Tensor | None = None,
     scales: Scales | None = None,
-    steps: str = "preconditioned",
 ) -> Tensor:
     """The images after so many iterations, for tensors that have been checked. The host never waits for the device.
 
-    Stored models and the fitted rules depend on these very iterates, so the usual steps must stay as they are.
+    Stored models and the fitted rules depend on these very iterates, so the steps must stay as they are.
     """
     scales = scales or scales_for(projector, sinogram, ray_weights)
     lam, penalty = lam.reshape(-1, 1, 1).expand(len(scales.level), 1, 1), Penalty(edges=edges)
     with full_precision(sinogram):
-        run = Run(projector, sinogram, scales, lam, penalty, ray_weights, start, steps)
+        run = Run(projector, sinogram, scales, lam, penalty, ray_weights, start, "preconditioned")
         for done in range(0, iterations, CHECK_EVERY):
             announce(_doing(projector.geometry.image_shape, done))
             run.batch.advance(min(CHECK_EVERY, iterations - done), measure=False)

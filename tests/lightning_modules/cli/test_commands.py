@@ -64,8 +64,8 @@ def test_every_output_format_holds_the_librarys_result(wtv, scan):
         assert distance(file.asarray(), expected.image) < 1e-4
         assert distance(json.loads(file.imagej_metadata["Info"])["lam"], expected.lam) < 1e-4
     with h5py.File("new/out.h5") as file:
-        assert file.attrs["method"] == "tv-wl1"
-        for name in "image", "guess", "weights", "lam", "eta", "iterations", "converged":
+        assert file.attrs["method"] == "net-robust"
+        for name in "image", "guess", "weights", "reliance", "lam", "iterations", "converged":
             assert distance(file[name][:], getattr(expected, name)) < 1e-4
     with Image.open("out.npy.png") as preview:
         assert (

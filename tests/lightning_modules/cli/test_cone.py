@@ -12,7 +12,7 @@ import torch
 
 from tests.helpers import ELLIPSOIDS, WTV, assert_refused, distance, ellipsoid_volume, noisy_chords, small_cone, turn
 from tests.lightning_modules.cli.test_volumes import loopback
-from wtv_torch import Projector, reconstruct
+from wtv_torch import Projector, reconstruct, reconstruct_scan
 from wtv_torch.io import open_scan, write_scan
 from wtv_torch.io.stack import StoredArray
 from wtv_torch.jobs.parts import Parts
@@ -51,8 +51,13 @@ def test_slabs_agree_with_the_whole_and_the_result_holds_the_geometry(wtv):
     with h5py.File("slabs.h5") as file:
         assert distance(file["image"][:], reconstruct(Projector(CONE), noisy_chords(CONE)).image) < 0.01
         assert (file["geometry/beam"][()], file["geometry/detector_rows"][()]) == (b"cone", 40)
-        assert (len(file["lam"]), len(set(file["lam"])), file["reliance"].shape) == (40, 1, CONE.volume_shape)
+        assert (len(file["lam"]), file["reliance"].shape) == (40, CONE.volume_shape)
     assert "FBP of the same views" in Path("report.html").read_text()
+
+
+def test_slabs_share_the_lam_of_a_rule():
+    result = reconstruct_scan(noisy_chords(CONE), geometry=CONE, method="tv", batch_size=14, no_corrections=True)
+    assert len(set(result.figures["lam"])) == 1
 
 
 def test_a_broken_run_resumes_after_its_finished_slabs(whole, wtv, monkeypatch):

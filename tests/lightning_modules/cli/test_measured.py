@@ -71,7 +71,7 @@ def test_a_stated_offset_of_0_ends_the_job_or_is_obeyed_with_one_warning(run):
 
 
 def test_data_that_stop_the_solver_are_blamed_and_the_iterations_are_not(run):
-    errors = run(-noisy())[2]
+    errors = run(-noisy(), "--method", "tv")[2]
     assert "wrong sign" in errors
     assert "did not converge, because of the fault in the data" in errors
     assert "--max-iterations" not in errors
