@@ -1,5 +1,6 @@
 """The default on faulty and on clean scanners that are drawn at random, beside the same scans on perfect ones."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,25 @@ from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.judging import outcome
 
-FIRST_SEED = 30000
+FIRST_SEED = 50100
 """The draws that shaped the fit have lower ones."""
 RIGHT = 1.3
 
 
+def with_noise(draw: draws.Draw) -> draws.Draw:
+    """One in three has a scintillator's, which is blurred."""
+    return draw if draw.seed % 3 else replace(draw, spread=0.8)
+
+
 def faulty(seed: int) -> dict[str, Any]:
-    draw = draws.faulty(seed)
+    draw = with_noise(draws.faulty(seed))
     found = outcome(draw)
     perfect, plain = (outcome(each, no_corrections=True)["error"] for each in (draw.perfect, draw))
     return {"fitted": found["error"], "perfect": perfect, "plain": plain, "warned": bool(found["warnings"])}
 
 
 def clean(seed: int) -> list[str]:
-    found = outcome(draws.clean(seed), method="fbp")
+    found = outcome(with_noise(draws.clean(seed)), method="fbp")
     return found["changes"] + found["warnings"]
 
 

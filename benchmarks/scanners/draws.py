@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from benchmarks.scanners.blemishes import BLEMISHES
 
@@ -56,6 +57,8 @@ class Draw:
     row: float = 0.0
     """The panel's and the object's stated height above the source."""
     blemish: str | None = None
+    spread: float = 0.0
+    """The blur of the noise alone, in cells."""
 
     @property
     def side(self) -> int:
@@ -131,7 +134,10 @@ class Draw:
         random = np.random.default_rng([self.seed, 3])
         depths = np.mean([self._chords(within) for within in (-0.25, 0.25)], axis=0)
         beam = self.photons * np.exp(-self.flaws.air + self.flaws.flicker * random.normal(size=(self.views, 1)))
-        counts = random.poisson(beam * np.exp(-depths)).astype(np.float32)
+        counts = random.poisson(expected := beam * np.exp(-depths)).astype(np.float32)
+        if self.spread:
+            grain = gaussian_filter1d(white := counts - expected, self.spread)
+            counts = (expected + grain * white.std() / grain.std()).astype(np.float32)
         if self.blemish:
             BLEMISHES[self.blemish](counts, self.photons, random)
         return counts

@@ -10,6 +10,7 @@ import torch
 from wtv_torch.core.devices import LARGEST_BATCH
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.limits import RAYS_AT_ONCE
+from wtv_torch.jobs.conveyor import RAYS_AHEAD
 from wtv_torch.networks.unrolled_model import AnyModel
 from wtv_torch.operators.levels import Level
 from wtv_torch.reconstruction.slices import Slices
@@ -53,6 +54,9 @@ class Budget:
         a_result = 4 * self.kept_images * len(parts[0]) * math.prod(fine.image_shape)
         # The last part is saved while this one is solved.
         kept = self.result_bytes if self.holds_result else a_result * (len(parts) > 1)
+        # The last part, this one and the next hold their rays and weights on the host.
+        a_part = rays * self.level.rows * len(self.solver.slab(self.level.slices_for(parts[0])).rows)
+        kept += 8 * min(len(parts), 3) * a_part * (a_part <= RAYS_AHEAD)
         return max(solving + a_result * (self.level.factor > 1), preparing) + kept * (self.device.type == "cpu")
 
     def part_size(self, free: float, on_node: int, processes: int) -> int:

@@ -17,6 +17,8 @@ from wtv_torch.calibration.plan import Reader, stacked
 
 Item = TypeVar("Item")
 CPU = torch.device("cpu")
+RAYS_AHEAD = 2**24
+"""A part that has more is read as it is prepared, so that its raw rows are never all in memory."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import torch
 from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
+from wtv_torch.networks.unrolled_model import VOLUME_PASSES
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import CORRECTION_ITERATIONS, PILOT_ITERATIONS
@@ -74,7 +75,7 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
         a_guess = _timed(partial(recipe.model.rehearse, blank), device) / blank.numel()
 
     pixels, method = slices * math.prod(top.image_shape), solver.method
-    iterations, guesses = _steps(method, recipe, top)
+    iterations, guesses = _steps(method, recipe, top, is_volume=bool(level.fine.depth))
     cells = top.cells_a_pixel / (max(int(top.cells_a_pixel + 0.05), 1) if method.trust and not level.fine.depth else 1)
     pairs = iterations + PAIRS_TO_START if method.solves else 1.5
     passes = PASSES_A_PIXEL * method.solves + PASSES_AN_ITERATION * iterations
@@ -87,7 +88,7 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
     return seconds + enlarging * sum(map(len, parts))
 
 
-def _steps(method: Method, recipe: Recipe, geometry: Geometry) -> tuple[float, float]:
+def _steps(method: Method, recipe: Recipe, geometry: Geometry, *, is_volume: bool) -> tuple[float, float]:
     """The iterations, and the network's passes."""
     most, sparseness = (
         recipe.notes.get("max_iterations", method.max_iterations),
@@ -99,6 +100,7 @@ def _steps(method: Method, recipe: Recipe, geometry: Geometry) -> tuple[float, f
     usual = 10 + 2 * sparseness if method.trust else 25 + 5 * sparseness
     final = (most if recipe.notes.get("tolerance") == 0 else min(usual, most)) * (method.penalty is not None)
     if method.is_blind:
+        guesses += VOLUME_PASSES * is_volume
         # The coarse passes and the trust network take about as much as one more pass.
         pilot = PILOT_ITERATIONS * (method.maps_reliance or isinstance(geometry, Panel))
         return pilot + PAIRS_A_PASS * (guesses + 3) + final, guesses + 1

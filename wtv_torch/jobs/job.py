@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from wtv_torch.geometry import Panel
 from wtv_torch.jobs.console import Console
-from wtv_torch.jobs.conveyor import RowReader, ahead, behind
+from wtv_torch.jobs.conveyor import RAYS_AHEAD, RowReader, ahead, behind
 from wtv_torch.jobs.parts import DIGEST, Parts, PartsInMemory
 from wtv_torch.jobs.step import Arrays, Step, joined
 from wtv_torch.jobs.survey import Course
@@ -24,9 +24,6 @@ from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.reconstruction.result import IMAGES
 from wtv_torch.reconstruction.table import METHODS
 from wtv_torch.reconstruction.volumes import Volume
-
-RAYS_AHEAD = 2**24
-"""A part that has more is read as it is prepared, so that its raw rows are never all in memory."""
 
 
 class Part:

@@ -21,6 +21,8 @@ from wtv_torch.parameters.sharpness import MOST_SHARPNESS, matched
 
 INPUTS = "sinogram"
 """What `ModelInfo.inputs` is for such a model."""
+VOLUME_PASSES = 3
+"""A volume gets one more across each of its axes."""
 
 
 class UnrolledModel(nn.Module):
@@ -64,8 +66,7 @@ class UnrolledModel(nn.Module):
         return 4 * pixels * (24 + 3 * self.info.channels[0] // 2)
 
     def _passes(self, scan: Measurement) -> int:
-        """A volume gets one more across each of its axes."""
-        return self.info.passes + 3 * bool(scan.projector.depth)
+        return self.info.passes + VOLUME_PASSES * bool(scan.projector.depth)
 
     @torch.no_grad()
     def _run(self, name: str, scan: Measurement, *rest: Any) -> Any:
