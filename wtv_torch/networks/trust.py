@@ -22,8 +22,8 @@ WIDEST = 4.0
 """The most that the network changes the logarithm of a weight."""
 LEAST_WEIGHT = 0.04
 """Under less the solver is slow, and ends in speckle."""
-DARK_RAY = 0.05
-"""As a share of the mean weight."""
+DARK_RAY = 0.2
+"""The share of the mean weight at which a ray's photon noise is taken to equal the rest of its error."""
 FIRST_OUTPUTS = {
     "weight": 0.0,
     "smooth": 0.0,
@@ -78,9 +78,9 @@ class TrustNetwork(nn.Module):
         roots: Tensor | float = 1.0
         if ray_weights is not None:
             sinogram = bridged(sinogram * (ray_weights > 0), ray_weights > 0)
-            # Photon noise alone would call for the full weights. It is all of the error only on the darkest rays.
+            # Photon noise alone would call for the full weights. But hardening and scatter are no less on bright rays.
             ray_weights = about_one(ray_weights)
-            ray_weights = about_one(ray_weights / (ray_weights + DARK_RAY).sqrt())
+            ray_weights = about_one(ray_weights / (ray_weights + DARK_RAY))
             roots = ray_weights.sqrt()
         level, projected = level_of(projector, guess), projector(guess)
         spectra = Spectra(projector, sinogram / level).beside((sinogram - projected) * roots / level)
