@@ -9,9 +9,10 @@ from functools import partial
 import torch
 
 from wtv_torch.geometry import Geometry, Panel
+from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
-from wtv_torch.networks.unrolled_model import VOLUME_PASSES
+from wtv_torch.networks.unrolled_model import VOLUME_PASSES, WEDGE_ITERATIONS
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import CORRECTION_ITERATIONS, PILOT_ITERATIONS
@@ -103,6 +104,7 @@ def _steps(method: Method, recipe: Recipe, geometry: Geometry, *, is_volume: boo
         guesses += VOLUME_PASSES * is_volume
         # The coarse passes and the trust network take about as much as one more pass.
         pilot = PILOT_ITERATIONS * (method.maps_reliance or isinstance(geometry, Panel))
+        pilot += WEDGE_ITERATIONS * has_wedge(geometry)
         return pilot + PAIRS_A_PASS * (guesses + 3) + final, guesses + 1
     corrections = CORRECTION_ITERATIONS * min(max(sparseness / 4, 1), 6) * max(guesses - 1, 0)
     return (PILOT_ITERATIONS + corrections + final) * method.solves, guesses

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wtv_torch.core.validation import without_waiting
 from wtv_torch.geometry import Panel
 from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.networks import unrolled
@@ -18,11 +19,15 @@ from wtv_torch.networks.trust import Trust, TrustNetwork
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.sharpness import MOST_SHARPNESS, matched
+from wtv_torch.solver.penalty import Penalty
+from wtv_torch.solver.solve import minimise
 
 INPUTS = "sinogram"
 """What `ModelInfo.inputs` is for such a model."""
 VOLUME_PASSES = 3
 """A volume gets one more across each of its axes."""
+WEDGE_STRENGTH, WEDGE_ITERATIONS = 3, 100
+"""A wedge fills slowly, and sooner under a stronger penalty than the noise calls for."""
 
 
 class UnrolledModel(nn.Module):
@@ -77,7 +82,7 @@ class UnrolledModel(nn.Module):
 
 @torch.no_grad()
 def first_image(scan: Measurement) -> Tensor | None:
-    """Quick TV for a panel or a limited arc. Only a penalty, over many iterations, fills the directions that they miss.
+    """TV for a panel or a limited arc. Only a penalty, over many iterations, fills the directions that they miss.
 
     Its data are softened, since no pass could tell its ringing from detail.
     """
@@ -85,7 +90,15 @@ def first_image(scan: Measurement) -> Tensor | None:
     if not (isinstance(geometry, Panel) or has_wedge(geometry)):
         return None
     soft = matched(geometry, scan.sinogram, scan.ray_weights, scan.sinogram.new_tensor([MOST_SHARPNESS]))
-    return replace(scan, error=None).quick_tv(soft)
+    scan = replace(scan, error=None)
+    if not has_wedge(geometry):
+        return scan.quick_tv(soft)
+    given: dict[str, Any] = {"ray_weights": scan.ray_weights, "scales": scan.scales, "start": scan.start}
+    lam = WEDGE_STRENGTH * scan.noise_lam
+    with without_waiting():
+        return minimise(
+            scan.projector, soft, lam, Penalty(), max_iterations=WEDGE_ITERATIONS, tolerance=0, **given
+        ).image
 
 
 AnyModel = Model | UnrolledModel

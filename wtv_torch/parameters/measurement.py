@@ -139,6 +139,11 @@ class Measurement:
         """A first iterate that owes nothing to any guess."""
         return continued_fbp(self.projector, self.sinogram, "hann").clamp(min=0)
 
+    @property
+    def noise_lam(self) -> Tensor:
+        """What holds back the noise under global TV."""
+        return self.lam_share * noise_rule(self.scales) * (self.scales.noise / HEAVY_NOISE).clamp(min=1) ** 0.6
+
     @cached_property
     def pilot(self) -> Tensor:
         """Global TV at the noise rule's lam, stopped early."""
@@ -173,8 +178,7 @@ class Measurement:
     def _early_stopped(
         self, sinogram: Tensor, strength: float, iterations: int, start: Tensor, edges: Tensor | None = None
     ) -> Tensor:
-        heavy = (self.scales.noise / HEAVY_NOISE).clamp(min=1) ** 0.6
-        lam = strength * self.lam_share * noise_rule(self.scales) * heavy
+        lam = strength * self.noise_lam
         return early_stopped(
             self.projector, sinogram, lam, iterations, start, self.ray_weights, edges, self.white_scales
         )
