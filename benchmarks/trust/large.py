@@ -11,11 +11,12 @@ from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 from benchmarks import datasets
 from benchmarks.cone.scans import error, fine_volume, least, scanner
 from benchmarks.full_size.baseline import best_tv
-from benchmarks.full_size.clock import job
 from benchmarks.results import Results, parser_for
-from benchmarks.trust.__main__ import under
 from benchmarks.trust.structures import STRUCTURES, planted
-from wtv_torch import FanBeamGeometry, Geometry, Projector, reconstruct, simulate
+from wtv_torch import FanBeamGeometry, Geometry, Measurement, Projector, reconstruct, simulate
+from wtv_torch.preprocessing.grid import middle
+from wtv_torch.reconstruction.pipeline import guess_for
+from wtv_torch.reconstruction.reconstruct import resolve_method
 
 THICKNESS = 6
 """Of a structure in the volume, in slices."""
@@ -46,17 +47,24 @@ def trial(geometry: Geometry, fine: Tensor, structures: dict[str, Tensor]) -> di
         lam = least(lambda lam: judge(tv(plain, lam=lam).image), float(tv(plain).lam.median()), 2**0.5)[0]  # type: ignore[union-attr]
     else:
         lam = best_tv(geometry, plain, judge)[1]
-    before, after = (job(data, geometry=geometry, no_corrections=True) for data in (plain, plain + lines))
-    assert before.image is not None
-    assert after.image is not None
 
-    def guided(guess: Tensor) -> Tensor:
-        return reconstruct(projector, plain, under(guess), check=False).image
+    default = resolve_method("auto", None)
 
+    def false_guess(scan: Measurement) -> Tensor:
+        """A cone is solved on more slices and pixels than it writes, and the guess must be whole on all of them."""
+        guess = guess_for(scan, default)
+        places = scan.asked_slices or range(len(guess))
+        guess[places.start : places.stop] += middle(added, scan.projector.geometry.image_shape)
+        return guess
+
+    own, misled = (
+        reconstruct(projector, plain, each, check=False).image
+        for each in (default, replace(default, guess=false_guess))
+    )
     changes = {
         "best TV": tv(plain + lines, lam=lam).image - tv(plain, lam=lam).image,
-        "default": after.image - before.image,
-        "invented": guided(before.image + added) - guided(before.image),
+        "default": reconstruct(projector, plain + lines, check=False).image - own,
+        "invented": misled - own,
     }
     shapes = {name: each["reference"] for name, each in made.items()}
     return {

@@ -10,7 +10,7 @@ from wtv_torch import (
     gradient,
     weight_map,
 )
-from wtv_torch.operators.weights import contour_edges, gaussian_weights, traced_edges
+from wtv_torch.operators.weights import contour_edges, gaussian_weights
 
 
 def test_weights_follow_their_formulas():
@@ -29,17 +29,6 @@ def test_the_edge_field_lies_along_the_gradient_and_weighs_it_as_the_weight_map_
     field, slope = edge_field(guess, eta, p), gradient(guess)
     assert distance((1 + field.square().sum(1)).rsqrt(), weight_map(guess, eta, p)) < 1e-12
     torch.testing.assert_close((field * slope).sum(1), field.norm(dim=1) * slope.norm(dim=1))
-
-
-@pytest.mark.parametrize("p", [0, 0.3, 1])
-@pytest.mark.parametrize("coupling", [None, 0.7])
-def test_traced_edges_cost_the_usual_across_more_along_and_one_where_flat(p, coupling):
-    guess, eta = torch.rand(3, 5, 6, dtype=torch.float64), torch.tensor(0.1, dtype=torch.float64)
-    guess[:, :2] = 1
-    along, field = traced_edges(guess, eta, p, coupling)
-    assert distance(along * (1 + field.square().sum(1)).rsqrt(), weight_map(guess, eta, p, coupling)) < 1e-9
-    assert distance(along[:, 0], torch.ones(3, 6)) < 1e-9
-    assert float(along.max()) == pytest.approx(1 + 3 * (1 - p), rel=0.01)
 
 
 @pytest.mark.parametrize("function", [weight_map, edge_field])

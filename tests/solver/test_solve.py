@@ -7,7 +7,6 @@ from tests.helpers import cvxpy, dense, difference_matrices, distance, small_sca
 from wtv_torch import FanBeamGeometry, InputError, Projector, edge_field, relative_error, solve, weight_map
 from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.operators.smoothing import smoothed
-from wtv_torch.operators.weights import traced_edges
 from wtv_torch.solver.norm import squared_norm
 from wtv_torch.solver.scales import Scales
 from wtv_torch.solver.steps import STEP_RULES
@@ -105,7 +104,10 @@ def test_default_stop_is_within_one_percent_in_80_iterations():
 def test_more_sweeps_spare_a_third_of_the_iterations_under_a_strong_edge_field(monkeypatch):
     projector, truth, sinogram = small_scan(1, size=64, views=20)
     sinogram = sinogram + 2 * torch.randn_like(sinogram)
-    weights, edges = traced_edges(guess := smoothed(truth, 1.0), torch.tensor(0.02), 0.3)
+    edges = edge_field(guess := smoothed(truth, 1.0), 0.02, 0.3)
+    # Dearer along the edges, and as much cheaper across them, as the default's problems are.
+    weights = 1 + 2 * edges.norm(dim=-3).tanh()
+    edges = edges * weights[:, None]
     problem = {"lam": 30.0, "weights": weights, "edges": edges, "start": guess}
     minimiser = solve(projector, sinogram, **problem, steps="preconditioned", tolerance=0, max_iterations=3000).image
     swept = solve(projector, sinogram, **problem)
