@@ -16,6 +16,7 @@ from wtv_torch.networks.unrolled_model import VOLUME_PASSES, WEDGE_ITERATIONS
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import CORRECTION_ITERATIONS, PILOT_ITERATIONS
+from wtv_torch.reconstruction.default import MIN_ITERATIONS
 from wtv_torch.reconstruction.table import Method
 
 TRIAL_SIDE, TRIAL_VIEWS, TRIAL_SLICES = 256, 24, 32
@@ -98,7 +99,7 @@ def _steps(method: Method, recipe: Recipe, geometry: Geometry, *, is_volume: boo
     if method.iterates:
         return most, 0
     guesses = recipe.model.info.passes if recipe.model and method.is_guided else 0
-    usual = 10 + 2 * sparseness if method.trust else 25 + 5 * sparseness
+    usual = max(10 + 2 * sparseness, MIN_ITERATIONS) if method.trust else 25 + 5 * sparseness
     final = (most if recipe.notes.get("tolerance") == 0 else min(usual, most)) * (method.penalty is not None)
     if method.is_blind:
         guesses += VOLUME_PASSES * is_volume

@@ -17,6 +17,9 @@ from wtv_torch.reconstruction.table import Method
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.solve import minimise
 
+MIN_ITERATIONS = 30
+"""The data need so many to strike a thin false structure out of the guess. The tolerance hardly notices one."""
+
 
 class DefaultPipeline:
     """A `Pipeline` whose parameters come from a network, and not from a rule."""
@@ -49,6 +52,7 @@ class DefaultPipeline:
             "smooth_error": problem.smooth_error[slices],
             "scales": scan.volume_scales,
             "start": guess.clamp(min=0),
+            "min_iterations": MIN_ITERATIONS,
             "max_iterations": self.method.max_iterations,
         }
         solution = minimise(scan.projector, problem.sinogram[slices], lam, penalty, **options | solver_options)

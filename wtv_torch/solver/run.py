@@ -79,13 +79,15 @@ class Run:
         self._constants = torch.stack([each.detach().flatten() for each in constants])
         self._data_share = steps.data_share
 
-    def until(self, max_iterations: int, tolerance: float, watch: Callable[[int, Tensor], object] | None) -> None:
+    def until(
+        self, max_iterations: int, tolerance: float, watch: Callable[[int, Tensor], object] | None, fewest: int = 0
+    ) -> None:
         done, needs_each = 0, watch is not None or self._penalty.follows_image
         while done < max_iterations:
             count = 1 if needs_each else min(CHECK_EVERY, max_iterations - done)
             announce(_doing(self.batch.backend.geometry.image_shape, done))
             done += count
-            is_check = done == max_iterations or (tolerance > 0 and done % CHECK_EVERY == 0)
+            is_check = done == max_iterations or (tolerance > 0 and done >= fewest and done % CHECK_EVERY == 0)
             if changes := self.batch.advance(count, measure=is_check):
                 self._record(done, changes)
             if needs_each:

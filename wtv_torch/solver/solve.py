@@ -203,6 +203,7 @@ def minimise(
     callback: Callable[[Progress], object] | None = None,
     scales: Scales | None = None,
     head_start: int = 0,
+    min_iterations: int = 0,
 ) -> Solution:
     """`solve` for slices or for one volume, with the penalty as one value. A slab is given its volume's `scales`.
 
@@ -257,7 +258,7 @@ def minimise(
         run = Run(projector, slices, scales, lams, penalty, ray_weights, start, steps, smooth)
         if head_start:
             run.batch.skip(head_start)
-        run.until(max_iterations, tolerance, None if callback is None else watch)
+        run.until(max_iterations, tolerance, None if callback is None else watch, min_iterations)
         return Solution(
             shown(run.images()),
             run.iterations.reshape(solves),
