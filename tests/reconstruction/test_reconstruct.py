@@ -200,3 +200,11 @@ def test_a_smooth_error_is_found_and_kept_out_of_the_image(scan):
     assert clean.max() <= 1 < 1.9 < found.min()
     plain, robust = (reconstruct(projector, drifting, name, "phantom", check=False) for name in ("net-wl1", "auto"))
     assert mean_error(robust, truth) < 0.95 * mean_error(plain, truth)
+
+
+def test_stated_parameters_beside_a_model_of_the_defaults_method_get_one_that_has_them():
+    projector, _, sinogram = small_scan(1)
+    stated = {"model": "general", "lam": 0.3, "eta": 0.02, "check": False}
+    result = reconstruct(projector, sinogram, **stated)
+    assert float(result.eta) == pytest.approx(0.02)
+    assert torch.equal(result.image, reconstruct(projector, sinogram, "net-directional", **stated).image)

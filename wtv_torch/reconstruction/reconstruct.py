@@ -232,7 +232,11 @@ def method_name(method: str | None, model: object, *, stated: bool = False) -> s
         return method
     if model is None:
         return STATED_METHOD if stated else DEFAULT_METHOD
-    return model.info.method if isinstance(model, AnyModel) else "net-wl1"
+    if not isinstance(model, AnyModel):
+        return "net-wl1"
+    # The default's penalty has no eta and no p, and this one is the most like it.
+    is_changed = stated and isinstance(model, Model) and model.info.method == DEFAULT_METHOD
+    return "net-directional" if is_changed else model.info.method
 
 
 def resolve_method(method: str | Method | None, model: ModelLike | None, *, stated: bool = False) -> Method:
