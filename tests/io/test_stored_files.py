@@ -90,7 +90,8 @@ def test_a_cone_beam_in_version_2():
 @pytest.mark.parametrize("version", [4, 5, 6, 7, 8])
 def test_an_unrolled_model(version):
     scan, model = open_scan(STORED / "scan-v1.h5"), load_model(STORED / f"model-v{version}.safetensors")
-    result = reconstruct(Projector(scan.geometry), model=model, **scan.read())
     with h5py.File(STORED / f"result-v3-of-model-v{version}.h5") as stored:
+        steps = {"max_iterations": int(stored["iterations"][0]), "tolerance": 0}
+        result = reconstruct(Projector(scan.geometry), model=model, **scan.read(), **steps)
         for name in "guess", "image", "lam":
             assert distance(getattr(result, name), stored[name][:]) < 1e-3

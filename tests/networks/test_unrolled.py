@@ -219,3 +219,12 @@ def test_a_volume_gains_from_its_neighbouring_slices_however_it_is_cut_into_chun
         monkeypatch.setitem(PIXELS_AT_ONCE, True, 3 * 64**2)
         assert distance(MODEL(volume, scan["sinogram"]), coupled) < 1e-4
     assert distance(coupled, scan["reference"]) < 0.9 * distance(alone, scan["reference"])
+
+
+def test_the_passes_do_not_swing_about_a_line_that_opposite_views_share():
+    geometry = FanBeamGeometry((256, 256), torch.arange(12) * torch.pi / 6, 300, 1.0, 2500.0, 0.0)
+    projector, network = Projector(geometry), load_model("unrolled").network["guess"]
+    sinogram = projector(random_phantoms(1, 256, seed=2))
+    with torch.no_grad():
+        misfits = [distance(projector(image), sinogram) for image in network.passes(projector, sinogram, None, 8)]
+    assert misfits[-1] < 1.5 * min(misfits)

@@ -18,8 +18,11 @@ from wtv_torch.networks.spectra import BANDS, FEATURES, Spectra
 from wtv_torch.operators.gaps import bridged
 from wtv_torch.operators.projector import Projector
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
+from wtv_torch.operators.smoothing import blurred
 
 COARSEST_SIDE = 48
+DAMPING_REACH = 3.0
+"""In cells."""
 Turn = Callable[[Tensor], Tensor]
 """Of (slices, rows, columns). Each is its own inverse."""
 TURNS: list[Turn] = [lambda x: x, lambda x: x.flip(-2, -1), lambda x: x.mT, lambda x: x.flip(-1)]
@@ -97,11 +100,13 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra, softness = image, Spectra(projector, sinogram), image.new_zeros(1)
+        last = None
         for way in _schedule(projector, full_passes, climbs=start is None):
             announce("guessing on {} x {} pixels".format(*(-(-side // way.factor) for side in geometry.image_shape)))
             projected = projector(image)
             told = spectra.beside((sinogram - projected) * (1 if ray_weights is None else ray_weights > 0))
             residual = self.match(projector, sinogram, ray_weights, projected, told, softness) - projected
+            residual, last = residual if last is None else residual * _damping(residual, last), residual.detach()
             gains = spectra.response((1.5 * self.filter(told).to(told.dtype).tanh()).exp(), back.frequencies)
             for_sharp, for_consistent = self.rays(residual, sinogram, ray_weights)
             seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent, gains), back.coverage]
@@ -155,6 +160,16 @@ class UnrolledNetwork(nn.Module):
         image = image + 2 * unit * free + of_sharp * sharp + (0.5 + of_consistent) * evidence.consistent
         image = sum((share * step for share, step in zip(of_steps, steps, strict=False)), image)
         return image, 4 * softness.mean((1, 2, 3))
+
+
+@torch.no_grad()
+def _damping(residual: Tensor, last: Tensor) -> Tensor:
+    """Below 1 on rays whose residual the last pass has turned over, and not removed.
+
+    Opposite views that share a line correct it twice, and the passes would swing ever further about it.
+    """
+    turned = -blurred(residual * last, DAMPING_REACH) / blurred(last.square(), DAMPING_REACH).clamp(min=1e-30)
+    return 1 / (2 * turned).clamp(1, 4)
 
 
 def _bend(own: Tensor, both_neighbours: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def test_little_memory_makes_thinner_slabs_and_too_little_is_refused(whole, wtv,
         return solve(self, slab, **rays)
 
     monkeypatch.setattr(Volume, "solve", at_most_twelve)
-    monkeypatch.setattr("wtv_torch.jobs.reconstruct.free_memory", lambda device: 6.3e6)
+    monkeypatch.setattr("wtv_torch.jobs.reconstruct.free_memory", lambda device: 6.8e6)
     assert wtv(*TV)[0] == 0
     assert 12 < thicknesses[0] < 40
     assert distance(np.load("out.npy"), whole) < 0.01
