@@ -228,3 +228,10 @@ def test_the_passes_do_not_swing_about_a_line_that_opposite_views_share():
     with torch.no_grad():
         misfits = [distance(projector(image), sinogram) for image in network.passes(projector, sinogram, None, 8)]
     assert misfits[-1] < 1.5 * min(misfits)
+
+
+def test_data_far_from_all_training_do_not_blow_the_guess_up():
+    projector, body = Projector(FanBeamGeometry.standard(128, 45)), random_phantoms(1, 128, seed=1) + 0.3
+    body[:, 50:53, 44:47] = body[:, 76:79, 80:83] = 300
+    sinogram = projector(body)
+    assert distance(projector(load_model("unrolled")(projector, sinogram)), sinogram) < 1

@@ -23,6 +23,8 @@ from wtv_torch.operators.smoothing import blurred
 COARSEST_SIDE = 48
 DAMPING_REACH = 3.0
 """In cells."""
+MOST_SETBACK = 1.5
+"""A pass that multiplies the misfit by more is undone."""
 Turn = Callable[[Tensor], Tensor]
 """Of (slices, rows, columns). Each is its own inverse."""
 TURNS: list[Turn] = [lambda x: x, lambda x: x.flip(-2, -1), lambda x: x.mT, lambda x: x.flip(-1)]
@@ -100,19 +102,27 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra, softness = image, Spectra(projector, sinogram), image.new_zeros(1)
-        last = None
+        projected, last, misfit = projector(image), None, image.new_tensor(math.inf)
+        used = 1 if ray_weights is None else ray_weights > 0
         for way in _schedule(projector, full_passes, climbs=start is None):
             announce("guessing on {} x {} pixels".format(*(-(-side // way.factor) for side in geometry.image_shape)))
-            projected = projector(image)
-            told = spectra.beside((sinogram - projected) * (1 if ray_weights is None else ray_weights > 0))
+            told = spectra.beside((sinogram - projected) * used)
             residual = self.match(projector, sinogram, ray_weights, projected, told, softness) - projected
             residual, last = residual if last is None else residual * _damping(residual, last), residual.detach()
             gains = spectra.response((1.5 * self.filter(told).to(told.dtype).tanh()).exp(), back.frequencies)
             for_sharp, for_consistent = self.rays(residual, sinogram, ray_weights)
             seen = [before, image, back.sharp(for_sharp), back.consistent(for_consistent, gains), back.coverage]
-            del projected, residual, for_sharp, for_consistent
+            del residual, for_sharp, for_consistent
             before, (image, softness) = image, self._pass(projector, way, seen, told)
             del seen
+            new = projector(image)
+            own = root_mean_square((sinogram - new) * used)
+            own = root_mean_square(own[..., 0]) if projector.depth else own
+            # Data far from all that was trained on, such as very dense metal, can make the passes blow up.
+            is_kept = own <= MOST_SETBACK * misfit
+            image, projected = image.where(is_kept, before), new.where(is_kept, projected)
+            misfit = own.where(is_kept, misfit)
+            del new
             yield image * (level * (level > LEAST_LEVEL))
 
     def _pass(self, projector: Projector, way: Way, seen: list[Tensor], spectra: Tensor) -> tuple[Tensor, Tensor]:
