@@ -41,8 +41,10 @@ from wtv_torch.kernels.detector_filter import DetectorFilter
 from wtv_torch.kernels.native.convolution import plain_convolution
 from wtv_torch.networks.evidence import PIXELS_AT_ONCE
 from wtv_torch.operators.ramp_adjoint import RampAdjoint
+from wtv_torch.operators.smoothing import smoothed
 from wtv_torch.simulation.objects import random_object
 from wtv_torch.simulation.structures import random_structures
+from wtv_torch.simulation.textures import places
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.solve import minimise
 
@@ -230,8 +232,19 @@ def test_the_passes_do_not_swing_about_a_line_that_opposite_views_share():
     assert misfits[-1] < 1.5 * min(misfits)
 
 
-def test_data_far_from_all_training_do_not_blow_the_guess_up():
-    projector, body = Projector(FanBeamGeometry.standard(128, 45)), random_phantoms(1, 128, seed=1) + 0.3
-    body[:, 50:53, 44:47] = body[:, 76:79, 80:83] = 300
-    sinogram = projector(body)
-    assert distance(projector(load_model("unrolled")(projector, sinogram)), sinogram) < 1
+def test_data_far_from_all_training_do_not_blow_the_passes_up():
+    projector = Projector(ParallelBeamGeometry((144, 144), torch.arange(40) * torch.pi / 40, 64))
+    sinogram, network = 0.4 + 0.01 * torch.randn(1, 40, 64), load_model("unrolled").network["guess"]
+    sinogram[..., -3:] = 3
+    with torch.no_grad():
+        misfits = [distance(projector(image), sinogram) for image in network.passes(projector, sinogram, None, 6)]
+    assert max(misfits) < 10
+
+
+def test_an_interior_scan_is_no_worse_than_by_tv():
+    geometry = ParallelBeamGeometry((128, 128), torch.arange(30) * torch.pi / 30, 44)
+    body = smoothed(random_phantoms(1, 256, seed=4), 1.0) + 2 * (torch.hypot(*places(256)) < 0.85)
+    scan = simulate(geometry, body, 0.003, fair=True, generator=torch.Generator().manual_seed(0))
+    projector, truth = Projector(replace(geometry, image_shape=(30, 30))), scan["reference"][:, 49:79, 49:79]
+    default, tv = (reconstruct(projector, scan["sinogram"], name, check=False).image for name in ("auto", "tv"))
+    assert distance(default, truth) < 1.05 * distance(tv, truth)

@@ -16,6 +16,7 @@ from wtv_torch.networks.evidence import CONDITIONS, PIXELS_AT_ONCE
 from wtv_torch.networks.model import Model, ModelInfo
 from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.trust import Trust, TrustNetwork
+from wtv_torch.operators.continuation import seen_radius
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.parameters.sharpness import MOST_SHARPNESS, matched
@@ -28,6 +29,8 @@ VOLUME_PASSES = 3
 """A volume gets one more across each of its axes."""
 WEDGE_STRENGTH, WEDGE_ITERATIONS = 3, 100
 """A wedge fills slowly, and sooner under a stronger penalty than the noise calls for."""
+INTERIOR = 1.4
+"""A grid that is so many times as wide as the field of view."""
 
 
 class UnrolledModel(nn.Module):
@@ -82,12 +85,13 @@ class UnrolledModel(nn.Module):
 
 @torch.no_grad()
 def first_image(scan: Measurement) -> Tensor | None:
-    """TV for a panel or a limited arc. Only a penalty, over many iterations, fills the directions that they miss.
+    """TV for a panel, a limited arc or an interior scan. Only many iterations of a penalty fill in what they miss.
 
     Its data are softened, since no pass could tell its ringing from detail.
     """
     geometry = scan.projector.geometry
-    if not (isinstance(geometry, Panel) or has_wedge(geometry)):
+    is_interior = max(geometry.image_shape) * geometry.pixel_size / 2 > INTERIOR * seen_radius(geometry)
+    if not (isinstance(geometry, Panel) or has_wedge(geometry) or is_interior):
         return None
     soft = matched(geometry, scan.sinogram, scan.ray_weights, scan.sinogram.new_tensor([MOST_SHARPNESS]))
     scan = replace(scan, error=None)
