@@ -232,13 +232,13 @@ def test_the_passes_do_not_swing_about_a_line_that_opposite_views_share():
     assert misfits[-1] < 1.5 * min(misfits)
 
 
-def test_data_far_from_all_training_do_not_blow_the_passes_up():
-    projector = Projector(ParallelBeamGeometry((144, 144), torch.arange(40) * torch.pi / 40, 64))
-    sinogram, network = 0.4 + 0.01 * torch.randn(1, 40, 64), load_model("unrolled").network["guess"]
-    sinogram[..., -3:] = 3
+def test_pins_far_denser_than_any_in_training_do_not_blow_the_guess_up():
+    geometry = ParallelBeamGeometry((128, 128), torch.arange(45) * torch.pi / 45, 128)
+    body = 1.0 * (torch.hypot(*places(256)) < 0.6)
+    body[100:106, 90:96] = body[150:156, 160:166] = 500
+    projector, sinogram = Projector(geometry), simulate(geometry, body[None], fair=True)["sinogram"]
     with torch.no_grad():
-        misfits = [distance(projector(image), sinogram) for image in network.passes(projector, sinogram, None, 6)]
-    assert max(misfits) < 10
+        assert distance(projector(load_model("unrolled")(projector, sinogram)), sinogram) < 1
 
 
 def test_an_interior_scan_is_no_worse_than_by_tv():
