@@ -10,6 +10,7 @@ from tests.scanner import GEOMETRY, PHOTONS, counted, depths, noisy, truth
 from wtv_torch import Measurement, ParallelBeamGeometry, Projector, line_integrals, reconstruct, solve
 from wtv_torch.operators.smoothing import blurred
 from wtv_torch.parameters.sharpness import estimate_sharpness, softened
+from wtv_torch.reconstruction.default import MIN_ITERATIONS
 
 PROJECTOR = Projector(GEOMETRY)
 
@@ -71,7 +72,7 @@ def test_stated_parameters_keep_their_method_and_their_ray_weights():
 def test_a_slice_of_air_stops_at_once_and_unwarned(level):
     result = reconstruct(PROJECTOR, torch.stack([noisy(), level + 0.007 * torch.randn(48, 112)]))
     assert result.converged.all()
-    assert result.iterations[1] == 10
+    assert result.iterations[1] == MIN_ITERATIONS
     assert not result.image[1].any()
 
 
