@@ -53,9 +53,8 @@ def load_model(name_or_path: str | os.PathLike[str], network: nn.Module | str | 
         check_version(int(metadata["version"]), FORMAT_VERSION)
         info = json.loads(metadata["info"])
         rules = {name: Rule(tuple(rule["lam"]), tuple(rule["eta"])) for name, rule in info["rules"].items()}
-        info["method"] = (
-            "net-robust" if info["method"] == "net-learned" else info["method"]
-        )  # As versions 4 to 6 name it.
+        if info["method"] == "net-learned":  # As earlier unrolled models name it.
+            info["method"] = "net-robust"
         widths = {name: tuple(info[name]) for name in ("channels", "trust_channels") if name in info}
         model = _empty_model(ModelInfo(**info | widths | {"rules": rules}), network)
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118, not a dict
