@@ -3,12 +3,13 @@
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 from unittest import mock
 
 import numpy as np
+import torch
 from scipy import ndimage
 
 from benchmarks import scans
@@ -18,10 +19,24 @@ from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw
 from benchmarks.scanners.judging import outcome
-from wtv_torch.calibration import alignment, descent, floor, seam, search, strays
+from wtv_torch.calibration import alignment, descent, empty_views, floor, planning, seam, search, strays
 from wtv_torch.calibration.unknowns import restored
 from wtv_torch.evaluation.metrics import scan_error
-from wtv_torch.preprocessing import air, cells, grid, margins, mirror, motion, photons, rings, scatter, table, zingers
+from wtv_torch.preprocessing import (
+    air,
+    cells,
+    corrections,
+    gains,
+    grid,
+    margins,
+    mirror,
+    motion,
+    photons,
+    rings,
+    scatter,
+    zingers,
+)
+from wtv_torch.preprocessing.sinogram import Sinogram
 from wtv_torch.reconstruction import running, slices
 
 SEEDS = [seed for seed in range(40000, 40060) if (each := draws.clean(seed)).beam != "cone" and each.kind != "wide"][:8]
@@ -71,9 +86,24 @@ class Step:
     code: tuple[Any, ...]
 
 
-def without_correction(name: str) -> Callable[[], AbstractContextManager[Any]]:
-    idle = table.Correction(lambda sinogram, _: (sinogram, 0), "")
-    return lambda: mock.patch.dict(table.CORRECTIONS, {name: idle})
+def without_correction(name: str, idle: Callable[..., Any]) -> Callable[[], AbstractContextManager[Any]]:
+    return lambda: mock.patch.object(corrections, name, idle)
+
+
+def no_rays(rays: Sinogram, *_: Any) -> torch.Tensor:
+    return torch.zeros_like(rays.used)
+
+
+def unchanged(rays: Sinogram, *_: Any) -> tuple[Sinogram, torch.Tensor]:
+    return rays, no_rays(rays)
+
+
+def without_air(*names: str) -> Callable[[], AbstractContextManager[Any]]:
+    def idle(*arguments: Any) -> air.Air:
+        found = air.find_air(*arguments)
+        return replace(found, **{name: 0 * getattr(found, name) for name in names})
+
+    return without_correction("find_air", idle)
 
 
 def without_unknowns(*names: str) -> Callable[[], AbstractContextManager[Any]]:
@@ -112,19 +142,29 @@ STEPS = {
     "a repeated last view": Step({"repeats": True}, giving("lost_views", 0), "arc_deg", (seam,)),
     "stray views": Step({"blemish": "torn views"}, giving("stray_views", []), "contradict all others", (strays,)),
     "empty views": Step(
-        {"blemish": "flats among the views"}, without_correction("empty_views"), "show no object", (cells.empty_views,)
+        {"blemish": "flats among the views"},
+        lambda: mock.patch.object(planning, "empty_views", return_value=[]),
+        "show nothing",
+        (empty_views,),
     ),
     "dead cells": Step(
-        {"blemish": "dead and hot cells"}, without_correction("dead_cells"), "dead", (cells.dead_cells,)
+        {"blemish": "dead and hot cells"},
+        without_correction("dead_cells", no_rays),
+        "dead",
+        (cells.dead_cells, cells._stuck, cells._falling_short),
     ),
-    "shaded ends": Step({"shaded": 4}, without_correction("shaded_ends"), "collimator", (cells.shaded_ends,)),
-    "few counts": Step({"photons": 40}, without_correction("few_counts"), "few photons", (photons.few_counts,)),
+    "shaded ends": Step({"shaded": 4}, without_correction("shaded_ends", no_rays), "collimator", (cells.shaded_ends,)),
+    "few counts": Step(
+        {"photons": 40}, without_correction("with_few_counts", unchanged), "few photons", (photons.with_few_counts,)
+    ),
     "scatter": Step({"pins": 3, "scatter": 0.01}, giving("judged_floor", 0), "scatter", (scatter, floor)),
-    "air": Step(flawed(air=0.1), without_correction("air"), "air read", (air, margins)),
-    "drift, of a flickering beam": Step(flawed(flicker=0.03), without_correction("drift"), "beam drifted", ()),
-    "drift, of a fading beam": Step({"fading": 0.2}, without_correction("drift"), "beam drifted", ()),
-    "rings": Step({"blemish": "stripes"}, without_correction("rings"), "ring artefacts", (rings, mirror)),
-    "zingers": Step({"blemish": "zingers"}, without_correction("zingers"), "zingers", (zingers,)),
+    "air": Step(flawed(air=0.1), without_air("level", "slope", "bow"), "air read", (air, margins)),
+    "drift, of a flickering beam": Step(flawed(flicker=0.03), without_air("drift"), "beam drifted", ()),
+    "drift, of a fading beam": Step({"fading": 0.2}, without_air("drift"), "beam drifted", ()),
+    "rings": Step(
+        {"blemish": "stripes"}, without_correction("without_rings", unchanged), "ring artefacts", (rings, gains, mirror)
+    ),
+    "zingers": Step({"blemish": "zingers"}, without_correction("zingers", no_rays), "zingers", (zingers,)),
 }
 
 
@@ -167,11 +207,11 @@ def effects(step: Step) -> dict[str, float]:
 def main() -> None:
     results, rows = Results("steps", parser_for(__doc__).parse_args()), []
     for name, step in STEPS.items():
-        gains, ratios = results.get(f"{name}/gain", gain, step), results.get(f"{name}/measured", effects, step)
+        found, ratios = results.get(f"{name}/gain", gain, step), results.get(f"{name}/measured", effects, step)
         worst = max(ratios, key=ratios.get, default=None)
         acted = f"{min(ratios.values()):.2f} to {ratios[worst]:.2f} ({worst})" if worst else "never acts"
         lines = sum(len(inspect.getsourcelines(each)[0]) for each in step.code)
-        rows.append([name, f"{np.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})", acted, lines or "shared"])
+        rows.append([name, f"{np.median(found):.2f} ({min(found):.2f} to {max(found):.2f})", acted, lines or "shared"])
     results.table("steps", ["step", "gain", "on measured scans", "lines"], rows)
 
 

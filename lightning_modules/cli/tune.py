@@ -20,8 +20,8 @@ from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.opening import check_beam
 from wtv_torch.jobs.scanner import planned, reduced, warn_of_misplaced_views
 from wtv_torch.operators.projector import Projector, hardware
+from wtv_torch.preprocessing.corrections import describe
 from wtv_torch.preprocessing.signal import spread_evenly
-from wtv_torch.preprocessing.table import describe
 
 SHOWN = 10
 

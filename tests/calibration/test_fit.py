@@ -86,8 +86,8 @@ def test_lone_dead_cells_leave_no_gap_in_a_sketch_and_a_run_of_them_does():
     geometry = ParallelBeamGeometry((128, 128), SLICE.angles(), 128)
 
     def rays(dead):
-        sinogram = Sinogram(values, np.ones_like(values)).ignoring(np.isin(np.indices(values.shape)[1], dead))
-        return Rows.of(geometry, [sinogram], torch.device("cpu")).sketch(128, 64).rays
+        sinogram = torch.from_numpy(np.where(np.isin(np.arange(128), dead), np.nan, values))
+        return Rows.of(geometry, sinogram[None]).sketch(128, 64).rays
 
     whole, (bridged, weights) = rays([])[0], rays([40, 64, 67])
     assert weights.min() > 0.99
@@ -106,7 +106,7 @@ def test_a_sketch_is_smoothed_more_under_noise_that_neighbouring_cells_share():
     blotches = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.4, clean.shape), 2).astype(np.float32)
     strengths = []
     for values in clean, clean + blotches:
-        rows = Rows.of(objects.scanner(128, 60), [Sinogram(values, np.ones_like(values))], torch.device("cpu"))
+        rows = Rows.of(objects.scanner(128, 60), torch.from_numpy(values)[None])
         sketch = replace(rows.sketch(48, 64), strength=STRENGTHS[2])
         strengths.append(tuned(sketch, sketch.trial(Scanner(rows.geometry)))[0].strength)
     assert strengths[0] < STRENGTHS[2] < strengths[1]
@@ -174,9 +174,9 @@ def test_the_air_around_a_dense_rod_in_a_faint_tube_is_taken_off():
 
 
 def air_that_is_believed(draw):
-    sinogram = Sinogram(values := -np.log(draw.counts()[0] / draw.photons), np.ones_like(values))
-    rows = Rows.of(ParallelBeamGeometry((1, 1), range(draw.views), draw.cells), [sinogram], torch.device("cpu"))
-    return 0 if rows.doubts_air() else find_air(sinogram, rows.contrast).level
+    sinogram = -torch.from_numpy(draw.counts() / draw.photons).log()
+    rows = Rows.of(ParallelBeamGeometry((1, 1), range(draw.views), draw.cells), sinogram)
+    return 0 if rows.doubts_air() else float(find_air(Sinogram.of({"sinogram": sinogram}), rows.contrast).level)
 
 
 @pytest.mark.parametrize(("arc", "views", "photons"), [("short scan", 9, 300), ("half fan", 60, 3000)])

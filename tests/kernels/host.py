@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from wtv_torch import FanBeamGeometry, Projector, add_noise, random_phantoms, reconstruct
+from wtv_torch.core import validation
 
 aten = torch.ops.aten
 WAITS = {aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten._linalg_eigh, aten._unique2}
@@ -19,6 +20,11 @@ WAITS = {aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal,
 def _origin() -> str:
     frames = [frame for frame in traceback.extract_stack() if "wtv_torch" in frame.filename]
     return " < ".join(frame.name for frame in reversed(frames[-2:]))
+
+
+def _asks_a_cpu_alone(origin: str) -> bool:
+    is_check = origin.startswith(("check_finite", "per_slice", "matching_slices"))
+    return origin.startswith("is_nothing") or (is_check and not validation._waits.get())
 
 
 class Operations(TorchDispatchMode):
@@ -36,8 +42,8 @@ class Operations(TorchDispatchMode):
         indices = args[1] if operation.overloadpacket in (aten.index, aten.index_put_) else []
         given = [each for each in (*args, *indices) if isinstance(each, Tensor)]
         is_masked = any(index is not None and index.dtype == torch.bool for index in indices)
-        if operation.overloadpacket in WAITS or is_masked:
-            self.reads[_origin()] += 1
+        if (operation.overloadpacket in WAITS or is_masked) and not _asks_a_cpu_alone(origin := _origin()):
+            self.reads[origin] += 1
         if isinstance(result, Tensor) and not result.is_cpu and any(each.is_cpu and each.ndim for each in given):
             self.uploads[_origin()] += 1
         return result

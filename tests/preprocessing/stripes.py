@@ -6,7 +6,6 @@ from scipy.ndimage import gaussian_filter1d
 
 from wtv_torch import ParallelBeamGeometry
 from wtv_torch.geometry import even_angles
-from wtv_torch.preprocessing.sinogram import Sinogram
 
 
 def _strong(cells: int, random: Generator) -> np.ndarray:
@@ -28,8 +27,8 @@ def _broad(cells: int, random: Generator) -> np.ndarray:
 ERRORS = {"three stripes of 5 to 20%": _strong, "all cells by 0.5 to 3%": _uneven, "the same, in bands": _broad}
 
 
-def round_scan(seed: int) -> tuple[Sinogram, ParallelBeamGeometry]:
-    """A cylinder, a tube or a roll of many layers, on the axis or all but on it, by exact chords."""
+def round_scan(seed: int) -> tuple[np.ndarray, ParallelBeamGeometry]:
+    """A cylinder, a tube or a roll of many layers, on the axis or all but on it, by exact chords: what passes."""
     random = np.random.default_rng([seed, 5])
     cells, angles = int(random.integers(48, 400)), even_angles(int(random.integers(20, 121)), random.choice([180, 360]))
     geometry = ParallelBeamGeometry((cells, cells), angles, cells, detector_offset=random.uniform(-3, 3))
@@ -40,4 +39,4 @@ def round_scan(seed: int) -> tuple[Sinogram, ParallelBeamGeometry]:
     chords = np.sqrt((radii.clip(min=0) ** 2 - places[..., None] ** 2).clip(min=0)) @ np.diff(levels, prepend=0)
     depths, photons = chords.reshape(-1, cells, 4).mean(-1), 10 ** random.uniform(3.3, 7)
     passed = (random.poisson(photons * np.exp(-2 * depths / depths.max())) / photons).astype(np.float32)
-    return Sinogram(-np.log(passed), passed), geometry
+    return passed, geometry

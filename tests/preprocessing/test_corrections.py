@@ -9,8 +9,8 @@ from benchmarks.full_size import objects
 from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, cupping, depths, noisy, outcome, shifted, truth
 from wtv_torch import InputError, ParallelBeamGeometry, Projector, line_integrals, prepare, reconstruct
-from wtv_torch.preprocessing.cells import empty_views
-from wtv_torch.preprocessing.sinogram import Sinogram
+from wtv_torch.calibration.empty_views import empty_views
+from wtv_torch.preprocessing.corrections import Corrections
 
 RIGHT = 0.05
 
@@ -108,8 +108,8 @@ FAULTS = {
     weak_cells_that_mirror_each_other: "by correcting 2 of",
     weak_cell_near_the_axis: "ring artefacts",
     one_dim_view: "drifted",
-    flat_among_the_views: "show no object",
-    views_with_no_beam: "such as flats, are ignored: 3",
+    flat_among_the_views: "views that show nothing",
+    views_with_no_beam: "are ignored: 3 (30, 31, 32,",
     flickering_cell: "ring artefacts",
     half_dead_cell: "dead",
     wrong_flat: "air read 0.51",
@@ -129,6 +129,34 @@ def test_a_fault_is_corrected_and_named(fault):
     assert any(FAULTS[fault] in line for line in findings), findings
     assert len(findings) == 1 or fault in (flicker, fading_beam)
     assert error < RIGHT
+
+
+@pytest.fixture(scope="module")
+def faulty_rows():
+    """A clean one, one with few photons, and one for each fault."""
+    rows = counted(depths()).repeat(len(FAULTS) + 2, 1, 1)
+    rows[1] = counted(depths(), 40) * PHOTONS / 40
+    for row, fault in zip(rows[2:], FAULTS, strict=True):
+        fault(row)
+    return dict(zip(("sinogram", "ray_weights"), line_integrals(rows, PHOTONS), strict=True))
+
+
+def test_each_row_is_corrected_as_it_is_alone(faulty_rows):
+    correct = Corrections(Projector(GEOMETRY), contrast=2.0)
+    together, amounts = correct(faulty_rows, 0)
+    for row in range(len(together.values)):
+        alone, own = correct({name: each[row : row + 1] for name, each in faulty_rows.items()}, row)
+        torch.testing.assert_close(alone.values[0], together.values[row])
+        torch.testing.assert_close(alone.weights[0], together.weights[row])
+        torch.testing.assert_close(own, {name: each[row : row + 1] for name, each in amounts.items()})
+
+
+def test_the_corrections_ask_a_device_one_question(faulty_rows, monkeypatch):
+    """Meta tensors refuse any other."""
+    asked = []
+    monkeypatch.setattr(torch.Tensor, "nonzero", lambda marks: asked.append(marks) or torch.zeros(0))
+    rays, _ = Corrections(Projector(GEOMETRY), 2.0)({name: each.to("meta") for name, each in faulty_rows.items()}, 0)
+    assert (len(asked), rays.values.device.type) == (1, "meta")
 
 
 @pytest.mark.parametrize("value", [torch.inf, -torch.inf, torch.nan])
@@ -161,13 +189,13 @@ def test_a_flat_among_the_views_is_found_whatever_air_reads():
 def test_a_view_whose_shadow_just_makes_up_for_bright_air_is_no_flat():
     sinogram = noisy(discs=[((0, 0), 12, 0.04)])
     sinogram[5] -= sinogram[5].mean()
-    assert not empty_views(Sinogram(sinogram.numpy(), torch.ones_like(sinogram).numpy()))
+    assert not empty_views(sinogram[None])
 
 
 def test_a_slab_that_darkens_as_it_tilts_loses_no_view():
     geometry = ParallelBeamGeometry((64, 64), torch.linspace(-75, 75, 16).deg2rad().tolist(), 64)
     slab = 1.5 / torch.tensor(geometry.angles).cos()[:, None] + 0.1 * depths(geometry, DISCS[1:])
-    assert not empty_views(Sinogram(slab.numpy(), torch.ones_like(slab).numpy()))
+    assert not empty_views(slab[None])
 
 
 def test_a_shadow_that_touches_both_margins_is_no_drift():

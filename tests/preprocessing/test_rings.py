@@ -10,26 +10,34 @@ from tests.preprocessing.stripes import ERRORS, round_scan
 from tests.scanner import noisy
 from wtv_torch import ParallelBeamGeometry, line_integrals
 from wtv_torch.preprocessing.gains import _least_squares
-from wtv_torch.preprocessing.rings import rings
+from wtv_torch.preprocessing.mirror import Mirror
+from wtv_torch.preprocessing.rings import without_rings
 from wtv_torch.preprocessing.sinogram import Sinogram
 
 
-def taken_off(values, geometry):
-    values = np.asarray(values, np.float32)
-    return (values - rings(Sinogram(values, np.ones_like(values)), geometry)[0].values).mean(0)
+def taken_off(values, geometry, weights=1.0):
+    values = torch.as_tensor(values, dtype=torch.float32)[None]
+    mirror = Mirror(geometry, torch.full((1, 1, 1), -geometry.detector_offset / geometry.detector_spacing))
+    levelled, _ = without_rings(Sinogram(values, torch.as_tensor(weights).expand_as(values)), mirror)
+    return (values - levelled.values)[0].mean(0).numpy()
 
 
-def test_the_banded_estimate_is_that_of_dense_least_squares():
-    random, second = np.random.default_rng(0), np.diff(np.eye(20), 2, axis=0)
-    bends, variance, spreads = random.normal(size=18), random.uniform(0.1, 3, 18), random.uniform(0.1, 3, 20)
+def least_squares(*arrays):
+    return _least_squares(*map(torch.from_numpy, arrays)).numpy()
+
+
+@pytest.mark.parametrize("cells", [4, 5, 20, 35, 300])
+def test_the_banded_estimate_is_that_of_dense_least_squares(cells):
+    random, second = np.random.default_rng(0), np.diff(np.eye(cells), 2, axis=0)
+    (bends, variance), spreads = random.uniform(0.1, 3, (2, cells - 2)), random.uniform(0.1, 3, cells)
     normal = second.T / variance @ second + np.diag(1 / spreads)
     wanted = np.linalg.solve(normal, second.T @ (bends / variance))
-    assert _least_squares(bends, variance, spreads) == pytest.approx(wanted)
+    assert least_squares(bends, variance, spreads) == pytest.approx(wanted)
 
 
 def test_an_error_that_dwarfs_all_else_is_found():
     errors = 1e10 * (np.arange(20) == 9)
-    assert _least_squares(np.diff(errors, 2), np.ones(18), errors**2) == pytest.approx(errors)
+    assert least_squares(np.diff(errors, 2), np.ones(18), errors**2) == pytest.approx(errors)
 
 
 @pytest.mark.parametrize(("kind", "most"), list(zip(ERRORS, (0.1, 0.3, 0.8), strict=True)))
@@ -46,7 +54,9 @@ def test_the_errors_of_cells_are_taken_off(kind, most):
 
 
 def test_cylinders_tubes_and_rolls_are_no_rings():
-    assert [seed for seed in (*range(200), 14651, 14926) if rings(*round_scan(seed))[1]] == []
+    for seed in *range(200), 14651, 14926:
+        passed, geometry = round_scan(seed)
+        assert not taken_off(-np.log(passed), geometry, passed).any(), seed
 
 
 def test_a_wire_on_the_axis_and_a_tube_outlast_the_levelling_of_all_cells():

@@ -1,12 +1,14 @@
 """A plan with the scanner that was fitted: what was left open is taken, and what was stated is obeyed."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import chain
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from wtv_torch.calibration.axis import NO_AXIS
 from wtv_torch.calibration.causes import (
@@ -29,7 +31,7 @@ from wtv_torch.calibration.fit import (
     unknowns_of,
 )
 from wtv_torch.calibration.floor import judged_floor, unscattered
-from wtv_torch.calibration.plan import Plan, Reader, on_host
+from wtv_torch.calibration.plan import Plan, Reader, stacked
 from wtv_torch.calibration.seam import LEAST_GAIN, lost_views
 from wtv_torch.calibration.search import BARS, STATED_BAR
 from wtv_torch.calibration.shrinking import Rows
@@ -46,23 +48,33 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preprocessing.air import NOTABLE_AIR, Air, Trust
 from wtv_torch.preprocessing.motion import Motion
 from wtv_torch.preprocessing.signal import are_neighbours
+from wtv_torch.preprocessing.sinogram import Sinogram
 
 FEWEST_ROWS = 12
 """With fewer, a cone is fitted as a fan, and a stack's rows are no panel."""
 
 
-def _rows_of(plan: Plan, read: Reader, device: torch.device) -> Rows:
+def _rows_of(plan: Plan, read: Reader) -> Rows:
     geometry, count, telling = plan.geometry, plan.count, plan.telling
     if isinstance(geometry, ConeBeamGeometry) and count < FEWEST_ROWS:
         geometry, telling = geometry.fan, telling[:1]
-    row = lru_cache(len(telling))(lambda index: on_host(read(slice(index, index + 1)))[0].without_views(plan.strays))
-    return Rows(geometry, row, count, sorted(telling), device, plan.contrast, plan.air, plan.motion.aspect)
+
+    @lru_cache(len(telling))
+    def row(index: int) -> Mapping[str, Tensor]:
+        return read(slice(index, index + 1))
+
+    def some(rows: Sequence[int], views: list[int]) -> Sinogram:
+        return Sinogram.of(stacked({name: rays[:, views] for name, rays in row(index).items()} for index in rows))
+
+    return Rows(geometry, some, count, sorted(telling), plan.contrast, plan.air, plan.motion.aspect).without_views(
+        plan.strays
+    )
 
 
-def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device) -> Plan:
+def aligned(plan: Plan, read: Reader, statement: Statement) -> Plan:
     first = plan
     plan = replace(plan, motion=_stated_motion(plan, read, statement), lower_bound=statement.lower_bound or 0.0)
-    rows = _rows_of(plan, read, device)
+    rows = _rows_of(plan, read)
     if isinstance(plan.geometry, VectorGeometry):
         if statement.insists:
             raise InputError("the offset is fitted on a circle only; leave out --estimate-offset, and state it")
@@ -76,7 +88,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
         return replace(plan, trust=Trust(NOTABLE_AIR))
     if doubts_air := plan.corrections and rows.doubts_air():
         plan = replace(plan, trust=Trust(0, drifts=False), findings=[*plan.findings, AIR_OR_OBJECT])
-        rows = replace(rows, air=Air())
+        rows = replace(rows, air=Air.none())
     if not (can_fit(rows.geometry) and (plan.corrections or forced)):
         return plan
     if plan.corrections and (line := wrong_values(rows)):
@@ -108,7 +120,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement, device: torch.device
             LEAST_GAIN if statement.views_on_arc else -math.log(STATED_BAR),
         )
         if lost and statement.views_on_arc:
-            return aligned(_with_lost_views(first, views, lost), read, replace(statement, views_on_arc=None), device)
+            return aligned(_with_lost_views(first, views, lost), read, replace(statement, views_on_arc=None))
         if lost < 0 and "arc" not in fit.freed:
             warn_of(MISFIT + arc_message(plan.geometry, views / (views - 1)), stacklevel=4)
     if plan.corrections:
@@ -141,15 +153,15 @@ def _with_lost_views(plan: Plan, views: int, lost: int) -> Plan:
     return replace(plan, geometry=geometry, findings=[*plan.findings, line])
 
 
-def explain_misfit(plan: Plan, read: Reader, device: torch.device) -> str | None:
+def explain_misfit(plan: Plan, read: Reader) -> str | None:
     """One line on what is wrong with data that are taken as they are; None if they fit their geometry."""
-    rows = _rows_of(plan, read, device)
+    rows = _rows_of(plan, read)
     if not (rows.telling and can_fit(rows.geometry)):
         return None
     if line := wrong_values(rows):
         return line
-    rows = replace(rows, contrast=max(rows.read(row).contrast for row in rows.telling))
-    rows = replace(rows, air=Air()) if rows.doubts_air() else rows
+    rows = replace(rows, contrast=float(rows.read(rows.telling, list(range(rows.geometry.views))).contrast.amax()))
+    rows = replace(rows, air=Air.none()) if rows.doubts_air() else rows
     sketch = (
         rows.sketch(*CONE_LEVELS[0], is_whole=True) if rows.geometry.beam == "cone" else rows.sketch(*SLICE_LEVELS[0])
     )

@@ -17,7 +17,6 @@ from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preprocessing.motion import Motion
 from wtv_torch.preprocessing.signal import holds_object
-from wtv_torch.preprocessing.sinogram import Sinogram
 
 MOST_SORTED, BAR = 128, BARS["arc"]
 AS_TEXT = "the views are in the order that their numbers have as text (1, 10, 11, 2); sort the files by number"
@@ -53,14 +52,9 @@ def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
 
     as_text = (stated[sorted(range(count), key=lambda view: str(view + first))][some] for first in (0, 1))
     by_likeness = np.sort(stated[some])[np.argsort(leaves_list(linkage(views, "single", optimal_ordering=True)))]
-    rows = _one_row(geometry.select_views(some), sinogram[some])
+    rows = Rows.of(geometry.select_views(some), sinogram[None, some])
     # Sorting by likeness shortens the leaps of noise too.
     for line, angles, bar in (AS_TEXT, min(as_text, key=leaps), BAR), (OUT_OF_ORDER, by_likeness, STATED_BAR):
         if leaps(angles) < bar * leaps(stated[some]) and error_ratio_under(angles, rows)[1] < BAR:
             return line
     return None
-
-
-def _one_row(geometry: Geometry, sinogram: Tensor) -> Rows:
-    values = sinogram.cpu().numpy()
-    return Rows.of(geometry, [Sinogram(values, np.ones_like(values))], sinogram.device)

@@ -11,7 +11,6 @@ from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector, checked_sinogram
 from wtv_torch.preprocessing.motion import Motion
 from wtv_torch.preprocessing.signal import holds_object, spread_evenly
-from wtv_torch.preprocessing.sinogram import Sinogram
 
 MOST_SLICES = 5
 NO_AXIS = "the data show no object in enough views and cells to find the axis by; give detector_offset"
@@ -29,8 +28,8 @@ def estimate_detector_offset(geometry: Geometry, sinogram: Tensor) -> float:
         sinogram: Line integrals of (..., views, cells).
     """
     sinogram = checked_sinogram(Projector(geometry), sinogram).reshape(-1, *geometry.sinogram_shape)
-    chosen = sinogram[spread_evenly(holds_object(sinogram), MOST_SLICES)].cpu().numpy()
+    chosen = sinogram[spread_evenly(holds_object(sinogram), MOST_SLICES)]
     if not (len(chosen) and can_fit(geometry)):
         raise InputError(NO_AXIS)
-    rows = Rows.of(in_plane(geometry), [Sinogram(each, 1 + 0 * each) for each in chosen], sinogram.device)
+    rows = Rows.of(in_plane(geometry), chosen)
     return fit_scanner(rows, Motion(), ["offset"], freed=["offset"]).scanner.geometry.detector_offset

@@ -13,7 +13,6 @@ from wtv_torch.calibration.unknowns import PATHS, size_of
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preprocessing.counts import looks_like_counts, open_beam
-from wtv_torch.preprocessing.sinogram import Sinogram
 
 NO_OBJECT = "no slice shows an object above its noise; check the flat field, and that these are the right slices"
 MISFIT = "the data do not fit the geometry: "
@@ -33,18 +32,19 @@ def most_suspect(misfits: Tensor, contrasts: Tensor) -> int | None:
 
 def wrong_values(rows: Rows) -> str | None:
     """A line if the data are no line integrals."""
-    own = rows.read(rows.telling[len(rows.telling) // 2])
-    if own.values.mean() < 0 and np.quantile(own.values, 0.98) < own.contrast / 10:
+    own = rows.read([rows.telling[len(rows.telling) // 2]], list(range(rows.geometry.views)))
+    values = own.values.cpu().numpy()
+    if values.mean() < 0 and np.quantile(values, 0.98) < float(own.contrast) / 10:
         cure = -own.values
         line = "the line integrals are negative, as if the logarithm had the wrong sign; multiply them by -1"
-    elif looks_like_counts(own.values):
-        cure = -np.log((own.values / open_beam(own.values[None])).clip(min=1e-3))
+    elif looks_like_counts(values[0]):
+        cure = -(own.values / open_beam(values).item()).clamp(min=1e-3).log()
         line = "they look like raw counts whose logarithm is missing; give --flat FIELD, or --flat auto"
     else:
         return None
 
-    def misfit(values: np.ndarray) -> float:
-        one = Rows.of(in_plane(rows.geometry), [Sinogram(values, own.weights)], rows.device)
+    def misfit(sinogram: Tensor) -> float:
+        one = Rows.of(in_plane(rows.geometry), sinogram, own.weights)
         sketch = one.sketch(*SLICE_LEVELS[0])
         trials = (sketch.trial(Scanner(one.geometry, faults=frozenset(each))) for each in ((), sketch.faults))
         # Counts are mostly the open beam, which any large image explains.

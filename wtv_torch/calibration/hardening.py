@@ -21,24 +21,24 @@ STRONGEST = 4.0
 """The most that the correction may add to the thickest ray, as a multiple of it."""
 
 
-def straightened(values: np.ndarray, coefficient: float) -> np.ndarray:
-    return values + coefficient * values.clip(min=0) ** 2
+def straightened(values: Tensor, coefficient: float) -> Tensor:
+    return values + coefficient * values.clamp(min=0) ** 2
 
 
-def estimate_hardening(geometry: Geometry, slices: list[Sinogram], device: torch.device) -> float:
+def estimate_hardening(geometry: Geometry, slices: Sinogram | None) -> float:
     """The a that makes the commonest material most even. TV's own objective always prefers 0."""
-    found = [value for each in slices if (value := _flattening(geometry, each, device)) is not None]
-    if not found:
+    each = [_flattening(geometry, slices[index]) for index in range(len(slices.values))] if slices else []
+    if not (found := [value for value in each if value is not None]):
         raise InputError("--beam-hardening auto needs a broad region of one material, and found none; give a number")
     return float(np.median(found))
 
 
-def _flattening(geometry: Geometry, sinogram: Sinogram, device: torch.device) -> float | None:
-    peak, coefficient = sinogram.contrast, 0.0
+def _flattening(geometry: Geometry, sinogram: Sinogram) -> float | None:
+    peak, coefficient = float(sinogram.contrast), 0.0
     for _ in range(ROUNDS):
         step = 0.3 / peak + 0.3 * coefficient
-        pair = [Sinogram(straightened(sinogram.values, coefficient + more), sinogram.weights) for more in (0, step)]
-        sketch = Rows.of(geometry, pair, device).sketch(SIDE, VIEWS, judges=False)
+        pair = torch.stack([straightened(sinogram.values, coefficient + more) for more in (0, step)])
+        sketch = Rows.of(geometry, pair, sinogram.weights.expand_as(pair)).sketch(SIDE, VIEWS, judges=False)
         current, further = replace(sketch, strength=STRENGTH / sketch.bend.shape[-1]).trial(Scanner(geometry)).image
         change = (further - current) / step
         material = _commonest_material(current)

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from wtv_torch.calibration.hardening import straightened
 from wtv_torch.core.limits import RAYS_AT_ONCE
-from wtv_torch.geometry import Geometry, Panel
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.preprocessing.air import Air, Trust
+from wtv_torch.preprocessing.corrections import Corrections
 from wtv_torch.preprocessing.motion import Motion
 from wtv_torch.preprocessing.phase import REACH, retrieved
 from wtv_torch.preprocessing.sinogram import Sinogram
-from wtv_torch.preprocessing.table import NOT_FINITE, Context, corrected
 from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 Reader = Callable[[slice], Mapping[str, Tensor]]
@@ -64,10 +64,6 @@ class Plan:
     @cached_property
     def projector(self) -> Projector:
         return Projector(self.geometry, self.backend)
-
-    @cached_property
-    def slice_projector(self) -> Projector:
-        return self.projector.for_geometry(in_plane(self.geometry))
 
     @property
     def rows_at_once(self) -> int:
@@ -119,29 +115,25 @@ class Plan:
     def _corrected(self, first: int, batch: Mapping[str, Tensor]) -> Corrected:
         if not (self.corrections or self.hardening):
             return dict(batch), {}
-        sinogram, slices = batch["sinogram"], enumerate(on_host(batch), first)
-        done, amounts = zip(*(self._slice(index, each, sinogram.device) for index, each in slices), strict=True)
-        ready = {**batch, "sinogram": torch.from_numpy(np.stack([each.values for each in done])).to(sinogram)}
-        if "ray_weights" in batch or not all(each.used.all() for each in done):
-            ready["ray_weights"] = torch.from_numpy(np.stack([each.weights for each in done])).to(sinogram)
-        found = {name: np.array([each[name] for each in amounts], np.float32) for name in amounts[0]}
-        # A cell that is not finite in any view has been counted as dead.
-        lost = ~sinogram.isfinite()
-        return ready, found | {NOT_FINITE: (lost & ~lost.all(1, keepdim=True)).sum((1, 2)).float().cpu().numpy()}
+        height = first - (self.count - 1) / 2
+        rays, amounts = self._corrections(batch, height) if self.corrections else (Sinogram.of(batch), {})
+        ready = {**batch, "sinogram": straightened(rays.values, self.hardening) if self.hardening else rays.values}
+        # All that the host needs comes in one copy.
+        *found, least_weights = torch.stack([*amounts.values(), rays.weights.amin((1, 2)).float()]).cpu().numpy()
+        if "ray_weights" in batch or not least_weights.all():
+            ready["ray_weights"] = rays.weights
+        return ready, dict(zip(amounts, found, strict=True))
 
-    def _slice(self, index: int, sinogram: Sinogram, device: torch.device) -> tuple[Sinogram, dict[str, float]]:
-        amounts: dict[str, float] = {}
-        if self.corrections:
-            projector, geometry = self.slice_projector, self.slice_projector.geometry
-            if shift := (index - (self.count - 1) / 2) * self.motion.aspect * math.tan(self.motion.roll):
-                projector = projector.for_geometry(geometry.with_cells(geometry.detector_count, shift=shift))
-            may_graze = isinstance(self.geometry, Panel) or bool(self.motion.shifts[:, 1].any())
-            known = self.air, self.trust, self.scatter, self.has_fringes or self.lower_bound < 0, may_graze
-            sinogram = sinogram.without_views(self.strays)
-            sinogram, amounts = corrected(sinogram, Context(projector, self.contrast, device, *known))
-        if self.hardening:
-            sinogram = replace(sinogram, values=straightened(sinogram.values, self.hardening))
-        return sinogram, amounts
+    @cached_property
+    def _corrections(self) -> Corrections:
+        projector, lean = (
+            self.projector.for_geometry(in_plane(self.geometry)),
+            self.motion.aspect * math.tan(self.motion.roll),
+        )
+        may_be_negative = self.has_fringes or self.lower_bound < 0
+        return Corrections(
+            projector, self.contrast, lean, self.strays, self.air, self.trust, self.scatter, may_be_negative
+        )
 
 
 def _joined(parts: Iterable[Corrected]) -> Corrected:
@@ -164,13 +156,3 @@ def error_units(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None
     """What each slice's error is in proportion to: some errors grow with the object, and others with the noise."""
     scales = Scales.of(geometry, sinogram, ray_weights)
     return scales.noise_unit * scales.noise.clamp(min=LEAST_NOISE).sqrt()
-
-
-def on_host(batch: Mapping[str, Tensor]) -> list[Sinogram]:
-    """Values that are not finite get no weight."""
-    values = batch["sinogram"].detach().cpu().numpy()
-    weights = batch["ray_weights"].detach().cpu().numpy() if "ray_weights" in batch else np.ones_like(values)
-    return [
-        Sinogram(np.where(finite, rays, 0), trust).ignoring(~finite)
-        for rays, trust, finite in zip(values, weights, np.isfinite(values), strict=True)
-    ]

@@ -3,15 +3,16 @@
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from wtv_torch.calibration.alignment import aligned, rows_adjoin
 from wtv_torch.calibration.axis import MOST_SLICES
+from wtv_torch.calibration.empty_views import empty_views
 from wtv_torch.calibration.findings import HARDENING, strays_line
+from wtv_torch.calibration.fringes import FRINGES, beside_fringes, estimate_length
 from wtv_torch.calibration.hardening import estimate_hardening
-from wtv_torch.calibration.plan import Plan, Reader, error_units, on_host
+from wtv_torch.calibration.plan import Plan, Reader, error_units, stacked
 from wtv_torch.calibration.statement import Statement
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce, warn_of
@@ -21,10 +22,9 @@ from wtv_torch.geometry import Geometry, Panel, VectorGeometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.operators.projector import Projector
 from wtv_torch.parameters.error import estimate_error
-from wtv_torch.preprocessing.air import panel_air
-from wtv_torch.preprocessing.cells import dead_cells, empty_views
+from wtv_torch.preprocessing.air import find_air
+from wtv_torch.preprocessing.cells import dead_cells
 from wtv_torch.preprocessing.grid import holding_geometry
-from wtv_torch.preprocessing.phase import FRINGES, beside_fringes, estimate_length
 from wtv_torch.preprocessing.signal import holds_object, spread_evenly
 from wtv_torch.preprocessing.sinogram import Sinogram
 
@@ -60,9 +60,9 @@ def make_plan(
     announce("looking for the object")
     chosen, contrast = _sample(read, count, cone)
     plan = Plan(geometry, count, corrections, backend, contrast)
-    if cone and corrections:
-        plan = _with_panel(plan, read, chosen)
-    plan = aligned(replace(plan, telling=tuple(chosen)), read, statement, device)
+    if corrections:
+        plan = _with_shared(plan, read, chosen)
+    plan = aligned(replace(plan, telling=tuple(chosen)), read, statement)
     if plan.strays:
         plan = replace(plan, findings=[strays_line(plan.strays), *plan.findings])
     places = spread_evenly(torch.ones(len(chosen)), 2 if count < 200 else 4) if chosen else []
@@ -75,9 +75,7 @@ def make_plan(
     if chosen and (corrections or phase):
         plan = _with_phase(plan, read, phase, device)
     if beam_hardening == "auto":
-        beam_hardening = rounded(
-            estimate_hardening(in_plane(plan.geometry), on_host(ready()) if chosen else [], device)
-        )
+        beam_hardening = rounded(estimate_hardening(in_plane(plan.geometry), Sinogram.of(ready()) if chosen else None))
     if beam_hardening is not None:
         line = f"beam hardening is corrected: y + {beam_hardening:.3g} y^2"
         plan = replace(
@@ -96,26 +94,23 @@ def make_plan(
     return plan
 
 
-def _with_panel(plan: Plan, read: Reader, telling: list[int]) -> Plan:
-    """With the empty views and the air that all its rows share."""
-
-    def rows(numbers: list[int]) -> list[Sinogram]:
-        return [dead_cells(on_host(read(slice(row, row + 1)))[0])[0] for row in numbers]
-
-    looked_at = rows(spread_evenly(torch.ones(plan.count), AIR_ROWS))
-    # One row may graze the object, and show nothing in some views. The mean of many does so only as the object rises.
-    values = np.mean([row.values for row in looked_at + rows(telling)], axis=0)
-    may_graze = isinstance(plan.geometry, VectorGeometry)
-    views = empty_views(Sinogram(values, np.ones_like(values)), may_graze=may_graze)
-    air = panel_air([row.without_views(views) for row in looked_at], plan.contrast)
+def _with_shared(plan: Plan, read: Reader, telling: list[int]) -> Plan:
+    """With the empty views; and for a panel, with the air that all its rows share."""
+    spread = spread_evenly(torch.ones(plan.count), AIR_ROWS) if isinstance(plan.geometry, Panel) else []
+    if not (numbers := spread + telling):
+        return plan
+    rows = Sinogram.of(stacked(read(slice(row, row + 1)) for row in numbers))
+    rows = rows.ignoring(rows.used & dead_cells(rows))
+    views = empty_views(rows.values, may_graze=isinstance(plan.geometry, VectorGeometry))
+    air = find_air(rows[: len(spread)].without_views(views), plan.contrast).of_panel() if spread else None
     return replace(plan.without_views(views), air=air)
 
 
 def _with_phase(plan: Plan, read: Reader, phase: float | Literal["auto"] | None, device: torch.device) -> Plan:
     fringed = replace(plan, has_fringes=True, motion=replace(plan.motion, roll=0.0, shifts=0 * plan.motion.shifts))
-    slices = on_host(fringed.sample(read, list(plan.telling), device)[0])
+    slices = Sinogram.of(fringed.sample(read, list(plan.telling), device)[0])
     if not phase:
-        has_fringes = any(beside_fringes(each) is not None for each in slices)
+        has_fringes = bool(beside_fringes(slices).any())
         if has_fringes and phase is None:
             warn_of(FRINGES)
         return replace(plan, has_fringes=has_fringes)
@@ -136,8 +131,7 @@ def _sample(read: Reader, count: int, cone: Panel | None) -> tuple[list[int], fl
     """The numbers of some slices that hold the object, and its contrast. A cone's most central row is first."""
 
     def contrast(index: int) -> Tensor:
-        (each,) = on_host(read(slice(index, index + 1)))
-        return holds_object(torch.from_numpy(each.values)[None])
+        return holds_object(Sinogram.of(read(slice(index, index + 1))).values).cpu()
 
     # A short object in a tall stack may lie between the slices of the first look.
     for looked_at in LOOKED_AT, 8 * LOOKED_AT:

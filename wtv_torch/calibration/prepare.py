@@ -13,7 +13,7 @@ from wtv_torch.calibration.statement import Statement
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
 from wtv_torch.geometry import Geometry, Panel
-from wtv_torch.preprocessing.table import describe
+from wtv_torch.preprocessing.corrections import describe
 
 Offset = Literal["auto", "estimate", "given"]
 

@@ -7,13 +7,18 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
+from wtv_torch.calibration.empty_views import empty_views
 from wtv_torch.calibration.sketch import Sketch, kept_views
+from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.geometry import Geometry
-from wtv_torch.preprocessing.air import Air, find_air, may_be_object
-from wtv_torch.preprocessing.cells import dead_cells, empty_views, shaded_ends
-from wtv_torch.preprocessing.photons import starved_among, starved_rays
-from wtv_torch.preprocessing.sinogram import Sinogram, running_median
+from wtv_torch.preprocessing.air import Air, find_air
+from wtv_torch.preprocessing.cells import dead_cells, shaded_ends
+from wtv_torch.preprocessing.photons import starved_rays
+from wtv_torch.preprocessing.sinogram import RAYS, Sinogram
+from wtv_torch.preprocessing.windows import running_median
 from wtv_torch.preprocessing.zingers import lone_spikes
 
 BLUR = 0.65
@@ -26,11 +31,11 @@ class Rows:
     """A scan, as the fit reads it."""
 
     geometry: Geometry
-    read: Callable[[int], Sinogram]
+    read: Callable[[Sequence[int], list[int]], Sinogram]
+    """From the numbers of some rows, and those of some views."""
     count: int
     telling: Sequence[int]
     """A few that hold the object."""
-    device: torch.device
     contrast: float = 0.0
     air: Air | None = None
     """One for all rows; if None, each has its own."""
@@ -38,18 +43,26 @@ class Rows:
     known_width: float | None = None
 
     @classmethod
-    def of(cls, geometry: Geometry, sinograms: Sequence[Sinogram], device: torch.device) -> "Rows":
-        contrast = max(each.contrast for each in sinograms)
-        return cls(geometry, sinograms.__getitem__, len(sinograms), range(len(sinograms)), device, contrast)
+    def of(cls, geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None = None) -> "Rows":
+        """From (rows, views, cells) that all hold the object."""
+        whole = Sinogram.of({"sinogram": sinogram} | ({} if ray_weights is None else {"ray_weights": ray_weights}))
+        whole = whole.without_views(empty_views(whole.values))
+
+        def read(rows: Sequence[int], views: list[int]) -> Sinogram:
+            return whole[list(rows)][:, views]
+
+        return cls(geometry, read, len(sinogram), range(len(sinogram)), float(whole.contrast.amax()))
 
     @cached_property
     def width(self) -> float:
         """That of the cells about the detector's middle that the shadow needs. Air that is not 0 counts as one."""
         if self.known_width:
             return self.known_width
-        cells, views = self.geometry.detector_count, spread_views(self.geometry.views, MOST_KEPT)
-        rows = [(each.values * each.used)[views] for each in map(self.read, self.telling)]
-        depths = np.max([np.abs(running_median(row, 5).mean(0)) for row in rows], axis=0)
+        cells, rows = (
+            self.geometry.detector_count,
+            self.read(self.telling, spread_views(self.geometry.views, MOST_KEPT)),
+        )
+        depths = running_median(rows.values * rows.used, 5).mean(1).abs().amax(0).cpu().numpy()
         furthest = np.abs(np.arange(cells) - (cells - 1) / 2)[depths >= 0.01 * depths.max()].max()
         return min(2.3 * furthest + 8, cells)
 
@@ -61,58 +74,62 @@ class Rows:
         row_pitch = max(min(max(pitch / self.aspect, count / side / 2), count / 8), 1) if is_whole else None
         step = max(int((row_pitch or 1) / 2), 1)
         numbers = np.arange((count - 1) % step // 2, count, step) if is_whole else np.array(rows)
-        layers = np.stack([self._layers(row, views, across) for row in numbers.tolist()], 1)
+        parts = np.array_split(numbers, -(-len(numbers) // max(RAYS_AT_ONCE // 8 // (len(views) * cells), 1)))
+        layers = torch.cat([self._layers(part.tolist(), views, across) for part in parts], 1)
         quieter = (across**2).sum(0).mean()
         if row_pitch:
             down = _blurring(numbers, count, row_pitch, count)
-            layers, count = np.einsum("krvc,rs->ksvc", layers, down, optimize=True), down.shape[1]
+            layers, count = torch.einsum("krvc,rs->ksvc", layers, layers.new_tensor(down)), down.shape[1]
             places = ((np.array(rows) - (self.count - 1) / 2) / row_pitch + (count - 1) / 2).round().clip(0, count - 1)
             rows = list(range(count)) if self.geometry.beam == "cone" else sorted(set(map(int, places)))
             quieter *= (down**2).sum(0).mean()
-        merged = torch.from_numpy(np.ascontiguousarray(layers)).to(self.device)
-        share, values, level, drift, variance, squares, starved = merged
+        share, values, level, drift, variance, squares, starved = layers.contiguous()
         # The blur spreads what stands in for lost rays, which only a gap far narrower than the blur makes harmless.
         rays = values, (10 * share - 9).clamp(0, 1)
-        faults = {name: fault for name, fault in (("air", level), ("drift", drift)) if fault.any()}
+        _, _, has_air, has_drift, _, _, is_starved = layers.flatten(1).any(1).tolist()
+        faults = ({"air": level} if has_air else {}) | ({"drift": drift} if has_drift else {})
         kept = kept_views(len(views)) if judges else spread_views(len(views), MOST_KEPT)
         depths = values - level - drift
         bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)
         sizes = noise, self.contrast, self.geometry.cells_a_pixel
         sketch = Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, *sizes)
-        return replace(sketch, starved=starved) if layers[-1].any() else sketch
+        return replace(sketch, starved=starved) if is_starved else sketch
 
-    def without_views(self, views: Sequence[int]) -> "Rows":
-        return replace(self, read=lambda row: self.read(row).without_views(views)) if views else self
+    def changed(self, change: Callable[[Sinogram], Sinogram]) -> "Rows":
+        return replace(self, read=lambda rows, views: change(self.read(rows, views)), known_width=self.width)
+
+    def without_views(self, ignored: Sequence[int]) -> "Rows":
+        def read(rows: Sequence[int], views: list[int]) -> Sinogram:
+            return self.read(rows, views).without_views([at for at, view in enumerate(views) if view in ignored])
+
+        return replace(self, read=read) if ignored else self
 
     def doubts_air(self) -> bool:
         """Whether what seems to be air may be a wide object. No judge can tell, since less matter is easier to fit."""
-        rows = (self.usable(row, spread_views(self.geometry.views, MOST_KEPT)) for row in self.telling)
-        return may_be_object([self.air] if self.air else [find_air(row, self.contrast) for row in rows])
+        views = spread_views(self.geometry.views, MOST_KEPT)
+        return (self.air or find_air(self.usable(self.telling, views)[0], self.contrast)).may_be_object()
 
-    def usable(self, row: int, views: list[int]) -> Sinogram:
-        """These views of a row, without the rays that tell nothing."""
-        whole = self.read(row)
-        sinogram = Sinogram(whole.values[views], whole.weights[views])
-        sinogram = dead_cells(sinogram)[0]
-        sinogram = sinogram.without_views(empty_views(sinogram, may_graze=self.geometry.beam == "cone"))
-        sinogram = starved_rays(shaded_ends(sinogram)[0])[0]
-        return sinogram.ignoring(lone_spikes(sinogram, self.contrast) & (sinogram.spikes < 0))
+    def usable(self, rows: Sequence[int], views: list[int]) -> tuple[Sinogram, Tensor]:
+        """Without the rays that tell nothing; and which of those were starved."""
+        rays = self.read(rows, views)
+        rays = rays.ignoring(rays.used & dead_cells(rays))
+        rays = rays.ignoring(rays.used & shaded_ends(rays))
+        rays = rays.ignoring(rays.used & (starved := starved_rays(rays)))
+        return rays.ignoring(lone_spikes(rays, self.contrast) & (rays.spikes < 0)), starved
 
-    def _layers(self, row: int, views: list[int], across: np.ndarray) -> np.ndarray:
-        sinogram = self.usable(row, views)
-        air = self.air or find_air(sinogram, self.contrast)
-        drift = air.drift[views] if self.air and isinstance(air.drift, np.ndarray) else air.drift
-        level = air.profile(len(across))
-        variance = np.where(sinogram.used, sinogram.noise, 0) ** 2
-        starved = starved_among(sinogram)
-        values = np.where(starved, sinogram.values.max(initial=0, where=sinogram.used), sinogram.values)
-        squares = (values - level - drift).clip(min=0) ** 2 / max(self.contrast, sinogram.contrast, 1e-30)
-        used, known = sinogram.used, sinogram.used | starved
+    def _layers(self, rows: list[int], views: list[int], across: np.ndarray) -> Tensor:
+        rays, starved = self.usable(rows, views)
+        air = self.air.map(lambda each: each.to(rays.values)) if self.air else find_air(rays, self.contrast)
+        drift = air.drift.expand(self.geometry.views, 1)[views] if self.air else air.drift
+        level, used = air.profile(len(across)), rays.used
+        values = (rays.values * used).amax(RAYS, keepdim=True).where(starved, rays.values)
+        squares = (values - level - drift).clamp(min=0) ** 2 / rays.contrast.clamp(min=max(self.contrast, 1e-30))
         # Its neighbours tell a lone dead cell, whose gap the blur would widen. A lone ray may be a spike of metal.
-        known[:, 1:-1] |= ~used[:, 1:-1].any(0) & used[:, :-2] & used[:, 2:]
-        layers = known, values, level, drift, variance, squares, starved
-        return np.stack([np.broadcast_to(each, variance.shape).astype(np.float32) @ across for each in layers])
+        known = used | starved | pad(~rays.live[..., 1:-1] & used[..., :-2] & used[..., 2:], (1, 1))
+        layers = torch.broadcast_tensors(known, values, level, drift, rays.noise.where(used, 0) ** 2, squares, starved)
+        blurring = torch.from_numpy(across).to(values.device)
+        return torch.stack([each.float() @ blurring for each in layers])
 
 
 def spread_views(views: int, most: int) -> list[int]:

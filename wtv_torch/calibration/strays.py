@@ -12,7 +12,7 @@ from wtv_torch.calibration.shrinking import Rows, spread_views
 from wtv_torch.calibration.sketch import HELD_EVERY, Scanner, Sketch, gridless, kept_views
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
-from wtv_torch.preprocessing.sinogram import Sinogram, running_median
+from wtv_torch.preprocessing.windows import running_median
 from wtv_torch.preprocessing.zingers import lone_spikes
 
 STRAY = 7.0
@@ -25,14 +25,10 @@ SIDE, MOST_VIEWS = SLICE_LEVELS[0]
 
 def stray_views(rows: Rows, scanner: Scanner) -> list[int]:
     """The scanner may still be wrong, since they would mislead the fit."""
-
-    def despiked(row: int) -> Sinogram:
-        """One bad ray does not condemn its view."""
-        sinogram = rows.read(row)
-        return sinogram.ignoring(lone_spikes(sinogram, rows.contrast))
-
+    # One bad ray does not condemn its view.
+    rows = rows.changed(lambda rays: rays.ignoring(lone_spikes(rays, rows.contrast)))
     geometry = gridless(in_plane(scanner.geometry))
-    sketch = replace(rows, geometry=geometry, read=despiked, known_width=rows.width).sketch(SIDE, geometry.views)
+    sketch = replace(rows, geometry=geometry).sketch(SIDE, geometry.views)
     scanner = replace(scanner, geometry=geometry, faults=frozenset(sketch.faults))
     sketch = sketch.seen_as(scanner)
     some = _fold(sketch, [])
@@ -69,14 +65,14 @@ def _misses(sketch: Sketch, scanner: Scanner, ignored: list[int]) -> np.ndarray:
         predicted[:, held] = _fold(sketch, ignored, turn).trial(scanner).predicted[:, held].cpu()
     # A wrong scanner errs alike in neighbouring views, or shifts them.
     order = np.argsort(np.mod(scanner.geometry.angles, TURN))
-    errors = ((data - predicted) * weights)[:, order].mT.numpy()
-    predicted[:, order] += torch.from_numpy(running_median(errors, NEIGHBOURS)).mT
+    errors = ((data - predicted) * weights)[:, order].mT
+    predicted[:, order] += running_median(errors, NEIGHBOURS).mT
     cells, steps = data.shape[-1], 4
     padded = pad(predicted, (cells // 6,) * 2, mode="replicate")
     fine = interpolate(padded, steps * (padded.shape[-1] - 1) + 1, mode="linear", align_corners=True)
     shifted = fine.unfold(-1, steps * (cells - 1) + 1, 1)[..., ::steps].unbind(-2)
     squares = torch.stack([(weights * (data - each) ** 2).sum((0, 2)) for each in shifted]).amin(0)
-    found = (squares / weights.sum((0, 2)).clamp(min=1e-9)).sqrt().numpy()
-    usual = np.empty_like(found)
+    found = (squares / weights.sum((0, 2)).clamp(min=1e-9)).sqrt()
+    usual = torch.empty_like(found)
     usual[order] = running_median(found[order], NEIGHBOURS)
-    return found / usual.clip(min=max(np.median(found), 1e-30))
+    return (found / usual.clamp(min=max(float(found.quantile(0.5)), 1e-30))).numpy()

@@ -17,12 +17,12 @@ def unexplained_shares(summary: dict[str, np.ndarray]) -> np.ndarray:
     return np.sqrt(squares.clip(min=0)) * (summary["contrast"] > 0)
 
 
-def check(job: Job, summary: dict[str, np.ndarray], device: torch.device) -> None:
+def check(job: Job, summary: dict[str, np.ndarray]) -> None:
     """Name the cause of a high misfit, and of slices that did not converge."""
     plan, warned = job.course.plan, job.console.warnings
     suspect = most_suspect(torch.from_numpy(summary["misfit"]), torch.from_numpy(summary["contrast"]))
     # With corrections the survey has fitted the scanner, and has told what it could not mend.
-    if suspect is not None and not plan.corrections and (line := explain_misfit(plan, job.course.read, device)):
+    if suspect is not None and not plan.corrections and (line := explain_misfit(plan, job.course.read)):
         warn_of(line)
     unexplained = unexplained_shares(summary)
     if job.notes["method"] == "fbp":

@@ -20,7 +20,7 @@ from wtv_torch.jobs.report import report_page
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
 from wtv_torch.jobs.step import CORRECTIONS, PER_SLICE
-from wtv_torch.preprocessing.table import describe
+from wtv_torch.preprocessing.corrections import describe
 
 
 def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel) -> ScanResult:
@@ -29,7 +29,7 @@ def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel) -> Scan
     summary = job.summary()
     amounts = {name.removeprefix(CORRECTIONS): values for name, values in summary.items()}
     console.tell(corrections := describe(amounts, result.slices))
-    check(job, summary, request.device)
+    check(job, summary)
     result = replace(result, findings=result.findings + corrections, figures=summary)
     notes = job.notes | {"resolution": result.resolution}
     notes |= {"detector_roll_deg": result.detector_roll_deg} if result.detector_roll_deg else {}

@@ -35,7 +35,7 @@ from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.operators.binning import binned, binned_geometry
 from wtv_torch.operators.fbp import filtered_backprojection
 from wtv_torch.operators.projector import Projector, hardware
-from wtv_torch.preprocessing.table import describe
+from wtv_torch.preprocessing.corrections import describe
 
 MOST_PIXELS = 400
 
@@ -112,7 +112,7 @@ def inspected(
         ready, amounts = plan.sample(read, [row], device)
         sinogram, weights = ready["sinogram"][0], ready["ray_weights"][0] if "ray_weights" in ready else None
         warn_of_missing_data(plan.geometry, sinogram)
-        misfit = None if plan.corrections else explain_misfit(plan, read, device)
+        misfit = None if plan.corrections else explain_misfit(plan, read)
         lines = (
             *plan.contradictions,
             misfit,

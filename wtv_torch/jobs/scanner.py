@@ -8,7 +8,7 @@ import torch
 
 from wtv_torch.calibration.angles import error_ratio_under, misplaced_views
 from wtv_torch.calibration.fit import can_fit
-from wtv_torch.calibration.plan import Plan, on_host
+from wtv_torch.calibration.plan import Plan
 from wtv_torch.calibration.planning import make_plan
 from wtv_torch.calibration.shrinking import Rows
 from wtv_torch.core.errors import InputError
@@ -52,7 +52,12 @@ def with_better_angles(whole: Scan, device: torch.device) -> Scan:
         return whole
     name, other = whole.other_angles[0], replace(geometry, angles=tuple(np.deg2rad(whole.other_angles[1])))
     row = min(max(round(getattr(geometry, "plane_row", len(whole) / 2)), 0), len(whole) - 1)
-    rows = Rows.of(in_plane(geometry), on_host(whole.read_raw(slice(row, row + 1))), device)
+    rows = Rows.of(
+        in_plane(geometry),
+        **{
+            name: rays.to(device) for name, rays in replace(whole, reference=None).read_raw(slice(row, row + 1)).items()
+        },
+    )
     is_better = error_ratio_under(other.angles, rows)[0] < 1
     line = f"the angles in {name} differ from the header's, and " + (
         "fit better, so they are used" if is_better else "fit no better, so they are not used"

@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
-from wtv_torch.preprocessing.sinogram import deviation, running_median
+from wtv_torch.core.medians import deviation, median
+from wtv_torch.preprocessing.windows import at_either_end, from_both_ends, running_median
 
 CERTAINTY = 4
 """In standard errors."""
@@ -19,47 +22,40 @@ FEWEST, LEAST_SHARE, CLEAR = 3, 0.2, 0.75
 
 @dataclass(frozen=True)
 class Margins:
-    is_air: np.ndarray
-    """(views, cells)"""
-    values: np.ndarray
+    is_air: Tensor
+    """(..., views, cells)"""
+    values: Tensor
     """Without stripes and zingers."""
-    noise: float
-    steepness: float
-    """A typical margin's rise or fall over the detector's width, but for a fall that all share."""
+    noise: Tensor
+    """(..., 1, 1)"""
+    steepness: Tensor
+    """Likewise: a typical margin's rise or fall over the detector's width, but for a fall that all share."""
 
 
-def find_margins(values: np.ndarray, contrast: float) -> Margins:
-    smooth, places = running_median(values, 5), np.arange(values.shape[1] // 2)
-    noise = min(deviation(np.diff(end[:, : 2 * FEWEST])) for end in _ends(values)) / math.sqrt(2)
-    tolerance, inwards = CERTAINTY * noise + FAINT * contrast, _ends(smooth)
-    values = np.where(np.abs(values - smooth) > tolerance, smooth, values)
-    lowest = np.minimum.accumulate(inwards, -1)
-    lengths = np.logical_and.accumulate(inwards <= lowest + tolerance, -1).sum(-1, keepdims=True)
+def find_margins(values: Tensor, contrast: Tensor) -> Margins:
+    (views, cells), smooth = values.shape[-2:], running_median(values, 5)
+    steps = from_both_ends(values)[..., : 2 * FEWEST].diff().flatten(-2)
+    noise = deviation(steps, -1).amin(0)[..., None] / math.sqrt(2)
+    tolerance, inwards = CERTAINTY * noise + FAINT * contrast, from_both_ends(smooth)[..., : cells // 2]
+    values = smooth.where((values - smooth).abs() > tolerance, values)
+    lowest = inwards.cummin(-1).values
+    lengths = (inwards <= lowest + tolerance).cumprod(-1).sum(-1, keepdim=True)
     # Air is as low as anything in its view; under a bowed beam only further in, and then alike in all views.
-    floor, room = lowest[..., -1:].min(0), tolerance + UNEVEN * contrast
+    floor, room = lowest[..., -1:].amin(0), tolerance + UNEVEN * contrast
     heights = inwards[..., :1] - floor
-    is_seen = (lengths >= FEWEST) & (np.take_along_axis(lowest, lengths - 1, -1) - floor <= room)
-    usual = np.quantile(heights, LEAST_SHARE, axis=1, keepdims=True)
-    is_seen &= (heights <= usual.min() + room) & (usual <= usual.min() + UNEVEN * contrast + noise)
+    is_seen = (lengths >= FEWEST) & (lowest.gather(-1, lengths - 1) - floor <= room)
+    usual = heights.quantile(LEAST_SHARE, -2, keepdim=True)
+    is_seen &= (heights <= usual.amin(0) + room) & (usual <= usual.amin(0) + UNEVEN * contrast + noise)
 
-    counts = (CLEAR * lengths).astype(int).clip(min=FEWEST)
-    arms = (places < counts) * (places - (counts - 1) / 2) / values.shape[1]
-    firmness = (arms**2).sum(-1, keepdims=True)
-    slopes = (arms * _ends(values)).sum(-1, keepdims=True) / firmness
-    steepnesses = []
-    for seen, side in zip(is_seen, slopes, strict=True):
-        if len(own := side[seen]) < max(LEAST_SHARE * len(values), 2):
-            seen[:] = False
-            continue
-        # Noise hides a flank in one view, and not in all of them together.
-        seen &= (rise := np.median(own)) <= STEEP * contrast + CERTAINTY * deviation(own) / math.sqrt(len(own))
-        steepnesses.append(float(np.median(np.abs(own - min(rise, 0)))))
-    is_seen &= slopes < STEEP * contrast + CERTAINTY * noise / np.sqrt(firmness)
-    first, last = (np.arange(values.shape[1]) < counts) & is_seen
-    return Margins(first | last[:, ::-1], values, noise, min(steepnesses, default=0.0))
-
-
-def _ends(values: np.ndarray) -> np.ndarray:
-    """(2, views, half of the cells), each read inwards."""
-    half = values.shape[1] // 2
-    return np.stack([values[:, :half], values[:, : -half - 1 : -1]])
+    places, counts = torch.arange(cells // 2, device=values.device), (CLEAR * lengths).floor().clamp(min=FEWEST)
+    arms = (places < counts) * (places - (counts - 1) / 2) / cells
+    firmness = arms.square().sum(-1, keepdim=True)
+    slopes = (arms * from_both_ends(values)[..., : cells // 2]).sum(-1, keepdim=True) / firmness
+    rise, often = median(slopes, -2, is_seen), is_seen.sum(-2, keepdim=True)
+    is_seen &= often >= max(LEAST_SHARE * views, 2)
+    steepness = median((slopes - rise.clamp(max=0)).abs(), -2, is_seen)
+    # Noise hides a flank in one view, and not in all of them together.
+    is_seen &= rise <= STEEP * contrast + CERTAINTY * deviation(slopes, -2, is_seen) / often.sqrt()
+    is_seen &= slopes < STEEP * contrast + CERTAINTY * noise / firmness.sqrt()
+    is_air = at_either_end(pad((places < counts) & is_seen, (0, cells - len(places))))
+    return Margins(is_air, values, noise, torch.fmin(*steepness).nan_to_num())

@@ -1,65 +1,66 @@
 """Rays that few photons reached: the bias of their logarithm, and starvation."""
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from wtv_torch.preprocessing.sinogram import Sinogram, running_median, windows
+from wtv_torch.core.medians import median
+from wtv_torch.preprocessing.sinogram import RAYS, Sinogram, is_nothing
+from wtv_torch.preprocessing.windows import running_median, windows
 
 FEW, FEWEST = 30, 5
 """Photons. Weighing a ray by its own count lowers it by about one over that count, and the logarithm of the fewest
 means nothing."""
 
 
-def few_counts(sinogram: Sinogram) -> tuple[Sinogram, float]:
-    """One step of Poisson's likelihood from the mean of the rays around each: it is linear in the count, even at 0."""
-    if (counts := photons_of(sinogram)) is None or np.quantile(counts[:, sinogram.used.any(0)], 0.05) > FEW:
-        return sinogram, 0
-    passed = np.exp(-sinogram.values) * sinogram.used
-    beam = np.broadcast_to(counts.sum(0) / passed.sum(0).clip(min=1e-30), counts.shape)
+def is_counted(sinogram: Sinogram) -> Tensor:
+    """(..., 1, 1): whether a slice comes from counts. Its weights are then the transmission, up to a gain."""
+    step = -(-sinogram.values.shape[-2] // 32)
+    values, weights = sinogram.values[..., ::step, :], sinogram.weights[..., ::step, :]
+    dimming = -weights.log().diff(dim=-2).nan_to_num(posinf=0, neginf=0)
+    mismatch = (dimming * (values.diff(dim=-2) - dimming)).sum(RAYS, keepdim=True)
+    return mismatch.abs() < 0.2 * dimming.square().sum(RAYS, keepdim=True)
 
-    def around(values: np.ndarray) -> np.ndarray:
-        return windows(windows(values, 5).sum(-1).T, 5).sum(-1).T
 
-    expected = beam * around(counts) / around(beam).clip(min=1e-30)
+def photons_of(sinogram: Sinogram) -> Tensor:
+    """How many each ray had, if the slice `is_counted`."""
+    return sinogram.noise.clamp(min=1e-6) ** -2
+
+
+def with_few_counts(sinogram: Sinogram) -> tuple[Sinogram, Tensor]:
+    """One step of Poisson's likelihood from the mean of the rays around each, and which rays took it.
+
+    The step is linear in the count, even at 0.
+    """
+
+    def around(values: Tensor) -> Tensor:
+        return windows(windows(values, 5).sum(-1).mT, 5).sum(-1).mT
+
+    def total(values: Tensor) -> Tensor:
+        return values.sum(RAYS, keepdim=True)
+
+    counts, live = photons_of(sinogram), sinogram.live.expand_as(sinogram.values)
+    is_dim = is_counted(sinogram) & (total((counts <= FEW) & live) >= 0.05 * total(live))
+    if is_nothing(is_dim):
+        return sinogram, is_dim.expand_as(live)
+    passed = (-sinogram.values).exp().where(sinogram.used, 0)
+    beam = (counts.sum(-2, keepdim=True) / passed.sum(-2, keepdim=True).clamp(min=1e-30)).expand_as(counts)
+    expected = beam * around(counts) / around(beam).clamp(min=1e-30)
     # An edge is no noise.
-    is_even = around((counts - expected) ** 2 / expected.clip(min=0.1)) < 2.5 * 25
-    few = is_even & (expected > 0.2) & (expected < FEW)
-    if few.mean() < 0.02:
-        return sinogram, 0
-    expected, beam = np.where(few, expected, 1), np.where(few, beam, 1)
-    values = np.where(few, np.log(beam / expected) + 1 - counts / expected, sinogram.values)
-    weights = np.where(few, expected * sinogram.weights.sum() / counts.sum(), sinogram.weights)
-    return Sinogram(values.astype(sinogram.values.dtype), weights.astype(sinogram.weights.dtype), few), few.sum()
+    is_even = around((counts - expected) ** 2 / expected.clamp(min=0.1)) < 2.5 * 25
+    few = is_dim & is_even & (expected > 0.2) & (expected < FEW)
+    few &= total(few) >= 0.02 * few.shape[-2:].numel()
+    values = torch.where(few, (beam / expected).log() + 1 - counts / expected, sinogram.values)
+    return Sinogram(values, torch.where(few, expected * total(sinogram.weights) / total(counts), sinogram.weights)), few
 
 
-def starved_rays(sinogram: Sinogram) -> tuple[Sinogram, float]:
-    """Ignore the rays that counted a few photons at most, and count the starved ones."""
-    if (is_dark := _dark_rays(sinogram)).any() and (counts := photons_of(sinogram)) is not None:
-        sinogram = sinogram.ignoring(sinogram.used & is_dark & (counts < FEWEST))
-    return sinogram, starved_among(sinogram).sum()
-
-
-def starved_among(sinogram: Sinogram) -> np.ndarray:
-    """Which of the rays that are ignored were stopped by the object."""
-    lost = ~sinogram.used & sinogram.used.any(0) & sinogram.used.any(1, keepdims=True) & _dark_rays(sinogram)
-    if lost.any():
-        lost &= sinogram.values > 0.5 * sinogram.contrast
-    return lost & (lost.any(1).sum() > 2)
-
-
-def _dark_rays(sinogram: Sinogram) -> np.ndarray:
-    weights, dark = sinogram.weights, 0.01 * np.median(sinogram.weights.max(1))
-    if not (weights < dark).any():
-        return np.zeros(weights.shape, bool)
+def starved_rays(sinogram: Sinogram) -> Tensor:
+    """Those that the object all but stopped, in more than two views."""
+    weights = sinogram.weights
+    dark = 0.01 * median(weights.amax(-1, keepdim=True), -2)
+    if is_nothing(is_dark := weights < dark):
+        return is_dark
     # A ray that was lost for another reason has bright neighbours.
-    return (running_median(weights, 3) < dark) & ~np.asarray(sinogram.is_linear)
-
-
-def photons_of(sinogram: Sinogram) -> np.ndarray | None:
-    """Only counts tell how many photons a ray had. Their weights are the transmission, but for each cell's gain."""
-    some = slice(None, None, -(-len(sinogram.values) // 32))
-    used = sinogram.used[some][1:] & sinogram.used[some][:-1]
-    dimming = -np.diff(np.log(sinogram.weights[some].clip(min=1e-30)), axis=0)[used]
-    deepening = np.diff(sinogram.values[some], axis=0)[used]
-    if not abs(dimming @ deepening - dimming @ dimming) < 0.2 * (dimming @ dimming):
-        return None
-    return sinogram.noise.clip(min=1e-6) ** -2
+    lost = (running_median(weights, 3) < dark) & (sinogram.values > 0.5 * sinogram.contrast)
+    lost &= ~sinogram.used | (is_counted(sinogram) & (photons_of(sinogram) < FEWEST))
+    lost &= sinogram.live & sinogram.used.any(-1, keepdim=True)
+    return lost & (lost.any(-1, keepdim=True).sum(-2, keepdim=True) > 2)

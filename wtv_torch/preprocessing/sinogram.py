@@ -1,110 +1,93 @@
-"""One slice's data on their way through the corrections, and the statistics that these share."""
+"""Data on their way through the corrections, and the statistics that these share."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
-import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
 
+from wtv_torch.core.medians import median
 from wtv_torch.operators.gaps import bridged
+from wtv_torch.preprocessing.windows import running_median
 from wtv_torch.solver.scales import estimate_noise
+
+RAYS = -2, -1
+"""The axes of one slice."""
+
+
+def is_nothing(values: Tensor) -> bool:
+    """Whether work can be saved, since all are 0. Only a CPU is asked: the host would have to wait for a GPU."""
+    return values.is_cpu and not values.any()
 
 
 @dataclass(frozen=True, eq=False)
 class Sinogram:
-    """Finite line integrals of shape (views, cells), with their weights. They are few, so they stay on the host."""
+    """Finite line integrals of shape (..., views, cells), with their weights. No slice's statistics use another's."""
 
-    values: np.ndarray
-    weights: np.ndarray
-    is_linear: np.ndarray | bool = False
-    """Which rays are no logarithm of their own count, but a step from their neighbours'."""
+    values: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, batch: Mapping[str, Tensor]) -> "Sinogram":
+        """From "sinogram" and perhaps "ray_weights". Values that are not finite get no weight."""
+        values, finite = batch["sinogram"].detach(), batch["sinogram"].isfinite()
+        weights = batch["ray_weights"].detach() if "ray_weights" in batch else torch.ones_like(values)
+        return cls(values.where(finite, 0), weights).ignoring(~finite)
+
+    def __getitem__(self, index: int | slice | list[int] | tuple[slice, list[int]]) -> "Sinogram":
+        return Sinogram(self.values[index], self.weights[index])
 
     @cached_property
-    def used(self) -> np.ndarray:
+    def used(self) -> Tensor:
         return self.weights > 0
 
     @cached_property
-    def noise(self) -> np.ndarray:
+    def live(self) -> Tensor:
+        """(..., 1, cells): those that have a weight in some view."""
+        return self.weights.amax(-2, keepdim=True) > 0
+
+    @cached_property
+    def noise(self) -> Tensor:
         """Each ray's standard deviation; infinite where it is ignored."""
-        some = slice(None, None, min(max(1, self.values.size // 4000), max(1, len(self.values) // 4)))
-        unit = float(estimate_noise(torch.from_numpy(self.values[some]), torch.from_numpy(self.weights[some])))
-        return np.where(self.used, unit / np.sqrt(np.where(self.used, self.weights, 1)), np.inf)
+        views, cells = self.values.shape[-2:]
+        step = min(max(1, views * cells // 4000), max(1, views // 4))
+        unit = estimate_noise(self.values[..., ::step, :], self.weights[..., ::step, :])
+        return (unit[..., None, None] * self.weights.rsqrt()).where(self.used, math.inf)
 
     @cached_property
-    def noise_around(self) -> np.ndarray:
-        """At least that of the rays beside each. A zinger's own weight says that it has no noise."""
-        return np.maximum(self.noise, running_median(self.noise, 5))
+    def contrast(self) -> Tensor:
+        """(..., 1, 1): from air to the thickest ray of a typical view, whatever a few bad rays read."""
+        steady = running_median(self.values, 3)
+        return median(steady.amax(-1, keepdim=True) - steady.amin(-1, keepdim=True), -2)
 
     @cached_property
-    def contrast(self) -> float:
-        """From air to the thickest ray of a typical view, whatever a few bad rays read."""
-        return float(np.median(np.ptp(running_median(self.values, 3), axis=1)))
-
-    @cached_property
-    def spikes(self) -> np.ndarray:
+    def spikes(self) -> Tensor:
         """By how much each ray stands out from the two on either side."""
         spikes = self.values - running_median(self.values, 5)
         # At the ends, a slope cannot be told from a spike.
-        spikes[:, :2] = spikes[:, -2:] = 0
+        spikes[..., :2] = spikes[..., -2:] = 0
         return spikes
 
-    def ignoring(self, rays: np.ndarray) -> "Sinogram":
+    def ignoring(self, rays: Tensor) -> "Sinogram":
         """These rays get no weight. For FBP, which has no weights, they take values between their neighbours'."""
-        if not rays.any():
+        if is_nothing(rays):
             return self
         weights = self.weights * ~rays
-        values = bridged(torch.from_numpy(self.values), torch.from_numpy(weights > 0)).numpy()
-        return Sinogram(np.where(rays, values, self.values), weights, self.is_linear)
+        return Sinogram(bridged(self.values, weights > 0).where(rays, self.values), weights)
 
     def without_views(self, views: Sequence[int]) -> "Sinogram":
         """They get no weight. For FBP, the nearest other view stands in."""
         if not views:
             return self
-        numbers = np.arange(len(self.values))
-        good = np.setdiff1d(numbers, views)
-        nearest = good[np.interp(numbers, good, np.arange(len(good))).round().astype(int)]
-        return Sinogram(self.values[nearest], self.weights * (nearest == numbers)[:, None])
+        numbers = range(self.values.shape[-2])
+        good, nearest = sorted(set(numbers) - set(views)), list(numbers)
+        for view in views:
+            nearest[view] = min(good, key=lambda other: abs(other - view))
+        weights = self.weights.clone()
+        weights[..., list(views), :] = 0
+        return Sinogram(self.values[..., nearest, :], weights)
 
-    def less(self, error: np.ndarray | float) -> "Sinogram":
-        return replace(self, values=(self.values - error).astype(self.values.dtype)) if np.any(error) else self
-
-
-def windows(values: np.ndarray, width: int) -> np.ndarray:
-    """The `width` values around each one along the last axis, as a new last axis. The ends are mirrors."""
-    return sliding_window_view(values.take(_mirrored_places(values.shape[-1], width // 2), axis=-1), width, axis=-1)
-
-
-@lru_cache(maxsize=64)
-def _mirrored_places(count: int, reach: int) -> np.ndarray:
-    return np.pad(np.arange(count), reach, "reflect")
-
-
-def running_median(values: np.ndarray, width: int) -> np.ndarray:
-    around = windows(values, width)
-    if width > 5:
-        return np.sort(around, axis=-1)[..., width // 2]
-    # A few comparisons are ten times as fast as a sort.
-    own, *others = np.moveaxis(around, -1, 0)
-    lows, highs = np.minimum(others[0], others[1]), np.maximum(others[0], others[1])
-    if width == 5:
-        lows, highs = np.maximum(lows, np.minimum(*others[2:])), np.minimum(highs, np.maximum(*others[2:]))
-    return np.maximum(np.minimum(lows, highs), np.minimum(np.maximum(lows, highs), own))
-
-
-def over_views(values: np.ndarray) -> np.ndarray:
-    """The median. Sorting rows that lie together in memory is several times as fast as NumPy's own."""
-    ordered = np.sort(values.T.copy(), axis=-1)
-    return (ordered[:, len(values) // 2] + ordered[:, (len(values) - 1) // 2]) / 2
-
-
-def deviation(values: np.ndarray) -> float:
-    """The standard one, if they were normal but for some that are far off."""
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
-
-
-def runs(mask: np.ndarray) -> list[slice]:
-    """The stretches in which a vector is true."""
-    changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return [slice(first, end) for first, end in changes.reshape(-1, 2).tolist()]
+    def less(self, error: Tensor) -> "Sinogram":
+        return self if is_nothing(error) else replace(self, values=self.values - error.to(self.values))

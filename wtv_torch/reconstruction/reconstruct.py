@@ -203,7 +203,7 @@ def _warn_of_misfit(
         return
     rays = {"sinogram": sinogram} | ({} if ray_weights is None else {"ray_weights": ray_weights})
     plan = Plan(geometry, len(sinogram), corrections=False, telling=(suspect if row is None else row,))
-    if line := explain_misfit(plan, lambda rows: {name: each[rows] for name, each in rays.items()}, sinogram.device):
+    if line := explain_misfit(plan, lambda rows: {name: each[rows] for name, each in rays.items()}):
         warnings.warn(line, ScanWarning, stacklevel=3)
 
 
