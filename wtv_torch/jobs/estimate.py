@@ -9,13 +9,12 @@ from functools import partial
 import torch
 
 from wtv_torch.geometry import Geometry, Panel
-from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.survey import Course, on_level
-from wtv_torch.networks.unrolled_model import VOLUME_PASSES, WEDGE_ITERATIONS
+from wtv_torch.networks.unrolled_model import VOLUME_PASSES, first_iterations
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.measurement import CORRECTION_ITERATIONS, PILOT_ITERATIONS
+from wtv_torch.parameters.measurement import CORRECTION_ITERATIONS, PILOT_ITERATIONS, cells_merged
 from wtv_torch.reconstruction.default import MIN_ITERATIONS
 from wtv_torch.reconstruction.table import Method
 
@@ -78,7 +77,7 @@ def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torc
 
     pixels, method = slices * math.prod(top.image_shape), solver.method
     iterations, guesses = _steps(method, recipe, top, is_volume=bool(level.fine.depth))
-    cells = top.cells_a_pixel / (max(int(top.cells_a_pixel + 0.05), 1) if method.trust and not level.fine.depth else 1)
+    cells = top.cells_a_pixel / (cells_merged(level.projector) if method.trust else 1)
     pairs = iterations + PAIRS_TO_START if method.solves else 1.5
     passes = PASSES_A_PIXEL * method.solves + PASSES_AN_ITERATION * iterations
     seconds = preparing * rows * level.rows
@@ -104,8 +103,7 @@ def _steps(method: Method, recipe: Recipe, geometry: Geometry, *, is_volume: boo
     if method.is_blind:
         guesses += VOLUME_PASSES * is_volume
         # The coarse passes and the trust network take about as much as one more pass.
-        pilot = PILOT_ITERATIONS * (method.maps_reliance or isinstance(geometry, Panel))
-        pilot += WEDGE_ITERATIONS * has_wedge(geometry)
+        pilot = first_iterations(geometry) + PILOT_ITERATIONS * method.maps_reliance
         return pilot + PAIRS_A_PASS * (guesses + 3) + final, guesses + 1
     corrections = CORRECTION_ITERATIONS * min(max(sparseness / 4, 1), 6) * max(guesses - 1, 0)
     return (PILOT_ITERATIONS + corrections + final) * method.solves, guesses

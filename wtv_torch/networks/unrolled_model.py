@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from wtv_torch.core.validation import without_waiting
-from wtv_torch.geometry import Panel
+from wtv_torch.geometry import Geometry, Panel
 from wtv_torch.geometry.coverage import has_wedge
 from wtv_torch.networks import unrolled
 from wtv_torch.networks.calling import on_sinogram
@@ -18,7 +18,7 @@ from wtv_torch.networks.placement import PlacedWeights
 from wtv_torch.networks.trust import Trust, TrustNetwork
 from wtv_torch.operators.continuation import seen_radius
 from wtv_torch.operators.projector import Projector
-from wtv_torch.parameters.measurement import Measurement
+from wtv_torch.parameters.measurement import PILOT_ITERATIONS, Measurement
 from wtv_torch.parameters.sharpness import MOST_SHARPNESS, matched
 from wtv_torch.solver.penalty import Penalty
 from wtv_torch.solver.solve import minimise
@@ -83,15 +83,16 @@ class UnrolledModel(nn.Module):
         return torch.func.functional_call(self.network[name], weights, arguments)
 
 
+def first_iterations(geometry: Geometry) -> int:
+    """Of TV, for a panel, a limited arc or an interior scan. Only a penalty fills in what they miss."""
+    is_interior = max(geometry.image_shape) * geometry.pixel_size / 2 > INTERIOR * seen_radius(geometry)
+    return WEDGE_ITERATIONS if has_wedge(geometry) else PILOT_ITERATIONS * (isinstance(geometry, Panel) or is_interior)
+
+
 @torch.no_grad()
 def first_image(scan: Measurement) -> Tensor | None:
-    """TV for a panel, a limited arc or an interior scan. Only many iterations of a penalty fill in what they miss.
-
-    Its data are softened, since no pass could tell its ringing from detail.
-    """
-    geometry = scan.projector.geometry
-    is_interior = max(geometry.image_shape) * geometry.pixel_size / 2 > INTERIOR * seen_radius(geometry)
-    if not (isinstance(geometry, Panel) or has_wedge(geometry) or is_interior):
+    """That TV, if there is one. Its data are softened, since no pass could tell its ringing from detail."""
+    if not first_iterations(geometry := scan.projector.geometry):
         return None
     soft = matched(geometry, scan.sinogram, scan.ray_weights, scan.sinogram.new_tensor([MOST_SHARPNESS]))
     scan = replace(scan, error=None)

@@ -110,12 +110,10 @@ class Measurement:
 
     def on_wider_cells(self) -> "Measurement":
         """Slices with as many cells merged as fit in a pixel. A volume stays as it is."""
-        geometry = self.projector.geometry
-        factor = min(int(geometry.cells_a_pixel + 0.05), geometry.detector_count // FEWEST_CELLS)
-        if factor < 2 or self.projector.depth:
+        if (factor := cells_merged(self.projector)) == 1:
             return self
         sinogram, weights = binned(self.sinogram, self.ray_weights, factor)
-        projector = self.projector.for_geometry(binned_geometry(geometry, factor))
+        projector = self.projector.for_geometry(binned_geometry(self.projector.geometry, factor))
         return replace(self, projector=projector, sinogram=sinogram, ray_weights=weights)
 
     def with_error(self, error: Tensor | None = None, *, even_weights: bool = True) -> "Measurement":
@@ -182,6 +180,13 @@ class Measurement:
         return early_stopped(
             self.projector, sinogram, lam, iterations, start, self.ray_weights, edges, self.white_scales
         )
+
+
+def cells_merged(projector: Projector) -> int:
+    """By `Measurement.on_wider_cells`."""
+    geometry = projector.geometry
+    factor = min(int(geometry.cells_a_pixel + 0.05), geometry.detector_count // FEWEST_CELLS)
+    return 1 if projector.depth else max(factor, 1)
 
 
 Reconstructor = Callable[[Measurement], Tensor]

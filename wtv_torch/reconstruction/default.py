@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from wtv_torch.core.validation import without_waiting
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.reconstruction.pipeline import guess_for
 from wtv_torch.reconstruction.result import Reconstruction
@@ -19,6 +20,8 @@ from wtv_torch.solver.solve import minimise
 
 MIN_ITERATIONS = 30
 """The data need so many to strike a thin false structure out of the guess. The tolerance hardly notices one."""
+TOLERANCE = 2e-3
+"""Looser than the solver's own. Those iterations settle a weak penalty, and the residual overstates a strong one's."""
 
 
 class DefaultPipeline:
@@ -53,8 +56,11 @@ class DefaultPipeline:
             "scales": scan.volume_scales,
             "start": guess.clamp(min=0),
             "min_iterations": MIN_ITERATIONS,
+            "tolerance": TOLERANCE,
             "max_iterations": self.method.max_iterations,
         }
-        solution = minimise(scan.projector, problem.sinogram[slices], lam, penalty, **options | solver_options)
+        # A network has made these from data that were checked.
+        with without_waiting():
+            solution = minimise(scan.projector, problem.sinogram[slices], lam, penalty, **options | solver_options)
         weights = problem.weights[slices] * penalty.across_edges()
         return Reconstruction(solution.image, solution.iterations, solution.converged, guess, weights, lam)
