@@ -14,7 +14,7 @@ from benchmarks.datasets import best_tv
 from benchmarks.measured_scans import BINNED, by_hand, clamped_fbp
 from benchmarks.results import Results, parser_for
 from lightning_modules.cli import main as wtv
-from wtv_torch import Geometry, Projector
+from wtv_torch import Geometry, Projector, reconstruct
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.evaluation.plots import image_grid
 
@@ -70,6 +70,15 @@ def measure(name: str, label: str) -> dict[str, Any]:
     return {"error": error(name, label)} | (command(name, *FLAGS[label])[1] if label in FLAGS else {})
 
 
+def over_experts(name: str, every: int) -> float:
+    """The job's error over that of `reconstruct` on the expert's data: what its own preparation costs."""
+    (geometry, sinogram), reference = dense(name), expert(name)[2]
+    projector = Projector(geometry.select_views(slice(None, None, every)))
+    images = command(name, f"--every={every}")[0], reconstruct(projector, sinogram[:, ::every], check=False).image
+    own, experts = (scan_error(each, reference).mean() for each in images)
+    return float(own / experts)
+
+
 def picture(names: tuple[str, ...] = SHOWN) -> Figure:
     rows = []
     for name in names:
@@ -88,8 +97,10 @@ def main() -> None:
         found = {label: results.get(f"{name}/{label}", measure, name, label) for label in ("FBP", "best TV", *FLAGS)}
         fbp, tv, *others = (each["error"] for each in found.values())
         ratios = (f"{value:.3f} ({value / tv:.2f})" for value in others)
-        rows.append([name, f"{fbp:.3f}", f"{tv:.3f}", *ratios])
-    results.table("scans", ["scan", "FBP", "best TV", *FLAGS], rows)
+        steps = BINNED[name].every, max(round(dense(name)[0].views / 120), 1)
+        costs = (results.get(f"{name}/over the expert's/{every}", over_experts, name, every) for every in steps)
+        rows.append([name, f"{fbp:.3f}", f"{tv:.3f}", *ratios, ", ".join(f"{cost:.2f}" for cost in costs)])
+    results.table("scans", ["scan", "FBP", "best TV", *FLAGS, "job over expert"], rows)
     results.figure("scans", picture)
 
 
