@@ -7,11 +7,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from lightning_modules.cluster import Cluster
 from lightning_modules.distributed import environment_of
 from tests.helpers import small_scan
-from tests.kernels.host import Operations, host_work
-from wtv_torch import BackendWarning, FanBeamGeometry, InputError, load_model, reconstruct
+from tests.kernels.host import Conversions, Operations, host_work, uploads_of
+from tests.scanner import GEOMETRY, PHOTONS, counted, depths
+from wtv_torch import BackendWarning, FanBeamGeometry, InputError, load_model, reconstruct, reconstruct_scan
 from wtv_torch.core import devices
 from wtv_torch.core.launcher import World, launched_world
 from wtv_torch.core.medians import nanmedian
+from wtv_torch.jobs.step import Step
 from wtv_torch.kernels.self_check import Trial, check_against_portable
 from wtv_torch.networks import Model, ModelInfo
 
@@ -154,3 +156,23 @@ def test_a_models_weights_go_to_the_device_once_and_again_when_they_change():
 
 def test_the_host_seldom_waits():
     assert 5 < host_work(64, model="chest")["syncs"] <= 30
+
+
+def test_a_batch_of_a_job_waits_three_times_before_its_result(monkeypatch):
+    """For the zingers, for the grid, and for the solver's verdict."""
+    waits, whole = [], Step.forward
+
+    def watched(*arguments):
+        with Operations() as operations, Conversions(operations):
+            arrays = whole(*arguments)
+        waits.append([origin.split()[0] for origin in operations.reads.elements() if "_solved" not in origin])
+        return arrays
+
+    monkeypatch.setattr(Step, "forward", watched)
+    counts = counted(depths().expand(4, -1, -1))
+    reconstruct_scan(counts, geometry=GEOMETRY, flat=PHOTONS, batch_size=2, progress=False)
+    assert waits[1] == ["zingers", "_shadows", "_stop"]
+
+
+def test_the_default_copies_nothing_to_the_device_once_it_has_run():
+    assert uploads_of(check=False) == {}

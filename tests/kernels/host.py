@@ -24,7 +24,7 @@ def _origin() -> str:
 
 def _asks_a_cpu_alone(origin: str) -> bool:
     is_check = origin.startswith(("check_finite", "per_slice", "matching_slices"))
-    return origin.startswith("is_nothing") or (is_check and not validation._waits.get())
+    return origin.startswith(("is_nothing", "_once_a_slice")) or (is_check and not validation._waits.get())
 
 
 class Operations(TorchDispatchMode):
@@ -58,8 +58,8 @@ class Conversions(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **kwargs or {})
-        if function in (Tensor.tolist, Tensor.numpy):
-            self.operations.reads[_origin()] += 1
+        if function in (Tensor.tolist, Tensor.numpy) and not _asks_a_cpu_alone(origin := _origin()):
+            self.operations.reads[origin] += 1
         if function in (torch.tensor, torch.as_tensor, Tensor.new_tensor) and not result.is_cpu:
             self.operations.uploads[_origin()] += not isinstance(args[-1], Tensor)
         return result
@@ -77,8 +77,11 @@ def host_work(size: int = 256, **options: Any) -> dict[str, Any]:
     projector = Projector(FanBeamGeometry.standard(size))
     sinogram = add_noise(projector(random_phantoms(4, size)), 0.01, torch.Generator().manual_seed(0))
     real = _counted(lambda: reconstruct(projector, sinogram, **options))
+    waits = real.reads + uploads_of(**options)
+    return {"operations": real.count, "syncs": waits.total(), "where": dict(waits)}
+
+
+def uploads_of(**options: Any) -> Counter[str]:
     small = Projector(FanBeamGeometry.standard(16, 12))
     empty = torch.empty(4, *small.geometry.sinogram_shape, device="meta")
-    shapes = _counted(lambda: reconstruct(small, empty, **options, max_iterations=1))
-    waits = real.reads + shapes.uploads
-    return {"operations": real.count, "syncs": waits.total(), "where": dict(waits)}
+    return +_counted(lambda: reconstruct(small, empty, **options, max_iterations=1)).uploads

@@ -154,7 +154,7 @@ def test_each_row_is_corrected_as_it_is_alone(faulty_rows):
 def test_the_corrections_ask_a_device_one_question(faulty_rows, monkeypatch):
     """Meta tensors refuse any other."""
     asked = []
-    monkeypatch.setattr(torch.Tensor, "nonzero", lambda marks: asked.append(marks) or torch.zeros(0))
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda marks: asked.append(marks) or [])
     rays, _ = Corrections(Projector(GEOMETRY), 2.0)({name: each.to("meta") for name, each in faulty_rows.items()}, 0)
     assert (len(asked), rays.values.device.type) == (1, "meta")
 

@@ -23,7 +23,7 @@ from wtv_torch.solver.scales import LEAST_NOISE, Scales
 
 Reader = Callable[[slice], Mapping[str, Tensor]]
 """From a range of slices to their "sinogram" and, if they have them, "ray_weights"."""
-Corrected = tuple[dict[str, Tensor], dict[str, np.ndarray]]
+Corrected = tuple[dict[str, Tensor], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -118,11 +118,10 @@ class Plan:
         height = first - (self.count - 1) / 2
         rays, amounts = self._corrections(batch, height) if self.corrections else (Sinogram.of(batch), {})
         ready = {**batch, "sinogram": straightened(rays.values, self.hardening) if self.hardening else rays.values}
-        # All that the host needs comes in one copy.
-        *found, least_weights = torch.stack([*amounts.values(), rays.weights.amin((1, 2)).float()]).cpu().numpy()
-        if "ray_weights" in batch or not least_weights.all():
+        # A solve is quicker with no weights.
+        if "ray_weights" in batch or not rays.used.all():
             ready["ray_weights"] = rays.weights
-        return ready, dict(zip(amounts, found, strict=True))
+        return ready, amounts
 
     @cached_property
     def _corrections(self) -> Corrections:
@@ -138,7 +137,7 @@ class Plan:
 
 def _joined(parts: Iterable[Corrected]) -> Corrected:
     batches, amounts = zip(*parts, strict=True)
-    return stacked(batches), {name: np.concatenate([each[name] for each in amounts]) for name in amounts[0]}
+    return stacked(batches), {name: torch.cat([each[name] for each in amounts]) for name in amounts[0]}
 
 
 def stacked(batches: Iterable[Mapping[str, Tensor]]) -> dict[str, Tensor]:

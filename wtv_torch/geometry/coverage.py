@@ -4,16 +4,21 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from wtv_torch.core.listening import warn_of
-from wtv_torch.core.validation import holds, is_checked
+from wtv_torch.core.validation import is_checked
 from wtv_torch.geometry.base import Geometry
 from wtv_torch.geometry.rays import axis_distances, fan_angles
 
 TURN = 2 * np.pi
 SAME_ANGLE = 1e-5
 LEAST_WEDGE = np.pi / 9
+CUT_OFF = (
+    "the sinogram does not fall to zero at the detector's ends: the object is wider than the detector, so rays "
+    "through its outer parts are missing and the image's levels will be off"
+)
 
 
 @dataclass(frozen=True)
@@ -106,25 +111,28 @@ def has_wedge(geometry: Geometry) -> bool:
 
 def warn_of_missing_data(geometry: Geometry, sinogram: Tensor, contrast: float = 0.0) -> None:
     """`contrast` is that of the volume that these slices are of. What is faint beside it is no object."""
+    warn_of_missing_directions(geometry, stacklevel=4)
+    if is_checked(sinogram) and sinogram.numel() and is_cut_off(geometry, sinogram.detach(), contrast).any():
+        warn_of(CUT_OFF, stacklevel=3)
+
+
+def warn_of_missing_directions(geometry: Geometry, stacklevel: int = 3) -> None:
     if (missing := np.rad2deg(missing_directions(geometry))) > 10:
         warn_of(
             f"the views cover only {180 - missing:.0f} degrees: {missing:.0f} degrees of directions are missing, "
             "and edges along them will be blurred or lost; scan those directions too, or check the angles",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
-    if not is_checked(sinogram):
-        return
-    ends = sinogram.detach()[..., ends_that_matter(geometry)]
+
+
+def is_cut_off(geometry: Geometry, sinogram: Tensor, contrast: float) -> Tensor:
+    """For each slice, whether its shadow goes beyond the detector."""
+    ends = torch.stack([sinogram[..., end] for end in ends_that_matter(geometry)], -1)
     # In a slice of air the ends are as high as the rest, and both are lost in the noise.
     noise = ends.diff(dim=-2).abs().mean(-2) if geometry.views > 1 else 0
     edge = ends.mean(-2) - noise * (1 + 3 / geometry.views**0.5)
-    peaks = sinogram.detach().mean(-2).abs().amax(-1)
-    if peaks.numel() and not holds(edge.amax(-1) <= (0.15 * peaks).clamp(min=0.04 * peaks.amax().clamp(min=contrast))):
-        warn_of(
-            "the sinogram does not fall to zero at the detector's ends: the object is wider than the detector, so "
-            "rays through its outer parts are missing and the image's levels will be off",
-            stacklevel=3,
-        )
+    peaks = sinogram.mean(-2).abs().amax(-1)
+    return edge.amax(-1) > (0.15 * peaks).clamp(min=0.04 * peaks.amax().clamp(min=contrast))
 
 
 def _ease(fraction: np.ndarray) -> np.ndarray:

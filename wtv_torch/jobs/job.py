@@ -116,7 +116,7 @@ class Job:
             return filtered_backprojection(course.plan.projector, sinogram, "shepp-logan")
         plain = Volume(course.solver.projector, course.solver.survey, METHODS["fbp"])
         slab = plain.slab(course.level.slices_for(numbers))
-        rays = self.step.prepared(course.read, slab, numbers)[0]
+        rays = self.step.prepared(course.read, slab)[0]
         return course.level.images(plain.solve(slab, **rays).image, numbers)[0]
 
     def batches(self) -> Iterator[Arrays]:

@@ -6,10 +6,11 @@ from torch import Tensor, nn
 
 from wtv_torch.calibration.plan import Reader, stacked
 from wtv_torch.core.errors import InputError
-from wtv_torch.core.listening import announce
+from wtv_torch.core.listening import announce, warn_of
 from wtv_torch.core.memory import is_out_of_memory
+from wtv_torch.core.validation import check_finite, without_waiting
 from wtv_torch.geometry import Panel
-from wtv_torch.geometry.coverage import warn_of_missing_data
+from wtv_torch.geometry.coverage import CUT_OFF, is_cut_off, warn_of_missing_directions
 from wtv_torch.geometry.volume import Slab
 from wtv_torch.io.stack import Stack
 from wtv_torch.jobs.survey import Course, on_level
@@ -60,26 +61,22 @@ class Step(nn.Module):
         level = self.course.level
         return level.fine_rows(self.course.solver.slab(level.slices_for(numbers)).rows, self.course.plan.count)
 
-    def prepared(self, read: Reader, slab: Slab, numbers: range) -> tuple[dict[str, Tensor], Arrays]:
-        """The slab's rays on the level; and for each slice, the most that was done to the rows in its shadow."""
-        plan, level = self.course.feed or self.course.plan, self.course.level
-        rows = level.fine_rows(slab.rows or range(1), plan.count)
+    def prepared(self, read: Reader, slab: Slab) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The slab's rays on the level; and what was seen in each of the scan's rows for it, and done to it."""
+        plan, level, rows = self.course.feed or self.course.plan, self.course.level, self._rows_of(slab)
         step, rays, by_row = -(-plan.rows_at_once // level.rows) * level.rows, [], []
         for first in rows[::step]:
             announce(f"preparing row {first - rows.start + 1} of {len(rows)}")
             ready, amounts = plan.rows(read, range(first, min(first + step, rows.stop)))
-            warn_of_missing_data(plan.geometry, ready["sinogram"], plan.contrast)
-            contrast = holds_object(ready["sinogram"]).cpu().numpy()
-            noise = estimate_noise(ready["sinogram"]) / root_mean_square(ready["sinogram"]).flatten()
-            seen = {"contrast": contrast, "noise": noise.cpu().numpy()}
+            sinogram = ready["sinogram"]
+            seen = {
+                "contrast": holds_object(sinogram),
+                "noise": estimate_noise(sinogram) / root_mean_square(sinogram).flatten(),
+                "is_cut_off": is_cut_off(plan.geometry, sinogram, plan.contrast),
+            }
             by_row.append({CORRECTIONS + name: values for name, values in amounts.items()} | seen)
             rays.append({name: each[:, slab.own_views].clone() for name, each in on_level(level, ready).items()})
-        ends = self.axis_rows(np.array(numbers)[:, None] + [-0.5, 0.5]) - rows.start + 0.5
-        ends = ends.astype(int).clip(0, len(rows) - 1)
-        return stacked(rays), {
-            name: np.array([max(values[low : max(high, low + 1)], key=abs) for low, high in ends])
-            for name, values in joined(by_row).items()
-        }
+        return stacked(rays), stacked(by_row)
 
     def axis_rows(self, slices: np.ndarray) -> np.ndarray:
         """Those whose rays cross the axis in these slices."""
@@ -90,17 +87,37 @@ class Step(nn.Module):
     def _solved(self, read: Reader, numbers: range) -> Arrays:
         level, solver = self.course.level, self.course.solver
         slab = solver.slab(level.slices_for(numbers))
-        rays, found = self.prepared(read, slab, numbers)
+        warn_of_missing_directions(self.course.plan.geometry)
+        rays, by_row = self.prepared(read, slab)
         if self.reference:
             rays["reference"] = torch.from_numpy(self.reference[numbers[0] : numbers[-1] + 1]).to(rays["sinogram"])
-        result = solver.solve(slab, **rays)
+        with without_waiting():
+            result = solver.solve(slab, **rays)
+        # Only now is anything copied to the host, which can therefore keep the device busy until here.
+        found = self._of_slices({name: values.cpu().numpy() for name, values in by_row.items()}, slab, numbers)
         for name in *self.images, *PER_SLICE:
             if (values := getattr(result, name)) is not None:
                 values = (
                     level.images(values, numbers) if name in IMAGES else values[:: numbers.step].expand(len(numbers))
                 )
                 found[name] = values.contiguous().cpu().numpy()
+        check_finite("the result", torch.from_numpy(found["image"]))
         return found
+
+    def _rows_of(self, slab: Slab) -> range:
+        return self.course.level.fine_rows(slab.rows or range(1), self.course.plan.count)
+
+    def _of_slices(self, by_row: Arrays, slab: Slab, numbers: range) -> Arrays:
+        """For each slice, the largest value among the rows in its shadow."""
+        if by_row.pop("is_cut_off").any():
+            warn_of(CUT_OFF)
+        rows = self._rows_of(slab)
+        ends = self.axis_rows(np.array(numbers)[:, None] + [-0.5, 0.5]) - rows.start + 0.5
+        ends = ends.astype(int).clip(0, len(rows) - 1)
+        return {
+            name: np.array([max(values[low : max(high, low + 1)], key=abs) for low, high in ends])
+            for name, values in by_row.items()
+        }
 
 
 def joined(pieces: list[Arrays]) -> Arrays:

@@ -1,5 +1,6 @@
 """Power along the detector. It tells noise from fine detail, which look alike once they are back projected."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +20,10 @@ class Spectra:
 
     def __init__(self, projector: Projector, sinogram: Tensor) -> None:
         self._geometry, self._is_volume = projector.geometry, bool(projector.depth)
-        self._middles = (sinogram.new_tensor(BANDS) / self._geometry.cells_a_pixel).clamp(max=HIGHEST)
+        backend = projector.backend_for(sinogram)
+        if Spectra not in backend.constants:
+            backend.constants[Spectra] = backend.table(np.array(BANDS))
+        self._middles = (backend.constants[Spectra] / self._geometry.cells_a_pixel).clamp(max=HIGHEST)
         self._data = self._log_amplitudes(sinogram)
 
     def beside(self, residual: Tensor) -> Tensor:

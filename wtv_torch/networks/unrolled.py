@@ -102,7 +102,7 @@ class UnrolledNetwork(nn.Module):
             level = level_of(projector, image)
             image, sinogram = image / level, sinogram / level
         before, spectra, softness = image, Spectra(projector, sinogram), image.new_zeros(1)
-        projected, last, misfit = projector(image), None, image.new_tensor(math.inf)
+        projected, last, misfit = projector(image), None, image.new_full((), math.inf)
         used = 1 if ray_weights is None else ray_weights > 0
         for way in _schedule(projector, full_passes, climbs=start is None):
             announce("guessing on {} x {} pixels".format(*(-(-side // way.factor) for side in geometry.image_shape)))

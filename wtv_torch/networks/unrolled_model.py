@@ -94,7 +94,7 @@ def first_image(scan: Measurement) -> Tensor | None:
     """That TV, if there is one. Its data are softened, since no pass could tell its ringing from detail."""
     if not first_iterations(geometry := scan.projector.geometry):
         return None
-    soft = matched(geometry, scan.sinogram, scan.ray_weights, scan.sinogram.new_tensor([MOST_SHARPNESS]))
+    soft = matched(geometry, scan.sinogram, scan.ray_weights, scan.sinogram.new_full((1,), MOST_SHARPNESS))
     scan = replace(scan, error=None)
     if not has_wedge(geometry):
         return scan.quick_tv(soft)

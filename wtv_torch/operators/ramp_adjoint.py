@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.coverage import redundancy_weights, scanned_arc
 from wtv_torch.operators.fbp import VALUES_AT_ONCE, ramp_response, view_weights
 from wtv_torch.operators.linear_maps import full_precision
@@ -22,17 +23,11 @@ class RampAdjoint:
     """
 
     def __init__(self, projector: Projector, like: Tensor) -> None:
-        geometry, backend = projector.geometry, projector.backend_for(like)
-        arc = scanned_arc(geometry)
-        span = min(arc.length, math.pi)
-        ramp = ramp_response(geometry, "shepp-logan")
-        # Past this frequency, in cycles a cell, neighbouring views no longer overlap.
-        overlap = geometry.views_a_point / (span * max(geometry.image_shape) * geometry.cells_a_pixel)
-        levelled = ramp / np.hypot(1, np.linspace(0, 0.5, len(ramp)) / overlap)
-        self._projector, self._weights = projector, backend.table(view_weights(geometry))
-        self._ramp, self._levelled = backend.table(ramp), backend.table(levelled)
-        self.frequencies = len(ramp)
-        shares = backend.table(arc.shares[:, None] * redundancy_weights(geometry) / span)
+        backend = projector.backend_for(like)
+        if RampAdjoint not in backend.constants:
+            backend.constants[RampAdjoint] = [backend.table(each) for each in _tables(projector.geometry)]
+        self._weights, self._ramp, self._levelled, shares = backend.constants[RampAdjoint]
+        self._projector, self.frequencies = projector, len(self._ramp)
         # Dividing by the adjoint of even data cancels the adjoint's own pattern, and its unit.
         seen = projector.adjoint(shares.expand(projector.shapes[1]))
         most = seen.amax().clamp(min=1e-30)
@@ -60,3 +55,13 @@ class RampAdjoint:
                 for part, own in parts
             ]
             return self._projector.adjoint(torch.cat(filtered)) * self._gains
+
+
+def _tables(geometry: Geometry) -> list[np.ndarray]:
+    """FBP's weight on each ray, the two filters, and each ray's share of half a turn."""
+    arc, ramp = scanned_arc(geometry), ramp_response(geometry, "shepp-logan")
+    span = min(arc.length, math.pi)
+    # Past this frequency, in cycles a cell, neighbouring views no longer overlap.
+    overlap = geometry.views_a_point / (span * max(geometry.image_shape) * geometry.cells_a_pixel)
+    levelled = ramp / np.hypot(1, np.linspace(0, 0.5, len(ramp)) / overlap)
+    return [view_weights(geometry), ramp, levelled, arc.shares[:, None] * redundancy_weights(geometry) / span]

@@ -104,11 +104,11 @@ class Corrections:
         return rays, {name: each.flatten().float() for name, each in amounts.items()}
 
 
-def describe(amounts: Mapping[str, np.ndarray], numbers: Sequence[int] | None = None) -> list[str]:
+def describe(amounts: Mapping[str, Tensor | np.ndarray], numbers: Sequence[int] | None = None) -> list[str]:
     """One line for each correction that acted, from its amount in each slice. `numbers` are the slices' own."""
     lines = []
     for name, text in LINES.items():
-        if name in amounts and (acted := np.flatnonzero(values := amounts[name])).size:
+        if name in amounts and (acted := np.flatnonzero(values := np.array(amounts[name].tolist()))).size:
             line = text.format(values[np.abs(values).argmax()])
             if len(acted) == 1 < len(values):
                 line += f" (slice {numbers[acted[0]] if numbers else acted[0]})"

@@ -32,8 +32,9 @@ SQUARED_MEDIAN = 0.455
 
 def steady_errors(sinogram: Sinogram, mirror: Mirror) -> Tensor:
     """(slices, 1, cells). They are exactly 0 unless the data show them. Broad ones show only in merged cells."""
-    order = sorted(range(mirror.geometry.views), key=mirror.geometry.angles.__getitem__)
-    values, least = sinogram.values[:, order], (LEAST_BEND * sinogram.contrast.double()).clamp(min=1e-30)
+    order = sorted(views := range(mirror.geometry.views), key=mirror.geometry.angles.__getitem__)
+    values = sinogram.values if order in ([*views], [*views[::-1]]) else sinogram.values[:, order]
+    least = (LEAST_BEND * sinogram.contrast.double()).clamp(min=1e-30)
     found = errors = _errors(values, mirror, least, _stripes(values) * ~mirror.is_near(WIRE_REACH))
     width, cells = 1, values.shape[-1]
     while cells // (width := 2 * width) >= FEWEST_ALIKE and width <= WIDEST:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -46,7 +47,7 @@ def holding_volume(geometry: Geometry, rows: Tensor, ray_weights: Tensor | None 
     radii, met = _radii(geometry, rows, ray_weights, of_volume=True)
     beyond = [radius for radius in radii if radius > seen_radius(geometry)]
     radius = float(np.median(beyond)) if beyond else max(radii)
-    return _grown(geometry, _carved(geometry, met.max(0), radius))
+    return _grown(geometry, _carved(geometry, met.any(0), radius))
 
 
 @torch.no_grad()
@@ -54,8 +55,7 @@ def roomy_geometry(geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | N
     """One for all the slices by their shadows alone, where only the rays of an image matter, and not its level."""
     if geometry.detector_count < 8:
         return geometry
-    found = zip(*_shadows(sinogram, ray_weights, of_volume=True), strict=True)
-    return _grown(geometry, max(_object_radius(geometry, *each) for each in found))
+    return _grown(geometry, max(_shadows(geometry, sinogram, ray_weights, of_volume=True)[0]))
 
 
 def middle(images: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -71,25 +71,24 @@ def extended(slices: Tensor, places: range, count: int) -> Tensor:
 
 def _radii(
     geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None, *, of_volume: bool
-) -> tuple[list[float], np.ndarray]:
+) -> tuple[list[float], Tensor]:
     """Half the side of the grid for each slice, or 0; and which rays met the object.
 
     TV spreads an object that is cut off over all the grid, so the grid's size sets its level.
     """
-    shadows, seen = _shadows(sinogram, ray_weights, of_volume=of_volume), seen_radius(geometry)
-    radii = [_object_radius(geometry, *each) for each in zip(*shadows, strict=True)]
+    (radii, met), seen = _shadows(geometry, sinogram, ray_weights, of_volume=of_volume), seen_radius(geometry)
     is_round = not (geometry.arc_radius or _is_slab(geometry))
     for index in (index for index, radius in enumerate(radii) if radius > 1.2 * seen and is_round):
         own = sinogram[index, None], None if ray_weights is None else ray_weights[index, None]
         # Grids are rounded up.
         radii[index] = evenest_radii(geometry, *own, FURTHER * radii[index])[0] - seen / (2 * STEPS)
-    return radii, shadows[0]
+    return radii, met
 
 
 def _shadows(
-    sinogram: Tensor, ray_weights: Tensor | None, *, of_volume: bool
-) -> tuple[np.ndarray, np.ndarray, list[float]]:
-    """Which rays met the object, their depths, and the thickest ray that each slice is judged by."""
+    geometry: Geometry, sinogram: Tensor, ray_weights: Tensor | None, *, of_volume: bool
+) -> tuple[list[float], Tensor]:
+    """How far each slice's object reaches from the axis, or 0 if the grid seems to hold it; and which rays met it."""
     values = sinogram
     if ray_weights is not None:
         # A shadow goes on over cells that are ignored, at the detector's ends too.
@@ -102,10 +101,26 @@ def _shadows(
     negative = (depths.clamp(max=0).square().sum((-2, -1)) / (depths < 0).sum((-2, -1)).clamp(min=1)).sqrt()
     floor = torch.maximum(FAINTEST * peaks, 4 * torch.maximum(estimate_noise(sinogram, ray_weights), negative))
     met = (values > floor[:, None, None]) & (depths > floor[:, None, None])
-    return met.cpu().numpy(), depths.cpu().numpy(), peaks.tolist()
+
+    (distances, misses_grid), ends = _ray_places(geometry, met.device), ends_that_matter(geometry)
+    few = max(2, geometry.views // 25)
+    is_cut_off = torch.stack([met[..., end] for end in ends]).sum((0, 2)) >= few
+    at_ends = torch.stack([depths[..., end] for end in ends]).amax(0).topk(min(few, geometry.views)).values[:, -1]
+    # The thicker the object still is where the detector ends, the further it goes on.
+    beyond = torch.stack([distances[end] for end in ends]).amax() * (1.05 + 0.9 * (at_ends / peaks).clamp(max=1))
+    within = (distances * (met.sum(1) > (geometry.views > 100))).amax(1) + 2 * geometry.pixel_size
+    radii = beyond.where(is_cut_off, within * ((met & misses_grid).sum((1, 2)) >= few))
+    return radii.where(peaks > 0, 0).tolist(), met
 
 
-def _carved(geometry: Geometry, met: np.ndarray, radius: float) -> float:
+@lru_cache(maxsize=4)
+def _ray_places(geometry: Geometry, device: torch.device) -> tuple[Tensor, Tensor]:
+    """How far from the axis each cell's rays pass, and which rays miss the grid."""
+    tables = np.abs(axis_distances(geometry), dtype=np.float32), grid_clearance(geometry) > geometry.pixel_size
+    return torch.from_numpy(tables[0]).to(device), torch.from_numpy(tables[1]).to(device)
+
+
+def _carved(geometry: Geometry, shadows: Tensor, radius: float) -> float:
     """How far from the axis, along x or y and up to `radius`, some point lies in the shadow of every view."""
     if not radius or geometry.arc_radius:
         return radius
@@ -114,26 +129,10 @@ def _carved(geometry: Geometry, met: np.ndarray, radius: float) -> float:
     pixels = offsets / geometry.pixel_size + (np.array(geometry.image_shape)[:, None] - 1) / 2
     views = slice(None, None, -(-geometry.views // 180))
     scaled, depth = (shadow_maps(geometry)[views] @ np.vstack([pixels, np.ones(pixels.shape[1])])).transpose(1, 0, 2)
-    cells, met, last = scaled / np.maximum(depth, 1e-6), met[views], geometry.detector_count - 1
+    cells, met, last = scaled / np.maximum(depth, 1e-6), shadows[views].cpu().numpy(), geometry.detector_count - 1
     first_met, last_met = met.argmax(1)[:, None], last - met[:, ::-1].argmax(1)[:, None]
     inside = (cells.clip(0, last) >= first_met - 2) & (cells.clip(0, last) <= last_met + 2)
     return min(float(np.abs(offsets[:, inside.all(0)]).max(initial=0) + step), radius)
-
-
-def _object_radius(geometry: Geometry, met: np.ndarray, depths: np.ndarray, peak: float) -> float:
-    """How far the object reaches from the axis, or 0 if nothing shows that the grid is too small."""
-    distances = np.abs(axis_distances(geometry))
-    ends = ends_that_matter(geometry)
-    few = max(2, geometry.views // 25)
-    if peak <= 0:
-        return 0
-    if met[:, ends].sum() >= few:
-        # The thicker the object still is where the detector ends, the further it goes on.
-        thickness = min(np.sort(depths[:, ends].max(1))[-min(few, geometry.views)] / peak, 1)
-        return distances[ends].max() * (1.05 + 0.9 * thickness)
-    if (met & (grid_clearance(geometry) > geometry.pixel_size)).sum() >= few:
-        return distances[met.sum(0) > (geometry.views > 100)].max(initial=0) + 2 * geometry.pixel_size
-    return 0
 
 
 def _is_slab(geometry: Geometry) -> bool:

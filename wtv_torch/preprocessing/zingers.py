@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -33,7 +34,8 @@ def zingers(sinogram: Sinogram, contrast: float, projector_of: Callable[[int], P
         impossible &= values - running_median(values, 9) < -least
     suspects |= impossible
     # The host waits for this answer, since few slices have any, and each needs a solve.
-    for index in (suspects & ~impossible).flatten(1).any(1).nonzero().flatten().tolist():
+    in_doubt = (suspects & ~impossible).flatten(1).any(1).tolist()
+    for index in compress(range(len(values)), in_doubt):
         own = slice(index, index + 1)
         suspects[own] &= impossible[own] | ~_foreseen(sinogram[own], suspects[own], projector_of(index))
     return suspects
