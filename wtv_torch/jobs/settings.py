@@ -61,7 +61,7 @@ class Settings:
         lower_bound: The least value of a pixel. Left out it is 0, unless the data clearly show negative attenuation.
         couple_slices: Solve a fan or parallel stack as one volume, as a cone beam is.
         max_iterations: Where a solve stops at the latest: 1000; 150 for irl1-a and irl1-b, 200 for sirt, 20 for cgls.
-        tolerance: The residual at which a solve stops: 0.002 for net-robust, and else 0.0005.
+        tolerance: The residual at which a solve stops: 0.0005, or 0.002 for net-robust on slices seen from all sides.
         preview: Also draw up to 16 of the slices, as a PNG file.
         report: Also write an HTML page of images, misfits, findings and settings.
         save_geometry: Also write the scanner as it was found, as a YAML geometry file.

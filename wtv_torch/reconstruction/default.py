@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from wtv_torch.core.validation import without_waiting
+from wtv_torch.networks.unrolled_model import first_iterations
 from wtv_torch.parameters.measurement import Measurement
 from wtv_torch.reconstruction.pipeline import guess_for
 from wtv_torch.reconstruction.result import Reconstruction
 from wtv_torch.reconstruction.table import Method
 from wtv_torch.solver.penalty import Penalty
-from wtv_torch.solver.solve import minimise
+from wtv_torch.solver.solve import DEFAULT_TOLERANCE, minimise
 
 MIN_ITERATIONS = 30
 """The data need so many to strike a thin false structure out of the guess. The tolerance hardly notices one."""
@@ -56,7 +57,8 @@ class DefaultPipeline:
             "scales": scan.volume_scales,
             "start": guess.clamp(min=0),
             "min_iterations": MIN_ITERATIONS,
-            "tolerance": TOLERANCE,
+            # What no ray shows settles last.
+            "tolerance": DEFAULT_TOLERANCE if first_iterations(scan.projector.geometry) else TOLERANCE,
             "max_iterations": self.method.max_iterations,
         }
         # A network has made these from data that were checked.
