@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d
 
 from benchmarks.datasets import scan, validation_images
 from wtv_torch import METHODS, FanBeamGeometry, Faults, Measurement, Projector, simulate
-from wtv_torch.reconstruction.rule_fit import survey
+from wtv_torch.reconstruction.rule_fit import grid_search
 from wtv_torch.reconstruction.table import RULES
 
 VIEWS = (30, 90, 24, 45, 140, 60, 36, 45)
@@ -61,7 +61,7 @@ def main() -> None:
     for name in options.methods:
         scans = fair_scans() if name == "tv-contours" else mixed_scans()
         batches, lams, etas = EFFORT.get(name, (2, 3, 3))
-        found = survey(scans[:batches], METHODS[name], lams, etas, texture=True)
+        found = grid_search(scans[:batches], METHODS[name], lams, etas, texture=True)
         rule = found.best_rule()
         excess = found.errors_of(rule) / found.errors.amin((1, 2)) - 1
         print(f'"{name}": Rule({rule.lam}, {rule.eta}),  # over the best of the grid: {excess.mean():.1%}', flush=True)

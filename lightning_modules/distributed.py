@@ -13,8 +13,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.strategies import DDPStrategy
 
 from lightning_modules.cluster import Cluster
+from lightning_modules.reconstruction import ReconstructionModule
 from wtv_torch import InputError
-from wtv_torch.jobs.job import Job, Part
+from wtv_torch.jobs.conveyor import Part
+from wtv_torch.jobs.job import Job
 
 
 class LaunchedEnvironment(LightningEnvironment):
@@ -59,17 +61,16 @@ def environment_of(cluster: Cluster) -> LightningEnvironment:
     return LaunchedEnvironment(cluster) if cluster.world.launcher else LightningEnvironment()
 
 
-class VolumeShare(lightning.LightningModule):
-    """One process's parts of a job, each saved as soon as it is finished.
+class JobShare(lightning.Callback):
+    """Picks this process's parts of a job, and saves each as soon as it is finished.
 
     A launcher may also start runs that have nothing to do with each other, so only those with one output share.
     """
 
     def __init__(self, job: Job) -> None:
-        super().__init__()
         self.job, self.opened = job, ExitStack()
 
-    def setup(self, stage: str) -> None:
+    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
         # Once all have met, one may finish days before another.
         self.group = torch.distributed.new_group(backend="gloo", timeout=timedelta(days=365))
         output, key = self.job.identity
@@ -77,19 +78,27 @@ class VolumeShare(lightning.LightningModule):
         peers = [rank for rank, (theirs, _) in enumerate(identities) if theirs == output]
         if any(identities[rank][1] != key for rank in peers):
             raise InputError(f"{output}: the processes that are to write it differ in their scan, flags or findings")
-        self.place, self.peers = peers.index(self.global_rank), len(peers)
+        self.place, self.peers = peers.index(trainer.global_rank), len(peers)
         # Free memory differs between nodes, and all must cut the scan alike.
         self.job.part_size = self._from_all(0 if self.place else self.job.begin())[peers[0]]
 
     def batches(self) -> Iterator[Part]:
-        parts, self.do = self.opened.enter_context(self.job.unfinished(self.place, self.peers))
+        parts, self.keep = self.opened.enter_context(self.job.unfinished(self.place, self.peers))
         yield from parts
 
-    def predict_step(self, batch: Part) -> None:
-        self.do(batch)
+    def on_predict_batch_end(
+        self,
+        trainer: lightning.Trainer,
+        pl_module: lightning.LightningModule,
+        outputs: Any,
+        batch: Part,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        self.keep(batch, outputs)
 
     def _from_all(self, value: Any) -> list[Any]:
-        values = [None] * self.trainer.world_size
+        values = [None] * torch.distributed.get_world_size()
         torch.distributed.all_gather_object(values, value, self.group)
         return values
 
@@ -98,7 +107,7 @@ def run_distributed(job: Job, device: torch.device, cluster: Cluster) -> bool:
     """Return once every process has done its share: True on the one that should finish the job."""
     for logger in "lightning.pytorch", "lightning.fabric":
         logging.getLogger(logger).setLevel(logging.ERROR)
-    share = VolumeShare(job)
+    share = JobShare(job)
     trainer = lightning.Trainer(
         accelerator=device.type,
         devices=cluster.devices,
@@ -106,12 +115,13 @@ def run_distributed(job: Job, device: torch.device, cluster: Cluster) -> bool:
         # Only a few small objects pass between them, and not every system has NCCL.
         strategy=DDPStrategy(process_group_backend="gloo"),
         plugins=[environment_of(cluster)],
+        callbacks=[share],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         use_distributed_sampler=False,
     )
     with share.opened:
-        trainer.predict(share, share.batches(), return_predictions=False)
+        trainer.predict(ReconstructionModule.of(job.reconstructor), share.batches(), return_predictions=False)
     torch.distributed.barrier(share.group)
     return share.place == 0

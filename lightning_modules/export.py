@@ -16,7 +16,7 @@ from wtv_torch.core.validation import whole_number
 from wtv_torch.networks import Model, save_model
 from wtv_torch.networks.unrolled_model import AnyModel
 from wtv_torch.reconstruction.reconstruct import resolve_method
-from wtv_torch.reconstruction.rule_fit import survey
+from wtv_torch.reconstruction.rule_fit import grid_search
 
 
 class ExportModel(lightning.Callback):
@@ -86,6 +86,6 @@ class ExportModel(lightning.Callback):
 def calibrate_model(model: Model, measurements: list[Measurement], method: str = "net-wl1") -> None:
     # A wide grid on one batch finds the region, and a narrow one on all of them settles the slopes.
     for batches, lams, etas in (measurements[:1], 5, 3), (measurements, 3, 3):
-        found = survey(batches, resolve_method(method, model), lams, etas)
+        found = grid_search(batches, resolve_method(method, model), lams, etas)
         model.info = replace(model.info, rules=model.info.rules | {method: found.best_rule()})
     rank_zero_info(f"Validation RE of {method}: {found.errors_of(model.info.rules[method]).mean():.4f}")

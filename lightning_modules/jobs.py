@@ -15,8 +15,8 @@ from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.reconstruct import caller_console, configured, run
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
+from wtv_torch.jobs.runner import Runner
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.jobs.team import Team
 from wtv_torch.jobs.wording import errors_for_callers
 
 
@@ -44,11 +44,11 @@ def spread_job(
     cluster = Cluster.of(settings.devices, settings.num_nodes, choose_device(settings.device))
     if cluster.size > 1 and output is None and not settings.dry_run:
         raise InputError("processes share a job through its output; name one")
-    team = ClusterTeam(cluster) if cluster.size > 1 else Team()
-    return run(Request.of(scan, output, geometry, settings, team, console))
+    runner = ClusterRunner(cluster) if cluster.size > 1 else Runner()
+    return run(Request.of(scan, output, geometry, settings, runner, console))
 
 
-class ClusterTeam(Team):
+class ClusterRunner(Runner):
     def __init__(self, cluster: Cluster) -> None:
         self.cluster, self.devices = cluster, cluster.devices
 

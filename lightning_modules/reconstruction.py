@@ -8,6 +8,7 @@ from lightning_modules.batches import Batch, arguments_of
 from lightning_modules.metrics import SliceMetrics
 from wtv_torch import InputError, Method, Projector, Reconstruction, reconstruct
 from wtv_torch.geometry import Geometry
+from wtv_torch.jobs.reconstructor import Reconstructor
 from wtv_torch.reconstruction.reconstruct import ModelLike, resolve_method
 
 
@@ -41,8 +42,18 @@ class ReconstructionModule(lightning.LightningModule):
         )
         self.options = options
         self.metrics = SliceMetrics()
+        self.reconstructor: Reconstructor | None = None
+
+    @classmethod
+    def of(cls, reconstructor: Reconstructor) -> "ReconstructionModule":
+        # For a job, whose batches are a scan's raw rows. Its calibration has fixed the geometry and the corrections.
+        module = cls(reconstructor.plan.geometry, reconstructor.solver.method, backend=reconstructor.plan.backend)
+        module.reconstructor = reconstructor
+        return module
 
     def forward(self, batch: Batch) -> Reconstruction:
+        if self.reconstructor is not None:
+            return self.reconstructor(batch)
         return reconstruct(**self.options | arguments_of(batch, self.projector), method=self.method)
 
     def predict_step(self, batch: Batch, batch_index: int = 0) -> Reconstruction:

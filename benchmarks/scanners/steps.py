@@ -19,7 +19,7 @@ from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw
 from benchmarks.scanners.judging import outcome
-from wtv_torch.calibration import alignment, descent, empty_views, floor, planning, seam, search, strays
+from wtv_torch.calibration import alignment, calibrate, descent, empty_views, floor, seam, search, strays
 from wtv_torch.calibration.unknowns import restored
 from wtv_torch.evaluation.metrics import scan_error
 from wtv_torch.preprocessing import (
@@ -143,7 +143,7 @@ STEPS = {
     "stray views": Step({"blemish": "torn views"}, giving("stray_views", []), "contradict all others", (strays,)),
     "empty views": Step(
         {"blemish": "flats among the views"},
-        lambda: mock.patch.object(planning, "empty_views", return_value=[]),
+        lambda: mock.patch.object(calibrate, "empty_views", return_value=[]),
         "show nothing",
         (empty_views,),
     ),
@@ -157,7 +157,7 @@ STEPS = {
     "few counts": Step(
         {"photons": 40}, without_correction("with_few_counts", unchanged), "few photons", (photons.with_few_counts,)
     ),
-    "scatter": Step({"pins": 3, "scatter": 0.01}, giving("judged_floor", 0), "scatter", (scatter, floor)),
+    "scatter": Step({"pins": 3, "scatter": 0.01}, giving("confirmed_floor", 0), "scatter", (scatter, floor)),
     "air": Step(flawed(air=0.1), without_air("level", "slope", "bow"), "air read", (air, margins)),
     "drift, of a flickering beam": Step(flawed(flicker=0.03), without_air("drift"), "beam drifted", ()),
     "drift, of a fading beam": Step({"fading": 0.2}, without_air("drift"), "beam drifted", ()),

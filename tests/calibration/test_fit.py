@@ -18,11 +18,11 @@ from tests.helpers import turn
 from tests.scanner import depths
 from wtv_torch import InputError, ParallelBeamGeometry, inspect_scan
 from wtv_torch.calibration.causes import doubts
+from wtv_torch.calibration.coarse import STRENGTHS, Scanner
 from wtv_torch.calibration.cross_validation import tuned
+from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.calibration.fit import Fit
 from wtv_torch.calibration.search import BARS
-from wtv_torch.calibration.shrinking import Rows
-from wtv_torch.calibration.sketch import STRENGTHS, Scanner
 from wtv_torch.calibration.unknowns import visible
 from wtv_torch.io import open_scan
 from wtv_torch.preprocessing.air import find_air
@@ -81,13 +81,13 @@ def test_the_views_of_a_wide_object_are_shifted_back(seed, cells):
     assert missed(job(draw, dry_run=True), draw) < cells < draw.shifts()[:, 0].std() / 2
 
 
-def test_lone_dead_cells_leave_no_gap_in_a_sketch_and_a_run_of_them_does():
+def test_lone_dead_cells_leave_no_gap_in_a_coarse_scan_and_a_run_of_them_does():
     values = -np.log(SLICE.counts()[0] / SLICE.photons)
     geometry = ParallelBeamGeometry((128, 128), SLICE.angles(), 128)
 
     def rays(dead):
         sinogram = torch.from_numpy(np.where(np.isin(np.arange(128), dead), np.nan, values))
-        return Rows.of(geometry, sinogram[None]).sketch(128, 64).rays
+        return Rows.of(geometry, sinogram[None]).downsampled(128, 64).rays
 
     whole, (bridged, weights) = rays([])[0], rays([40, 64, 67])
     assert weights.min() > 0.99
@@ -101,14 +101,14 @@ def test_metal_places_the_views_and_moves_none_that_are_steady():
     assert not found["touched"]
 
 
-def test_a_sketch_is_smoothed_more_under_noise_that_neighbouring_cells_share():
+def test_a_coarse_scan_is_smoothed_more_under_noise_that_neighbouring_cells_share():
     clean = -np.log(SLICE.counts()[0] / SLICE.photons)
     blotches = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.4, clean.shape), 2).astype(np.float32)
     strengths = []
     for values in clean, clean + blotches:
         rows = Rows.of(objects.scanner(128, 60), torch.from_numpy(values)[None])
-        sketch = replace(rows.sketch(48, 64), strength=STRENGTHS[2])
-        strengths.append(tuned(sketch, sketch.trial(Scanner(rows.geometry)))[0].strength)
+        coarse = replace(rows.downsampled(48, 64), strength=STRENGTHS[2])
+        strengths.append(tuned(coarse, coarse.trial(Scanner(rows.geometry)))[0].strength)
     assert strengths[0] < STRENGTHS[2] < strengths[1]
 
 

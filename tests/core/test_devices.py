@@ -13,7 +13,7 @@ from wtv_torch import BackendWarning, FanBeamGeometry, InputError, load_model, r
 from wtv_torch.core import devices
 from wtv_torch.core.launcher import World, launched_world
 from wtv_torch.core.medians import nanmedian
-from wtv_torch.jobs.step import Step
+from wtv_torch.jobs.reconstructor import Reconstructor
 from wtv_torch.kernels.self_check import Trial, check_against_portable
 from wtv_torch.networks import Model, ModelInfo
 
@@ -160,7 +160,7 @@ def test_the_host_seldom_waits():
 
 def test_a_batch_of_a_job_waits_three_times_before_its_result(monkeypatch):
     """For the zingers, for the grid, and for the solver's verdict."""
-    waits, whole = [], Step.forward
+    waits, whole = [], Reconstructor.forward
 
     def watched(*arguments):
         with Operations() as operations, Conversions(operations):
@@ -168,7 +168,7 @@ def test_a_batch_of_a_job_waits_three_times_before_its_result(monkeypatch):
         waits.append([origin.split()[0] for origin in operations.reads.elements() if "_solved" not in origin])
         return arrays
 
-    monkeypatch.setattr(Step, "forward", watched)
+    monkeypatch.setattr(Reconstructor, "forward", watched)
     counts = counted(depths().expand(4, -1, -1))
     reconstruct_scan(counts, geometry=GEOMETRY, flat=PHOTONS, batch_size=2, progress=False)
     assert waits[1] == ["zingers", "_shadows", "_stop"]

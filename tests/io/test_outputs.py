@@ -15,7 +15,7 @@ from wtv_torch import InputError, load_model, reconstruct_scan
 from wtv_torch.io import write_scan
 from wtv_torch.io.writers import table
 from wtv_torch.jobs.job import Job
-from wtv_torch.jobs.step import Step
+from wtv_torch.jobs.reconstructor import Reconstructor
 from wtv_torch.networks import save_model
 
 JOB = "reconstruct", "a.h5", "--method=fbp", "--no-corrections"
@@ -116,7 +116,7 @@ def test_a_killed_job_keeps_its_parts_through_other_jobs_and_resumes(wtv, monkey
     for other in (*JOB, "--slices=0"), ("reconstruct", "b.h5", *JOB[2:], "--batch-size=1"):
         assert wtv(*other, "-o", "o.npy")[0] == 0
         Path("o.npy").unlink()
-    monkeypatch.setattr(Step, "forward", interrupted)
+    monkeypatch.setattr(Reconstructor, "forward", interrupted)
     assert wtv(*command)[0] == 0
     assert len(np.load("o.npy")) == 3
     assert not list(Path().glob(".*"))

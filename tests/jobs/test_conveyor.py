@@ -10,7 +10,7 @@ from wtv_torch import InputError, reconstruct_scan
 from wtv_torch.jobs import job
 from wtv_torch.jobs.conveyor import RowReader
 from wtv_torch.jobs.parts import Parts
-from wtv_torch.jobs.step import Step
+from wtv_torch.jobs.reconstructor import Reconstructor
 
 SCAN = torch.stack([noisy(seed=seed) for seed in range(3)])
 SETTINGS = {"geometry": GEOMETRY, "method": "fbp", "batch_size": 1, "progress": False}
@@ -29,7 +29,7 @@ def test_the_middle_part_is_solved_while_its_neighbours_are_read_and_saved(tmp_p
         monkeypatch.setattr(owner, name, waiting)
 
     meet_in(Parts, "save", lambda first, _: first == 0)
-    meet_in(Step, "forward", lambda _, numbers: numbers[0] == 1)
+    meet_in(Reconstructor, "forward", lambda part: part.numbers[0] == 1)
     meet_in(RowReader, "holding", lambda rows, _: rows[0] == 2)
     reconstruct_scan(SCAN, tmp_path / "out.npy", **SETTINGS)
     assert sorted(met) == [0, 1, 2]

@@ -118,5 +118,5 @@ def test_keys_that_contradict_the_vectors_are_refused(keys, words):
 def test_shifts_move_the_rays_and_that_beats_resampling(monkeypatch):
     draw = Draw(3, "parallel", "full turn", "round", 42, 50_000, 4.0, Flaws(jitter=1.2))
     moved = outcome(draw)["error"]
-    monkeypatch.setattr("wtv_torch.jobs.survey._with_moved_rays", lambda course: course)
+    monkeypatch.setattr("wtv_torch.jobs.assembly._with_moved_rays", lambda module: module)
     assert moved < 0.98 * outcome(draw)["error"]

@@ -20,7 +20,9 @@ from wtv_torch.calibration.causes import (
     doubts,
     wrong_values,
 )
+from wtv_torch.calibration.coarse import Scanner
 from wtv_torch.calibration.cross_validation import left_over
+from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.calibration.findings import AIR_OR_OBJECT, findings_of
 from wtv_torch.calibration.fit import (
     CONE_LEVELS,
@@ -30,12 +32,10 @@ from wtv_torch.calibration.fit import (
     fit_scanner,
     unknowns_of,
 )
-from wtv_torch.calibration.floor import judged_floor, unscattered
+from wtv_torch.calibration.floor import confirmed_floor, unscattered
 from wtv_torch.calibration.plan import Plan, Reader, stacked
 from wtv_torch.calibration.seam import LEAST_GAIN, lost_views
 from wtv_torch.calibration.search import BARS, STATED_BAR
-from wtv_torch.calibration.shrinking import Rows
-from wtv_torch.calibration.sketch import Scanner
 from wtv_torch.calibration.statement import Statement
 from wtv_torch.calibration.strays import stray_views
 from wtv_torch.calibration.unknowns import PATHS, restored, size_of, stretched
@@ -55,18 +55,18 @@ FEWEST_ROWS = 12
 
 
 def _rows_of(plan: Plan, read: Reader) -> Rows:
-    geometry, count, telling = plan.geometry, plan.count, plan.telling
+    geometry, count, sample_rows = plan.geometry, plan.count, plan.sample_rows
     if isinstance(geometry, ConeBeamGeometry) and count < FEWEST_ROWS:
-        geometry, telling = geometry.fan, telling[:1]
+        geometry, sample_rows = geometry.fan, sample_rows[:1]
 
-    @lru_cache(len(telling))
+    @lru_cache(len(sample_rows))
     def row(index: int) -> Mapping[str, Tensor]:
         return read(slice(index, index + 1))
 
     def some(rows: Sequence[int], views: list[int]) -> Sinogram:
         return Sinogram.of(stacked({name: rays[:, views] for name, rays in row(index).items()} for index in rows))
 
-    return Rows(geometry, some, count, sorted(telling), plan.contrast, plan.air, plan.motion.aspect).without_views(
+    return Rows(geometry, some, count, sorted(sample_rows), plan.contrast, plan.air, plan.motion.aspect).without_views(
         plan.strays
     )
 
@@ -78,12 +78,12 @@ def aligned(plan: Plan, read: Reader, statement: Statement) -> Plan:
     if isinstance(plan.geometry, VectorGeometry):
         if statement.insists:
             raise InputError("the offset is fitted on a circle only; leave out --estimate-offset, and state it")
-        # With no judge, much air may be a wide object, and a drift its shape.
+        # With no cross-validation, much air may be a wide object, and a drift its shape.
         return replace(plan, trust=Trust(rounded(NOTABLE_AIR * plan.contrast), drifts=False))
     forced = ({"offset"} if statement.insists else set()) | (statement.open & {"distance"})
-    if not (rows.telling and can_fit(rows.geometry)) and forced:
+    if not (rows.sample_rows and can_fit(rows.geometry)) and forced:
         raise InputError(NO_AXIS + " and the distances" * ("distance" in forced))
-    if not rows.telling:
+    if not rows.sample_rows:
         # An even level is a wrong flat field or a wide object, and a flat field is seldom off by more.
         return replace(plan, trust=Trust(NOTABLE_AIR))
     if doubts_air := plan.corrections and rows.doubts_air():
@@ -94,7 +94,7 @@ def aligned(plan: Plan, read: Reader, statement: Statement) -> Plan:
     if plan.corrections and (line := wrong_values(rows)):
         warn_of(line)
         return plan
-    if plan.corrections and (floor := judged_floor(rows, plan.motion)):
+    if plan.corrections and (floor := confirmed_floor(rows, plan.motion)):
         plan, rows = replace(plan, scatter=floor), unscattered(rows, floor)
     free = {*statement.open, *forced, "hardening", "lower_bound"} | (set(PATHS) if statement.shifts is None else set())
     if statement.roll_deg is None and ("offset" in free or rows.geometry.beam == "cone"):
@@ -156,16 +156,18 @@ def _with_lost_views(plan: Plan, views: int, lost: int) -> Plan:
 def explain_misfit(plan: Plan, read: Reader) -> str | None:
     """One line on what is wrong with data that are taken as they are; None if they fit their geometry."""
     rows = _rows_of(plan, read)
-    if not (rows.telling and can_fit(rows.geometry)):
+    if not (rows.sample_rows and can_fit(rows.geometry)):
         return None
     if line := wrong_values(rows):
         return line
-    rows = replace(rows, contrast=float(rows.read(rows.telling, list(range(rows.geometry.views))).contrast.amax()))
+    rows = replace(rows, contrast=float(rows.read(rows.sample_rows, list(range(rows.geometry.views))).contrast.amax()))
     rows = replace(rows, air=Air.none()) if rows.doubts_air() else rows
-    sketch = (
-        rows.sketch(*CONE_LEVELS[0], is_whole=True) if rows.geometry.beam == "cone" else rows.sketch(*SLICE_LEVELS[0])
+    coarse = (
+        rows.downsampled(*CONE_LEVELS[0], is_whole=True)
+        if rows.geometry.beam == "cone"
+        else rows.downsampled(*SLICE_LEVELS[0])
     )
-    if left_over(sketch, sketch.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
+    if left_over(coarse, coarse.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
         return None
     stated = unknowns_of(rows)
     fit = fit_scanner(rows, plan.motion, stated, stated=stated)
@@ -176,7 +178,9 @@ def explain_misfit(plan: Plan, read: Reader) -> str | None:
 
 def rows_adjoin(plan: Plan, read: Reader) -> bool:
     """Whether a stack's slices follow one another closely, and are not a batch of unrelated ones."""
-    pairs = [read(slice(first, first + 2))["sinogram"] for first in (min(row, plan.count - 2) for row in plan.telling)]
+    pairs = [
+        read(slice(first, first + 2))["sinogram"] for first in (min(row, plan.count - 2) for row in plan.sample_rows)
+    ]
     return bool(pairs) and are_neighbours(torch.stack(pairs).nan_to_num(posinf=0, neginf=0), plan.contrast)
 
 

@@ -1,4 +1,4 @@
-"""Other angles than the stated ones, which the likeness of the views suggests and the judge confirms."""
+"""Other angles than the stated ones, which the likeness of the views suggests and cross-validation confirms."""
 
 from dataclasses import replace
 
@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from wtv_torch.calibration.causes import MISFIT
-from wtv_torch.calibration.cross_validation import error_ratio, tuned
+from wtv_torch.calibration.cross_validation import ErrorRatio, cross_validate, tuned
+from wtv_torch.calibration.downsampling import Rows, spread_views
 from wtv_torch.calibration.fit import SLICE_LEVELS, can_fit, fit_scanner
 from wtv_torch.calibration.search import BARS, STATED_BAR
-from wtv_torch.calibration.shrinking import Rows, spread_views
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preprocessing.motion import Motion
@@ -23,13 +23,13 @@ AS_TEXT = "the views are in the order that their numbers have as text (1, 10, 11
 OUT_OF_ORDER = "the views are not in the order of their angles; sort them, or list each one's under angles_deg"
 
 
-def error_ratio_under(angles: ArrayLike, rows: Rows) -> tuple[float, float]:
-    """The `error_ratio` of these angles over the rows' own. Each fits its axis, or any change might help."""
-    sketch = rows.sketch(*SLICE_LEVELS[1])
+def cross_validate_angles(angles: ArrayLike, rows: Rows) -> ErrorRatio:
+    """These angles over the rows' own. Each fits its axis, or any change might help."""
+    coarse = rows.downsampled(*SLICE_LEVELS[1])
     other = replace(rows, geometry=replace(rows.geometry, angles=tuple(np.asarray(angles))))
     own, rival = (fit_scanner(each, Motion(), ["offset", "direction"]).scanner for each in (rows, other))
-    sketch, trial = tuned(sketch, sketch.trial(own))
-    return error_ratio(sketch, sketch.trial(rival), trial)
+    coarse, trial = tuned(coarse, coarse.trial(own))
+    return cross_validate(coarse, coarse.trial(rival), trial)
 
 
 def misplaced_views(geometry: Geometry, sinogram: Tensor) -> str | None:
@@ -55,6 +55,6 @@ def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
     rows = Rows.of(geometry.select_views(some), sinogram[None, some])
     # Sorting by likeness shortens the leaps of noise too.
     for line, angles, bar in (AS_TEXT, min(as_text, key=leaps), BAR), (OUT_OF_ORDER, by_likeness, STATED_BAR):
-        if leaps(angles) < bar * leaps(stated[some]) and error_ratio_under(angles, rows)[1] < BAR:
+        if leaps(angles) < bar * leaps(stated[some]) and cross_validate_angles(angles, rows).highest < BAR:
             return line
     return None

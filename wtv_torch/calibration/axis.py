@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.calibration.fit import can_fit, fit_scanner
-from wtv_torch.calibration.shrinking import Rows
 from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.geometry.volume import in_plane

@@ -1,14 +1,14 @@
-"""What the user is told of a scan that does not fit its description: the cause, with a cure that passed the judge."""
+"""What the user is told of a scan that does not fit its description: the cause, with a cure that the fit confirms."""
 
 from collections.abc import Collection, Iterator
 
 import numpy as np
 from torch import Tensor
 
+from wtv_torch.calibration.coarse import Scanner
+from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.calibration.fit import SLICE_LEVELS, Fit
 from wtv_torch.calibration.search import STATED_BAR
-from wtv_torch.calibration.shrinking import Rows
-from wtv_torch.calibration.sketch import Scanner
 from wtv_torch.calibration.unknowns import PATHS, size_of
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.volume import in_plane
@@ -32,7 +32,7 @@ def most_suspect(misfits: Tensor, contrasts: Tensor) -> int | None:
 
 def wrong_values(rows: Rows) -> str | None:
     """A line if the data are no line integrals."""
-    own = rows.read([rows.telling[len(rows.telling) // 2]], list(range(rows.geometry.views)))
+    own = rows.read([rows.sample_rows[len(rows.sample_rows) // 2]], list(range(rows.geometry.views)))
     values = own.values.cpu().numpy()
     if values.mean() < 0 and np.quantile(values, 0.98) < float(own.contrast) / 10:
         cure = -own.values
@@ -45,8 +45,8 @@ def wrong_values(rows: Rows) -> str | None:
 
     def misfit(sinogram: Tensor) -> float:
         one = Rows.of(in_plane(rows.geometry), sinogram, own.weights)
-        sketch = one.sketch(*SLICE_LEVELS[0])
-        trials = (sketch.trial(Scanner(one.geometry, faults=frozenset(each))) for each in ((), sketch.faults))
+        coarse = one.downsampled(*SLICE_LEVELS[0])
+        trials = (coarse.trial(Scanner(one.geometry, faults=frozenset(each))) for each in ((), coarse.faults))
         # Counts are mostly the open beam, which any large image explains.
         return min(float(trial.residual.norm()) for trial in trials) / max(one.contrast, 1e-30)
 

@@ -1,14 +1,14 @@
-"""The scanner that explains a scan. It is searched for on a small sketch, and refined on finer ones."""
+"""The scanner that explains a scan. It is searched for on a coarse scan, and refined on finer ones."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from wtv_torch.calibration.coarse import Scanner, gridless
 from wtv_torch.calibration.cross_validation import left_over
 from wtv_torch.calibration.descent import descend, polished
-from wtv_torch.calibration.levels import judged_faults
+from wtv_torch.calibration.downsampling import Rows
+from wtv_torch.calibration.levels import confirmed_faults
 from wtv_torch.calibration.search import BARS, USUAL_MISFIT, Search
-from wtv_torch.calibration.shrinking import Rows
-from wtv_torch.calibration.sketch import Scanner, gridless
 from wtv_torch.calibration.unknowns import PATHS
 from wtv_torch.core.listening import announce
 from wtv_torch.geometry import Geometry, VectorGeometry
@@ -16,9 +16,9 @@ from wtv_torch.preprocessing.motion import Motion
 
 SLICE_LEVELS = (48, 64), (144, 96), (432, 64)
 CONE_LEVELS = (32, 48), (64, 48), (128, 48)
-"""The cells and the views of each sketch. The last only refines."""
+"""The cells and the views of each coarse scan. The last only refines."""
 FINER = "offset", "roll", *PATHS
-"""What may be too small for the first sketch to show."""
+"""What may be too small for the first coarse scan to show."""
 MOST_RAYS = 2**24
 
 
@@ -47,7 +47,7 @@ def can_fit(geometry: Geometry) -> bool:
 
 def unknowns_of(rows: Rows) -> list[str]:
     is_cone = rows.geometry.beam == "cone"
-    lacking = [] if is_cone else ["row", "roll"] if len(rows.telling) < 3 else ["row"]
+    lacking = [] if is_cone else ["row", "roll"] if len(rows.sample_rows) < 3 else ["row"]
     return [name for name in BARS if name not in lacking]
 
 
@@ -61,10 +61,10 @@ def fit_scanner(
     given = Scanner(gridless(geometry), motion, lever=lever)
     (side, views), *finer = CONE_LEVELS if is_cone else SLICE_LEVELS
     announce("fitting the scanner")
-    first = rows.sketch(side, views, is_whole=motion.is_panel or bool(motion.shifts[:, 1].any()))
+    first = rows.downsampled(side, views, is_whole=motion.is_panel or bool(motion.shifts[:, 1].any()))
     search = Search(first, given, replace(given, faults=frozenset(first.faults)), names, set(stated), set(freed))
-    if (faults := judged_faults(search.sketch, search.now.scanner)) != search.now.scanner.faults:
-        search = Search(search.sketch, given, replace(given, faults=faults), names, set(stated), set(freed))
+    if (faults := confirmed_faults(search.coarse, search.now.scanner)) != search.now.scanner.faults:
+        search = Search(search.coarse, given, replace(given, faults=faults), names, set(stated), set(freed))
     if search.prefers_its_side():
         return Fit(given, frozenset(), False, True, 0.0, 0.0, {}, frozenset())
     search.run(leaps=True)
@@ -77,15 +77,15 @@ def fit_scanner(
 
     names = [name for name in names if name in FINER]
     for level, (side, views) in enumerate(finer):
-        scanner, sketch = search.now.scanner, search.sketch
+        scanner, coarse = search.now.scanner, search.coarse
         is_whole = is_cone or bool(scanner.motion.reach(rows.count, geometry.detector_count))
         coarsest = 3 if is_cone else 6 if level else 1.5
-        is_worth_it = sketch.pitch > coarsest and (search.freed - {"hardening"} or not level)
+        is_worth_it = coarse.pitch > coarsest and (search.freed - {"hardening"} or not level)
         if not is_worth_it or ("jitter" in search.freed and is_whole and side**2 * geometry.views > MOST_RAYS):
             break
         announce(f"fitting the scanner on {side} pixels")
-        sketch = replace(rows.sketch(side, views, is_whole=is_whole), strength=sketch.strength)
-        search = Search(sketch, given, scanner, [] if level else names, search.stated, search.freed)
+        coarse = replace(rows.downsampled(side, views, is_whole=is_whole), strength=coarse.strength)
+        search = Search(coarse, given, scanner, [] if level else names, search.stated, search.freed)
         if "jitter" not in search.freed:
             search.run(leaps=False)
         search = _with_all_views(rows, search, side)
@@ -97,9 +97,11 @@ def fit_scanner(
 def _with_all_views(rows: Rows, search: Search, side: int) -> Search:
     """Each view's own shift can only be found from that view."""
     if "jitter" in search.freed:
-        is_whole = search.sketch.row_pitch is not None
-        sketch = rows.sketch(side, rows.geometry.views, is_whole=is_whole, judges=False).seen_as(search.now.scanner)
-        sketch = replace(sketch, strength=search.sketch.strength)
-        settled = descend(sketch, sketch.trial(search.now.scanner), ["jitter", "offset"])
-        search.now = polished(sketch, settled, ["offset"])
+        is_whole = search.coarse.row_pitch is not None
+        coarse = rows.downsampled(side, rows.geometry.views, is_whole=is_whole, holds_out=False).seen_as(
+            search.now.scanner
+        )
+        coarse = replace(coarse, strength=search.coarse.strength)
+        settled = descend(coarse, coarse.trial(search.now.scanner), ["jitter", "offset"])
+        search.now = polished(coarse, settled, ["offset"])
     return search

@@ -1,15 +1,15 @@
-"""Whether the scatter that the deepest shadows show passes the judge."""
+"""Whether cross-validation confirms the scatter that the deepest shadows show."""
 
 from dataclasses import replace
 
 from torch import Tensor
 
-from wtv_torch.calibration.cross_validation import error_ratio
+from wtv_torch.calibration.coarse import Scanner
+from wtv_torch.calibration.cross_validation import cross_validate
 from wtv_torch.calibration.descent import descend
+from wtv_torch.calibration.downsampling import Rows, spread_views
 from wtv_torch.calibration.fit import SLICE_LEVELS
 from wtv_torch.calibration.search import BARS
-from wtv_torch.calibration.shrinking import Rows, spread_views
-from wtv_torch.calibration.sketch import Scanner
 from wtv_torch.core.medians import median
 from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry.volume import in_plane
@@ -23,19 +23,19 @@ DEEP_SHADOW = 3.0
 """Scatter is looked for in rays of this depth, and beyond."""
 
 
-def judged_floor(rows: Rows, motion: Motion) -> float:
+def confirmed_floor(rows: Rows, motion: Motion) -> float:
     """The floor of the deepest shadows, if the other rays are predicted clearly better without it."""
     views = spread_views(rows.geometry.views, SLICE_LEVELS[0][1])
-    floor = rounded(min(filter(None, _floors(*rows.usable(rows.telling, views))), default=0))
+    floor = rounded(min(filter(None, _floors(*rows.usable(rows.sample_rows, views))), default=0))
     if not floor:
         return 0.0
     rows = replace(rows, geometry=in_plane(rows.geometry))
-    before, after = (each.sketch(*SLICE_LEVELS[1]) for each in (rows, unscattered(rows, floor)))
+    before, after = (each.downsampled(*SLICE_LEVELS[1]) for each in (rows, unscattered(rows, floor)))
     scanner = Scanner(rows.geometry, replace(motion, shifts=motion.shifts * [1, 0]), frozenset(before.faults))
     # Hardening makes the same rays read too low, and is no reason to give them up.
     hardened = descend(before, plain := before.trial(scanner), ["hardening"])
     rival = hardened if hardened.scanner.hardening > 0 else plain
-    return floor * (error_ratio(before, after.trial(scanner), rival)[1] < BARS["hardening"])
+    return floor * (cross_validate(before, after.trial(scanner), rival).highest < BARS["hardening"])
 
 
 def unscattered(rows: Rows, floor: float) -> Rows:

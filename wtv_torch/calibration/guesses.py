@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import torch
 
-from wtv_torch.calibration.cross_validation import error_ratio
-from wtv_torch.calibration.sketch import Sketch, Trial
+from wtv_torch.calibration.coarse import CoarseScan, Trial
+from wtv_torch.calibration.cross_validation import cross_validate
 from wtv_torch.calibration.unknowns import stretched
 from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import Geometry
@@ -57,15 +57,15 @@ def offset_guess(geometry: Geometry, values: np.ndarray) -> float:
     return min(sorted(range(-reach, reach + 1), key=abs), key=disagreement) * geometry.detector_spacing / 2
 
 
-def arc_guess(sketch: Sketch, given: Trial) -> float:
+def arc_guess(coarse: CoarseScan, given: Trial) -> float:
     """The factor on the angles that predicts the other views best."""
     if np.ptp(given.scanner.geometry.angles) > 2 * TURN:
         return np.pi / 180
-    sketch, given = _in_one_plane(sketch, given)
+    coarse, given = _in_one_plane(coarse, given)
 
     @cache
     def miss(factor: float) -> float:
-        return leap_ratio(sketch, sketch.trial(stretched(given.scanner, factor)) if factor != 1 else given, given)
+        return leap_ratio(coarse, coarse.trial(stretched(given.scanner, factor)) if factor != 1 else given, given)
 
     best = min(np.arange(0.5, 2 + ARC_STEP, ARC_STEP).tolist(), key=miss)
     for step in (ARC_STEP / 2, ARC_STEP / 4) if best != 1 else ():
@@ -73,25 +73,25 @@ def arc_guess(sketch: Sketch, given: Trial) -> float:
     return best
 
 
-def lower_bound_guess(sketch: Sketch, given: Trial) -> float:
+def lower_bound_guess(coarse: CoarseScan, given: Trial) -> float:
     """Well under the least of a smooth FBP, in the field of view; 0 if that is no lower than streaks go."""
-    geometry = in_plane(sketch.coarse(given.scanner.geometry, 1, given.data.shape[-1]))
+    geometry = in_plane(coarse.geometry_for(given.scanner.geometry, 1, given.data.shape[-1]))
     images = smoothed(continued_fbp(Projector(geometry), given.data, "hann"), 1.0)
     places = torch.linspace(-1, 1, images.shape[-1], device=images.device)
     least, most = (float(each) for each in images[:, torch.hypot(places, places[:, None]) < 0.9].aminmax())
     return rounded(2 * least) if least < -STREAKS * abs(most) and not given.scanner.lower_bound else 0.0
 
 
-def unevenness(sketch: Sketch, given: Trial, bar: float) -> float:
+def unevenness(coarse: CoarseScan, given: Trial, bar: float) -> float:
     """The most that a smooth curve through the angles moves one, in radians; 0 unless it passes the bar."""
-    sketch, given = _in_one_plane(sketch, given)
+    coarse, given = _in_one_plane(coarse, given)
     scanner, now = given.scanner, given
     stated = np.array(scanner.geometry.angles)
     curves = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(stated)), PACES)[:, 1:]
 
     def bent(trial: Trial, change: np.ndarray) -> Trial:
         geometry = replace(scanner.geometry, angles=tuple(trial.scanner.geometry.angles + change))
-        return sketch.trial(replace(scanner, geometry=geometry), given)
+        return coarse.trial(replace(scanner, geometry=geometry), given)
 
     for _ in range(PACES):
         effects = torch.stack([bent(now, each).residual - bent(now, -each).residual for each in PACE_NUDGE * curves.T])
@@ -103,18 +103,18 @@ def unevenness(sketch: Sketch, given: Trial, bar: float) -> float:
             break
         now = best
     moves = now.scanner.geometry.angles - stated
-    return float(np.abs(moves - np.median(moves)).max()) if error_ratio(sketch, now, given)[1] < bar else 0.0
+    return float(np.abs(moves - np.median(moves)).max()) if cross_validate(coarse, now, given).highest < bar else 0.0
 
 
-def _in_one_plane(sketch: Sketch, trial: Trial) -> tuple[Sketch, Trial]:
+def _in_one_plane(coarse: CoarseScan, trial: Trial) -> tuple[CoarseScan, Trial]:
     """One row of a cone tells the angles as well as all."""
     if trial.scanner.geometry.beam != "cone":
-        return sketch, trial
-    sketch = replace(sketch, rows=[trial.richest])
-    return sketch, sketch.trial(replace(trial.scanner, geometry=in_plane(trial.scanner.geometry)))
+        return coarse, trial
+    coarse = replace(coarse, rows=[trial.richest])
+    return coarse, coarse.trial(replace(trial.scanner, geometry=in_plane(trial.scanner.geometry)))
 
 
-def leap_ratio(sketch: Sketch, trial: Trial, other: Trial) -> float:
-    """The likeliest `error_ratio`, less what a shorter arc gains anyway: its views are closer, and hide any fault."""
+def leap_ratio(coarse: CoarseScan, trial: Trial, other: Trial) -> float:
+    """The likeliest `ErrorRatio`, less what a shorter arc gains anyway: its views are closer, and hide any fault."""
     packing = np.ptp(trial.scanner.geometry.angles) / np.ptp(other.scanner.geometry.angles)
-    return error_ratio(sketch, trial, other)[0] / min(float(packing), 1)
+    return cross_validate(coarse, trial, other).likeliest / min(float(packing), 1)

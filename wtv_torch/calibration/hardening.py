@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from wtv_torch.calibration.shrinking import Rows
-from wtv_torch.calibration.sketch import Scanner
+from wtv_torch.calibration.coarse import Scanner
+from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.core.errors import InputError
 from wtv_torch.geometry import Geometry
 from wtv_torch.operators.gradient import gradient_magnitude
@@ -38,8 +38,8 @@ def _flattening(geometry: Geometry, sinogram: Sinogram) -> float | None:
     for _ in range(ROUNDS):
         step = 0.3 / peak + 0.3 * coefficient
         pair = torch.stack([straightened(sinogram.values, coefficient + more) for more in (0, step)])
-        sketch = Rows.of(geometry, pair, sinogram.weights.expand_as(pair)).sketch(SIDE, VIEWS, judges=False)
-        current, further = replace(sketch, strength=STRENGTH / sketch.bend.shape[-1]).trial(Scanner(geometry)).image
+        coarse = Rows.of(geometry, pair, sinogram.weights.expand_as(pair)).downsampled(SIDE, VIEWS, holds_out=False)
+        current, further = replace(coarse, strength=STRENGTH / coarse.bend.shape[-1]).trial(Scanner(geometry)).image
         change = (further - current) / step
         material = _commonest_material(current)
         if material.sum() < 50:

@@ -56,7 +56,7 @@ class Plan:
     """Whether the axis lies along the rows."""
     air: Air | None = None
     """A panel's."""
-    telling: tuple[int, ...] = ()
+    sample_rows: tuple[int, ...] = ()
     """A few slices from through the object; of a cone, the row that is most like a slice."""
     strays: tuple[int, ...] = ()
     """The views that are ignored in all slices."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wtv_torch.calibration.angles import misplaced_views
-from wtv_torch.calibration.planning import make_plan
+from wtv_torch.calibration.calibrate import calibrate
 from wtv_torch.calibration.statement import Statement
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import check_finite, check_slices, matching_slices, promote_half
@@ -91,7 +91,7 @@ def prepare(
     statement = Statement(insists=offset == "estimate")
     if offset != "given":
         statement = statement.opening("offset", *["row"] * bool(cone and not getattr(cone, "row_offset", 0)))
-    plan = make_plan(
+    plan = calibrate(
         geometry,
         read,
         len(batch["sinogram"]),

@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
+from wtv_torch.calibration.coarse import STRENGTHS, Scanner
 from wtv_torch.calibration.descent import descend
-from wtv_torch.calibration.shrinking import Rows
-from wtv_torch.calibration.sketch import STRENGTHS, Scanner
+from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.calibration.unknowns import stretched
 from wtv_torch.geometry.coverage import has_wedge, scanned_arc
 from wtv_torch.geometry.volume import in_plane
@@ -36,18 +36,18 @@ def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str], 
     if has_wedge(geometry) or np.ptp(steps) > 1e-3 * abs(steps[0]):
         return 0
     # One row tells the angles as well as all.
-    row = min(rows.telling, key=lambda row: abs(row - getattr(rows.geometry, "plane_row", rows.count / 2)))
-    sketch = replace(rows, geometry=geometry, telling=[row]).sketch(SIDE, MOST_VIEWS, judges=False)
+    row = min(rows.sample_rows, key=lambda row: abs(row - getattr(rows.geometry, "plane_row", rows.count / 2)))
+    coarse = replace(rows, geometry=geometry, sample_rows=[row]).downsampled(SIDE, MOST_VIEWS, holds_out=False)
     scanner = replace(scanner, geometry=geometry)
-    sketch = replace(sketch.seen_as(scanner), strength=STRENGTHS[1])
-    if sketch.is_cut_off and not scanned_arc(geometry).is_full_turn:
+    coarse = replace(coarse.seen_as(scanner), strength=STRENGTHS[1])
+    if coarse.is_cut_off and not scanned_arc(geometry).is_full_turn:
         return 0  # With no outline, a shorter arc always fits better.
-    stated = sketch.trial(scanner)
+    stated = coarse.trial(scanner)
 
     @cache
     def miss(lost: int) -> float:
-        trial = sketch.trial(stretched(scanner, views / (views + lost)), stated) if lost else stated
-        squares = descend(sketch, trial, free).residual.double().square().sum((0, 2))
+        trial = coarse.trial(stretched(scanner, views / (views + lost)), stated) if lost else stated
+        squares = descend(coarse, trial, free).residual.double().square().sum((0, 2))
         ends = max(len(squares) // 40, 1)
         return float(squares.sum() * (squares[:ends].sum() + squares[-ends:].sum()) ** ENDS)
 

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from wtv_torch.calibration.cross_validation import error_ratio, error_ratio_of_all, left_over, tuned
+from wtv_torch.calibration.coarse import CoarseScan, Scanner, Trial
+from wtv_torch.calibration.cross_validation import cross_validate, left_over, tuned
 from wtv_torch.calibration.descent import descend, effect, path_effect, polished, promise
 from wtv_torch.calibration.guesses import arc_guess, leap_ratio, lower_bound_guess, offset_guess, unevenness
-from wtv_torch.calibration.sketch import Scanner, Sketch, Trial
 from wtv_torch.calibration.unknowns import (
     MOVES,
     PATHS,
@@ -27,7 +27,7 @@ from wtv_torch.geometry.volume import in_plane
 
 BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offset", "roll", *PATHS), 0.99)
 BARS["lower_bound"] = 0.4
-"""The `error_ratio` under which each is freed. A few cells of offset are the rule on real scanners."""
+"""The `ErrorRatio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
 """That for contradicting the user. The direction keeps its own: it has no value, with which to mimic another fault."""
 LEAST_PROMISE = 0.01
@@ -44,28 +44,34 @@ HIDDEN_OFFSET = 0.5
 
 
 class Search:
-    """On one sketch: free what helps, the most promising first, and give back what no longer does."""
+    """On one coarse scan: free what helps, the most promising first, and give back what no longer does."""
 
     def __init__(
-        self, sketch: Sketch, given: Scanner, start: Scanner, names: Sequence[str], stated: set[str], freed: set[str]
+        self,
+        coarse: CoarseScan,
+        given: Scanner,
+        start: Scanner,
+        names: Sequence[str],
+        stated: set[str],
+        freed: set[str],
     ) -> None:
         """`names` are the unknowns that may be freed, of which the user has `stated` some."""
         self.given, self.names, self.stated, self.freed = given, names, stated, freed
-        sketch = sketch.seen_as(start)
-        self.sketch, self.now = tuned(sketch, sketch.trial(start))
+        coarse = coarse.seen_as(start)
+        self.coarse, self.now = tuned(coarse, coarse.trial(start))
 
     def run(self, *, leaps: bool) -> None:
-        self.now, known = descend(self.sketch, self.now, self.freed), set(self.freed)
+        self.now, known = descend(self.coarse, self.now, self.freed), set(self.freed)
         for _ in self.names:
             if not self._free_one(leaps):
                 break
         if len(self.freed) > 1 and self.freed != known:
             for name in [name for name in self.names[::-1] if name in self.freed - known]:
                 self._give_back(name)
-        self.now = polished(self.sketch, self.now, self.freed)
+        self.now = polished(self.coarse, self.now, self.freed)
 
     def outcome(self, *, keeps_offset: bool) -> tuple[Scanner, frozenset[str]]:
-        """The scanner and what was freed, less an offset that finer sketches have shrunk until it does not matter."""
+        """The scanner and what was freed, less an offset that finer grids have shrunk until it does not matter."""
         is_alone = not keeps_offset and "offset" in self.freed and not self.freed & set(PATHS)
         if is_alone and size_of(self.now.scanner, self.given, "offset") <= self._least("offset"):
             return restored(self.now.scanner, self.given, "offset"), frozenset(self.freed - {"offset"})
@@ -74,56 +80,58 @@ class Search:
     def prefers_its_side(self) -> bool:
         """Asked before the search, which would take long to bend the scanner around such data."""
         if (
-            self.sketch.row_pitch is None
-            or self.sketch.count < 12
-            or left_over(self.sketch, self.now) < USUAL_MISFIT / 3
+            self.coarse.row_pitch is None
+            or self.coarse.count < 12
+            or left_over(self.coarse, self.now) < USUAL_MISFIT / 3
         ):
             return False
 
-        def least(sketch: Sketch) -> float:
+        def least(coarse: CoarseScan) -> float:
             start = self.now.scanner
-            axis = offset_guess(in_plane(sketch.coarse(start.geometry)), sketch.moved(start)[0].mean(0).cpu().numpy())
+            axis = offset_guess(
+                in_plane(coarse.geometry_for(start.geometry)), coarse.moved(start)[0].mean(0).cpu().numpy()
+            )
             scanners = [start, replace(start, geometry=replace(start.geometry, detector_offset=axis))]
             scanners += [reversed_turn(each) for each in scanners if start.geometry.beam != "parallel"]
-            return min(left_over(sketch, sketch.trial(each)) for each in scanners)
+            return min(left_over(coarse, coarse.trial(each)) for each in scanners)
 
         with suppress(InputError):
-            return least(self.sketch.on_its_side()) < least(self.sketch) / 2
+            return least(self.coarse.on_its_side()) < least(self.coarse) / 2
         return False
 
     def unevenness(self) -> float:
         """By how many radians the table's turn departs from the angles, as far as that is sure."""
-        return unevenness(self.sketch, self.now, STATED_BAR) if "arc" in self.names and self._is_amiss() else 0.0
+        return unevenness(self.coarse, self.now, STATED_BAR) if "arc" in self.names and self._is_amiss() else 0.0
 
     def undecided(self) -> Iterator[str]:
         """What stays as it was, though a rival is not clearly worse."""
         scanner = self.now.scanner
-        rivals = [("offset", MOVES["offset"](scanner, side * self.sketch.pitch)) for side in (-1, 1)]
+        rivals = [("offset", MOVES["offset"](scanner, side * self.coarse.pitch)) for side in (-1, 1)]
         rivals += [] if scanner.geometry.beam == "parallel" else [("direction", reversed_turn(scanner))]
         for name, rival in rivals:
             if name in self.names and name not in self.freed | self.stated:
                 with suppress(InputError):
-                    if error_ratio(self.sketch, self.now, self.sketch.trial(rival, self.now))[0] > BARS[name]:
+                    if cross_validate(self.coarse, self.now, self.coarse.trial(rival, self.now)).likeliest > BARS[name]:
                         yield name
 
     def _is_amiss(self) -> bool:
-        return left_over(self.sketch, self.now) > USUAL_MISFIT / 10
+        return left_over(self.coarse, self.now) > USUAL_MISFIT / 10
 
     def _free_one(self, leaps: bool) -> bool:
-        sketch, now = self.sketch, self.now
+        coarse, now = self.coarse, self.now
         changes = {name: self._effect(name) for name in self.names if name not in self.freed}
         effects = {name: change for name, change in changes.items() if change is not None}
-        if "hardening" in effects and (effects["hardening"] * now.residual)[:, sketch.kept].sum() > 0:
+        if "hardening" in effects and (effects["hardening"] * now.residual)[:, coarse.kept].sum() > 0:
             del effects["hardening"]  # No beam softens.
         # One view that is shifted by itself may be among those that are left out.
         ideas = [
-            (promise(now, change, slice(None) if name == "jitter" else sketch.kept), name, now)
+            (promise(now, change, slice(None) if name == "jitter" else coarse.kept), name, now)
             for name, change in effects.items()
         ]
         for name, scanner in self._leaps() if leaps else ():
             with suppress(InputError):
-                trial = sketch.trial(scanner)
-                ideas.append((1 - leap_ratio(sketch, trial, now), name, trial))
+                trial = coarse.trial(scanner)
+                ideas.append((1 - leap_ratio(coarse, trial, now), name, trial))
         refused: dict[str, Trial] = {}
         # By the logarithm of the error that would stay, so that no handicap holds back a complete cure.
         for hope, name, start in sorted(ideas, key=lambda idea: np.log(1 - idea[0] + 1e-9) * HANDICAPS.get(idea[1], 1)):
@@ -132,62 +140,66 @@ class Search:
                 continue
             # The shifts' mean is the offset.
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
-            trial = descend(sketch, start, free, {name: effects[name]} if start is now and name in MOVES else None)
+            trial = descend(coarse, start, free, {name: effects[name]} if start is now and name in MOVES else None)
             if not self._is_better(trial, now, name):
                 refused[name] = trial
                 continue
             if name in PATHS and (cause := self._mimicked(trial, refused)):
                 self.stated = self.stated - {cause}
                 trial, free = refused[cause], self.freed | {cause}
-            (self.sketch, self.now), self.freed = tuned(sketch, trial), free
+            (self.coarse, self.now), self.freed = tuned(coarse, trial), free
             return True
         return False
 
     def _mimicked(self, shifted: Trial, refused: Mapping[str, Trial]) -> str | None:
         """A value that was refused only for being stated, and alone explains more than these shifts."""
-        ratio = partial(error_ratio, self.sketch)
+        ratio = partial(cross_validate, self.coarse)
         for name, trial in refused.items():
-            if name in self.stated and ratio(trial, shifted)[0] < 1 and ratio(trial, self.now)[1] < BARS[name]:
+            if (
+                name in self.stated
+                and ratio(trial, shifted).likeliest < 1
+                and ratio(trial, self.now).highest < BARS[name]
+            ):
                 return name
         return None
 
     def _effect(self, name: str) -> Tensor | None:
         with suppress(InputError):
             if name in MOVES:
-                return effect(self.sketch, self.now, MOVES[name])
+                return effect(self.coarse, self.now, MOVES[name])
             if name in PATHS and "jitter" not in self.freed:
-                return path_effect(self.sketch, self.now, name)
+                return path_effect(self.coarse, self.now, name)
         return None
 
     def _leaps(self) -> Iterator[tuple[str, Scanner]]:
         """Scanners that no small steps lead to."""
-        sketch, now, scanner, geometry = self.sketch, self.now, self.now.scanner, self.now.scanner.geometry
+        coarse, now, scanner, geometry = self.coarse, self.now, self.now.scanner, self.now.scanner.geometry
         if "direction" in self.names and "direction" not in self.freed and geometry.beam != "parallel":
             yield "direction", reversed_turn(scanner)
         is_amiss = self._is_amiss()
         if "offset" in self.names and is_amiss:
             # A cone's outer rows see no line twice, but their errors cancel.
-            guess = offset_guess(in_plane(sketch.coarse(geometry)), now.data.mean(0).cpu().numpy())
-            if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > sketch.pitch / 2:
+            guess = offset_guess(in_plane(coarse.geometry_for(geometry)), now.data.mean(0).cpu().numpy())
+            if abs(amount := (guess - geometry.detector_offset) / geometry.detector_spacing) > coarse.pitch / 2:
                 yield "offset", MOVES["offset"](scanner, amount)
-        if "offset" in self.names and "offset" not in self.freed and hides_offset(sketch, geometry):
+        if "offset" in self.names and "offset" not in self.freed and hides_offset(coarse, geometry):
             # The image takes up nearly all of a small step, and only the bottom of the valley slopes.
             yield from (
-                ("offset", MOVES["offset"](scanner, cells * sketch.pitch)) for cells in (-2, -1, -0.5, 0.5, 1, 2)
+                ("offset", MOVES["offset"](scanner, cells * coarse.pitch)) for cells in (-2, -1, -0.5, 0.5, 1, 2)
             )
-        if "arc" in self.names and "arc" not in self.freed and is_amiss and (factor := arc_guess(sketch, now)) != 1:
+        if "arc" in self.names and "arc" not in self.freed and is_amiss and (factor := arc_guess(coarse, now)) != 1:
             yield "arc", stretched(scanner, factor)
         # Negative values would also make up for the directions that a limited arc lacks.
         may_be_negative = "lower_bound" in self.names and is_amiss and not has_wedge(geometry)
-        if may_be_negative and (bound := lower_bound_guess(sketch, now)) < scanner.lower_bound:
+        if may_be_negative and (bound := lower_bound_guess(coarse, now)) < scanner.lower_bound:
             yield "lower_bound", replace(scanner, lower_bound=bound)
 
     def _give_back(self, name: str) -> None:
         if name == "offset" and self.freed & set(PATHS):
             return
         with suppress(InputError):
-            start = self.sketch.trial(restored(self.now.scanner, self.given, name))
-            simpler = descend(self.sketch, start, self.freed - {name})
+            start = self.coarse.trial(restored(self.now.scanner, self.given, name))
+            simpler = descend(self.coarse, start, self.freed - {name})
             if not self._is_better(self.now, simpler, name):
                 self.now, self.freed = simpler, self.freed - {name}
 
@@ -195,14 +207,14 @@ class Search:
         if size_of(trial.scanner, other.scanner, name) <= self._least(name):
             return False
         bar = STATED_BAR if name in self.stated - {"direction"} else BARS[name]
-        likeliest, highest = error_ratio(self.sketch, trial, other, is_jittered=name == "jitter")
+        likeliest, highest = cross_validate(self.coarse, trial, other, is_jittered=name == "jitter")
         if likeliest < bar <= highest:
-            highest = error_ratio_of_all(self.sketch, trial, other, is_jittered=name == "jitter")[1]
+            highest = cross_validate(self.coarse, trial, other, is_jittered=name == "jitter", all_folds=True).highest
         return highest < bar
 
     def _least(self, name: str) -> float:
         """In cells: the size up to which this unknown is left as it is."""
-        is_opaque = name in PATHS and self.sketch.starved is not None
-        is_hidden = name == "offset" and hides_offset(self.sketch, self.now.scanner.geometry)
-        least = LEAST_SIZE * max(self.sketch.cells_a_pixel, 1) * (3 if name == "jitter" else 1)
+        is_opaque = name in PATHS and self.coarse.starved is not None
+        is_hidden = name == "offset" and hides_offset(self.coarse, self.now.scanner.geometry)
+        least = LEAST_SIZE * max(self.coarse.cells_a_pixel, 1) * (3 if name == "jitter" else 1)
         return max(least, OPAQUE_EDGE * is_opaque, HIDDEN_OFFSET * is_hidden)

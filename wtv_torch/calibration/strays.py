@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch.nn.functional import interpolate, pad
 
-from wtv_torch.calibration.cross_validation import error_ratio, tuned
+from wtv_torch.calibration.coarse import HELD_EVERY, CoarseScan, Scanner, gridless, kept_views
+from wtv_torch.calibration.cross_validation import cross_validate, tuned
+from wtv_torch.calibration.downsampling import Rows, spread_views
 from wtv_torch.calibration.fit import SLICE_LEVELS
-from wtv_torch.calibration.shrinking import Rows, spread_views
-from wtv_torch.calibration.sketch import HELD_EVERY, Scanner, Sketch, gridless, kept_views
 from wtv_torch.geometry.coverage import TURN
 from wtv_torch.geometry.volume import in_plane
 from wtv_torch.preprocessing.windows import running_median
@@ -18,7 +18,7 @@ from wtv_torch.preprocessing.zingers import lone_spikes
 STRAY = 7.0
 """How many times worse than its neighbours such a view is predicted. From a third of that it is a suspect."""
 BAR = 0.85
-"""The likeliest `error_ratio` without it. Its harm falls on a few neighbours, so the highest tells little."""
+"""The likeliest `ErrorRatio` without it. Its harm falls on a few neighbours, so the highest tells little."""
 NEIGHBOURS = 7
 SIDE, MOST_VIEWS = SLICE_LEVELS[0]
 
@@ -28,41 +28,41 @@ def stray_views(rows: Rows, scanner: Scanner) -> list[int]:
     # One bad ray does not condemn its view.
     rows = rows.changed(lambda rays: rays.ignoring(lone_spikes(rays, rows.contrast)))
     geometry = gridless(in_plane(scanner.geometry))
-    sketch = replace(rows, geometry=geometry).sketch(SIDE, geometry.views)
-    scanner = replace(scanner, geometry=geometry, faults=frozenset(sketch.faults))
-    sketch = sketch.seen_as(scanner)
-    some = _fold(sketch, [])
-    sketch = replace(sketch, strength=tuned(some, some.trial(scanner))[0].strength)
-    suspects = np.flatnonzero(_misses(sketch, scanner, []) > STRAY / 3).tolist()
+    coarse = replace(rows, geometry=geometry).downsampled(SIDE, geometry.views)
+    scanner = replace(scanner, geometry=geometry, faults=frozenset(coarse.faults))
+    coarse = coarse.seen_as(scanner)
+    some = _fold(coarse, [])
+    coarse = replace(coarse, strength=tuned(some, some.trial(scanner))[0].strength)
+    suspects = np.flatnonzero(_misses(coarse, scanner, []) > STRAY / 3).tolist()
     if not suspects:
         return []
-    misses, rest = _misses(sketch, scanner, suspects), _fold(sketch, suspects)
+    misses, rest = _misses(coarse, scanner, suspects), _fold(coarse, suspects)
     without = rest.trial(scanner)
 
     def harms(view: int) -> bool:
         """A view along a plate is as hard to predict, but it tells much."""
-        with_it = replace(_fold(sketch, [each for each in suspects if each != view]), kept=sorted([*rest.kept, view]))
-        return error_ratio(rest, without, with_it.trial(scanner))[0] < BAR
+        with_it = replace(_fold(coarse, [each for each in suspects if each != view]), kept=sorted([*rest.kept, view]))
+        return cross_validate(rest, without, with_it.trial(scanner)).likeliest < BAR
 
     return [view for view in suspects if misses[view] > STRAY and harms(view)]
 
 
-def _fold(sketch: Sketch, ignored: list[int], turn: int = 0) -> Sketch:
-    """Those views neither make its image nor judge it."""
-    kept = np.setdiff1d(kept_views(len(sketch.views), turn), ignored)
-    weights = sketch.rays[1].clone()
+def _fold(coarse: CoarseScan, ignored: list[int], turn: int = 0) -> CoarseScan:
+    """Those views neither make its image nor test it."""
+    kept = np.setdiff1d(kept_views(len(coarse.views), turn), ignored)
+    weights = coarse.rays[1].clone()
     weights[:, ignored] = 0
-    return replace(sketch, rays=(sketch.rays[0], weights), kept=kept[spread_views(len(kept), MOST_VIEWS)].tolist())
+    return replace(coarse, rays=(coarse.rays[0], weights), kept=kept[spread_views(len(kept), MOST_VIEWS)].tolist())
 
 
-def _misses(sketch: Sketch, scanner: Scanner, ignored: list[int]) -> np.ndarray:
+def _misses(coarse: CoarseScan, scanner: Scanner, ignored: list[int]) -> np.ndarray:
     """How badly the others predict each view, over what is usual around it."""
-    data, weights = sketch.moved(scanner)
-    data, weights = data.cpu(), (weights * (1 - sketch.leeway(scanner))).cpu()
+    data, weights = coarse.moved(scanner)
+    data, weights = data.cpu(), (weights * (1 - coarse.leeway(scanner))).cpu()
     predicted = torch.empty_like(data)
     for turn in range(HELD_EVERY):
-        held = np.setdiff1d(sketch.views, kept_views(len(sketch.views), turn))
-        predicted[:, held] = _fold(sketch, ignored, turn).trial(scanner).predicted[:, held].cpu()
+        held = np.setdiff1d(coarse.views, kept_views(len(coarse.views), turn))
+        predicted[:, held] = _fold(coarse, ignored, turn).trial(scanner).predicted[:, held].cpu()
     # A wrong scanner errs alike in neighbouring views, or shifts them.
     order = np.argsort(np.mod(scanner.geometry.angles, TURN))
     errors = ((data - predicted) * weights)[:, order].mT

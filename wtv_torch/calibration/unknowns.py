@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wtv_torch.calibration.sketch import Scanner, Sketch
+from wtv_torch.calibration.coarse import CoarseScan, Scanner
 from wtv_torch.geometry import ConeBeamGeometry, FanBeamGeometry, Geometry
 from wtv_torch.geometry.coverage import ends_that_matter, has_wedge
 
@@ -80,18 +80,18 @@ def curves(geometry: Geometry, path: str | None, *, rows: bool) -> np.ndarray:
     return np.array(patterns) * math.sqrt(geometry.views)
 
 
-def hides_offset(sketch: Sketch, geometry: Geometry) -> bool:
+def hides_offset(coarse: CoarseScan, geometry: Geometry) -> bool:
     """Whether only a whole object's changed shape shows the offset. One that is cut off has no outline to show it."""
-    return has_wedge(geometry) and not sketch.is_cut_off
+    return has_wedge(geometry) and not coarse.is_cut_off
 
 
-def reshaping(sketch: Sketch, geometry: Geometry) -> tuple[str, ...]:
+def reshaping(coarse: CoarseScan, geometry: Geometry) -> tuple[str, ...]:
     """The unknowns that change the object's size.
 
     So does the offset if few lines are seen from both sides, and the roll if it turns the object out of the panel.
     """
-    is_one_sided = len(ends_that_matter(geometry)) < 2 or hides_offset(sketch, geometry)
-    return "row", "distance", "arc", *["offset"] * is_one_sided, *["roll"] * sketch.is_cut_off
+    is_one_sided = len(ends_that_matter(geometry)) < 2 or hides_offset(coarse, geometry)
+    return "row", "distance", "arc", *["offset"] * is_one_sided, *["roll"] * coarse.is_cut_off
 
 
 def shifted(scanner: Scanner, amount: float, pattern: np.ndarray) -> Scanner:

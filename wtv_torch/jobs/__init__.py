@@ -1,1 +1,1 @@
-"""A whole job: file -> scan -> survey -> parts -> file."""
+"""A whole job: file -> scan -> calibration -> parts -> file."""

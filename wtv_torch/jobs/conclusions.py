@@ -19,10 +19,10 @@ def unexplained_shares(summary: dict[str, np.ndarray]) -> np.ndarray:
 
 def check(job: Job, summary: dict[str, np.ndarray]) -> None:
     """Name the cause of a high misfit, and of slices that did not converge."""
-    plan, warned = job.course.plan, job.console.warnings
+    plan, warned = job.plan, job.console.warnings
     suspect = most_suspect(torch.from_numpy(summary["misfit"]), torch.from_numpy(summary["contrast"]))
-    # With corrections the survey has fitted the scanner, and has told what it could not mend.
-    if suspect is not None and not plan.corrections and (line := explain_misfit(plan, job.course.read)):
+    # With corrections the calibration has fitted the scanner, and has told what it could not mend.
+    if suspect is not None and not plan.corrections and (line := explain_misfit(plan, job.read)):
         warn_of(line)
     unexplained = unexplained_shares(summary)
     if job.notes["method"] == "fbp":

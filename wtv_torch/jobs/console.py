@@ -36,7 +36,7 @@ class Console:
         self._began = self._last_line = time.monotonic()
         self._stage, self._doing = "Opening the scan", ""
         self._bar: tqdm | None = None
-        self._total = self._done = self._in_hand = 0
+        self._total = self._done = self._at_once = 0
         self._pace, self._part_began, self._paces = 0.0, 0.0, 0
         self._lock = threading.RLock()
 
@@ -74,24 +74,24 @@ class Console:
             self._close_bar()
             self._stage, self._doing, self._total = name, "", 0
 
-    def count(self, done: int, total: int, seconds_a_slice: float) -> None:
+    def count(self, done: int, total: int, at_once: int, seconds_a_slice: float) -> None:
         """Begin the stage that works through the slices."""
         with self._lock:
             self.stage("Reconstructing")
             self._done, self._total, self._pace = done, total, seconds_a_slice
+            self._at_once, self._part_began = at_once, time.monotonic()
             if self._stream and sys.stderr.isatty():
                 self._bar = tqdm(total=total, initial=done, unit="slice", leave=False)
 
-    @contextmanager
-    def part(self, slices: int) -> Iterator[None]:
-        self._in_hand, self._part_began = min(slices, self._total - self._done), time.monotonic()
-        yield
+    def advance(self, slices: int) -> None:
+        """So many more are finished."""
         with self._lock:
+            now, new = time.monotonic(), min(slices, self._total - self._done)
             self._paces += 1
-            self._pace += ((time.monotonic() - self._part_began) / slices - self._pace) / self._paces
+            self._pace += ((now - self._part_began) / slices - self._pace) / self._paces
             if self._bar is not None:
-                self._bar.update(self._in_hand)
-            self._done, self._in_hand = self._done + self._in_hand, 0
+                self._bar.update(new)
+            self._done, self._part_began = self._done + new, now
 
     def step(self, doing: str) -> None:
         self._doing = doing
@@ -113,7 +113,8 @@ class Console:
     def _status(self, now: float) -> str:
         if not (self._total and self._pace):
             return self._doing
-        done = self._done + min((now - self._part_began) / self._pace, 0.95 * self._in_hand)
+        in_hand = min(self._at_once, self._total - self._done)
+        done = self._done + min((now - self._part_began) / self._pace, 0.95 * in_hand)
         left = duration((self._total - done) * self._pace)
         return f"{done / self._total:.0%}, about {left} left" + f"; {self._doing}" * bool(self._doing)
 

@@ -48,6 +48,16 @@ class RowReader:
         return replace(self, device=CPU)
 
 
+class Part:
+    """A job's batch: the place of its first slice, its slices' numbers, and its rows.
+
+    It is no dataclass, which Lightning would search for tensors.
+    """
+
+    def __init__(self, first: int, numbers: range, read: RowReader) -> None:
+        self.first, self.numbers, self.read = first, numbers, read
+
+
 def ahead(items: Iterable[Item]) -> Iterator[Item]:
     """Each item is made by another thread, while the caller works on the one before."""
     remaining, context = iter(items), copy_context()

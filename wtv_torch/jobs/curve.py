@@ -17,9 +17,9 @@ from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.reconstruct import run
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
+from wtv_torch.jobs.runner import Runner
 from wtv_torch.jobs.scanner import reduced
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.jobs.team import Team
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 
 LADDER = 15, 22, 30, 45, 60, 90, 120, 180, 240
@@ -77,7 +77,7 @@ def curve_of(
     given = given | {"slices": slice(numbers.start, numbers.stop, numbers.step)}
 
     def job(scanner: GeometryLike | None, told: Console, **changes: Any) -> tuple[ScanResult, Tensor]:
-        result = run(Request.of(source, None, scanner, Settings.of(**given | changes), Team(), told))
+        result = run(Request.of(source, None, scanner, Settings.of(**given | changes), Runner(), told))
         assert result is not None
         assert result.image is not None
         return result, result.image

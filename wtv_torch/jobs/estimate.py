@@ -9,8 +9,9 @@ from functools import partial
 import torch
 
 from wtv_torch.geometry import Geometry, Panel
+from wtv_torch.jobs.conveyor import RowReader
 from wtv_torch.jobs.recipe import Recipe
-from wtv_torch.jobs.survey import Course, on_level
+from wtv_torch.jobs.reconstructor import Reconstructor, on_level
 from wtv_torch.networks.unrolled_model import VOLUME_PASSES, first_iterations
 from wtv_torch.operators.levels import Level, halvings
 from wtv_torch.operators.projector import Projector
@@ -31,7 +32,7 @@ PASSES_A_PIXEL, PASSES_AN_ITERATION = 250, 7
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a job takes after its survey."""
+    """What a job takes after its calibration."""
 
     seconds: float
     memory: int
@@ -58,13 +59,13 @@ def size_of(count: float) -> str:
 
 
 @torch.no_grad()
-def seconds_for(course: Course, recipe: Recipe, parts: list[range], device: torch.device) -> float:
+def seconds_for(reconstructor: Reconstructor, read: RowReader, recipe: Recipe, parts: list[range]) -> float:
     """For one process to do these parts."""
-    level, solver, plan = course.level, course.solver, course.plan
+    level, solver, plan, device = reconstructor.level, reconstructor.solver, reconstructor.plan, read.device
     slabs = [solver.slab(level.slices_for(part)) for part in parts]
     slices, rows = (sum(len(getattr(slab, name)) for slab in slabs) for name in ("solved", "rows"))
     some = range(plan.count // 2, plan.count)[: min(plan.rows_at_once, len(slabs[0].rows) * level.rows or 1, 16)]
-    preparing = _timed(lambda: on_level(level, plan.rows(course.read, some)[0]), device, 1) / len(some)
+    preparing = _timed(lambda: on_level(level, plan.rows(read, some)[0]), device, 1) / len(some)
 
     top = replace(level.geometry, image_shape=solver.grid)
     a_sample = _seconds_a_sample(level.projector.for_geometry(top), len(slabs[0].rows) or 1, device)

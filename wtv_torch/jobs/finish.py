@@ -16,10 +16,10 @@ from wtv_torch.jobs.conclusions import check
 from wtv_torch.jobs.config import config_text, used_settings
 from wtv_torch.jobs.job import Job
 from wtv_torch.jobs.parts import PartsInMemory
+from wtv_torch.jobs.reconstructor import CORRECTIONS, PER_SLICE
 from wtv_torch.jobs.report import report_page
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
-from wtv_torch.jobs.step import CORRECTIONS, PER_SLICE
 from wtv_torch.preprocessing.corrections import describe
 
 
@@ -65,10 +65,10 @@ def finish(request: Request, job: Job, result: ScanResult, voxel: Voxel) -> Scan
 
 
 def finish_dry_run(request: Request, job: Job, result: ScanResult) -> ScanResult:
-    """Tell what the job would correct in the survey's slices, and find missing there."""
-    course, rows = job.course, list(job.course.plan.telling) or [0]
-    ready, amounts = course.plan.sample(course.read, rows, request.device)
-    warn_of_missing_data(course.plan.geometry, ready["sinogram"], course.plan.contrast)
+    """Tell what the job would correct in the calibration's slices, and find missing there."""
+    plan, rows = job.plan, list(job.plan.sample_rows) or [0]
+    ready, amounts = plan.sample(job.read, rows, request.device)
+    warn_of_missing_data(plan.geometry, ready["sinogram"], plan.contrast)
     lines = describe(amounts, rows)
     request.console.tell(lines)
     result = replace(result, findings=result.findings + lines)

@@ -1,4 +1,4 @@
-"""What a scan holds and what is wrong with it, by the survey that a job would make."""
+"""What a scan holds and what is wrong with it, by the calibration that a job would make."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path

@@ -17,7 +17,7 @@ DIGEST = "digest"
 class Parts:
     """One file a batch, each written whole, so that any number of processes can fill the folder and resume it.
 
-    `key` stands for the scan, the settings and the survey: batches made under another key are never used.
+    `key` stands for the scan, the settings and the calibration: batches made under another key are never used.
     """
 
     def __init__(self, output: Path, key: str) -> None:

@@ -13,11 +13,12 @@ from wtv_torch.core.memory import free_memory, is_out_of_memory, resident_memory
 from wtv_torch.core.outputs import nearest_folder
 from wtv_torch.geometry import Panel
 from wtv_torch.geometry.volume import MARGIN
+from wtv_torch.io.decoded import caching_in
 from wtv_torch.io.scan import Scan
 from wtv_torch.io.sinograms import GeometryLike, Source, described, scan_of
-from wtv_torch.io.spool import spooling_in
 from wtv_torch.io.voxel import Voxel
 from wtv_torch.io.writers.table import writer_for
+from wtv_torch.jobs.assembly import assemble, level_factor
 from wtv_torch.jobs.budget import Budget
 from wtv_torch.jobs.config import used_settings, with_config
 from wtv_torch.jobs.console import Console
@@ -29,6 +30,7 @@ from wtv_torch.jobs.opening import check_beam, check_outputs, check_room, first_
 from wtv_torch.jobs.recipe import Recipe
 from wtv_torch.jobs.request import Request
 from wtv_torch.jobs.result import ScanResult
+from wtv_torch.jobs.runner import Runner
 from wtv_torch.jobs.scanner import (
     ContradictionError,
     on_its_side,
@@ -39,13 +41,9 @@ from wtv_torch.jobs.scanner import (
 )
 from wtv_torch.jobs.series import run_series, times_of
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.jobs.step import Step
-from wtv_torch.jobs.survey import Course, level_factor, survey_scan
-from wtv_torch.jobs.team import Team
 from wtv_torch.jobs.wording import as_keywords, errors_for_callers
 from wtv_torch.operators.projector import hardware
 from wtv_torch.reconstruction.result import IMAGES
-from wtv_torch.reconstruction.table import Method
 
 LONG_SECONDS = 3600
 ON_ITS_SIDE = "the rotation axis lies along the rows of the projections"
@@ -81,7 +79,7 @@ def reconstruct_scan(
         geometry, checked = configured(config, geometry, settings)
         if (checked.devices or 1) * (checked.num_nodes or 1) > 1:
             raise InputError("Lightning spreads a job over devices and nodes; call lightning_modules.reconstruct_scan")
-        result = run(Request.of(scan, output, geometry, checked, Team(), caller_console(progress=progress)))
+        result = run(Request.of(scan, output, geometry, checked, Runner(), caller_console(progress=progress)))
     assert result is not None
     return result
 
@@ -101,7 +99,7 @@ def caller_console(*, progress: bool) -> Console:
 def run(request: Request) -> ScanResult | None:
     """None for a process that has done its share, and leaves the finishing to another."""
     recipe = Recipe.of(request.settings)
-    with request.console.running(), spooling_in(request.output and nearest_folder(request.output)):
+    with request.console.running(), caching_in(request.output and nearest_folder(request.output)):
         whole = _opened(request)
         if picks := times_of(whole, request.settings):
             return run_series(request, whole, picks, lambda own: _run(own, recipe, _opened(own)))
@@ -124,7 +122,7 @@ def _run(request: Request, recipe: Recipe, whole: Scan, *remarks: str) -> ScanRe
     scan = reduced(whole, settings)
     numbers = scan.numbers(settings.chosen)
     try:
-        job, result = _surveyed(request, recipe, whole, scan, numbers)
+        job, result = _calibrated(request, recipe, whole, scan, numbers)
     except ContradictionError as error:
         if not error.is_on_its_side:
             raise
@@ -138,7 +136,7 @@ def _run(request: Request, recipe: Recipe, whole: Scan, *remarks: str) -> ScanRe
     if settings.dry_run:
         return finish_dry_run(request, job, result)
     try:
-        finishes = request.team.run(job, request.device)
+        finishes = request.runner.run(job, request.device)
     except BaseException:
         job.parts.remove_if_empty()
         raise
@@ -146,9 +144,9 @@ def _run(request: Request, recipe: Recipe, whole: Scan, *remarks: str) -> ScanRe
     return finish(request, job, result, voxel) if finishes else None
 
 
-def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers: range) -> tuple[Job, ScanResult]:
+def _calibrated(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers: range) -> tuple[Job, ScanResult]:
     """`scan` is `whole` as the settings reduce it, and `numbers` are its slices that are wanted."""
-    settings, console, device, team = request.settings, request.console, request.device, request.team
+    settings, console, device, runner = request.settings, request.console, request.device, request.runner
     is_volume = isinstance(scan.geometry, Panel) or settings.couple_slices
     factor, is_oracle = level_factor(scan, settings), recipe.notes["method"] == "gt-wl1"
     if is_oracle and (scan.reference is None or factor > 1):
@@ -161,14 +159,20 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     console.is_brief = is_brief(scan, len(numbers) + 2 * MARGIN * is_volume) and not settings.dry_run
     console.say(read := first_line(scan, len(numbers)))
 
-    console.stage("Surveying")
+    console.stage("Calibrating")
     if line := too_tall_for_a_fan(whole, numbers):
         warn_of(line)
     warn_of_misplaced_views(whole, settings)
     keeps_everything = any(writer_for(output).keeps_everything for output in request.outputs)
     images = list(IMAGES) if keeps_everything else ["image", *["reliance"] * bool(settings.report)]
-    course = _course(request, scan, replace(recipe.method, maps_reliance="reliance" in images))
-    console.tell(course.plan.findings)
+    method = replace(recipe.method, maps_reliance="reliance" in images)
+    try:
+        reader, module = assemble(scan, settings, method, images, device)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError("the calibration does not fit in memory; free some, or use --resolution or --bin") from error
+    console.tell(module.plan.findings)
 
     notes = dict(recipe.notes)
     if len(numbers) < len(scan.numbers(slice(None))):
@@ -179,23 +183,23 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
         notes["views"] = "{0.start}:{0.stop}:{0.step}".format(range(whole.geometry.views)[settings.views])
     if settings.couple_slices and not isinstance(scan.geometry, Panel):
         notes["couple_slices"] = True
-    budget = Budget(course.level, course.solver, numbers, len(images), recipe.model, device, request.output is None)
-    size = settings.batch_size or budget.part_size(free_memory(device), team.devices, team.size)
-    step = Step(course, images, scan.reference if is_oracle else None, size)
-    job = Job(step, numbers, notes, request.output, size, console)
+    budget = Budget(module.level, module.solver, numbers, len(images), recipe.model, device, request.output is None)
+    size = settings.batch_size or budget.part_size(free_memory(device), runner.devices, runner.size)
+    module = replace(module, reference=scan.reference if is_oracle else None, piece_size=size)
+    job = Job(module, reader, numbers, notes, request.output, size, console)
 
-    geometry = course.plan.geometry
-    found = Found.of(whole, settings, course.plan)
+    geometry = module.plan.geometry
+    found = Found.of(whole, settings, module.plan)
     result = ScanResult(
         geometry,
         numbers,
-        course.plan.findings,
+        module.plan.findings,
         console.warnings,
         notes["method"],
         factor,
         scan.unit,
         None if console.is_brief else _estimate(request, recipe, job, budget, whole.decoded_bytes),
-        hardware(course.level.projector, device) + f", {team.size} processes" * (team.size > 1),
+        hardware(module.level.projector, device) + f", {runner.size} processes" * (runner.size > 1),
         detector_roll_deg=found.roll_deg,
         view_shifts=found.view_shifts,
         geometry_file=found.geometry_file(),
@@ -207,19 +211,10 @@ def _surveyed(request: Request, recipe: Recipe, whole: Scan, scan: Scan, numbers
     return job, result
 
 
-def _course(request: Request, scan: Scan, method: Method) -> Course:
-    try:
-        return survey_scan(scan, request.settings, method, request.device)
-    except (MemoryError, RuntimeError) as error:
-        if not is_out_of_memory(error):
-            raise
-        raise InputError("the survey does not fit in memory; free some, or use --resolution or --bin") from error
-
-
 def _estimate(request: Request, recipe: Recipe, job: Job, budget: Budget, decoded_bytes: int) -> Estimate:
     request.console.step("timing a few steps")
     parts, disk = budget.parts(job.part_size), 2 * budget.result_bytes * bool(request.output)
-    seconds = seconds_for(job.course, recipe, parts, request.device) / min(request.team.size, len(parts))
+    seconds = seconds_for(job.reconstructor, job.read, recipe, parts) / min(request.runner.size, len(parts))
     job.seconds_a_slice = seconds / len(job.numbers)
     memory = budget.needed(job.part_size) + resident_memory(request.device)
     return Estimate(seconds + disk / DISK_BYTES_A_SECOND, memory, disk + decoded_bytes)

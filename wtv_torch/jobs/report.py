@@ -66,7 +66,7 @@ def report_page(
     row, column = (side // 2 for side in geometry.image_shape)
     crosses = [(image[row].copy(), image[:, column].copy()) for batch in job.batches() for image in batch["image"]]
     upright = upright_sections(crosses, voxel.depth / voxel.width)
-    title, projector = Path(inputs["scan"]).name, job.course.plan.projector
+    title, projector = Path(inputs["scan"]).name, job.plan.projector
     return report(title, projector, slices, by_slice, lines, settings, result.view_shifts, upright, result.unit)
 
 

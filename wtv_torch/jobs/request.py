@@ -11,8 +11,8 @@ from wtv_torch.core.files import PathLike
 from wtv_torch.io.sinograms import GeometryLike, Source
 from wtv_torch.jobs.console import Console
 from wtv_torch.jobs.kinds import PATH
+from wtv_torch.jobs.runner import Runner
 from wtv_torch.jobs.settings import Settings
-from wtv_torch.jobs.team import Team
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Request:
     output: Path | None
     geometry: GeometryLike | None
     settings: Settings
-    team: Team
+    runner: Runner
     console: Console
     device: torch.device
 
@@ -32,11 +32,11 @@ class Request:
         output: PathLike | None,
         geometry: GeometryLike | None,
         settings: Settings,
-        team: Team,
+        runner: Runner,
         console: Console,
     ) -> "Request":
         path = None if output is None else PATH.checked("output", output)
-        return cls(source, path, geometry, settings, team, console, choose_device(settings.device))
+        return cls(source, path, geometry, settings, runner, console, choose_device(settings.device))
 
     @property
     def outputs(self) -> list[Path]:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from wtv_torch.calibration.angles import error_ratio_under, misplaced_views
+from wtv_torch.calibration.angles import cross_validate_angles, misplaced_views
+from wtv_torch.calibration.calibrate import calibrate
+from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.calibration.fit import can_fit
 from wtv_torch.calibration.plan import Plan
-from wtv_torch.calibration.planning import make_plan
-from wtv_torch.calibration.shrinking import Rows
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry.rays import axis_distances
@@ -58,7 +58,7 @@ def with_better_angles(whole: Scan, device: torch.device) -> Scan:
             name: rays.to(device) for name, rays in replace(whole, reference=None).read_raw(slice(row, row + 1)).items()
         },
     )
-    is_better = error_ratio_under(other.angles, rows)[0] < 1
+    is_better = cross_validate_angles(other.angles, rows).likeliest < 1
     line = f"the angles in {name} differ from the header's, and " + (
         "fit better, so they are used" if is_better else "fit no better, so they are not used"
     )
@@ -75,7 +75,7 @@ def planned(scan: Scan, settings: Settings, device: torch.device, *, is_volume: 
     }
     statement = scan.statement.opening(*(name for name, is_stated in stated.items() if not is_stated))
     aspect = scan.slice_step * scan.geometry.magnification / scan.geometry.detector_spacing
-    plan = make_plan(
+    plan = calibrate(
         scan.geometry,
         read,
         len(scan),

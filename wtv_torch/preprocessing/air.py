@@ -19,7 +19,7 @@ FEWEST_VIEWS = 4
 LEAST = 0.003
 """The share of the contrast under which nothing is worth correcting."""
 NOTABLE_AIR = 0.1
-"""From this share on, a level that nothing judges may as well be a wide object's."""
+"""From this share on, a level that no fit confirms may as well be a wide object's."""
 OUTER = 1 / 16
 """Of the detector: the part at either end that tells the level. Scatter and faint holders lie further in."""
 OPAQUE, PEAK = 5.0, 4

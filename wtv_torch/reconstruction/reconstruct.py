@@ -202,7 +202,7 @@ def _warn_of_misfit(
     if suspect is None:
         return
     rays = {"sinogram": sinogram} | ({} if ray_weights is None else {"ray_weights": ray_weights})
-    plan = Plan(geometry, len(sinogram), corrections=False, telling=(suspect if row is None else row,))
+    plan = Plan(geometry, len(sinogram), corrections=False, sample_rows=(suspect if row is None else row,))
     if line := explain_misfit(plan, lambda rows: {name: each[rows] for name, each in rays.items()}):
         warnings.warn(line, ScanWarning, stacklevel=3)
 

@@ -19,7 +19,7 @@ SHRINKAGE = 0.003
 
 
 @dataclass(frozen=True)
-class Survey:
+class ErrorGrid:
     """Each slice's error on a grid of parameters, centred on what `rule` chooses for that slice."""
 
     rule: Rule
@@ -59,9 +59,9 @@ class Survey:
 
 
 @torch.no_grad()
-def survey(
+def grid_search(
     measurements: Iterable[Measurement], method: Method, lams: int = 5, etas: int = 3, *, texture: bool = False
-) -> Survey:
+) -> ErrorGrid:
     """Solve every slice on a grid of `lams` x `etas` points. The measurements need references."""
     etas = etas if method.uses_eta else 1
     features, errors = [], []
@@ -76,7 +76,9 @@ def survey(
         ]
         errors.append(torch.stack([relative_error(image, measurement.reference) for image in grid], dim=1))
         features.append(pipeline.features(texture=texture))
-    return Survey(method.rule, torch.cat(features).float().cpu(), torch.cat(errors).float().cpu().view(-1, lams, etas))
+    return ErrorGrid(
+        method.rule, torch.cat(features).float().cpu(), torch.cat(errors).float().cpu().view(-1, lams, etas)
+    )
 
 
 def _factors(count: int, step: float) -> list[float]:

@@ -31,7 +31,7 @@ class Slices:
 
     projector: Projector
     grid: tuple[int, int]
-    """The largest that the survey's slices are solved on."""
+    """The largest that the calibration's slices are solved on."""
     error: float | None
     """That of all slices, in `error_units`; None if each is to find its own."""
     method: Method
@@ -44,7 +44,7 @@ class Slices:
 
     @property
     def findings(self) -> tuple[object, ...]:
-        """All that the survey settled."""
+        """All that was found from the data."""
         return self.grid, self.error
 
     def slab(self, wanted: range) -> Slab:

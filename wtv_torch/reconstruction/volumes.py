@@ -41,7 +41,7 @@ class Volume:
 
     @property
     def findings(self) -> tuple[object, ...]:
-        """All that the survey settled."""
+        """All that was found from the data."""
         return (self.survey,)
 
     def slab(self, wanted: range) -> Slab:

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from wtv_torch.core.files import FileError
+from wtv_torch.io.decoded import decoded_once
 from wtv_torch.io.readers import pictures, tiff
-from wtv_torch.io.spool import decoded_once
 from wtv_torch.io.stack import StoredArray
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import reading
-from wtv_torch.io.spool import decoded_once
+from wtv_torch.io.decoded import decoded_once
 from wtv_torch.io.stack import StoredArray
 
 ENDINGS = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx")

@@ -9,8 +9,8 @@ from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.files import opened_tiff, reading
 from wtv_torch.core.provenance import TIFF_ENDINGS
+from wtv_torch.io.decoded import decoded_once
 from wtv_torch.io.readers.pictures import grey
-from wtv_torch.io.spool import decoded_once
 from wtv_torch.io.stack import StoredArray
 
 ENDINGS = TIFF_ENDINGS

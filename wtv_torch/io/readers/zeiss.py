@@ -11,7 +11,7 @@ from wtv_torch.core import limits
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.validation import whole_number
 from wtv_torch.io.contents import PROJECTIONS, Contents
-from wtv_torch.io.spool import decoded_once
+from wtv_torch.io.decoded import decoded_once
 from wtv_torch.io.stack import StoredArray
 
 TYPES = {5: "<u2", 10: "<f4"}

@@ -15,7 +15,7 @@ LEAST_WORK = 2**19
 _kept = threading.local()
 
 
-class Team(ctypes.Structure):
+class Runner(ctypes.Structure):
     _fields_ = tuple((name, ctypes.c_int32) for name in ("size", "arrived", "round", "is_abandoned"))
 
 
@@ -23,7 +23,7 @@ class Errand(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("kernel", "own_rank", "size")),
         ("arguments", ctypes.c_void_p * 6),
-        ("team", Team),
+        ("team", Runner),
     )
 
 
@@ -57,7 +57,7 @@ class Teamwork:
         return run
 
     def _together(self, call: Callable[[], None], size: int) -> None:
-        team, futures = Team(size), []
+        team, futures = Runner(size), []
 
         def take_part(rank: int) -> None:
             try:

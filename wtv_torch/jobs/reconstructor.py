@@ -1,10 +1,14 @@
-"""One part of a job on its device: from the scan's rows to the arrays that are kept."""
+"""The module that a job runs on each batch: from the scan's rows to the arrays that are kept, on one device."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from wtv_torch.calibration.plan import Reader, stacked
+from wtv_torch.calibration.plan import Plan, Reader, stacked
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce, warn_of
 from wtv_torch.core.memory import is_out_of_memory
@@ -13,10 +17,13 @@ from wtv_torch.geometry import Panel
 from wtv_torch.geometry.coverage import CUT_OFF, is_cut_off, warn_of_missing_directions
 from wtv_torch.geometry.volume import Slab
 from wtv_torch.io.stack import Stack
-from wtv_torch.jobs.survey import Course, on_level
+from wtv_torch.jobs.conveyor import Part
 from wtv_torch.networks.rays import root_mean_square
+from wtv_torch.operators.levels import Level
 from wtv_torch.preprocessing.signal import holds_object
 from wtv_torch.reconstruction.result import IMAGES
+from wtv_torch.reconstruction.slices import Slices
+from wtv_torch.reconstruction.volumes import Volume
 from wtv_torch.solver.scales import estimate_noise
 
 PER_SLICE = ["lam", "eta", "iterations", "converged", "misfit", "error"]
@@ -25,27 +32,34 @@ CORRECTIONS = "corrections/"
 Arrays = dict[str, np.ndarray]
 
 
-class Step(nn.Module):
-    """Preprocessing, the guess, the penalty and the solve.
+@dataclass(eq=False, repr=False)
+class Reconstructor(nn.Module):
+    """Preprocessing, the guess, the penalty and the solve, for one calibrated scan."""
 
-    Args:
-        course: What the survey settled.
-        images: The names of those to keep.
-        reference: The true images, for the oracle.
-        piece_size: The most slices that are solved at once. A resumed run keeps its parts, but may have less memory.
-    """
+    plan: Plan
+    level: Level
+    """The grid that is solved."""
+    solver: Slices | Volume
+    images: list[str]
+    """The names of those to keep."""
+    reference: Stack | None = None
+    """The true images, for the oracle."""
+    moves_rays: bool = False
+    """Whether the solver's rays follow the panel's motion, so that the data stay where they are."""
+    piece_size: int = sys.maxsize
+    """The most slices that are solved at once. A resumed run keeps its parts, but may have less memory."""
 
-    def __init__(self, course: Course, images: list[str], reference: Stack | None, piece_size: int) -> None:
+    def __post_init__(self) -> None:
         super().__init__()
-        self.course, self.images, self.reference, self.piece_size = course, images, reference, piece_size
+        self._preprocessing = replace(self.plan, resamples=False) if self.moves_rays else self.plan
 
     @torch.no_grad()
-    def forward(self, read: Reader, numbers: range) -> Arrays:
+    def forward(self, part: Part) -> Arrays:
         """An estimate can be wrong and other programs come and go, so a lack of memory halves the pieces."""
-        left, pieces = numbers, []
+        left, pieces = part.numbers, []
         while piece := left[: self.piece_size]:
             try:
-                pieces.append(self._solved(read, piece))
+                pieces.append(self._solved(part.read, piece))
                 left = left[len(piece) :]
             except (MemoryError, RuntimeError) as error:
                 if not is_out_of_memory(error):
@@ -58,12 +72,11 @@ class Step(nn.Module):
 
     def rows_for(self, numbers: range) -> range:
         """The scan's rows whose rays these slices are solved from."""
-        level = self.course.level
-        return level.fine_rows(self.course.solver.slab(level.slices_for(numbers)).rows, self.course.plan.count)
+        return self.level.fine_rows(self.solver.slab(self.level.slices_for(numbers)).rows, self.plan.count)
 
     def prepared(self, read: Reader, slab: Slab) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The slab's rays on the level; and what was seen in each of the scan's rows for it, and done to it."""
-        plan, level, rows = self.course.feed or self.course.plan, self.course.level, self._rows_of(slab)
+        plan, level, rows = self._preprocessing, self.level, self._rows_of(slab)
         step, rays, by_row = -(-plan.rows_at_once // level.rows) * level.rows, [], []
         for first in rows[::step]:
             announce(f"preparing row {first - rows.start + 1} of {len(rows)}")
@@ -80,14 +93,14 @@ class Step(nn.Module):
 
     def axis_rows(self, slices: np.ndarray) -> np.ndarray:
         """Those whose rays cross the axis in these slices."""
-        if isinstance(cone := self.course.plan.geometry, Panel):
+        if isinstance(cone := self.plan.geometry, Panel):
             return cone.axis_rows(slices)
         return slices.astype(float)
 
     def _solved(self, read: Reader, numbers: range) -> Arrays:
-        level, solver = self.course.level, self.course.solver
+        level, solver = self.level, self.solver
         slab = solver.slab(level.slices_for(numbers))
-        warn_of_missing_directions(self.course.plan.geometry)
+        warn_of_missing_directions(self.plan.geometry)
         rays, by_row = self.prepared(read, slab)
         if self.reference:
             rays["reference"] = torch.from_numpy(self.reference[numbers[0] : numbers[-1] + 1]).to(rays["sinogram"])
@@ -105,7 +118,7 @@ class Step(nn.Module):
         return found
 
     def _rows_of(self, slab: Slab) -> range:
-        return self.course.level.fine_rows(slab.rows or range(1), self.course.plan.count)
+        return self.level.fine_rows(slab.rows or range(1), self.plan.count)
 
     def _of_slices(self, by_row: Arrays, slab: Slab, numbers: range) -> Arrays:
         """For each slice, the largest value among the rows in its shadow."""
@@ -118,6 +131,11 @@ class Step(nn.Module):
             name: np.array([max(values[low : max(high, low + 1)], key=abs) for low, high in ends])
             for name, values in by_row.items()
         }
+
+
+def on_level(level: Level, ready: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    sinogram, weights = level.rays(ready["sinogram"], ready.get("ray_weights"))
+    return {"sinogram": sinogram} | ({} if weights is None else {"ray_weights": weights})
 
 
 def joined(pieces: list[Arrays]) -> Arrays:

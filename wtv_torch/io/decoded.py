@@ -24,7 +24,7 @@ _folder: ContextVar[Path | None] = ContextVar("folder", default=None)
 
 
 @contextmanager
-def spooling_in(folder: Path | None) -> Iterator[None]:
+def caching_in(folder: Path | None) -> Iterator[None]:
     """Arrays that are opened here keep what they have decoded in that folder, and not in the system's temporary one."""
     token = _folder.set(folder)
     try:
@@ -37,10 +37,10 @@ def decoded_once(array: StoredArray, tile: tuple[int, int]) -> StoredArray:
     """`tile` is how many places along the first two of its three axes are decoded together."""
     if len(array.shape) != 3 or array.dtype.kind not in "fiub":
         return array
-    return replace(array, fetch=Spool(array, tile, _folder.get()).fetch, tile=tile)
+    return replace(array, fetch=DecodedCache(array, tile, _folder.get()).fetch, tile=tile)
 
 
-class Spool:
+class DecodedCache:
     """Keeps what it decodes in a file with no name, which is gone with the process. With no room, it decodes anew."""
 
     def __init__(self, array: StoredArray, tile: tuple[int, int], folder: Path | None) -> None:

@@ -7,7 +7,7 @@ import tifffile
 
 from tests.scanner import GEOMETRY, counted, depths
 from wtv_torch import reconstruct_scan
-from wtv_torch.io import spool
+from wtv_torch.io import decoded
 from wtv_torch.io.stack import StoredArray
 
 
@@ -18,10 +18,10 @@ def test_any_region_is_right_and_no_value_is_decoded_twice(tile, in_memory, monk
         times[region] += 1
         return values[region]
 
-    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", in_memory)
+    monkeypatch.setattr(decoded, "IN_MEMORY_BYTES", in_memory)
     random = np.random.default_rng(0)
     values, times = random.integers(0, 60000, (7, 11, 5)).astype(">u2"), np.zeros((7, 11, 5), int)
-    array = spool.decoded_once(StoredArray(spool.Path(), values.shape, values.dtype, decode), tile)
+    array = decoded.decoded_once(StoredArray(decoded.Path(), values.shape, values.dtype, decode), tile)
     for _ in range(50):
         region = tuple(
             slice(*sorted(random.choice(side + 1, 2, False)), random.integers(1, 4)) for side in values.shape
@@ -40,13 +40,13 @@ def test_a_job_decodes_each_projection_that_it_keeps_once(tmp_path, monkeypatch,
     for number, frame in enumerate(counts):
         tifffile.imwrite(tmp_path / f"folder/{number}.tif", frame, compression="zlib")
     settings = {"geometry": GEOMETRY, "axes": "views,slices,cells", "flat": 20_000, "method": "fbp", "batch_size": 2}
-    expected, decoded = reconstruct_scan(counts, **settings).image, Counter()
+    expected, tally = reconstruct_scan(counts, **settings).image, Counter()
     for kind, method in (h5py.Dataset, "__getitem__"), (tifffile.TiffPage, "asarray"):
 
         def counting(*arguments, original=getattr(kind, method), **named):  # noqa: B008
-            decoded["values"] += (values := original(*arguments, **named)).size
+            tally["values"] += (values := original(*arguments, **named)).size
             return values
 
         monkeypatch.setattr(kind, method, counting)
     assert np.array_equal(reconstruct_scan(tmp_path / name, **settings).image, expected)
-    assert decoded["values"] == counts.size
+    assert tally["values"] == counts.size

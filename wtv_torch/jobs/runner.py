@@ -5,7 +5,7 @@ import torch
 from wtv_torch.jobs.job import Job
 
 
-class Team:
+class Runner:
     """This process alone. `lightning_modules` has one that spans devices and nodes."""
 
     devices = 1
@@ -18,7 +18,7 @@ class Team:
     def run(self, job: Job, device: torch.device) -> bool:
         """Return once all parts are done: True on the process that should finish the job."""
         job.begin()
-        with job.unfinished() as (parts, do):
+        with job.unfinished() as (parts, keep):
             for part in parts:
-                do(part)
+                keep(part, job.reconstructor(part))
         return True

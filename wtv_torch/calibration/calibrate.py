@@ -36,7 +36,7 @@ FEW_SLICES = 8
 
 
 @torch.no_grad()
-def make_plan(
+def calibrate(
     geometry: Geometry,
     read: Reader,
     count: int,
@@ -52,7 +52,7 @@ def make_plan(
 ) -> Plan:
     """Look at a few slices that hold the object. The arguments are those of `prepare`.
 
-    A volume's grid and error are left to its survey.
+    A volume's grid and error are left to `survey_volume`.
     """
     if beam_hardening not in (None, "auto") and finite_number("beam_hardening", beam_hardening) < 0:
         raise InputError(f"beam_hardening must be 'auto' or a number of at least 0, got {beam_hardening}")
@@ -62,14 +62,14 @@ def make_plan(
     plan = Plan(geometry, count, corrections, backend, contrast)
     if corrections:
         plan = _with_shared(plan, read, chosen)
-    plan = aligned(replace(plan, telling=tuple(chosen)), read, statement)
+    plan = aligned(replace(plan, sample_rows=tuple(chosen)), read, statement)
     if plan.strays:
         plan = replace(plan, findings=[strays_line(plan.strays), *plan.findings])
     places = spread_evenly(torch.ones(len(chosen)), 2 if count < 200 else 4) if chosen else []
-    plan = replace(plan, telling=tuple(chosen[:1] if cone else (chosen[place] for place in places)))
+    plan = replace(plan, sample_rows=tuple(chosen[:1] if cone else (chosen[place] for place in places)))
 
     def ready() -> dict[str, Tensor]:
-        sample, _ = plan.sample(read, list(plan.telling), device)
+        sample, _ = plan.sample(read, list(plan.sample_rows), device)
         return {name: sample[name] for name in ("sinogram", "ray_weights") if name in sample}
 
     if chosen and (corrections or phase):
@@ -94,10 +94,10 @@ def make_plan(
     return plan
 
 
-def _with_shared(plan: Plan, read: Reader, telling: list[int]) -> Plan:
+def _with_shared(plan: Plan, read: Reader, sample_rows: list[int]) -> Plan:
     """With the empty views; and for a panel, with the air that all its rows share."""
     spread = spread_evenly(torch.ones(plan.count), AIR_ROWS) if isinstance(plan.geometry, Panel) else []
-    if not (numbers := spread + telling):
+    if not (numbers := spread + sample_rows):
         return plan
     rows = Sinogram.of(stacked(read(slice(row, row + 1)) for row in numbers))
     rows = rows.ignoring(rows.used & dead_cells(rows))
@@ -108,7 +108,7 @@ def _with_shared(plan: Plan, read: Reader, telling: list[int]) -> Plan:
 
 def _with_phase(plan: Plan, read: Reader, phase: float | Literal["auto"] | None, device: torch.device) -> Plan:
     fringed = replace(plan, has_fringes=True, motion=replace(plan.motion, roll=0.0, shifts=0 * plan.motion.shifts))
-    slices = Sinogram.of(fringed.sample(read, list(plan.telling), device)[0])
+    slices = Sinogram.of(fringed.sample(read, list(plan.sample_rows), device)[0])
     if not phase:
         has_fringes = bool(beside_fringes(slices).any())
         if has_fringes and phase is None:

@@ -39,18 +39,18 @@ class Scanner:
     geometry: Geometry
     motion: Motion = field(default_factory=Motion)
     faults: frozenset[str] = frozenset()
-    """The names of the sketch's `faults` that are taken off the data."""
+    """The names of the coarse scan's `faults` that are taken off the data."""
     lever: float = 1.0
     """How many cells a roll moves the furthest ray, for each radian."""
     hardening: float = 0.0
-    """How much of the sketch's `bend` is added. It is only fitted so that it does not pull the shifts."""
+    """How much of the coarse scan's `bend` is added. It is only fitted so that it does not pull the shifts."""
     lower_bound: float = 0.0
     """Of the image. It is negative if the flat fields were taken through something that the object displaces."""
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One scanner's image of a sketch, and the rays that it predicts."""
+    """One scanner's image of a coarse scan, and the rays that it predicts."""
 
     scanner: Scanner
     image: Tensor
@@ -60,7 +60,7 @@ class Trial:
     scales: Scales
     steps: Steps
     residual: Tensor
-    """As `Sketch.weighed` gives it."""
+    """As `CoarseScan.weighed` gives it."""
 
     @property
     def richest(self) -> int:
@@ -69,7 +69,7 @@ class Trial:
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class CoarseScan:
     rays: Rays
     """Their middle is the panel's."""
     faults: dict[str, Tensor]
@@ -79,7 +79,7 @@ class Sketch:
     views: list[int]
     """The scan's own numbers of those that it holds."""
     kept: list[int]
-    """The places of those from which images are made. The others judge."""
+    """The places of those from which images are made. The others are held out."""
     pitch: float
     """Of its cells, in the scan's."""
     rows: list[int]
@@ -103,7 +103,7 @@ class Sketch:
 
     @cached_property
     def held(self) -> list[int]:
-        """The places of the views that judge. If none is left out, all do."""
+        """The places of the held-out views; of all, if none is held out."""
         return sorted(set(range(len(self.views))) - set(self.kept)) or self.kept
 
     @torch.no_grad()
@@ -111,7 +111,7 @@ class Sketch:
         """`like` is the trial of a scanner that differs little. It lends its grid, its lam and its steps."""
         data, weights = self.moved(scanner)
         grid = tuple(like.image.shape) if like else self._grid(scanner.geometry, data, weights)
-        geometry, rays = self.coarse(scanner.geometry, *grid[:2]), data[:, self.kept]
+        geometry, rays = self.geometry_for(scanner.geometry, *grid[:2]), data[:, self.kept]
         projector, trust = self.projector_for(geometry.select_views(self.kept)), weights[:, self.kept]
         whole, bound = self.projector_for(geometry), scanner.lower_bound
         layer = whole(data.new_full(grid, -bound)) if bound else torch.zeros_like(data)
@@ -160,13 +160,13 @@ class Sketch:
         ramp = torch.fft.rfftfreq(2 * cells, dtype=rays.dtype, device=rays.device) + 1 / cells
         return torch.fft.irfft(torch.fft.rfft(rays, 2 * cells) * ramp.sqrt())[..., :cells]
 
-    def seen_as(self, scanner: Scanner) -> "Sketch":
+    def seen_as(self, scanner: Scanner) -> "CoarseScan":
         """With `is_cut_off` as it is under this scanner."""
         profile = self.moved(scanner)[0].mean((0, 1))
         return replace(self, is_cut_off=bool(profile[ends_that_matter(scanner.geometry)].amin() > 0.3 * profile.amax()))
 
-    def on_its_side(self) -> "Sketch":
-        """A whole sketch with its rows as cells."""
+    def on_its_side(self) -> "CoarseScan":
+        """A whole coarse scan with its rows as cells."""
         values, weights, bend = (each.transpose(0, 2).contiguous() for each in (*self.rays, self.bend))
         starved = None if self.starved is None else self.starved.transpose(0, 2)
         faults = {name: fault.transpose(0, 2) for name, fault in self.faults.items()}
@@ -185,26 +185,30 @@ class Sketch:
             up = (self.moved(raised)[0] - trial.data) / step
         return torch.stack([self.weighed(across, weights), self.weighed(up, weights)], -1)
 
-    def coarse(self, geometry: Geometry, slices: int = 1, side: int = 1) -> Geometry:
+    def geometry_for(self, geometry: Geometry, slices: int = 1, side: int = 1) -> Geometry:
         spacing = self.pitch * geometry.detector_spacing
         # The grid's corners must stay clear of the source.
         pixel = min(spacing / geometry.magnification, 1.38 * geometry.source_radius / side)
         detector: dict[str, Any] = {"detector_count": self.rays[0].shape[-1], "detector_spacing": spacing}
         angles = tuple(geometry.angles[view] for view in self.views)
-        coarse = replace(geometry, angles=angles, pixel_size=pixel, image_shape=(side, side), **detector)
-        if not isinstance(coarse, ConeBeamGeometry):
-            return coarse
-        rows: dict[str, Any] = {"detector_rows": self.count, "row_spacing": (self.row_pitch or 1) * coarse.row_spacing}
-        return replace(coarse, **rows, slices=slices, slice_offset=coarse.row_offset / coarse.magnification)
+        binned = replace(geometry, angles=angles, pixel_size=pixel, image_shape=(side, side), **detector)
+        if not isinstance(binned, ConeBeamGeometry):
+            return binned
+        rows: dict[str, Any] = {"detector_rows": self.count, "row_spacing": (self.row_pitch or 1) * binned.row_spacing}
+        return replace(binned, **rows, slices=slices, slice_offset=binned.row_offset / binned.magnification)
 
     def _grid(self, geometry: Geometry, data: Tensor, weights: Tensor) -> tuple[int, ...]:
-        coarse, some = self.coarse(geometry), slice(None, None, -(-len(data) // 8))
-        coarse = self.coarse(geometry, 1, math.ceil(2 * np.abs(axis_distances(coarse)).max() / coarse.pixel_size) + 3)
-        coarse = self.coarse(geometry, 1, roomy_geometry(in_plane(coarse), data[some], weights[some]).image_shape[0])
-        if not isinstance(coarse, ConeBeamGeometry):
-            return len(data), *coarse.image_shape
-        crossed = coarse.crossed_slices(range(self.count))
-        return 2 * max(-crossed[0], crossed[-1]) + 1, *coarse.image_shape
+        binned, some = self.geometry_for(geometry), slice(None, None, -(-len(data) // 8))
+        binned = self.geometry_for(
+            geometry, 1, math.ceil(2 * np.abs(axis_distances(binned)).max() / binned.pixel_size) + 3
+        )
+        binned = self.geometry_for(
+            geometry, 1, roomy_geometry(in_plane(binned), data[some], weights[some]).image_shape[0]
+        )
+        if not isinstance(binned, ConeBeamGeometry):
+            return len(data), *binned.image_shape
+        crossed = binned.crossed_slices(range(self.count))
+        return 2 * max(-crossed[0], crossed[-1]) + 1, *binned.image_shape
 
 
 def gridless(geometry: Geometry) -> Geometry:

@@ -1,21 +1,22 @@
-"""What is settled once for a job, from a few slices: the scanner, the grid, and the scan's error."""
+"""A job's `Reconstructor`, from its settings and a few slices: the scanner, the grid, and the scan's error."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from wtv_torch.calibration.calibrate import FEW_SLICES
 from wtv_torch.calibration.plan import Plan, error_units, stacked
-from wtv_torch.calibration.planning import FEW_SLICES
 from wtv_torch.core.errors import InputError
 from wtv_torch.core.listening import announce
 from wtv_torch.core.rounding import rounded
 from wtv_torch.geometry import Panel, VectorGeometry
 from wtv_torch.io.scan import Scan
 from wtv_torch.jobs.conveyor import RowReader
+from wtv_torch.jobs.reconstructor import Reconstructor, on_level
 from wtv_torch.jobs.scanner import ContradictionError, planned
 from wtv_torch.jobs.settings import Settings
 from wtv_torch.operators.levels import Level
@@ -31,37 +32,6 @@ from wtv_torch.reconstruction.volumes import Volume
 FEWEST_PIXELS = 8
 
 
-@dataclass(frozen=True)
-class Course:
-    """How each part of a job is read, prepared and solved."""
-
-    read: RowReader
-    plan: Plan
-    level: Level
-    solver: Slices | Volume
-    """On that level."""
-    feed: Plan | None = None
-    """If the solver's rays follow the panel's motion: the plan that leaves the data where they are."""
-
-
-def on_level(level: Level, ready: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    sinogram, weights = level.rays(ready["sinogram"], ready.get("ray_weights"))
-    return {"sinogram": sinogram} | ({} if weights is None else {"ray_weights": weights})
-
-
-def _with_moved_rays(course: Course) -> Course:
-    """Resampling blurs the data, and loses what left the panel. On coarser pixels, or for a roll alone, that does
-    not show in the image, and a circle's kernels are faster."""
-    plan, geometry = course.plan, course.plan.geometry
-    is_rigid = isinstance(geometry, Panel) or not plan.motion.reach(plan.count, geometry.detector_count)
-    is_alike = isinstance(geometry, Panel) or not (plan.motion.roll or course.level.fine.depth)
-    if not (plan.motion.shifts.any() and is_rigid and is_alike and course.level.factor == 1) or geometry.arc_radius:
-        return course
-    projector = Projector(VectorGeometry.of(geometry, plan.motion.moved(geometry.to_vectors())), plan.backend)
-    solver, feed = replace(course.solver, projector=projector), replace(plan, resamples=False)
-    return replace(course, level=Level(projector, 1), solver=solver, feed=feed)
-
-
 def level_factor(scan: Scan, settings: Settings) -> float:
     """The width of the solved pixels, in those of the output."""
     factor = 1.0 if isinstance(settings.resolution, str) else settings.resolution
@@ -74,7 +44,9 @@ def level_factor(scan: Scan, settings: Settings) -> float:
 
 
 @torch.no_grad()
-def survey_scan(scan: Scan, settings: Settings, method: Method, device: torch.device) -> Course:
+def assemble(
+    scan: Scan, settings: Settings, method: Method, images: list[str], device: torch.device
+) -> tuple[RowReader, Reconstructor]:
     is_volume = isinstance(scan.geometry, Panel) or settings.couple_slices
     read, plan = planned(replace(scan, reference=None), settings, device, is_volume=is_volume)
     if plan.contradictions:
@@ -94,17 +66,30 @@ def survey_scan(scan: Scan, settings: Settings, method: Method, device: torch.de
             plan = plan.on_grid((rows, columns))
     else:
         grid, is_tall = level.shape_for(plan.grid or plan.geometry.image_shape), plan.count > FEW_SLICES
-        is_shared = is_tall and plan.telling and method.needs_error(has_lam=has_lam)
+        is_shared = is_tall and plan.sample_rows and method.needs_error(has_lam=has_lam)
         error = _shared_error(level, read, plan) if is_shared else None
         solver = Slices(level.projector, grid, error, method, **solving, shares_grid=is_tall)
-    course = Course(read, plan, level, solver)
+    reconstructor = Reconstructor(plan, level, solver, images)
     # Methods that do not soften their data gain more from resampling's blur than they lose.
-    return _with_moved_rays(course) if method.trust else course
+    return read, _with_moved_rays(reconstructor) if method.trust else reconstructor
+
+
+def _with_moved_rays(reconstructor: Reconstructor) -> Reconstructor:
+    """Resampling blurs the data, and loses what left the panel. On coarser pixels, or for a roll alone, that does
+    not show in the image, and a circle's kernels are faster."""
+    plan, level, geometry = reconstructor.plan, reconstructor.level, reconstructor.plan.geometry
+    is_rigid = isinstance(geometry, Panel) or not plan.motion.reach(plan.count, geometry.detector_count)
+    is_alike = isinstance(geometry, Panel) or not (plan.motion.roll or level.fine.depth)
+    if not (plan.motion.shifts.any() and is_rigid and is_alike and level.factor == 1) or geometry.arc_radius:
+        return reconstructor
+    projector = Projector(VectorGeometry.of(geometry, plan.motion.moved(geometry.to_vectors())), plan.backend)
+    solver = replace(reconstructor.solver, projector=projector)
+    return replace(reconstructor, level=Level(projector, 1), solver=solver, moves_rays=True)
 
 
 def _shared_error(level: Level, read: RowReader, plan: Plan) -> float:
     announce("finding the scan's error")
-    ready = plan.sample(read, list(plan.telling), read.device)[0]
+    ready = plan.sample(read, list(plan.sample_rows), read.device)[0]
     sample = level.rays(ready["sinogram"], ready.get("ray_weights"))
     holding = Projector(holding_geometry(level.geometry, *sample), plan.backend)
     return rounded((quick_error(holding, *sample) / error_units(level.geometry, *sample)).quantile(0.5))

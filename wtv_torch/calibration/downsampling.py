@@ -1,4 +1,4 @@
-"""From a scan's rows to its sketches."""
+"""From a scan's rows to its coarse copies."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from wtv_torch.calibration.coarse import CoarseScan, kept_views
 from wtv_torch.calibration.empty_views import empty_views
-from wtv_torch.calibration.sketch import Sketch, kept_views
 from wtv_torch.core.limits import RAYS_AT_ONCE
 from wtv_torch.geometry import Geometry
 from wtv_torch.preprocessing.air import Air, find_air
@@ -34,7 +34,7 @@ class Rows:
     read: Callable[[Sequence[int], list[int]], Sinogram]
     """From the numbers of some rows, and those of some views."""
     count: int
-    telling: Sequence[int]
+    sample_rows: Sequence[int]
     """A few that hold the object."""
     contrast: float = 0.0
     air: Air | None = None
@@ -60,17 +60,17 @@ class Rows:
             return self.known_width
         cells, rows = (
             self.geometry.detector_count,
-            self.read(self.telling, spread_views(self.geometry.views, MOST_KEPT)),
+            self.read(self.sample_rows, spread_views(self.geometry.views, MOST_KEPT)),
         )
         depths = running_median(rows.values * rows.used, 5).mean(1).abs().amax(0).cpu().numpy()
         furthest = np.abs(np.arange(cells) - (cells - 1) / 2)[depths >= 0.01 * depths.max()].max()
         return min(2.3 * furthest + 8, cells)
 
-    def sketch(self, side: int, most_views: int, *, is_whole: bool = False, judges: bool = True) -> Sketch:
-        """With `side` cells across the shadow. A whole sketch merges all rows, and any other takes the telling ones."""
+    def downsampled(self, side: int, most_views: int, *, is_whole: bool = False, holds_out: bool = True) -> CoarseScan:
+        """With `side` cells across the shadow. It merges all rows if `is_whole`, or takes the `sample_rows`."""
         cells, views = self.geometry.detector_count, spread_views(self.geometry.views, most_views)
         pitch, count = max(self.width / side, 1.0), self.count
-        across, rows = _blurring(np.arange(cells), cells, pitch, self.width), list(self.telling)
+        across, rows = _blurring(np.arange(cells), cells, pitch, self.width), list(self.sample_rows)
         row_pitch = max(min(max(pitch / self.aspect, count / side / 2), count / 8), 1) if is_whole else None
         step = max(int((row_pitch or 1) / 2), 1)
         numbers = np.arange((count - 1) % step // 2, count, step) if is_whole else np.array(rows)
@@ -88,13 +88,13 @@ class Rows:
         rays = values, (10 * share - 9).clamp(0, 1)
         _, _, has_air, has_drift, _, _, is_starved = layers.flatten(1).any(1).tolist()
         faults = ({"air": level} if has_air else {}) | ({"drift": drift} if has_drift else {})
-        kept = kept_views(len(views)) if judges else spread_views(len(views), MOST_KEPT)
+        kept = kept_views(len(views)) if holds_out else spread_views(len(views), MOST_KEPT)
         depths = values - level - drift
         bend = squares - depths * (squares * depths).sum() / depths.square().sum().clamp(min=1e-30)
         noise = math.sqrt(variance.mean() * quieter)
         sizes = noise, self.contrast, self.geometry.cells_a_pixel
-        sketch = Sketch(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, *sizes)
-        return replace(sketch, starved=starved) if is_starved else sketch
+        coarse = CoarseScan(rays, faults, bend, views, kept, pitch, rows, count, row_pitch, *sizes)
+        return replace(coarse, starved=starved) if is_starved else coarse
 
     def changed(self, change: Callable[[Sinogram], Sinogram]) -> "Rows":
         return replace(self, read=lambda rows, views: change(self.read(rows, views)), known_width=self.width)
@@ -106,9 +106,9 @@ class Rows:
         return replace(self, read=read) if ignored else self
 
     def doubts_air(self) -> bool:
-        """Whether what seems to be air may be a wide object. No judge can tell, since less matter is easier to fit."""
+        """Whether what seems to be air may be a wide object. No fit can tell, since less matter is easier to fit."""
         views = spread_views(self.geometry.views, MOST_KEPT)
-        return (self.air or find_air(self.usable(self.telling, views)[0], self.contrast)).may_be_object()
+        return (self.air or find_air(self.usable(self.sample_rows, views)[0], self.contrast)).may_be_object()
 
     def usable(self, rows: Sequence[int], views: list[int]) -> tuple[Sinogram, Tensor]:
         """Without the rays that tell nothing; and which of those were starved."""
