@@ -1,9 +1,8 @@
 """Which unknowns earn their place: one is freed only if other views are then predicted clearly better."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -29,7 +28,9 @@ BARS = dict.fromkeys((*MOVES, *PATHS, "direction"), 0.92) | dict.fromkeys(("offs
 BARS["lower_bound"] = 0.4
 """The `ErrorRatio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
-"""That for contradicting the user. The direction keeps its own: it has no value, with which to mimic another fault."""
+"""That for contradicting the user, since a value can mimic another fault."""
+GROSS = 1.2
+"""No other fault mimics a source that is so many times as far, or as near. Nor does any mimic a reversed turn."""
 LEAST_PROMISE = 0.01
 """An idea is followed if its first step would remove this share of the residual."""
 USUAL_MISFIT = 0.03
@@ -132,7 +133,6 @@ class Search:
             with suppress(InputError):
                 trial = coarse.trial(scanner)
                 ideas.append((1 - leap_ratio(coarse, trial, now), name, trial))
-        refused: dict[str, Trial] = {}
         # By the logarithm of the error that would stay, so that no handicap holds back a complete cure.
         for hope, name, start in sorted(ideas, key=lambda idea: np.log(1 - idea[0] + 1e-9) * HANDICAPS.get(idea[1], 1)):
             # Each view's own shift takes up its share of the noise.
@@ -141,27 +141,10 @@ class Search:
             # The shifts' mean is the offset.
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
             trial = descend(coarse, start, free, {name: effects[name]} if start is now and name in MOVES else None)
-            if not self._is_better(trial, now, name):
-                refused[name] = trial
-                continue
-            if name in PATHS and (cause := self._mimicked(trial, refused)):
-                self.stated = self.stated - {cause}
-                trial, free = refused[cause], self.freed | {cause}
-            (self.coarse, self.now), self.freed = tuned(coarse, trial), free
-            return True
+            if self._is_better(trial, now, name):
+                (self.coarse, self.now), self.freed = tuned(coarse, trial), free
+                return True
         return False
-
-    def _mimicked(self, shifted: Trial, refused: Mapping[str, Trial]) -> str | None:
-        """A value that was refused only for being stated, and alone explains more than these shifts."""
-        ratio = partial(cross_validate, self.coarse)
-        for name, trial in refused.items():
-            if (
-                name in self.stated
-                and ratio(trial, shifted).likeliest < 1
-                and ratio(trial, self.now).highest < BARS[name]
-            ):
-                return name
-        return None
 
     def _effect(self, name: str) -> Tensor | None:
         with suppress(InputError):
@@ -206,7 +189,9 @@ class Search:
     def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
         if size_of(trial.scanner, other.scanner, name) <= self._least(name):
             return False
-        bar = STATED_BAR if name in self.stated - {"direction"} else BARS[name]
+        distances = sorted(each.geometry.source_radius for each in (trial.scanner, self.given))
+        is_gross = name == "direction" or (name == "distance" and GROSS * distances[0] < distances[1] < np.inf)
+        bar = STATED_BAR if name in self.stated and not is_gross else BARS[name]
         likeliest, highest = cross_validate(self.coarse, trial, other, is_jittered=name == "jitter")
         if likeliest < bar <= highest:
             highest = cross_validate(self.coarse, trial, other, is_jittered=name == "jitter", all_folds=True).highest
