@@ -51,6 +51,8 @@ class Spoiled(Draw):
     pins: int = 0
     scatter: float = 0.0
     shaded: int = 0
+    stuck: int = 0
+    """Cells side by side. The rings' correction would mend a lone one too."""
     fading: float = 0.0
     repeats: bool = False
     bubble: bool = False
@@ -69,6 +71,7 @@ class Spoiled(Draw):
     def counts(self) -> np.ndarray:
         random = np.random.default_rng(self.seed)
         counts = super().counts() * np.linspace(1, 1 - self.fading, self.views, dtype=np.float32)[:, None]
+        counts[..., self.cells // 3 :][..., : self.stuck] = self.photons
         if not (self.shaded or self.scatter):
             return counts
         shares = np.where(np.arange(self.cells) < self.cells - self.shaded, 1 - self.scatter, 0.05)
@@ -148,7 +151,7 @@ STEPS = {
         (empty_views,),
     ),
     "dead cells": Step(
-        {"blemish": "dead and hot cells"},
+        {"stuck": 3},
         without_correction("dead_cells", no_rays),
         "dead",
         (cells.dead_cells, cells._stuck, cells._falling_short),

@@ -252,6 +252,14 @@ def test_a_hollow_object_on_a_limited_arc_neither_hides_an_offset_nor_mimics_one
     assert job(draw).geometry.detector_offset == pytest.approx(offset, abs=abs(offset) / 4)
 
 
+def test_no_offset_is_named_beside_shifts_where_neither_an_outline_nor_an_opposite_view_shows_one():
+    draw = Draw(706, "parallel", "limited arc", "wide", 50, 10_000, 4.0, Flaws(jitter=0.5))
+    result = job(draw, dry_run=True)
+    assert result.geometry.detector_offset == 0
+    assert any("cannot tell where the axis is" in line for line in result.findings)
+    assert missed(result, draw) < draw.shifts()[:, 0].std() / 2
+
+
 def test_a_drift_on_a_limited_arc_neither_ends_the_job_nor_passes_for_negative_attenuation():
     assert not any("negative" in line for line in job(draws.faulty(30025), dry_run=True).findings)
 
@@ -306,6 +314,15 @@ def test_a_mistake_that_a_short_scan_shows_faintly_is_told_and_not_taken_for_a_d
     told = arcs.warnings_for(replace(draws.clean(seed), flaws=flaws))
     assert words in told
     assert "view_shifts" not in told
+
+
+@pytest.mark.parametrize(("seed", "factor"), [(700, 0.65), (705, 1.54), (706, 1.54)])
+def test_a_source_that_is_far_from_its_stated_place_ends_the_job_on_a_short_scan_too(seed, factor):
+    draw = replace(draws.clean(seed), beam="fan", arc="short scan", flaws=Flaws(distance=factor))
+    with pytest.raises(InputError, match="source_distance: ") as refusal:
+        job(draw, dry_run=True)
+    told = float(str(refusal.value).split("source_distance: ")[1].split()[0])
+    assert told == pytest.approx(factor * draw.distance * draw.side, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,9 @@ from tests.helpers import distance, turn
 from tests.scanner import DISCS, GEOMETRY, PHOTONS, counted, cupping, depths, noisy, outcome, shifted, truth
 from wtv_torch import InputError, ParallelBeamGeometry, Projector, line_integrals, prepare, reconstruct
 from wtv_torch.calibration.empty_views import empty_views
+from wtv_torch.preprocessing.cells import dead_cells
 from wtv_torch.preprocessing.corrections import Corrections
+from wtv_torch.preprocessing.sinogram import Sinogram
 
 RIGHT = 0.05
 
@@ -157,6 +159,13 @@ def test_the_corrections_ask_a_device_one_question(faulty_rows, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "tolist", lambda marks: asked.append(marks) or [])
     rays, _ = Corrections(Projector(GEOMETRY), 2.0)({name: each.to("meta") for name, each in faulty_rows.items()}, 0)
     assert (len(asked), rays.values.device.type) == (1, "meta")
+
+
+def test_an_end_cell_that_dips_under_a_wide_object_is_dead():
+    values = depths(discs=[((0, 0), 70, 0.02)]) + 0.005 * torch.randn(48, 112)
+    values[:24] = depths()[:24]
+    values[:, -1] *= 0.4
+    assert dead_cells(Sinogram.of({"sinogram": values[None]})).flatten().nonzero().tolist() == [[111]]
 
 
 @pytest.mark.parametrize("value", [torch.inf, -torch.inf, torch.nan])

@@ -90,6 +90,8 @@ def fit_scanner(
             search.run(leaps=False)
         search = _with_all_views(rows, search, side)
     scanner, found = search.outcome(keeps_offset="offset" in freed)
+    if found & set(PATHS):
+        undecided |= search.freed - found
     sizes = {name: float(fault.flatten()[fault.abs().argmax()]) for name, fault in first.faults.items()}
     return Fit(scanner, found, is_hardened, False, uneven, misfit, sizes, undecided - found)
 

@@ -72,11 +72,19 @@ class Search:
         self.now = polished(self.coarse, self.now, self.freed)
 
     def outcome(self, *, keeps_offset: bool) -> tuple[Scanner, frozenset[str]]:
-        """The scanner and what was freed, less an offset that finer grids have shrunk until it does not matter."""
-        is_alone = not keeps_offset and "offset" in self.freed and not self.freed & set(PATHS)
-        if is_alone and size_of(self.now.scanner, self.given, "offset") <= self._least("offset"):
-            return restored(self.now.scanner, self.given, "offset"), frozenset(self.freed - {"offset"})
-        return self.now.scanner, frozenset(self.freed)
+        """The scanner and what was freed, less an offset that the finest grid does not confirm."""
+        scanner, coarse = self.now.scanner, self.coarse
+        if keeps_offset or "offset" not in self.freed:
+            return scanner, frozenset(self.freed)
+        simpler = restored(scanner, self.given, "offset")
+        if not self.freed & set(PATHS):
+            is_confirmed = size_of(scanner, self.given, "offset") > self._least("offset")
+        elif coarse.is_cut_off and has_wedge(scanner.geometry):
+            # It was freed with the shifts, and wanders where neither an outline nor an opposite view holds it.
+            is_confirmed = self._is_better(coarse.trial(scanner), coarse.trial(simpler), "offset")
+        else:
+            is_confirmed = True
+        return (scanner, frozenset(self.freed)) if is_confirmed else (simpler, frozenset(self.freed - {"offset"}))
 
     def prefers_its_side(self) -> bool:
         """Asked before the search, which would take long to bend the scanner around such data."""
