@@ -59,6 +59,13 @@ def test_a_repeated_or_lost_last_view_is_allowed_for(beam, arc, views, lost, eve
     assert (len(result.findings), result.warnings) == (1 + bool(lost), [])
 
 
+@pytest.mark.parametrize(("seed", "views", "photons"), [(701, 116, 25_000), (722, 58, 8000)])
+def test_two_lost_views_are_found_on_a_half_turn_of_a_round_object(seed, views, photons):
+    draw = replace(SLICE, seed=seed, kind="round", views=views, photons=photons, flaws=Flaws(arc=views / (views + 2)))
+    result = quiet_job(draw.counts(), geometry=draw.description(), flat=draw.photons, dry_run=True)
+    assert result.geometry.angles == pytest.approx(draw.angles())
+
+
 @pytest.mark.parametrize("repeats", [2, 3])
 def test_a_far_axis_is_guessed_from_frames_that_repeat(repeats):
     angles = np.repeat(turn(21), repeats)

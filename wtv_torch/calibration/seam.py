@@ -20,7 +20,7 @@ from wtv_torch.geometry.volume import in_plane
 SIDE, MOST_VIEWS = 96, 160
 FEW, SHARE = 4, 0.05
 """So many views may be lost, or this share of them."""
-LEAST_GAIN, GAIN_A_DEGREE = 0.06, 0.07
+LEAST_GAIN, GAIN_A_DEGREE = 0.06, 0.03
 """In the logarithm of the squared residual. Noise and aliasing gain a little by any change, and more by a large one."""
 ENDS = 0.25
 """The power by which that of the first and last views counts besides."""
