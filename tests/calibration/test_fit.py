@@ -350,6 +350,13 @@ def test_projections_that_lie_on_their_side_are_turned_unless_their_axes_are_sta
         quiet_job(turned, **settings, axes="slices,views,cells")
 
 
+def test_a_round_object_that_drifts_on_a_limited_arc_is_not_laid_on_its_side():
+    draw = replace(draws.clean(704), beam="cone", arc="limited arc", flaws=Flaws(drift=1.2))
+    with patch.dict(BARS, {"offset": BARS["offset"]}, clear=True):  # The search for the rest adds only time.
+        result = job(draw, dry_run=True, axes=None)
+    assert result.geometry.detector_count == draw.cells
+
+
 def test_a_slice_is_the_same_alone_as_among_all_when_the_frames_move_along_the_axis():
     counts, settings = replace(CONE, distance=1e4, flaws=Flaws(jitter=0.8)).counts(), {"flat": CONE.photons}
     settings |= {"geometry": {"beam": "parallel", "arc_deg": 360}, "method": "tv"}

@@ -47,6 +47,14 @@ def test_a_job_keeps_negative_attenuation(kind):
     assert distance(result.image[0], image) < 0.06
 
 
+def test_a_job_keeps_negative_attenuation_on_a_limited_arc():
+    geometry, discs = ParallelBeamGeometry((96, 96), turn(48, 130), 96), BUBBLES["in a body"]
+    sinogram, keys = depths(geometry, discs) + 0.004 * torch.randn(48, 96), {"beam": "parallel", "arc_deg": 130}
+    found, clipped = (quiet_job(sinogram, geometry=keys, line_integrals=True, lower_bound=each) for each in (None, 0))
+    assert "negative attenuation" in found.findings[0]
+    assert distance(found.image[0], truth(geometry, discs)) < distance(clipped.image[0], truth(geometry, discs)) / 3
+
+
 def test_a_stated_bound_is_obeyed_and_prepare_hands_on_the_one_that_it_finds():
     sinogram, image = scan(BUBBLES["in a body"])
     stated = quiet_job(sinogram, geometry=GEOMETRY, line_integrals=True, method="tv", lower_bound=-0.002)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -95,17 +96,21 @@ class Search:
         ):
             return False
 
-        def least(coarse: CoarseScan) -> float:
+        def best(coarse: CoarseScan) -> Trial:
             start = self.now.scanner
             axis = offset_guess(
                 in_plane(coarse.geometry_for(start.geometry)), coarse.moved(start)[0].mean(0).cpu().numpy()
             )
             scanners = [start, replace(start, geometry=replace(start.geometry, detector_offset=axis))]
             scanners += [reversed_turn(each) for each in scanners if start.geometry.beam != "parallel"]
-            return min(left_over(coarse, coarse.trial(each)) for each in scanners)
+            return min(map(coarse.trial, scanners), key=partial(left_over, coarse))
 
         with suppress(InputError):
-            return least(self.coarse.on_its_side()) < least(self.coarse) / 2
+            turned, upright = self.coarse.on_its_side(), best(self.coarse)
+            bar = 2 * left_over(turned, best(turned))
+            if left_over(self.coarse, upright) > bar:
+                # A round object fits either way up, and one that drifts along the axis fits better on its side.
+                return left_over(self.coarse, descend(self.coarse, upright, ["offset", "creep"])) > bar
         return False
 
     def unevenness(self) -> float:
@@ -149,7 +154,9 @@ class Search:
             # The shifts' mean is the offset.
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
             trial = descend(coarse, start, free, {name: effects[name]} if start is now and name in MOVES else None)
-            if self._is_better(trial, now, name):
+            # Negative values mimic a drift or an offset well, above all on a limited arc.
+            rival = descend(coarse, now, self.freed | {"offset", "creep"}) if name == "lower_bound" else now
+            if self._is_better(trial, rival, name):
                 (self.coarse, self.now), self.freed = tuned(coarse, trial), free
                 return True
         return False
@@ -180,9 +187,7 @@ class Search:
             )
         if "arc" in self.names and "arc" not in self.freed and is_amiss and (factor := arc_guess(coarse, now)) != 1:
             yield "arc", stretched(scanner, factor)
-        # Negative values would also make up for the directions that a limited arc lacks.
-        may_be_negative = "lower_bound" in self.names and is_amiss and not has_wedge(geometry)
-        if may_be_negative and (bound := lower_bound_guess(coarse, now)) < scanner.lower_bound:
+        if "lower_bound" in self.names and is_amiss and (bound := lower_bound_guess(coarse, now)) < scanner.lower_bound:
             yield "lower_bound", replace(scanner, lower_bound=bound)
 
     def _give_back(self, name: str) -> None:
