@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.scanners import draws
 from benchmarks.scanners.draws import Draw, Flaws
 from benchmarks.scanners.judging import quiet_job
 from tests.calibration.arcs import warnings_for
@@ -64,6 +65,12 @@ def test_two_lost_views_are_found_on_a_half_turn_of_a_round_object(seed, views, 
     draw = replace(SLICE, seed=seed, kind="round", views=views, photons=photons, flaws=Flaws(arc=views / (views + 2)))
     result = quiet_job(draw.counts(), geometry=draw.description(), flat=draw.photons, dry_run=True)
     assert result.geometry.angles == pytest.approx(draw.angles())
+
+
+def test_torn_views_are_not_told_as_views_out_of_order():
+    draw = draws.blemished(2159)
+    assert draw.blemish == "torn views"
+    assert quiet_job(draw.counts(), geometry=draw.description(), flat=draw.photons, dry_run=True).warnings == []
 
 
 @pytest.mark.parametrize("repeats", [2, 3])

@@ -217,6 +217,11 @@ def test_an_unknown_axis_is_not_blamed_on_the_arc(seed):
     assert result.geometry.detector_offset == pytest.approx(draw.offset, abs=0.1)
 
 
+def test_a_wide_object_on_a_short_scan_is_not_blamed_on_the_arc():
+    with patch.dict(BARS, {"arc": BARS["arc"]}, clear=True):
+        assert not any("arc_deg" in line for line in job(draws.faulty(2180), dry_run=True).warnings)
+
+
 def test_a_half_fan_whose_offset_is_unknown_is_not_said_to_lie_on_its_side():
     draw = replace(CONE, arc="half fan", flaws=Flaws(offset=0.7))
     result = job(draw)

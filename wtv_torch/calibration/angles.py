@@ -55,6 +55,6 @@ def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
     rows = Rows.of(geometry.select_views(some), sinogram[None, some])
     # Sorting by likeness shortens the leaps of noise too.
     for line, angles, bar in (AS_TEXT, min(as_text, key=leaps), BAR), (OUT_OF_ORDER, by_likeness, STATED_BAR):
-        if leaps(angles) < bar * leaps(stated[some]) and cross_validate_angles(angles, rows).highest < BAR:
+        if leaps(angles) < bar * leaps(stated[some]) and cross_validate_angles(angles, rows).highest < bar:
             return line
     return None

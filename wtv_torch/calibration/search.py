@@ -154,11 +154,20 @@ class Search:
             # The shifts' mean is the offset.
             free = self.freed | {name} | ({"offset"} if name in PATHS else set())
             trial = descend(coarse, start, free, {name: effects[name]} if start is now and name in MOVES else None)
-            # Negative values mimic a drift or an offset well, above all on a limited arc.
-            rival = descend(coarse, now, self.freed | {"offset", "creep"}) if name == "lower_bound" else now
-            if self._is_better(trial, rival, name):
+            if self._is_better(trial, now, name) and not self._is_false_gain(trial, name):
                 (self.coarse, self.now), self.freed = tuned(coarse, trial), free
                 return True
+        return False
+
+    def _is_false_gain(self, trial: Trial, name: str) -> bool:
+        """Whether the views are predicted better for another reason than that this unknown was wrong."""
+        if name == "arc":
+            # With no outline and a missing wedge, an image is free to fit anything.
+            return self.coarse.is_cut_off and has_wedge(trial.scanner.geometry)
+        if name == "lower_bound":
+            # Negative values stand in well for an offset or a drift, above all on a limited arc.
+            drifting = descend(self.coarse, self.now, self.freed | {"offset", "creep"})
+            return cross_validate(self.coarse, trial, drifting).likeliest > STATED_BAR
         return False
 
     def _effect(self, name: str) -> Tensor | None:
