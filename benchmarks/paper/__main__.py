@@ -114,6 +114,16 @@ def claims(results: Results, experiments: list[Experiment]) -> None:
     )
 
 
+def summary(results: Results, experiments: list[Experiment]) -> None:
+    def cell(experiment: Experiment, label: str) -> str:
+        theirs = (published.COULE | published.SCORES)[experiment.name].get(label)
+        error = theirs and theirs[2 if experiment.name in published.COULE else 3]
+        return f"{experiment.scores(label)['re'][0]:.4f}" + (f" ({error:.4f})" if error else "")
+
+    rows = [[label, *(cell(experiment, label) for experiment in experiments)] for label in ROWS]
+    results.table("paper: errors", ["method", *(experiment.name for experiment in experiments)], rows)
+
+
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--quick", action="store_true", help="run every step on tiny images, into a temporary folder")
@@ -122,7 +132,9 @@ def main() -> None:
     synthetic(results, options.quick)
     chest = mayo(results, options.quick)
     noise_sweep(results, options.quick)
-    claims(results, [*coule(results, options.quick), chest])
+    experiments = [*coule(results, options.quick), chest]
+    claims(results, experiments)
+    summary(results, experiments)
 
 
 if __name__ == "__main__":
