@@ -1,7 +1,7 @@
 """A plan with the scanner that was fitted: what was left open is taken, and what was stated is obeyed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import chain
@@ -11,27 +11,11 @@ import torch
 from torch import Tensor
 
 from wtv_torch.calibration.axis import NO_AXIS
-from wtv_torch.calibration.causes import (
-    GOOD_MISFIT,
-    LEAST_WRONG,
-    MISFIT,
-    arc_message,
-    contradictions,
-    doubts,
-    wrong_values,
-)
+from wtv_torch.calibration.causes import LEAST_WRONG, MISFIT, arc_message, contradictions, doubts, wrong_values
 from wtv_torch.calibration.coarse import Scanner
-from wtv_torch.calibration.cross_validation import left_over
 from wtv_torch.calibration.downsampling import Rows
 from wtv_torch.calibration.findings import AIR_OR_OBJECT, findings_of
-from wtv_torch.calibration.fit import (
-    CONE_LEVELS,
-    SLICE_LEVELS,
-    Fit,
-    can_fit,
-    fit_scanner,
-    unknowns_of,
-)
+from wtv_torch.calibration.fit import Fit, can_fit, fit_scanner, unknowns_of
 from wtv_torch.calibration.floor import confirmed_floor, unscattered
 from wtv_torch.calibration.plan import Plan, Reader, stacked
 from wtv_torch.calibration.seam import LEAST_GAIN, lost_views
@@ -54,7 +38,7 @@ FEWEST_ROWS = 12
 """With fewer, a cone is fitted as a fan, and a stack's rows are no panel."""
 
 
-def _rows_of(plan: Plan, read: Reader) -> Rows:
+def rows_of(plan: Plan, read: Reader) -> Rows:
     geometry, count, sample_rows = plan.geometry, plan.count, plan.sample_rows
     if isinstance(geometry, ConeBeamGeometry) and count < FEWEST_ROWS:
         geometry, sample_rows = geometry.fan, sample_rows[:1]
@@ -74,7 +58,7 @@ def _rows_of(plan: Plan, read: Reader) -> Rows:
 def aligned(plan: Plan, read: Reader, statement: Statement) -> Plan:
     first = plan
     plan = replace(plan, motion=_stated_motion(plan, read, statement), lower_bound=statement.lower_bound or 0.0)
-    rows = _rows_of(plan, read)
+    rows = rows_of(plan, read)
     if isinstance(plan.geometry, VectorGeometry):
         if statement.insists:
             raise InputError("the offset is fitted on a circle only; leave out --estimate-offset, and state it")
@@ -99,50 +83,67 @@ def aligned(plan: Plan, read: Reader, statement: Statement) -> Plan:
     free = {*statement.open, *forced, "hardening", "lower_bound"} | (set(PATHS) if statement.shifts is None else set())
     if statement.roll_deg is None and ("offset" in free or rows.geometry.beam == "cone"):
         free.add("roll")
-    names = unknowns_of(rows) if plan.corrections else sorted(forced)
-    fitted = partial(fit_scanner, motion=plan.motion, names=names, stated=set(names) - free, freed=forced)
     given = Scanner(rows.geometry, plan.motion)
-    strays = stray_views(rows, given) if plan.corrections else []
-    fit = fitted(rows := rows.without_views(strays))
-    # The scanner's error may have hidden some, and they have misled the fit.
-    if plan.corrections and fit.freed - {"hardening"} and (more := stray_views(rows, fit.scanner)):
-        strays, fit = strays + more, fitted(rows.without_views(more))
-    plan = plan.without_views(strays)
-    if plan.corrections and not fit.is_on_its_side and fit.freed - free <= {"arc"} and "arc" not in free:
-        views = statement.views_on_arc or plan.geometry.views
-        # On less than a full turn, a wrong arc has pulled the axis.
-        pulled = () if scanned_arc(in_plane(plan.geometry)).is_full_turn else fit.freed & {"offset"}
-        lost = lost_views(
-            rows,
-            restored(fit.scanner, given, "arc"),
-            views,
-            pulled,
-            LEAST_GAIN if statement.views_on_arc else -math.log(STATED_BAR),
-        )
-        if lost and statement.views_on_arc:
-            return aligned(_with_lost_views(first, views, lost), read, replace(statement, views_on_arc=None))
-        if lost < 0 and "arc" not in fit.freed:
-            warn_of(MISFIT + arc_message(plan.geometry, views / (views - 1)), stacklevel=4)
     if plan.corrections:
-        wrong = tuple(contradictions(fit, given, set(names) - free))
-        # A limited arc fits many scanners nearly alike, so what it says against one does not end a job.
-        is_clear = fit.is_on_its_side or not has_wedge(plan.geometry)
-        plan = replace(plan, contradictions=wrong * is_clear, is_on_its_side=fit.is_on_its_side)
-        for line in chain(wrong * (not is_clear), doubts(fit)):
-            warn_of(line, stacklevel=4)
+        stated = set(names := unknowns_of(rows)) - free
+        fitted = partial(fit_scanner, motion=plan.motion, names=names, stated=stated, freed=forced)
+        fit, rows, strays = _without_strays(fitted, rows, given)
+        plan, views = plan.without_views(strays), statement.views_on_arc
+        if not fit.is_on_its_side and fit.freed - free <= {"arc"} and "arc" not in free:
+            lost = _lost_views(rows, fit, given, views)
+            if lost and views:
+                return aligned(_with_lost_views(first, views, lost), read, replace(statement, views_on_arc=None))
+            if lost < 0 and "arc" not in fit.freed:
+                listed = plan.geometry.views
+                warn_of(MISFIT + arc_message(plan.geometry, listed / (listed - 1)), stacklevel=4)
+        plan = _with_contradictions(plan, fit, given, stated)
+    else:
+        fit = fit_scanner(rows, plan.motion, sorted(forced), freed=forced)
+    plan = plan if doubts_air else replace(plan, trust=_trust_in_air(fit, plan.contrast))
 
     found = _obeying(fit, given, free)
     geometry = _on_own_grid(plan.geometry, found.geometry, statement)
-    seen = abs(fit.faults.get("air", 0))
-    most_level = max(plan.contrast, 2 * seen) if not seen or "air" in fit.scanner.faults else seen / 4
-    trust = Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
-    plan = plan if doubts_air else replace(plan, trust=trust)
     if statement.lower_bound is None:
         plan = replace(plan, lower_bound=found.lower_bound)
-    elif "lower_bound" in fit.freed:
+    else:
         fit = replace(fit, freed=fit.freed - {"lower_bound"})
     lines = [*plan.findings, *findings_of(fit, free, geometry, found.motion, plan.count)]
     return replace(plan, geometry=geometry, motion=found.motion, findings=lines)
+
+
+def _without_strays(fitted: Callable[[Rows], Fit], rows: Rows, given: Scanner) -> tuple[Fit, Rows, list[int]]:
+    """The fit and the rows without the stray views, and the numbers of those."""
+    strays = stray_views(rows, given)
+    fit = fitted(rows := rows.without_views(strays))
+    # The scanner's error may have hidden some, and they have misled the fit.
+    if fit.freed - {"hardening"} and (more := stray_views(rows, fit.scanner)):
+        rows, strays = rows.without_views(more), strays + more
+        fit = fitted(rows)
+    return fit, rows, strays
+
+
+def _lost_views(rows: Rows, fit: Fit, given: Scanner, views_on_arc: int | None) -> int:
+    """Angles that are listed take more evidence than an arc does."""
+    # On less than a full turn, a wrong arc has pulled the axis.
+    pulled = () if scanned_arc(in_plane(rows.geometry)).is_full_turn else fit.freed & {"offset"}
+    views, least_gain = (views_on_arc, LEAST_GAIN) if views_on_arc else (rows.geometry.views, -math.log(STATED_BAR))
+    return lost_views(rows, restored(fit.scanner, given, "arc"), views, pulled, least_gain)
+
+
+def _with_contradictions(plan: Plan, fit: Fit, given: Scanner, stated: set[str]) -> Plan:
+    """A limited arc fits many scanners nearly alike, so what it says against one is only a warning."""
+    wrong = tuple(contradictions(fit, given, stated))
+    is_clear = fit.is_on_its_side or not has_wedge(plan.geometry)
+    for line in chain(() if is_clear else wrong, doubts(fit)):
+        warn_of(line, stacklevel=5)
+    return replace(plan, contradictions=wrong if is_clear else (), is_on_its_side=fit.is_on_its_side)
+
+
+def _trust_in_air(fit: Fit, contrast: float) -> Trust:
+    """Each row finds its own air, which is believed as far as the fit has confirmed that of the sample rows."""
+    seen = abs(fit.faults.get("air", 0))
+    most_level = max(contrast, 2 * seen) if not seen or "air" in fit.scanner.faults else seen / 4
+    return Trust(rounded(most_level), "drift" in fit.scanner.faults or "drift" not in fit.faults)
 
 
 def _with_lost_views(plan: Plan, views: int, lost: int) -> Plan:
@@ -151,29 +152,6 @@ def _with_lost_views(plan: Plan, views: int, lost: int) -> Plan:
     cause = f"the last {lost} of the views over arc_deg are missing" if lost > 0 else cause
     line = f"{cause}, so those in use span {np.rad2deg(np.ptp(geometry.angles)):.5g} degrees"
     return replace(plan, geometry=geometry, findings=[*plan.findings, line])
-
-
-def explain_misfit(plan: Plan, read: Reader) -> str | None:
-    """One line on what is wrong with data that are taken as they are; None if they fit their geometry."""
-    rows = _rows_of(plan, read)
-    if not (rows.sample_rows and can_fit(rows.geometry)):
-        return None
-    if line := wrong_values(rows):
-        return line
-    rows = replace(rows, contrast=float(rows.read(rows.sample_rows, list(range(rows.geometry.views))).contrast.amax()))
-    rows = replace(rows, air=Air.none()) if rows.doubts_air() else rows
-    coarse = (
-        rows.downsampled(*CONE_LEVELS[0], is_whole=True)
-        if rows.geometry.beam == "cone"
-        else rows.downsampled(*SLICE_LEVELS[0])
-    )
-    if left_over(coarse, coarse.trial(Scanner(rows.geometry, plan.motion))) < GOOD_MISFIT / 2:
-        return None
-    stated = unknowns_of(rows)
-    fit = fit_scanner(rows, plan.motion, stated, stated=stated)
-    if "air" in fit.scanner.faults and abs(level := fit.faults["air"]) > NOTABLE_AIR * rows.contrast:
-        return f"{MISFIT}air reads {level:.2g} and not 0; check the flat field, or let it be corrected"
-    return next(chain(contradictions(fit, Scanner(rows.geometry, plan.motion), stated), doubts(fit)), None)
 
 
 def rows_adjoin(plan: Plan, read: Reader) -> bool:

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from wtv_torch.calibration.alignment import explain_misfit
 from wtv_torch.calibration.causes import BAD_MISFIT, NO_OBJECT, most_suspect
+from wtv_torch.calibration.misfit import explain_misfit
 from wtv_torch.core.listening import warn_of
 from wtv_torch.geometry import VectorGeometry
 from wtv_torch.jobs.job import Job

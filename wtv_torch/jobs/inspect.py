@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from wtv_torch.calibration.alignment import explain_misfit
 from wtv_torch.calibration.causes import NO_OBJECT
+from wtv_torch.calibration.misfit import explain_misfit
 from wtv_torch.core.devices import choose_device
 from wtv_torch.core.files import PathLike
 from wtv_torch.core.listening import warn_of

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wtv_torch.calibration.alignment import explain_misfit
 from wtv_torch.calibration.causes import most_suspect
+from wtv_torch.calibration.misfit import explain_misfit
 from wtv_torch.calibration.plan import Plan
 from wtv_torch.core.errors import InputError, ScanWarning, unknown_name
 from wtv_torch.core.validation import PerSlice, finite_number, matching_slices, per_slice
