@@ -36,7 +36,7 @@ def check(job: Job, summary: dict[str, np.ndarray]) -> None:
                 "circle"
             )
     elif (bad := unexplained > 2 * BAD_MISFIT).any() and not any(" fit" in line for line in warned):
-        worst = f"in slice {job.numbers[unexplained.argmax()]}, {unexplained.max():.0%} is neither image nor noise"
+        worst = f"in slice {job.numbers[unexplained.argmax()]}, the misfit beyond the noise is {unexplained.max():.0%}"
         warn_of(f"{bad.sum()} of {len(bad)} slices fit their data badly, so they may show false features; {worst}")
     is_explained = (summary["misfit"] > 0) & (summary["misfit"] < 0.5)
     if not (summary["contrast"].any() or is_explained.any()):
