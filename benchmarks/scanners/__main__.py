@@ -9,7 +9,7 @@ from benchmarks.results import Results, parser_for
 from benchmarks.scanners import draws
 from benchmarks.scanners.judging import outcome
 
-FIRST_SEED = 60000
+FIRST_SEED = 70000
 """The draws that shaped the fit have lower ones."""
 RIGHT = 1.3
 

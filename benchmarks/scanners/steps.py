@@ -53,6 +53,8 @@ class Spoiled(Draw):
     shaded: int = 0
     stuck: int = 0
     """Cells side by side. The rings' correction would mend a lone one too."""
+    dark: int = 0
+    """Views in a row that got no beam. A lone one would be found as a stray too."""
     fading: float = 0.0
     repeats: bool = False
     bubble: bool = False
@@ -72,6 +74,7 @@ class Spoiled(Draw):
         random = np.random.default_rng(self.seed)
         counts = super().counts() * np.linspace(1, 1 - self.fading, self.views, dtype=np.float32)[:, None]
         counts[..., self.cells // 3 :][..., : self.stuck] = self.photons
+        counts[:, self.views // 3 :][:, : self.dark] = 1
         if not (self.shaded or self.scatter):
             return counts
         shares = np.where(np.arange(self.cells) < self.cells - self.shaded, 1 - self.scatter, 0.05)
@@ -145,7 +148,7 @@ STEPS = {
     "a repeated last view": Step({"repeats": True}, giving("lost_views", 0), "arc_deg", (seam,)),
     "stray views": Step({"blemish": "torn views"}, giving("stray_views", []), "contradict all others", (strays,)),
     "empty views": Step(
-        {"blemish": "flats among the views"},
+        {"dark": 5},
         lambda: mock.patch.object(calibrate, "empty_views", return_value=[]),
         "show nothing",
         (empty_views,),

@@ -209,6 +209,11 @@ def test_the_axis_is_found_under_heavy_noise(draw):
     assert result.geometry.detector_offset == pytest.approx(4, abs=0.7)
 
 
+def test_neither_a_drift_nor_the_aliasing_of_few_views_is_blamed_on_the_arc():
+    for draw in draws.faulty(60194), draws.clean(60044):
+        assert job(draw, dry_run=True).geometry.angles == pytest.approx(draw.angles())
+
+
 @pytest.mark.parametrize("seed", [5010, 5142])
 def test_an_unknown_axis_is_not_blamed_on_the_arc(seed):
     draw = draws.faulty(seed)

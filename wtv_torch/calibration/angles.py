@@ -23,11 +23,11 @@ AS_TEXT = "the views are in the order that their numbers have as text (1, 10, 11
 OUT_OF_ORDER = "the views are not in the order of their angles; sort them, or list each one's under angles_deg"
 
 
-def cross_validate_angles(angles: ArrayLike, rows: Rows) -> ErrorRatio:
-    """These angles over the rows' own. Each fits its axis, or any change might help."""
-    coarse = rows.downsampled(*SLICE_LEVELS[1])
+def cross_validate_angles(angles: ArrayLike, rows: Rows, *rivals: str) -> ErrorRatio:
+    """These angles over the rows' own, under which the `rivals` are fitted. Both fit the axis, or any change helps."""
+    coarse, names = rows.downsampled(*SLICE_LEVELS[1]), ["offset", "direction"]
     other = replace(rows, geometry=replace(rows.geometry, angles=tuple(np.asarray(angles))))
-    own, rival = (fit_scanner(each, Motion(), ["offset", "direction"]).scanner for each in (rows, other))
+    own, rival = fit_scanner(rows, Motion(), [*names, *rivals]).scanner, fit_scanner(other, Motion(), names).scanner
     coarse, trial = tuned(coarse, coarse.trial(own))
     return cross_validate(coarse, coarse.trial(rival), trial)
 
@@ -55,6 +55,6 @@ def _wrong_order(geometry: Geometry, sinogram: Tensor) -> str | None:
     rows = Rows.of(geometry.select_views(some), sinogram[None, some])
     # Sorting by likeness shortens the leaps of noise too.
     for line, angles, bar in (AS_TEXT, min(as_text, key=leaps), BAR), (OUT_OF_ORDER, by_likeness, STATED_BAR):
-        if leaps(angles) < bar * leaps(stated[some]) and cross_validate_angles(angles, rows).highest < bar:
+        if leaps(angles) < bar * leaps(stated[some]) and cross_validate_angles(angles, rows, "jitter").highest < bar:
             return line
     return None

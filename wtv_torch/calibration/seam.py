@@ -20,8 +20,8 @@ from wtv_torch.geometry.volume import in_plane
 SIDE, MOST_VIEWS = 96, 160
 FEW, SHARE = 4, 0.05
 """So many views may be lost, or this share of them."""
-LEAST_GAIN, GAIN_A_DEGREE = 0.06, 0.03
-"""In the logarithm of the squared residual. Noise and aliasing gain a little by any change, and more by a large one."""
+LEAST_GAIN, GAIN_A_DEGREE, DOUBLING_DEGREES = 0.06, 0.03, 10
+"""In the logarithm of the squared residual. Noise and aliasing gain by any change, and far more by a large one."""
 ENDS = 0.25
 """The power by which that of the first and last views counts besides."""
 
@@ -56,5 +56,7 @@ def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str], 
         while -1 <= best <= most and miss(best + way) < miss(best):
             best += way
     degrees = abs(np.rad2deg(np.ptp(geometry.angles)) * best / views)
-    is_clear = miss(best) < np.exp(-max(least_gain, GAIN_A_DEGREE * degrees)) * miss(0)
+    is_clear = miss(best) < np.exp(-max(least_gain, GAIN_A_DEGREE * degrees * (1 + degrees / DOUBLING_DEGREES))) * miss(
+        0
+    )
     return best if -1 <= best <= most and is_clear else 0

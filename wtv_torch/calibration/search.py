@@ -161,14 +161,14 @@ class Search:
 
     def _is_false_gain(self, trial: Trial, name: str) -> bool:
         """Whether the views are predicted better for another reason than that this unknown was wrong."""
-        if name == "arc":
-            # With no outline and a missing wedge, an image is free to fit anything.
-            return self.coarse.is_cut_off and has_wedge(trial.scanner.geometry)
-        if name == "lower_bound":
-            # Negative values stand in well for an offset or a drift, above all on a limited arc.
-            drifting = descend(self.coarse, self.now, self.freed | {"offset", "creep"})
-            return cross_validate(self.coarse, trial, drifting).likeliest > STATED_BAR
-        return False
+        if name not in ("arc", "lower_bound"):
+            return False
+        # With no outline and a missing wedge, an image is free to fit anything.
+        if name == "arc" and self.coarse.is_cut_off and has_wedge(trial.scanner.geometry):
+            return True
+        # Both stand in well for an axis that is off, tilted or drifting, which no first step shows in full.
+        aligned = descend(self.coarse, self.now, self.freed | {"offset", "roll", "creep"} & set(self.names))
+        return cross_validate(self.coarse, trial, aligned).likeliest > BARS["arc"]
 
     def _effect(self, name: str) -> Tensor | None:
         with suppress(InputError):
