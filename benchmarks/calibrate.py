@@ -1,4 +1,4 @@
-"""Fit the rules for lam and eta in wtv_torch/methods/table.py, on validation images of three kinds."""
+"""Fit the rules for lam and eta in wtv_torch/reconstruction/table.py, on validation images of three kinds."""
 
 import argparse
 

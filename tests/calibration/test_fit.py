@@ -50,7 +50,7 @@ def test_drawn_scanners_come_out_as_on_a_perfect_one(seed):
     assert outcome(draw, method="tv")["error"] < 1.3 * outcome(draw.perfect, method="tv", no_corrections=True)["error"]
 
 
-@pytest.mark.parametrize("seed", [1, 2, 6, 11, 19, 36, 37, 41, 71, 85])
+@pytest.mark.parametrize("seed", [1, 2, 6, 11, 19, 36, 37, 41, 71, 85, 70073])
 def test_clean_scanners_are_left_alone(seed):
     found = outcome(draws.clean(seed), method="fbp")
     assert found["changes"] + found["warnings"] == []

@@ -31,7 +31,7 @@ BARS["lower_bound"] = 0.4
 STATED_BAR = 0.6
 """That for contradicting the user, since a value can mimic another fault."""
 GROSS = 1.2
-"""No other fault mimics a source that is so many times as far, or as near. Nor does any mimic a reversed turn."""
+"""On an object with an outline, no other fault mimics a source so many times as far or near. None mimics a reversal."""
 LEAST_PROMISE = 0.01
 """An idea is followed if its first step would remove this share of the residual."""
 USUAL_MISFIT = 0.03
@@ -211,8 +211,9 @@ class Search:
     def _is_better(self, trial: Trial, other: Trial, name: str) -> bool:
         if size_of(trial.scanner, other.scanner, name) <= self._least(name):
             return False
-        distances = sorted(each.geometry.source_radius for each in (trial.scanner, self.given))
-        is_gross = name == "direction" or (name == "distance" and GROSS * distances[0] < distances[1] < np.inf)
+        near, far = sorted(each.geometry.source_radius for each in (trial.scanner, self.given))
+        is_moved_far = GROSS * near < far < np.inf and not self.coarse.is_cut_off
+        is_gross = name == "direction" or (name == "distance" and is_moved_far)
         bar = STATED_BAR if name in self.stated and not is_gross else BARS[name]
         likeliest, highest = cross_validate(self.coarse, trial, other, is_jittered=name == "jitter")
         if likeliest < bar <= highest:
