@@ -10,7 +10,7 @@ from benchmarks.scanners import draws
 from benchmarks.scanners.judging import outcome
 
 FIRST_SEED = 70000
-"""The draws that shaped the fit have lower ones."""
+"""The draws that shaped the fit have lower ones, but for the clean 70073."""
 RIGHT = 1.3
 
 
