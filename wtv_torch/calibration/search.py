@@ -30,8 +30,8 @@ BARS["lower_bound"] = 0.4
 """The `ErrorRatio` under which each is freed. A few cells of offset are the rule on real scanners."""
 STATED_BAR = 0.6
 """That for contradicting the user, since a value can mimic another fault."""
-GROSS = 1.2
-"""On an object with an outline, no other fault mimics a source so many times as far or near. None mimics a reversal."""
+GROSS = 1.4
+"""Other errors move the fitted source of a whole object by less than this factor. None mimics a reversed turn."""
 LEAST_PROMISE = 0.01
 """An idea is followed if its first step would remove this share of the residual."""
 USUAL_MISFIT = 0.03
