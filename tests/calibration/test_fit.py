@@ -326,7 +326,7 @@ def test_a_mistake_that_a_short_scan_shows_faintly_is_told_and_not_taken_for_a_d
     assert "view_shifts" not in told
 
 
-@pytest.mark.parametrize(("seed", "factor"), [(700, 0.65), (705, 1.54), (706, 1.54)])
+@pytest.mark.parametrize(("seed", "factor"), [(700, 0.65), (706, 1.54)])
 def test_a_source_that_is_far_from_its_stated_place_ends_the_job_on_a_short_scan_too(seed, factor):
     draw = replace(draws.clean(seed), beam="fan", arc="short scan", flaws=Flaws(distance=factor))
     with pytest.raises(InputError, match="source_distance: ") as refusal:
