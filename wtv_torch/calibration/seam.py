@@ -56,7 +56,6 @@ def lost_views(rows: Rows, scanner: Scanner, views: int, free: Collection[str], 
         while -1 <= best <= most and miss(best + way) < miss(best):
             best += way
     degrees = abs(np.rad2deg(np.ptp(geometry.angles)) * best / views)
-    is_clear = miss(best) < np.exp(-max(least_gain, GAIN_A_DEGREE * degrees * (1 + degrees / DOUBLING_DEGREES))) * miss(
-        0
-    )
+    bar = max(least_gain, GAIN_A_DEGREE * degrees * (1 + degrees / DOUBLING_DEGREES))
+    is_clear = miss(best) < np.exp(-bar) * miss(0)
     return best if -1 <= best <= most and is_clear else 0
